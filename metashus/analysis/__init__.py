@@ -1,0 +1,1 @@
+"""Results: free energies, estimators, error bars, verdicts, plots and reports."""

@@ -1,0 +1,34 @@
+"""A number with its standard error."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A measured `value` with one standard `error`. The error is NaN when it is not known."""
+
+    value: float
+    error: float
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        if not (math.isfinite(self.value) and 0 < self.error < math.inf):
+            return f"{self.value:.6g}" + (" ± ?" if math.isnan(self.error) else "")
+        digits = 1 - math.floor(math.log10(self.error))
+        if digits > 8:
+            return f"{self.value:.6g} ± {self.error:.2g}"
+        value, error = round(self.value, digits), round(self.error, digits)
+        return f"{value:,.{max(digits, 0)}f} ± {error:,.{max(digits, 0)}f}"
+
+
+def sample_mean(values: np.ndarray) -> Estimate:
+    """Return the mean of independent `values`, with its standard error."""
+    n = len(values)
+    with np.errstate(invalid="ignore"):
+        error = np.std(values, ddof=1) / math.sqrt(n) if n > 1 else math.nan
+    return Estimate(float(np.mean(values)) if n else math.nan, float(error))

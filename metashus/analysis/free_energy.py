@@ -1,0 +1,181 @@
+"""A free-energy surface on a grid, with what is needed to put an error on anything drawn from it."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from metashus.analysis.estimate import Estimate
+from metashus.base.errors import SettingError, shown, suggestion, warn
+from metashus.base.grid import Grid
+from metashus.base.text import PathLike
+from metashus.formula.expression import condition
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: A condition on the CVs' names, a function of their values in CV order, or a mask on the grid.
+Region = str | Callable[..., Any] | np.ndarray
+#: Points per axis at which a cell is tested for lying in a region, by the number of axes.
+_PROBES = {1: 64, 2: 8, 3: 2}
+
+
+class FreeEnergy:
+    """The free energy F = −kT ln(density) over one to three CVs.
+
+    Attributes
+    ----------
+    axes
+        The coordinates of the points along each CV, in CV order.
+    values
+        F in energy units, with minimum 0 and its axes in CV order. Infinite where unvisited.
+    visited
+        Where F was measured.
+    kT
+        The thermal energy. None for a surface from a file that does not record it.
+    energy_unit
+        ``"kJ/mol"``, or empty for the potential's own units.
+
+    Notes
+    -----
+    `deviations`, of shape (m, *grid), are independent perturbations of F, scaled so that the
+    variance of anything linear in F is the sum of the squares of its m changes.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        values: np.ndarray,
+        kT: float | None,
+        deviations: np.ndarray | None = None,
+        energy_unit: str = "",
+    ) -> None:
+        values = np.asarray(values, dtype=float).reshape(grid.shape)
+        self.visited = np.isfinite(values)
+        if not self.visited.any():
+            raise SettingError(
+                "No sample fell within the CVs' bounds, so there is no free energy yet. "
+                "Run for longer, or widen the bounds."
+            )
+        self.values = np.where(self.visited, values - values[self.visited].min(), np.inf)
+        self.axes = tuple(axis.points for axis in grid.axes)
+        self.kT, self.energy_unit, self.grid = kT, energy_unit, grid
+        if deviations is not None:
+            deviations = np.where(self.visited, deviations.reshape(-1, *grid.shape), 0.0)
+        self._deviations = deviations
+
+    def __repr__(self) -> str:
+        points = " × ".join(map(str, self.grid.shape))
+        return (
+            f"<FreeEnergy of {', '.join(self.names)}: {points} points, "
+            f"{self.visited.mean():.0%} visited>"
+        )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the CVs."""
+        return self.grid.names
+
+    @property
+    def error(self) -> np.ndarray:
+        """One standard error of −kT ln(probability) at each point. NaN where it is not known."""
+        if self._deviations is None:
+            return np.full(self.grid.shape, np.nan)
+        _, common = self._integral(np.ones(self.grid.shape))
+        assert common is not None
+        changes = self._deviations - common.reshape(-1, *(1,) * self.values.ndim)
+        return np.where(self.visited, np.sqrt(np.sum(changes**2, axis=0)), np.nan)
+
+    def difference(self, a: Region, b: Region) -> Estimate:
+        """Return F of region `b` minus F of region `a`, where F = −kT ln ∫ exp(−F/kT).
+
+        Regions are conditions on the CVs, such as ``"x < 0"``. A cell that a region's border cuts
+        counts in proportion. An unvisited region gives an infinite difference, and a warning.
+        """
+        (f_a, change_a), (f_b, change_b) = (self._integral(self._share(r)) for r in (a, b))
+        for region, value in ((a, f_a), (b, f_b)):
+            if math.isinf(value):
+                warn(f"The region {shown(region)} was never visited. Run for longer.")
+        if change_a is None or change_b is None:
+            return Estimate(f_b - f_a, math.nan)
+        return Estimate(f_b - f_a, float(np.linalg.norm(change_b - change_a)))
+
+    def marginal(self, name: str, *more: str) -> "FreeEnergy":
+        """Return F along the named CVs, with the others integrated out."""
+        for given in (name, *more):
+            if given not in self.names:
+                raise SettingError(f"No CV is named {given!r}. {suggestion(given, self.names)}")
+        kept = [self.names.index(given) for given in (name, *more)]
+        grid = Grid(tuple(self.grid.axes[k] for k in kept))
+        order = kept + [k for k in range(self.values.ndim) if k not in kept]
+        masses = self._log_masses().transpose(order).reshape(grid.size, -1)
+        totals, shares = _log_sum(masses)
+        deviations = self._deviations
+        if deviations is not None:
+            moved = deviations.transpose(0, *(k + 1 for k in order)).reshape(-1, *masses.shape)
+            deviations = np.sum(moved * shares, axis=-1)
+        values = -self._thermal() * (totals - np.log(grid.volumes).ravel())
+        return FreeEnergy(grid, values, self.kT, deviations, self.energy_unit)
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw a curve with a band of ±2 errors, or a map. `style` goes to matplotlib."""
+        from metashus.analysis.plots import plot_free_energy
+
+        return plot_free_energy(self, ax, **style)
+
+    def save(self, path: PathLike) -> None:
+        """Write a ``.csv`` table, a picture (``.png``, ``.pdf``, ``.svg``), or a PLUMED grid."""
+        from metashus.formats.surface import save_free_energy
+
+        save_free_energy(self, path)
+
+    def _thermal(self) -> float:
+        if self.kT is None:
+            raise SettingError("This surface has no temperature. Give kt= where it was made.")
+        return self.kT
+
+    def _log_masses(self) -> np.ndarray:
+        return np.log(self.grid.volumes) - self.values / self._thermal()
+
+    def _integral(self, share: np.ndarray) -> tuple[float, np.ndarray | None]:
+        """Return F of a region that holds `share` of each cell, and its change by deviation."""
+        with np.errstate(divide="ignore"):
+            total, shares = _log_sum((self._log_masses() + np.log(share)).ravel())
+        value = -self._thermal() * float(total)
+        if self._deviations is None or math.isinf(value):
+            return value, None
+        return value, self._deviations.reshape(-1, shares.size) @ shares
+
+    def _share(self, region: Region) -> np.ndarray:
+        """Return the share of each cell that lies in `region`."""
+        if isinstance(region, str):
+            formula = condition(region)
+            share = self._probe(lambda *cvs: formula(dict(zip(self.names, cvs, strict=True))))
+        elif callable(region):
+            share = self._probe(region)
+        elif np.shape(region) == self.grid.shape:
+            share = np.asarray(region, dtype=float)
+        else:
+            raise SettingError(f"{shown(region)} is not a region. Give a condition: 'x < 0'.")
+        if not share.any():
+            raise SettingError(f"The region {shown(region)} holds no part of the CVs' range.")
+        return share
+
+    def _probe(self, holds: Callable[..., Any]) -> np.ndarray:
+        probes = _PROBES[self.values.ndim]
+        share = np.zeros(self.grid.shape)
+        for offsets in itertools.product((np.arange(probes) + 0.5) / probes, repeat=share.ndim):
+            points = [
+                axis.wrap(axis.edges[:-1] + offset * np.diff(axis.edges))
+                for axis, offset in zip(self.grid.axes, offsets, strict=True)
+            ]
+            share += holds(*np.meshgrid(*points, indexing="ij", sparse=True))
+        return share / probes**share.ndim
+
+
+def _log_sum(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return ln Σ exp(logs) along the last axis, and each term's share of the sum."""
+    totals = np.logaddexp.reduce(logs, axis=-1, keepdims=True)
+    return totals[..., 0], np.exp(logs - np.where(np.isfinite(totals), totals, 0.0))

@@ -1,0 +1,146 @@
+"""Checks of arguments. Each returns the clean value, or names the argument, its value and the mend."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from metashus.base.errors import SettingError, shown, suggestion
+
+#: Step counters are doubles, which count exactly up to here.
+MAX_COUNT = 2**53
+_MULTIPLE_OF_PI = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)?\*?(?:pi|π)(?:/([1-9]\d*\.?\d*))?")
+
+
+def _from_text(text: str) -> float:
+    text = "".join(text.lower().replace("−", "-").split())
+    match = _MULTIPLE_OF_PI.fullmatch(text)
+    if match is None:
+        return float(text)
+    sign, factor, divisor = match.groups()
+    return float(sign + (factor or "1")) * math.pi / float(divisor or 1)
+
+
+def number(name: str, value: Any, *, infinite: bool = False) -> float:
+    """Return `value` as a float. Text such as ``"-pi"``, ``"2pi"`` or ``"pi/2"`` counts."""
+    try:
+        if isinstance(value, bool | np.bool_) or np.ndim(value):
+            raise TypeError
+        result = _from_text(value) if isinstance(value, str) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise SettingError(f"{name}={shown(value)} is not a number. Give one number.") from None
+    if math.isnan(result) or (math.isinf(result) and not infinite):
+        raise SettingError(f"{name}={shown(value)} is not finite. Give a finite number.")
+    return result
+
+
+def positive(name: str, value: Any) -> float:
+    """Return `value` as a float above zero."""
+    result = number(name, value)
+    if result <= 0:
+        raise SettingError(f"{name}={shown(value)} is not positive. Give a number above 0.")
+    return result
+
+
+def within(name: str, value: Any, low: float, high: float, ends: str = "[]") -> float:
+    """Return `value` as a float in an interval, whose `ends` are brackets such as ``"(]"``."""
+    result = number(name, value)
+    above = result >= low if ends[0] == "[" else result > low
+    below = result <= high if ends[1] == "]" else result < high
+    if not (above and below):
+        raise SettingError(
+            f"{name}={shown(value)} is out of range. "
+            f"Give a number in {ends[0]}{low:g}, {high:g}{ends[1]}."
+        )
+    return result
+
+
+def count(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) -> int:
+    """Return `value` as an int. A whole float, such as ``2e6``, counts."""
+    if isinstance(value, int | np.integer) and not isinstance(value, bool):
+        result = int(value)
+    else:
+        real = number(name, value)
+        if real != int(real):
+            raise SettingError(f"{name}={shown(value)} has a fraction. Give a whole number.")
+        result = int(real)
+    if result < least:
+        raise SettingError(f"{name}={shown(value)} is too small. Give at least {least}.")
+    if result > most:
+        raise SettingError(f"{name}={shown(value)} is too large. The limit is {most:,}.")
+    return result
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool. The text ``"false"`` is refused, as it would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise SettingError(f"{name}={shown(value)} is not true or false. Give one, with no quotes.")
+    return bool(value)
+
+
+def choice(name: str, value: Any, options: Iterable[str]) -> str:
+    """Return the option that `value` names, whatever its letter case, hyphens and spaces."""
+    options = list(options)
+    for option in options:
+        if isinstance(value, str) and _letters(value) == _letters(option):
+            return option
+    raise SettingError(f"{name}={shown(value)} is not known. {suggestion(value, options)}")
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\s_-]", "", text.lower()).replace("ü", "u")
+
+
+def interval(name: str, value: Any, *, infinite: bool = False) -> tuple[float, float]:
+    """Return `value` as ``(low, high)``. With `infinite`, an end may be infinite or None."""
+    try:
+        if isinstance(value, str | dict):
+            raise TypeError
+        low, high = value
+    except (TypeError, ValueError):
+        raise SettingError(f"{name}={shown(value)} is not a pair. Give (low, high).") from None
+    if infinite:
+        low, high = -math.inf if low is None else low, math.inf if high is None else high
+    low, high = number(name, low, infinite=infinite), number(name, high, infinite=infinite)
+    if not low < high:
+        raise SettingError(f"{name}={shown(value)} is empty. Give (low, high) with low < high.")
+    return low, high
+
+
+def array(name: str, value: Any) -> np.ndarray:
+    """Return a copy of `value` as an array of finite floats."""
+    try:
+        try:
+            result = np.array(value, dtype=float)
+        except ValueError:
+            result = np.vectorize(_from_text, otypes=[float])(np.array(value, dtype=str))
+    except (TypeError, ValueError):
+        raise SettingError(
+            f"{name}={shown(value)} is not an array of numbers. Give numbers, in rows of one length."
+        ) from None
+    if not np.isfinite(result).all():
+        raise SettingError(f"{name}={shown(value)} is not finite. Give finite numbers.")
+    return result
+
+
+def one_of(**given: Any) -> str:
+    """Return the name of the one argument that is not None."""
+    names = [name for name, value in given.items() if value is not None]
+    if len(names) != 1:
+        found = ", ".join(f"{name}={shown(given[name])}" for name in names) or "none"
+        raise SettingError(f"Give exactly one of {', '.join(given)}. Got {found}.")
+    return names[0]
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> None:
+    """Refuse a `value` that is not a `kind`."""
+    if not isinstance(value, kind):
+        raise SettingError(f"{name}={shown(value)} is of the wrong kind. Give, say, {example}.")
+
+
+def settle(settings: object, **values: Any) -> None:
+    """Store checked values on a frozen dataclass."""
+    for name, value in values.items():
+        object.__setattr__(settings, name, value)

@@ -1,0 +1,120 @@
+"""Regular grids over collective variables."""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from metashus.base.errors import SettingError
+
+MAX_AXES = 3
+MAX_POINTS = 4_000_000
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The range of one variable, cut into `bins` equal intervals.
+
+    Without `nodes` the points are the intervals' centres, and each stands for its interval: these
+    are strata. With `nodes` the points are the intervals' ends, as on a PLUMED grid, and each
+    stands for the part of the range nearest to it. A periodic axis leaves out its last end.
+    """
+
+    name: str
+    low: float
+    high: float
+    bins: int
+    periodic: bool = False
+    nodes: bool = False
+    unit: str = ""
+
+    @property
+    def spacing(self) -> float:
+        """The width of an interval."""
+        return (self.high - self.low) / self.bins
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return self.bins + (self.nodes and not self.periodic)
+
+    @property
+    def first(self) -> float:
+        """The first point."""
+        return self.low if self.nodes else self.low + 0.5 * self.spacing
+
+    @property
+    def points(self) -> np.ndarray:
+        """The coordinates of the points, shape (size,)."""
+        return self.first + self.spacing * np.arange(self.size)
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The edges of the cells that the points stand for, shape (size + 1,)."""
+        edges = self.first + self.spacing * (np.arange(self.size + 1) - 0.5)
+        return edges if self.periodic else np.clip(edges, self.low, self.high)
+
+    @property
+    def label(self) -> str:
+        """The name with its unit, for a plot."""
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    def wrap(self, values: np.ndarray) -> np.ndarray:
+        """Return `values`, brought into the range if the axis is periodic."""
+        if not self.periodic:
+            return values
+        return self.low + np.mod(values - self.low, self.high - self.low)
+
+    def index(self, values: np.ndarray) -> np.ndarray:
+        """Return the cell of each value, or -1 for one outside the range."""
+        values = self.wrap(np.asarray(values, dtype=float))
+        inside = (values >= self.low) & (values <= self.high)
+        scaled = (np.where(inside, values, self.low) - self.low) * (1 / self.spacing)
+        cell = np.floor(scaled + 0.5 * self.nodes).astype(np.int64)
+        cell = cell % self.size if self.periodic else np.minimum(cell, self.size - 1)
+        return np.where(inside, cell, -1)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """One to three axes. Arrays on a grid have their axes in this order."""
+
+    axes: tuple[Axis, ...]
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.axes) <= MAX_AXES:
+            raise SettingError(f"Got {len(self.axes)} CVs. A grid takes one to {MAX_AXES}.")
+        if len(set(self.names)) < len(self.axes):
+            raise SettingError(f"The CVs {self.names} share a name. Give each its own name=.")
+        if self.size > MAX_POINTS:
+            raise SettingError(
+                f"A grid of {' × '.join(f'{n:,}' for n in self.shape)} = {self.size:,} points is "
+                f"past the limit of {MAX_POINTS:,}. Use fewer bins, wider hills or narrower bounds."
+            )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the axes."""
+        return tuple(axis.name for axis in self.axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of points along each axis."""
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return math.prod(self.shape)
+
+    @property
+    def volumes(self) -> np.ndarray:
+        """The volume of the cell that each point stands for, on the grid."""
+        return reduce(np.multiply.outer, [np.diff(axis.edges) for axis in self.axes])
+
+    def index(self, values: np.ndarray) -> np.ndarray:
+        """Return the flat cell of each row of `values`, or -1 for one outside the grid."""
+        cells = np.array([axis.index(values[:, k]) for k, axis in enumerate(self.axes)])
+        flat = np.ravel_multi_index(tuple(np.maximum(cells, 0)), self.shape)
+        return np.where((cells >= 0).all(axis=0), flat, -1)

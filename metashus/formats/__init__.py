@@ -1,0 +1,1 @@
+"""File formats: stored runs, PLUMED files and trajectories."""

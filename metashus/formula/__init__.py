@@ -1,0 +1,1 @@
+"""Formulas: parsed against a whitelist, differentiated symbolically, and never passed to eval."""
