@@ -48,6 +48,11 @@ def shown(value: object, limit: int = 80) -> str:
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
+def reason(error: BaseException) -> str:
+    """Return the system's words for a failure, without its error number."""
+    return getattr(error, "strerror", None) or str(error)
+
+
 def suggestion(word: object, known: Iterable[str]) -> str:
     """Return a sentence that offers the nearest of `known`, or else lists them."""
     by_lower = {name.lower(): name for name in known}

@@ -35,6 +35,11 @@ class Axis:
         return (self.high - self.low) / self.bins
 
     @property
+    def resolution(self) -> float:
+        """The number of intervals per unit."""
+        return self.bins / (self.high - self.low)
+
+    @property
     def size(self) -> int:
         """The number of points."""
         return self.bins + (self.nodes and not self.periodic)
@@ -70,7 +75,7 @@ class Axis:
         """Return the cell of each value, or -1 for one outside the range."""
         values = self.wrap(np.asarray(values, dtype=float))
         inside = (values >= self.low) & (values <= self.high)
-        scaled = (np.where(inside, values, self.low) - self.low) * (1 / self.spacing)
+        scaled = (np.where(inside, values, self.low) - self.low) * self.resolution
         cell = np.floor(scaled + 0.5 * self.nodes).astype(np.int64)
         cell = cell % self.size if self.periodic else np.minimum(cell, self.size - 1)
         return np.where(inside, cell, -1)

@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from metashus.base.errors import FileError
+from metashus.base.errors import FileError, reason
 
 PathLike = str | os.PathLike[str]
 
@@ -44,11 +44,6 @@ def _encoding(data: bytes) -> str:
     if len(data) > 1 and (data[0] == 0) != (data[1] == 0):
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
     return "utf-8"
-
-
-def reason(error: BaseException) -> str:
-    """Return the system's words for a failure, without its error number."""
-    return getattr(error, "strerror", None) or str(error)
 
 
 @contextlib.contextmanager

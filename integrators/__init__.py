@@ -1,0 +1,17 @@
+"""Markov kernels. They see a target's energy and gradient, and do not know that it is biased."""
+
+from metashus.integrators.integrator import Integrator
+from metashus.integrators.langevin import Langevin
+from metashus.integrators.mala import MALA
+from metashus.integrators.metropolis import Metropolis
+from metashus.integrators.overdamped import OverdampedLangevin
+
+__all__ = ["MALA", "Langevin", "Metropolis", "OverdampedLangevin"]
+
+#: The kernels by the names that configurations and stored runs know them by.
+_KINDS: dict[str, type[Integrator]] = {
+    "metropolis": Metropolis,
+    "overdamped-langevin": OverdampedLangevin,
+    "mala": MALA,
+    "langevin": Langevin,
+}

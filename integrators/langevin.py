@@ -1,0 +1,109 @@
+"""Langevin dynamics by the BAOAB splitting of Leimkuhler and Matthews (2013)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from metashus.base import checks, units
+from metashus.base.errors import SettingError
+from metashus.fields.space import Space
+from metashus.integrators.integrator import (
+    Integrator,
+    is_stable,
+    per_coordinate,
+    positive_numbers,
+    reflected,
+    within_walls,
+)
+from metashus.jit.lanes import Mask, Real, inline, where
+from metashus.jit.memory import Layout, Record, Row
+
+
+@inline
+def kick(q: Record, j: int, v: Real, gradient: Real) -> Real:
+    """B: the force acts for half a step."""
+    return v - (q.half_dt / q.mass[j]) * gradient
+
+
+@inline
+def drift(q: Record, j: int, x: Real, v: Real) -> tuple[Real, Real]:
+    """A: free flight for half a step, with a bounce at a wall."""
+    free = x + q.half_dt * v
+    x = reflected(q, j, free)
+    return x, where(x == free, v, -v)
+
+
+@inline
+def thermalise(q: Record, j: int, v: Real, normal: Real, warm: Mask) -> Real:
+    """O: friction and noise for a whole step. The first step draws the velocity afresh."""
+    return where(warm, q.decay * v + (q.gain * q.speed[j]) * normal, q.speed[j] * normal)
+
+
+@inline
+def propose(q: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+    """B, A, O, A."""
+    for j in range(size):
+        x, v = drift(q, j, here.x[j], kick(q, j, here.own.velocity[j], here.gradient[j]))
+        v = thermalise(q, j, v, noise[1 + j], here.own.warm > 0.0)
+        trial.x[j], trial.own.velocity[j] = drift(q, j, x, v)
+    trial.own.warm = 1.0
+    return within_walls(q, trial, size)
+
+
+@inline
+def judge(q: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+    """The last B, with the new force."""
+    gain = trial.energy - here.energy
+    for j in range(size):
+        before, v = here.own.velocity[j], kick(q, j, trial.own.velocity[j], trial.gradient[j])
+        trial.own.velocity[j] = v
+        gain += 0.5 * q.mass[j] * (v * v - before * before)
+    return is_stable(q, gain, size)
+
+
+@dataclass(frozen=True)
+class Langevin(Integrator):
+    """Langevin dynamics with inertia. Its error in positions is of second order in `dt`.
+
+    Parameters
+    ----------
+    dt
+        The time step.
+    friction
+        A rate: velocities decay as exp(−friction·t).
+    mass
+        One number, or one per coordinate. Particles bring their own masses.
+    """
+
+    dt: float
+    friction: float
+    mass: Any = 1.0
+    _adjusted, _propose, _judge = False, propose, judge
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.settle(
+            self,
+            friction=checks.positive("friction", units.plain("friction", self.friction, "rate")),
+            mass=positive_numbers("mass", self.mass, "mass"),
+        )
+
+    def _numbers(self, kT: float, space: Space) -> dict[str, Any]:
+        mass = self.mass
+        if space.particles is not None and set(space.particles.masses) != {1.0}:
+            if mass != 1.0:
+                raise SettingError(f"mass={mass} clashes with the particles' masses. Leave it out.")
+            mass = space.particles.masses
+        masses = per_coordinate("mass", mass, space)
+        return {
+            "half_dt": self.dt / 2,
+            "decay": math.exp(-self.friction * self.dt),
+            "gain": math.sqrt(-math.expm1(-2 * self.friction * self.dt)),
+            "mass": masses,
+            "speed": np.sqrt(kT / masses),
+        }
+
+    def _own(self, size: int) -> Layout:
+        return Layout("warm", velocity=size)

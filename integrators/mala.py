@@ -1,0 +1,39 @@
+"""The Metropolis-adjusted Langevin algorithm."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from metashus.fields.space import Space
+from metashus.integrators.integrator import Integrator, within_walls
+from metashus.integrators.overdamped import euler_numbers, euler_step
+from metashus.jit.lanes import Mask, inline
+from metashus.jit.memory import Record, Row
+
+
+@inline
+def propose(q: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+    """One Euler step of overdamped Langevin dynamics."""
+    for j in range(size):
+        trial.x[j] = euler_step(q, here, noise, j)
+    return within_walls(q, trial, size)
+
+
+@inline
+def judge(q: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+    """The Metropolis-Hastings test, with the noise that would lead from y back to x."""
+    excess = 0.0
+    for j in range(size):
+        back = (here.x[j] - trial.x[j] + q.dt * trial.gradient[j]) * (1.0 / q.spread)
+        excess += noise[1 + j] * noise[1 + j] - back * back
+    return noise[0] < q.beta * (here.energy - trial.energy) + 0.5 * excess
+
+
+@dataclass(frozen=True)
+class MALA(Integrator):
+    """Overdamped Langevin proposals with the Metropolis-Hastings test: exact at any `dt`."""
+
+    dt: float
+    _adjusted, _propose, _judge = True, propose, judge
+
+    def _numbers(self, kT: float, space: Space) -> dict[str, Any]:
+        return euler_numbers(self.dt, kT)

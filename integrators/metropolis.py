@@ -1,0 +1,53 @@
+"""Random-walk Metropolis."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from metashus.base import checks
+from metashus.fields.space import Space
+from metashus.integrators.integrator import (
+    Integrator,
+    per_coordinate,
+    positive_numbers,
+    within_walls,
+)
+from metashus.jit.lanes import Mask, inline
+from metashus.jit.memory import Record, Row
+
+
+@inline
+def propose(q: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+    """y = x + step·G."""
+    for j in range(size):
+        trial.x[j] = here.x[j] + q.step[j] * noise[1 + j]
+    return within_walls(q, trial, size)
+
+
+@inline
+def judge(q: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+    """Accept with probability min(1, exp(−β·(U(y) − U(x))))."""
+    return noise[0] < q.beta * (here.energy - trial.energy)
+
+
+@dataclass(frozen=True)
+class Metropolis(Integrator):
+    """Gaussian proposals with the Metropolis test. It is exact, and needs no gradient.
+
+    Parameters
+    ----------
+    step
+        The proposal's standard deviation: one number, or one per coordinate.
+    dt
+        The time that a step stands for, the paper's h.
+    """
+
+    step: Any
+    dt: float = 1.0
+    _adjusted, _uses_gradient, _propose, _judge = True, False, propose, judge
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.settle(self, step=positive_numbers("step", self.step, "length"))
+
+    def _numbers(self, kT: float, space: Space) -> dict[str, Any]:
+        return {"step": per_coordinate("step", self.step, space)}

@@ -1,0 +1,159 @@
+"""The size and shape of a group: radius of gyration and RMSD.
+
+Neither is weighted by mass. Coordinates are never wrapped into the box, so a group that starts
+whole stays whole, and no images are taken.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from metashus.base import checks, units
+from metashus.base.errors import SettingError
+from metashus.cv.builtin import Atoms, Geometric, Indexer
+from metashus.fields.geometry import (
+    Vector,
+    cross,
+    dot,
+    inverse,
+    own,
+    plus,
+    position,
+    push,
+    scaled,
+    vector,
+)
+from metashus.jit.lanes import Real, any_of, inline, sqrt, where
+from metashus.jit.memory import Row, nth
+
+Matrix = tuple[Vector, Vector, Vector]
+
+
+@inline
+def _centre(x: Row, p: Row, atoms: Row, n: int) -> Vector:
+    centre = position(x, p, atoms[0])
+    for a in range(1, n):
+        centre = plus(centre, 1.0, position(x, p, atoms[a]))
+    return scaled(1.0 / n, centre)
+
+
+@inline
+def _times(m: Matrix, v: Vector) -> Vector:
+    """The matrix with the columns `m`, times `v`."""
+    return plus(plus(scaled(v[0], m[0]), v[1], m[1]), v[2], m[2])
+
+
+@inline
+def _gyration(x: Row, g: Row, p: Row, gradient: bool) -> Real:
+    n, atoms = int(own(p)[0]), nth(own(p), 1)
+    centre, square = _centre(x, p, atoms, n), 0.0
+    for a in range(n):
+        d = plus(position(x, p, atoms[a]), -1.0, centre)
+        square += dot(d, d)
+    radius = sqrt(square / n)
+    for a in range(n if gradient else 0):
+        push(g, p, atoms[a], inverse(n * radius), plus(position(x, p, atoms[a]), -1.0, centre))
+    return radius
+
+
+@inline
+def _rotation_column(m: Matrix, k: int, cofactor: Vector, along: Real, root: Real) -> Vector:
+    gram = (dot(m[0], m[k]), dot(m[1], m[k]), dot(m[2], m[k]))
+    return plus(plus(scaled(along, m[k]), root, cofactor), -1.0, _times(m, gram))
+
+
+@inline
+def _best_rotation(m: Matrix) -> Matrix:
+    """The rotation R that maximises tr(RᵀM), by Markley's closed form (1993).
+
+    The maximum is the largest root of (λ² − |M|²)² − 8λ·det M − 4|cof M|², which Newton's method
+    approaches from above. Then R ∝ (κ + |M|²)·M + λ·cof M − M·Mᵀ·M, with κ = (λ² − |M|²)/2.
+    """
+    c = (cross(m[1], m[2]), cross(m[2], m[0]), cross(m[0], m[1]))
+    norm = dot(m[0], m[0]) + dot(m[1], m[1]) + dot(m[2], m[2])
+    minors = dot(c[0], c[0]) + dot(c[1], c[1]) + dot(c[2], c[2])
+    determinant, root = dot(m[0], c[0]), sqrt(3.0 * norm)
+    for _ in range(100):
+        kappa = 0.5 * (root * root - norm)
+        slope = kappa * root - determinant
+        lower = root - (kappa * kappa - 2.0 * root * determinant - minors) * inverse(2.0 * slope)
+        if not any_of(lower < root):
+            break
+        root = where(lower < root, lower, root)
+    scale = inverse(slope)
+    return (
+        scaled(scale, _rotation_column(m, 0, c[0], kappa + norm, root)),
+        scaled(scale, _rotation_column(m, 1, c[1], kappa + norm, root)),
+        scaled(scale, _rotation_column(m, 2, c[2], kappa + norm, root)),
+    )
+
+
+@inline
+def _rmsd(x: Row, g: Row, p: Row, gradient: bool) -> Real:
+    n, atoms = int(own(p)[0]), nth(own(p), 1)
+    reference, centre = nth(atoms, n), _centre(x, p, atoms, n)
+    m0 = m1 = m2 = scaled(0.0, centre)
+    for a in range(n):
+        d, y = plus(position(x, p, atoms[a]), -1.0, centre), vector(reference, 3 * a)
+        m0, m1, m2 = plus(m0, y[0], d), plus(m1, y[1], d), plus(m2, y[2], d)
+    rotation = _best_rotation((m0, m1, m2))
+    square = value = 0.0 * centre[0]
+    for sweep in range(2 if gradient else 1):
+        for a in range(n):
+            fitted = plus(_times(rotation, vector(reference, 3 * a)), 1.0, centre)
+            miss = plus(position(x, p, atoms[a]), -1.0, fitted)
+            if sweep:
+                push(g, p, atoms[a], inverse(n * value), miss)
+            else:
+                square += dot(miss, miss)
+        value = sqrt(square / n)
+    return value
+
+
+@dataclass(frozen=True)
+class radius_of_gyration(Geometric):
+    """sqrt(mean |x_i − mean x|²) over `atoms`."""
+
+    atoms: Atoms = None
+    measures = "length"
+
+    def routine(self, system: Indexer) -> tuple[Callable[..., Any], list[float]]:
+        atoms = system.group(self.atoms, least=2)
+        return _gyration, [len(atoms), *atoms]
+
+
+@dataclass(frozen=True)
+class rmsd(Geometric):
+    """The root-mean-square distance of `atoms` from `reference`, after the best rigid fit.
+
+    `reference` has a row for each of `atoms`, or for each particle of the system. A planar system
+    is fitted in space, so it may be turned over.
+    """
+
+    reference: Any
+    atoms: Atoms = None
+    measures = "length"
+
+    def __post_init__(self) -> None:
+        rows = checks.array("reference", units.plain("reference", self.reference, "length"))
+        if rows.ndim != 2 or rows.shape[1] not in (2, 3):
+            raise SettingError(f"reference has shape {rows.shape}. Give one row per particle.")
+        checks.settle(self, reference=tuple(map(tuple, rows.tolist())))
+
+    def target(self, system: Indexer) -> tuple[list[int], np.ndarray]:
+        """Return the atoms, and their centred reference positions in three dimensions."""
+        atoms, rows = system.group(self.atoms, least=3), np.array(self.reference)
+        if len(rows) not in (len(atoms), system.count):
+            raise SettingError(f"reference has {len(rows)} rows, for {len(atoms)} atoms.")
+        rows = rows if len(rows) == len(atoms) else rows[atoms]
+        rows = np.pad(rows - rows.mean(axis=0), ((0, 0), (0, 3 - rows.shape[1])))
+        spread = np.linalg.svd(rows, compute_uv=False)
+        if spread[1] <= 1e-4 * spread[0]:
+            raise SettingError("reference lies on a line, so no one rotation fits. Use distances.")
+        return atoms, rows
+
+    def routine(self, system: Indexer) -> tuple[Callable[..., Any], list[float]]:
+        atoms, rows = self.target(system)
+        return _rmsd, [len(atoms), *atoms, *rows.flat]

@@ -1,0 +1,194 @@
+"""A collective variable with its range and resolution."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from metashus.base import checks, units
+from metashus.base.errors import SettingError, shown, warn
+from metashus.base.grid import MAX_AXES, Axis, Grid
+from metashus.base.kernel import REACH
+from metashus.cv.builtin import Builtin
+from metashus.fields.field import Field
+from metashus.fields.function import FunctionField
+from metashus.fields.space import Space
+from metashus.fields.symbolic import FormulaField
+from metashus.formula.expression import Formula
+from metashus.formula.parser import NAME
+
+#: Grid intervals per σ when `bins` is not given, as in PLUMED and OpenMM.
+_BINS_PER_SIGMA = 5
+
+
+@dataclass(frozen=True)
+class CV:
+    """A collective variable ξ(x), and how the bias resolves it.
+
+    Parameters
+    ----------
+    definition
+        A formula of the coordinates, a function of their 1-D array, a built-in of `metashus.cv`,
+        or, on OpenMM, a ``Force`` whose energy is the variable.
+    bounds
+        ``(low, high)``. Beyond them the bias keeps its edge value and nothing is deposited.
+    bins
+        Without `sigma`, the number of strata. With it, the intervals of the grid; the default
+        spacing is σ/5.
+    sigma
+        The standard deviation of Gaussian hills.
+    periodic
+        Whether `low` and `high` are the same point.
+    gradient
+        The gradient of a `definition` that is a function.
+    wall
+        The stiffness k of a restraint ½·k·d², at a distance d beyond `bounds`.
+    name
+        Its name in conditions, plots and files.
+    """
+
+    definition: Any
+    bounds: Sequence[Any]
+    bins: int | None = None
+    sigma: Any = None
+    periodic: bool = False
+    gradient: Callable[..., Any] | None = None
+    wall: Any = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        self._check_definition()
+        kind = self.measures
+        checks.settle(
+            self,
+            bounds=checks.interval("bounds", units.plain("bounds", self.bounds, kind)),
+            periodic=checks.flag("periodic", self.periodic),
+        )
+        if self.bins is not None:
+            checks.settle(self, bins=checks.count("bins", self.bins))
+        if self.sigma is not None:
+            checks.settle(self, sigma=checks.positive("sigma", units.plain("sigma", self.sigma, kind)))
+            self._check_sigma()
+        elif self.bins is None:
+            raise SettingError("A CV needs bins= for strata, or sigma= for Gaussian hills.")
+        if self.wall is not None:
+            stiffness = units.plain("wall", self.wall, kind and f"energy per {kind} squared")
+            checks.settle(self, wall=checks.positive("wall", stiffness))
+            if self.periodic:
+                raise SettingError(f"wall={self.wall} cannot act on a periodic CV. Drop one.")
+        if self.name is not None and not (isinstance(self.name, str) and self.name.strip()):
+            raise SettingError(f"name={shown(self.name)} is not a name. Give some text.")
+        self._check_angle()
+
+    def _check_definition(self) -> None:
+        if isinstance(self.definition, str):
+            Formula(self.definition)
+        elif not (self.is_function or self.is_force or isinstance(self.definition, Builtin)):
+            raise SettingError(
+                f"definition={shown(self.definition)} is not a CV. Give a formula such as 'x', a "
+                "function, or a built-in such as ms.cv.distance(0, 1)."
+            )
+        if self.gradient is not None and not (self.is_function and callable(self.gradient)):
+            raise SettingError(
+                f"gradient={shown(self.gradient)} must be a function, and goes with a CV that is "
+                "one. Formulas and built-ins bring their own."
+            )
+
+    def _check_sigma(self) -> None:
+        widest = self.width / REACH / (2 if self.periodic else 1)
+        if self.sigma > widest:
+            raise SettingError(
+                f"sigma={self.sigma:g} is too wide for bounds={self.bounds}: a hill reaches "
+                f"{REACH:.2f} sigma each way. Give at most {widest:.3g}, or widen the bounds."
+            )
+        if self.bins is not None and self.sigma < self.width / self.bins:
+            raise SettingError(
+                f"sigma={self.sigma:g} is narrower than the grid spacing {self.width / self.bins:g} "
+                f"of bins={self.bins}. Leave bins out, or give at least "
+                f"{math.ceil(self.width / self.sigma)}."
+            )
+
+    def _check_angle(self) -> None:
+        if self.measures == "angle" and self.width > 4 * math.pi:
+            raise SettingError(f"bounds={self.bounds} look like degrees. Angles are in radians.")
+        if isinstance(self.definition, Builtin) and self.definition.wraps:
+            turns = 2 * math.pi / self.width
+            if self.periodic and abs(turns - max(round(turns), 1)) > 2e-3:
+                raise SettingError(f"bounds={self.bounds} are no period of a dihedral: (-pi, pi) is.")
+            if not self.periodic and turns < 1.01:
+                warn("This dihedral spans the circle, but is not periodic. Set periodic=True.")
+
+    @property
+    def is_force(self) -> bool:
+        """Whether the definition is an OpenMM force."""
+        return hasattr(self.definition, "getForceGroup")
+
+    @property
+    def is_function(self) -> bool:
+        """Whether the definition is a Python function."""
+        return callable(self.definition) and not self.is_force
+
+    @property
+    def measures(self) -> str | None:
+        """``"length"`` or ``"angle"`` where that is known."""
+        return self.definition.measures if isinstance(self.definition, Builtin) else None
+
+    @property
+    def width(self) -> float:
+        """The length of the range."""
+        return self.bounds[1] - self.bounds[0]
+
+
+def as_cvs(cvs: Any) -> tuple[CV, ...]:
+    """Return one CV or several as a tuple in which each has its own name."""
+    given = tuple(cvs) if isinstance(cvs, list | tuple) else (cvs,)
+    if not 1 <= len(given) <= MAX_AXES:
+        raise SettingError(f"cvs holds {len(given)} CVs. Give one to {MAX_AXES}.")
+    for cv in given:
+        checks.instance("cvs", cv, CV, "ms.CV('x', bounds=(-1, 1), bins=20)")
+    if len({cv.sigma is None for cv in given}) > 1:
+        raise SettingError("Some CVs have sigma and some have none. Give it to all, or to none.")
+    names = [cv.name or _natural_name(cv) for cv in given]
+    named = []
+    for k, (cv, name) in enumerate(zip(given, names, strict=True)):
+        numbered = cv.name is None and names.count(name) > 1
+        named.append(cv if cv.name else _renamed(cv, f"{name}{k + 1}" if numbered else name))
+    return tuple(named)
+
+
+def _renamed(cv: CV, name: str) -> CV:
+    renamed = copy.copy(cv)
+    checks.settle(renamed, name=name)
+    return renamed
+
+
+def _natural_name(cv: CV) -> str:
+    if isinstance(cv.definition, Builtin):
+        return cv.definition.label
+    text = cv.definition if isinstance(cv.definition, str) else getattr(cv.definition, "__name__", "")
+    return text.strip() if NAME.fullmatch(text.strip()) else "cv"
+
+
+def grid_of(cvs: Sequence[CV], length_unit: str = "") -> Grid:
+    """Return the grid of named CVs: strata, or the nodes that hills are summed on."""
+    axes = []
+    for cv in cvs:
+        bins = cv.bins or math.ceil(min(_BINS_PER_SIGMA * cv.width / cv.sigma, 1e18) - 1e-9)
+        unit = {"length": length_unit, "angle": "rad"}.get(cv.measures or "", "")
+        low, high = cv.bounds
+        axes.append(Axis(str(cv.name), low, high, bins, cv.periodic, cv.sigma is not None, unit))
+    return Grid(tuple(axes))
+
+
+def field_of(cv: CV, space: Space, params: Mapping[str, float]) -> Field:
+    """Return a CV as a function of the coordinates of `space`."""
+    if cv.name in space.names and str(cv.definition).strip() != cv.name:
+        raise SettingError(f"The CV {cv.name!r} has a coordinate's name. Give it another name=.")
+    if isinstance(cv.definition, Builtin):
+        return cv.definition.field(space)
+    if isinstance(cv.definition, str):
+        return FormulaField(cv.definition, space, params)
+    if cv.is_force:
+        raise SettingError(f"The CV {cv.name!r} is an OpenMM Force. Use metashus.openmm.Simulation.")
+    return FunctionField(cv.definition, cv.gradient, space, {}, cv.width * cv.periodic)

@@ -1,0 +1,1 @@
+"""Drivers: they join the parts into a compiled loop, run it in chunks, and save it."""

@@ -1,0 +1,1 @@
+"""Fields: functions of the coordinates with their gradients, which potentials and CVs are made of."""

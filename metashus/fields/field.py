@@ -1,0 +1,73 @@
+"""The interface of a field, and the way that any field is evaluated outside a run."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from metashus.fields.geometry import geometry_numbers
+from metashus.fields.space import Space
+from metashus.jit.source import Source
+
+
+class Field(ABC):
+    """A real function of the coordinates of `space`."""
+
+    space: Space
+    #: Whether its compiled form works on lanes.
+    vectorises = True
+    #: Its formula or its function's name, in brackets, for messages.
+    origin = ""
+
+    @abstractmethod
+    def emit(self, source: Source, gradient: bool) -> str:
+        """Define ``f(x, g, p)`` in `source`, and return its name.
+
+        It returns the value at the row ``x``. With `gradient` it fills the row ``g``, which is
+        otherwise scratch. ``p`` is the row of ``source.numbers``.
+        """
+
+    def prepare(self, role: str, start: np.ndarray, gradient: bool) -> None:
+        """Check the field near `start`, before a run. `role` names it in messages."""
+        return None
+
+    def complaint(self, point: np.ndarray) -> str:
+        """Return what a user's function raises at `point`, in brackets, or nothing."""
+        return ""
+
+    def evaluate(self, points: np.ndarray, gradient: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values, shape (n,), and with `gradient` the gradients, at points (n, size)."""
+        source = Source()
+        name = self.emit(source, gradient)
+        source.add(f"""
+            @entry
+            def evaluate(points, values, gradients, step, numbers):
+                for i in range(values.size):
+                    x, g = nth(row(points, 1), i * {self.space.size}), nth(row(gradients, 1), i * step)
+                    values[i] = {name}(x, g, row(numbers, 1))
+        """)
+        points = np.array(points, dtype=float, order="C")
+        values = np.empty(len(points))
+        gradients = np.zeros((len(points) if gradient else 1, self.space.size))
+        step = self.space.size * gradient
+        source.load().evaluate(points, values, gradients, step, np.array(source.numbers))
+        for callback in source.callbacks:
+            callback.raise_pending()
+        return values, gradients
+
+
+class Routine(Field):
+    """A compiled function of the package, ``function(x, g, p, gradient)``, with its numbers.
+
+    It adds its gradient to ``g``. Its row ``p`` starts with the geometry of the space.
+    """
+
+    def __init__(self, space: Space, function: Callable[..., Any], numbers: Sequence[float]):
+        self.space, self._function, self._numbers = space, function, numbers
+
+    def emit(self, source: Source, gradient: bool) -> str:
+        start = source.store([*geometry_numbers(self.space), *self._numbers])
+        clear = [f"for j in range({self.space.size}):", "    g[j] = 0.0"] * gradient
+        call = f"return {source.use(self._function)}(x, g, nth(p, {start}), {gradient})"
+        return source.define("x, g, p", [*clear, call])

@@ -1,0 +1,276 @@
+"""Elementary functions on one number or on lanes.
+
+The C library's functions are calls that take one number at a time, so the common ones are
+polynomials here. Each handles infinities and NaN as NumPy does. A branch on `any_of` only skips
+work that no lane needs, so a lane's result never depends on its neighbours.
+
+Largest errors, in units in the last place, which the tests hold them to:
+
+======================== =====================
+exp, log                 1
+log1p                    2
+expm1, sin, cos          3
+atan, atan2              3
+tanh                     4
+power(a, b)              2 + 2·|b·ln a|
+======================== =====================
+"""
+
+import math
+
+from metashus.jit.lanes import (
+    Mask,
+    Real,
+    any_of,
+    ceil,
+    copysign,
+    fabs,
+    floor,
+    fma,
+    from_bits,
+    from_libm,
+    inline,
+    sqrt,
+    to_bits,
+    to_float,
+    where,
+)
+
+__all__ = ["ceil", "fabs", "floor", "sqrt", "where"]
+
+tan, asin, acos, sinh, cosh, erf, erfc, _libm_sin, _libm_cos = map(
+    from_libm, ("tan", "asin", "acos", "sinh", "cosh", "erf", "erfc", "sin", "cos")
+)
+_libm_pow, _libm_atan2 = from_libm("pow", 2), from_libm("atan2", 2)
+
+#: Adding this rounds to a whole number, and leaves that number in the low bits.
+_ROUNDER = 1.5 * 2.0**52
+_ROUNDER_BITS = 0x4338000000000000
+_ONE_BITS = 0x3FF0000000000000
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_TINY = 2.0**-1022
+_SMALL = 2.0**-7
+# Constants in parts. The leading parts end in zeros, so their whole multiples are exact.
+_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_HALF_PI = (1.57079632673412561417e00, 6.07710050630396597660e-11, 2.02226624879595063154e-21)
+_LOG2_E = 1 / math.log(2)
+_INVERSE_FACTORIAL = tuple(1 / math.factorial(n) for n in range(18))
+
+
+@inline
+def larger(a: Real, b: Real) -> Real:
+    """The larger of two numbers, or `b` if either is NaN. One instruction."""
+    return where(a > b, a, b)
+
+
+@inline
+def smaller(a: Real, b: Real) -> Real:
+    """The smaller of two numbers, or `b` if either is NaN. One instruction."""
+    return where(a < b, a, b)
+
+
+@inline
+def maximum(a: Real, b: Real) -> Real:
+    """The larger of two numbers, or NaN if either is."""
+    return where((a > b) | (a != a), a, b)
+
+
+@inline
+def minimum(a: Real, b: Real) -> Real:
+    """The smaller of two numbers, or NaN if either is."""
+    return where((a < b) | (a != a), a, b)
+
+
+@inline
+def step(x: Real) -> Real:
+    """0 below zero, and 1 from zero on."""
+    return where(x < 0.0, 0.0, where(x >= 0.0, 1.0, x))
+
+
+@inline
+def finite(x: Real) -> Mask:
+    """Whether `x` is neither infinite nor NaN."""
+    return fabs(x) < math.inf
+
+
+@inline
+def _cubic(x: Real, c0: float, c1: float, c2: float, c3: float) -> Real:
+    return fma(fma(x, c3, c2), x * x, fma(x, c1, c0))
+
+
+@inline
+def _exp_parts(x: Real) -> tuple[Real, Real]:
+    """Return the integer k and the float q for which exp(x) = 2^k·(1 + q), by Taylor's series."""
+    c = _INVERSE_FACTORIAL
+    rounded = fma(x, _LOG2_E, _ROUNDER)
+    k = rounded - _ROUNDER
+    r = fma(k, -_LN2_LOW, fma(k, -_LN2_HIGH, x))
+    r2 = r * r
+    r4 = r2 * r2
+    high = fma(_cubic(r, c[10], c[11], c[12], c[13]), r4, _cubic(r, c[6], c[7], c[8], c[9]))
+    series = fma(high, r4, _cubic(r, c[2], c[3], c[4], c[5]))
+    return to_bits(rounded) - _ROUNDER_BITS, fma(series, r2, r)
+
+
+@inline
+def exp(x: Real) -> Real:
+    """e^x."""
+    k, q = _exp_parts(x)
+    scale = from_bits((k << 52) + _ONE_BITS)
+    result = fma(q, scale, scale)
+    ordinary = fabs(x) < 700.0
+    if any_of(~ordinary):
+        half = k >> 1
+        far = (1.0 + q) * from_bits((half << 52) + _ONE_BITS)
+        far *= from_bits(((k - half) << 52) + _ONE_BITS)
+        result = where(ordinary, result, where(x > 710.0, math.inf, where(x < -746.0, 0.0, far)))
+    return result
+
+
+@inline
+def expm1(x: Real) -> Real:
+    """e^x − 1, accurate near zero."""
+    c = _INVERSE_FACTORIAL
+    x2 = x * x
+    result = fma(fma(fma(x, c[7], c[6]), x2 * x2, _cubic(x, c[2], c[3], c[4], c[5])), x2, x)
+    small = fabs(x) < _SMALL
+    if any_of(~small):
+        k, q = _exp_parts(smaller(710.0, larger(-40.0, x)))
+        half_scale = from_bits(((k - 1) << 52) + _ONE_BITS)
+        result = where(small, result, 2.0 * fma(q, half_scale, half_scale - 0.5))
+    return result
+
+
+@inline
+def log_of_normal(x: Real, extra_exponent: Real) -> Real:
+    """ln(x·2^extra_exponent), for x positive, finite and not subnormal.
+
+    With x = 2^k·(1 + f) and s = f/(2 + f), ln(1 + f) is the series of 2·atanh(s).
+    """
+    k = (to_bits(x) - _SQRT_HALF_BITS) >> 52
+    f = from_bits(to_bits(x) - (k << 52)) - 1.0
+    exponent = to_float(k) + extra_exponent
+    s = f / (2.0 + f)
+    z = s * s
+    z4 = (z * z) * (z * z)
+    high = fma(fma(z, 2 / 21, 2 / 19), z4, _cubic(z, 2 / 11, 2 / 13, 2 / 15, 2 / 17))
+    series = fma(high, z4, _cubic(z, 2 / 3, 2 / 5, 2 / 7, 2 / 9))
+    half_square = 0.5 * f * f
+    rest = fma(s, fma(series, z, half_square), fma(exponent, _LN2_LOW, -half_square))
+    return fma(exponent, _LN2_HIGH, f + rest)
+
+
+@inline
+def log(x: Real) -> Real:
+    """ln x."""
+    tiny = x < _TINY
+    result = log_of_normal(where(tiny, x * 2.0**54, x), where(tiny, -54.0, 0.0))
+    special = where(x == 0.0, -math.inf, where(x < 0.0, math.nan, x))
+    return where((x > 0.0) & (x < math.inf), result, special)
+
+
+@inline
+def log1p(x: Real) -> Real:
+    """ln(1 + x), accurate near zero."""
+    x2 = x * x
+    high = _cubic(x, -1 / 6, 1 / 7, -1 / 8, 1 / 9)
+    result = fma(fma(high, x2 * x2, _cubic(x, -1 / 2, 1 / 3, -1 / 4, 1 / 5)), x2, x)
+    small = fabs(x) < _SMALL
+    if any_of(~small):
+        u = 1.0 + x
+        ordinary = log_of_normal(u, 0.0) + (x - (u - 1.0)) / u
+        special = where(u == 0.0, -math.inf, where(u < 0.0, math.nan, u))
+        result = where(small, result, where((u > 0.0) & (u < math.inf), ordinary, special))
+    return result
+
+
+@inline
+def softplus(x: Real) -> Real:
+    """ln(1 + e^x), for any x."""
+    return larger(0.0, x) + log1p(exp(-fabs(x)))
+
+
+@inline
+def quarter_turns(quadrant: Real, r: Real) -> tuple[Real, Real]:
+    """The sine and cosine of quadrant·π/2 + r, for an integer `quadrant` and |r| ≤ π/4."""
+    c = _INVERSE_FACTORIAL
+    z = -(r * r)
+    z4 = (z * z) * (z * z)
+    odd = fma(_cubic(z, c[11], c[13], c[15], c[17]), z4, _cubic(z, c[3], c[5], c[7], c[9]))
+    even = fma(_cubic(z, c[10], c[12], c[14], c[16]), z4, _cubic(z, c[2], c[4], c[6], c[8]))
+    sine, cosine = fma(r * z, odd, r), fma(z, even, 1.0)
+    swap = (quadrant & 1) == 1
+    return (
+        from_bits(to_bits(where(swap, cosine, sine)) ^ ((quadrant & 2) << 62)),
+        from_bits(to_bits(where(swap, sine, cosine)) ^ (((quadrant + 1) & 2) << 62)),
+    )
+
+
+@inline
+def _sincos(x: Real) -> tuple[Real, Real]:
+    rounded = fma(x, 2 / math.pi, _ROUNDER)
+    k = _ROUNDER - rounded
+    r = fma(k, _HALF_PI[2], fma(k, _HALF_PI[1], fma(k, _HALF_PI[0], x)))
+    return quarter_turns(to_bits(rounded), r)
+
+
+@inline
+def sin(x: Real) -> Real:
+    """The sine."""
+    result, near = _sincos(x)[0], fabs(x) < 1e5
+    return where(near, result, _libm_sin(x)) if any_of(~near) else result
+
+
+@inline
+def cos(x: Real) -> Real:
+    """The cosine."""
+    result, near = _sincos(x)[1], fabs(x) < 1e5
+    return where(near, result, _libm_cos(x)) if any_of(~near) else result
+
+
+@inline
+def tanh(x: Real) -> Real:
+    """The hyperbolic tangent."""
+    grown = expm1(2.0 * smaller(20.0, fabs(x)))
+    return copysign(grown / (grown + 2.0), x)
+
+
+@inline
+def _atan_of_ratio(y: Real, x: Real) -> Real:
+    """atan(y/x) for y, x ≥ 0. The angle is measured from the nearest multiple of π/4."""
+    low, high = y < math.tan(math.pi / 8) * x, x < math.tan(math.pi / 8) * y
+    t = where(low, y, where(high, -x, y - x)) / where(low, x, where(high, y, y + x))
+    z = t * t
+    z4 = (z * z) * (z * z)
+    series = fma(_cubic(z, -1 / 35, 1 / 37, -1 / 39, 1 / 41), z4, _cubic(z, -1 / 27, 1 / 29, -1 / 31, 1 / 33))
+    series = fma(series, z4, _cubic(z, -1 / 19, 1 / 21, -1 / 23, 1 / 25))
+    series = fma(series, z4, _cubic(z, -1 / 11, 1 / 13, -1 / 15, 1 / 17))
+    series = fma(series, z4, _cubic(z, -1 / 3, 1 / 5, -1 / 7, 1 / 9))
+    return where(low, 0.0, where(high, math.pi / 2, math.pi / 4)) + fma(t * z, series, t)
+
+
+@inline
+def atan(x: Real) -> Real:
+    """The arc tangent."""
+    return copysign(_atan_of_ratio(fabs(x), 1.0), x)
+
+
+@inline
+def atan2(y: Real, x: Real) -> Real:
+    """The angle of the point (x, y), in [−π, π]."""
+    angle = _atan_of_ratio(fabs(y), fabs(x))
+    result = copysign(where(x < 0.0, math.pi - angle, angle), y)
+    size = fabs(x) + fabs(y)
+    ordinary = (size > 1e-290) & (size < 1e290)
+    return where(ordinary, result, _libm_atan2(y, x)) if any_of(~ordinary) else result
+
+
+@inline
+def power(a: Real, b: Real) -> Real:
+    """a^b. A negative `a` needs a whole `b`."""
+    exponent = b * log(fabs(a))
+    half = 0.5 * b
+    sign = where(a > 0.0, 1.0, where(floor(b) != b, math.nan, where(floor(half) == half, 1.0, -1.0)))
+    result = where(a == 0.0, 0.0, sign * exp(exponent))
+    ordinary = (fabs(exponent) < 700.0) | ((a == 0.0) & (b > 0.0))
+    return where(ordinary, result, _libm_pow(a, b)) if any_of(~ordinary) else result

@@ -1,0 +1,32 @@
+"""The paper's g_α, from which both SHUS and accelerated metadynamics take their step sizes."""
+
+import math
+
+from metashus.jit.lanes import Mask, Real, any_of, inline, where
+from metashus.jit.memory import Record
+from metashus.jit.vmath import log, softplus
+
+
+def log_exponent(alpha: float) -> float:
+    """Return p = α/(1 − α) for α < 1, and 0 for α = 1, where g_α has no logarithm."""
+    return alpha / (1 - alpha) if alpha < 1 else 0.0
+
+
+def schedule_numbers(alpha: float, switch_at: int | None) -> dict[str, float]:
+    """Return the fields that the functions here read."""
+    return {"p": log_exponent(alpha), "switch_at": switch_at or math.inf}
+
+
+@inline
+def log_g(p: float, log_s: Real) -> Real:
+    """ln g_α(S) = p·ln ln(1 + S), for α < 1. Past e^37, 1 + S rounds to S."""
+    moderate = log_s < 37.0
+    if any_of(moderate):
+        log_s = where(moderate, softplus(log_s), log_s)
+    return p * log(log_s)
+
+
+@inline
+def has_switched(q: Record, b: Record) -> Mask:
+    """Whether the run goes on as α = 1, from the last deposit before the switch."""
+    return (b.steps > q.switch_at) & (b.deposits > 0.0)

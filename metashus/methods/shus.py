@@ -1,0 +1,120 @@
+"""Self-healing umbrella sampling, SHUS_ρ^α: Algorithm 1 of the paper."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from metashus.base import checks
+from metashus.base.errors import SettingError, shown, warn
+from metashus.bias.model import Arena, Rule
+from metashus.jit.lanes import Real, inline, where
+from metashus.jit.memory import Record
+from metashus.methods.method import Method, exponent_a, exponent_alpha, switch_step
+from metashus.methods.schedule import has_switched, log_exponent, log_g, schedule_numbers
+
+
+@inline
+def growth(q: Record, b: Record, level: Real, log_ratio: Real) -> tuple[Real, Real, Real]:
+    """γ_{n+1} = γ/g_α(S_n), and G = γ_{n+1}·ρ(θ)/θ. The memory is ln(γ_{n+1}·S^μ)."""
+    log_s = b.log_sum + q.offset
+    if q.p > 0.0:
+        accelerated = q.log_gamma - log_g(q.p, log_s)
+        log_step = where(has_switched(q, b), b.memory - q.mu * log_s, accelerated)
+        memory = where(has_switched(q, b), b.memory, accelerated + q.mu * log_s)
+    else:
+        log_step, memory = q.log_gamma - q.mu * log_s, b.memory
+    return log_step + log_ratio, log_step, memory
+
+
+@dataclass(frozen=True)
+class SHUS(Method):
+    """θ̃(i) ← θ̃(i) + γ/g_α(S)·S·ρ(θ(i)) on the walker's stratum, with S = Σ θ̃ and θ = θ̃/S.
+
+    g_α(S) is S^μ for α = 1, and ln(1 + S)^(α/(1−α)) below.
+
+    Parameters
+    ----------
+    a, floor
+        ρ(t) = max(t, floor)^a. The walker samples π/ρ(θ).
+    alpha, mu
+        The step size falls as n^(−α). `mu` acts only when α = 1, or after `switch_at`.
+    gamma
+        The default is the paper's γ(α): 1 for α = 1, and (1 − α)^(−α/(1−α)) below.
+    theta0
+        θ̃ at the start: one number, or an array on the grid. The default is 1/d for d strata.
+    pace
+        The steps from one update to the next.
+    switch_at
+        The step from which it goes on as α = 1, with no jump in the step size.
+    log_gamma, log_theta0
+        Logarithms, in place of values too large for a double.
+    """
+
+    a: float = 1.0
+    alpha: float = 1.0
+    mu: float = 1.0
+    gamma: float | None = None
+    theta0: Any = None
+    floor: float = 0.0
+    pace: int = 1
+    switch_at: int | None = None
+    _: KW_ONLY
+    log_gamma: float | None = None
+    log_theta0: Any = None
+
+    def __post_init__(self) -> None:
+        checks.settle(
+            self,
+            a=exponent_a(self.a),
+            alpha=exponent_alpha(self.alpha),
+            mu=checks.positive("mu", self.mu),
+            floor=checks.within("floor", self.floor, 0, 1, "[)"),
+            pace=checks.count("pace", self.pace),
+            switch_at=switch_step(self.switch_at),
+        )
+        for name in ("gamma", "theta0"):
+            value, logarithm = getattr(self, name), getattr(self, "log_" + name)
+            if value is None and logarithm is None:
+                continue
+            given = checks.one_of(**{name: value, "log_" + name: logarithm})
+            read = checks.number if name == "gamma" else checks.array
+            numbers = np.asarray(read(given, getattr(self, given)))
+            if given == name and (numbers <= 0).any():
+                raise SettingError(f"{name}={shown(value)} is not positive. Give a number above 0.")
+            checks.settle(self, **{given: numbers.tolist()})
+        if self.alpha == 1 and self.mu < 1 and (self.a == 1 or self.floor):
+            warn(
+                f"With alpha=1 and mu={self.mu:g} below 1, convergence is proved only for a < 1 "
+                "and no floor."
+            )
+
+    def _log_gamma(self) -> float:
+        if self.gamma is not None:
+            return math.log(self.gamma)
+        if self.log_gamma is not None:
+            return self.log_gamma
+        return -log_exponent(self.alpha) * math.log(1 - self.alpha) if self.alpha < 1 else 0.0
+
+    def _log_theta0(self, arena: Arena) -> np.ndarray:
+        grid = arena.grid
+        logs = np.log(self.theta0 or 1 / grid.size) if self.log_theta0 is None else self.log_theta0
+        if np.shape(logs) not in ((), grid.shape, (grid.size,)):
+            raise SettingError(f"theta0 has shape {np.shape(logs)}, but the strata {grid.shape}.")
+        return np.ravel(logs)
+
+    def _rule(self, arena: Arena) -> Rule:
+        self._require_strata(arena)
+        logs = self._log_theta0(arena)
+        offset = float(logs.min())
+        numbers = {"log_gamma": self._log_gamma(), "mu": self.mu, "offset": offset}
+        return Rule(
+            self.a,
+            growth,
+            numbers | schedule_numbers(self.alpha, self.switch_at),
+            levels=logs - offset,
+            offset=offset,
+            floor=self.floor,
+            pace=self.pace,
+        )

@@ -1,0 +1,14 @@
+"""The control: no bias."""
+
+from dataclasses import dataclass
+
+from metashus.bias.model import Arena, Rule
+from metashus.methods.method import Method
+
+
+@dataclass(frozen=True)
+class Unbiased(Method):
+    """Plain sampling. The free energy comes from the histogram of the CVs."""
+
+    def _rule(self, arena: Arena) -> Rule:
+        return Rule(a=0.0)

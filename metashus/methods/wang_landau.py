@@ -1,0 +1,97 @@
+"""Wang-Landau sampling, WL_ρ: Algorithm 2 of the paper."""
+
+import math
+from dataclasses import dataclass
+
+from metashus.base import checks
+from metashus.base.errors import SettingError
+from metashus.bias.model import Arena, Rule
+from metashus.jit.lanes import Real, inline, outline
+from metashus.jit.memory import Record, Row
+from metashus.jit.vmath import log
+from metashus.methods.method import Method, exponent_a, exponent_alpha
+
+
+@inline
+def growth(q: Record, b: Record, level: Real, log_ratio: Real) -> tuple[Real, Real, Real]:
+    """G = γ_n·ρ(θ)/θ, with γ_n = γ₀/n^α, or γ₀ halved as often as the memory says."""
+    if q.flatness > 0.0:
+        log_step = q.log_gamma - math.log(2.0) * b.memory
+    else:
+        log_step = q.log_gamma - q.alpha * log(b.deposits + 1.0)
+    return log_step + log_ratio, log_step, b.memory
+
+
+@outline
+def halve_if_flat(q: Record, b: Record, levels: Row, before: Row, cells: int) -> None:
+    """Halve γ if no stratum has had fewer than `flatness` times the mean visits since last time.
+
+    Every visit raised a level by the same amount, so the rises are the histogram.
+    """
+    least, mean = math.inf, 0.0
+    for i in range(cells):
+        least = min(least, levels[i] - before[i])
+        mean += (levels[i] - before[i]) / cells
+    if least >= q.flatness * mean > 0.0:
+        b.memory += 1.0
+        for i in range(cells):
+            before[i] = levels[i]
+
+
+@dataclass(frozen=True)
+class WangLandau(Method):
+    """θ̃(i) ← θ̃(i)·(1 + γ_n·ρ(θ(i))/θ(i)) on the walker's stratum, with γ_n set beforehand.
+
+    Parameters
+    ----------
+    gamma
+        γ₀. The default is d^α for d strata, which SHUS tends to, or 1 with `flatness`.
+    alpha
+        γ_n = γ₀/n^α at the n-th update.
+    a, floor
+        ρ(t) = max(t, floor)^a.
+    flatness
+        Such as 0.8, for the flat-histogram rule: γ halves whenever every stratum has had this
+        share of the mean visits. That is tested every max(1024, 32·d) updates, and needs all
+        strata within reach.
+    pace
+        The steps from one update to the next.
+    """
+
+    gamma: float | None = None
+    alpha: float = 1.0
+    a: float = 1.0
+    floor: float = 0.0
+    flatness: float | None = None
+    pace: int = 1
+
+    def __post_init__(self) -> None:
+        checks.settle(
+            self,
+            gamma=None if self.gamma is None else checks.positive("gamma", self.gamma),
+            alpha=exponent_alpha(self.alpha),
+            a=exponent_a(self.a),
+            floor=checks.within("floor", self.floor, 0, 1, "[)"),
+            pace=checks.count("pace", self.pace),
+        )
+        if self.flatness is not None:
+            checks.settle(self, flatness=checks.within("flatness", self.flatness, 0, 1, "()"))
+            if (self.a, self.alpha, self.floor) != (1, 1, 0):
+                raise SettingError(
+                    f"flatness={self.flatness:g} waits for a flat histogram and sets the step size "
+                    "itself. Leave a, alpha and floor out."
+                )
+
+    def _rule(self, arena: Arena) -> Rule:
+        self._require_strata(arena)
+        cells = arena.grid.size
+        gamma = self.gamma or (1 if self.flatness else cells**self.alpha)
+        return Rule(
+            self.a,
+            growth,
+            {"log_gamma": math.log(gamma), "alpha": self.alpha, "flatness": self.flatness or 0},
+            review=halve_if_flat if self.flatness else None,
+            offset=-math.log(cells),
+            floor=self.floor,
+            pace=self.pace,
+        )

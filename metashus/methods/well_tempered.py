@@ -1,0 +1,155 @@
+"""Well-tempered metadynamics, plain and accelerated (Section 4 of the paper)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from metashus.base import checks, units
+from metashus.base.errors import SettingError
+from metashus.base.grid import Axis, Grid
+from metashus.bias.model import Arena, Rule, Thermostat
+from metashus.jit.lanes import Real, inline, where
+from metashus.jit.memory import Record
+from metashus.methods.method import Method, exponent_alpha, switch_step
+from metashus.methods.schedule import has_switched, log_exponent, log_g, schedule_numbers
+from metashus.methods.shus import SHUS
+
+
+@inline
+def growth(q: Record, b: Record, level: Real, log_ratio: Real) -> tuple[Real, Real, Real]:
+    """Δ = height·r·exp(−V_bias/ΔT), in units of a·kT, with r ∝ f_α(Z) = Z^(1−a)/g_α(Z).
+
+    The level is V_bias/(a·kT), so V_bias/ΔT is (1 − a) times it.
+    """
+    log_r = b.memory
+    if q.p > 0.0:
+        log_z = b.log_sum + q.to_log_z
+        accelerated = q.tempering * log_z - log_g(q.p, log_z) - q.log_f0
+        log_r = where(has_switched(q, b), log_r, accelerated)
+    log_rate = q.log_height + log_r
+    return log_rate - q.tempering * level, log_rate - q.tempering * b.log_sum, log_r
+
+
+@dataclass(frozen=True, kw_only=True)
+class WellTempered(Method):
+    """dV_bias/dt = ω·r·exp(−V_bias/ΔT)·δ(ξ − z). The bias tends to −a·F, with a = ΔT/(T + ΔT).
+
+    Parameters
+    ----------
+    bias_factor, delta_T
+        One of (T + ΔT)/T and ΔT. ΔT is in kelvin if the simulation has a `temperature`, and is
+        an energy, like `kT`, if not.
+    height, rate
+        One of the first deposit, an energy, and ω. Then height = ω·dt·pace, times δ_ε(0) for hills.
+    pace
+        The steps from one deposit to the next.
+    alpha
+        1 is plain well-tempering, where r = 1. Below 1, r follows f_α(Z) and deposits shrink as
+        n^(−α).
+    schedule
+        ``"matched"`` starts at the minimum of f_α, so the first deposit is `height` and r ≥ 1.
+        ``"paper"`` is r = f_α(Z), as in Section 4.3, which can be far slower.
+    update
+        On strata, ``"shus"`` updates θ̃ = exp(V_bias/(a·kT)) and is SHUS exactly. ``"euler"`` adds
+        the deposit to V_bias, as hills always do.
+    tempering
+        A hill is tempered by the bias at its ``"center"``, as in PLUMED, or ``"pointwise"``.
+    switch_at
+        The step from which r stays as it is.
+    """
+
+    bias_factor: Any = None
+    delta_T: Any = None
+    height: Any = None
+    rate: Any = None
+    pace: int = 1
+    alpha: float = 1.0
+    schedule: str = "matched"
+    update: str = "shus"
+    tempering: str = "center"
+    switch_at: int | None = None
+
+    def __post_init__(self) -> None:
+        if checks.one_of(bias_factor=self.bias_factor, delta_T=self.delta_T) == "bias_factor":
+            factor = checks.within("bias_factor", self.bias_factor, 1, math.inf, "()")
+            checks.settle(self, bias_factor=factor)
+        else:
+            value = checks.positive("delta_T", units.plain("delta_T", self.delta_T, "temperature"))
+            checks.settle(self, _kelvin=units.is_quantity(self.delta_T), delta_T=value)
+        name = checks.one_of(height=self.height, rate=self.rate)
+        kind = "energy" if name == "height" else "energy per time"
+        tempering = "center" if self.tempering == "centre" else self.tempering
+        checks.settle(
+            self,
+            **{name: checks.positive(name, units.plain(name, getattr(self, name), kind))},
+            pace=checks.count("pace", self.pace),
+            alpha=exponent_alpha(self.alpha),
+            schedule=checks.choice("schedule", self.schedule, ("matched", "paper")),
+            update=checks.choice("update", self.update, ("shus", "euler")),
+            tempering=checks.choice("tempering", tempering, ("center", "pointwise")),
+            switch_at=switch_step(self.switch_at),
+        )
+
+    def _bias_factor(self, thermostat: Thermostat) -> float:
+        if self.bias_factor is not None:
+            return self.bias_factor
+        if vars(self).get("_kelvin") and not thermostat.kelvin:
+            raise SettingError(f"delta_T={self.delta_T:g} K needs a simulation with temperature=.")
+        return 1 + self.delta_T * (units.BOLTZMANN if thermostat.kelvin else 1) / thermostat.kT
+
+    def _height(self, arena: Arena) -> float:
+        if self.height is not None:
+            return self.height
+        peak = math.prod(1 / (math.sqrt(2 * math.pi) * sigma) for sigma in arena.sigmas or ())
+        return self.rate * arena.dt * self.pace * peak
+
+    def _rule(self, arena: Arena) -> Rule:
+        tempering = 1 / self._bias_factor(arena.thermostat)
+        a, p, cells = 1 - tempering, log_exponent(self.alpha), arena.grid.size
+        first_gain = self._height(arena) / (a * arena.thermostat.kT)
+        to_log_z = log_f0 = 0.0
+        if p and self.schedule == "matched":
+            log_z0 = p / tempering
+            to_log_z = log_z0 - math.log(cells)
+            log_f0 = tempering * log_z0 - p * math.log(log_z0 + math.log1p(math.exp(-log_z0)))
+        elif p and arena.sigmas is not None:
+            to_log_z = math.log(arena.grid.volumes.sum() / cells)
+        numbers = {"tempering": tempering, "log_height": math.log(first_gain)}
+        numbers |= {"to_log_z": to_log_z, "log_f0": log_f0}
+        return Rule(
+            a,
+            growth,
+            numbers | schedule_numbers(self.alpha, self.switch_at),
+            offset=to_log_z,
+            pace=self.pace,
+            euler=self.update == "euler",
+            pointwise=self.tempering == "pointwise",
+            first_gain=first_gain,
+        )
+
+    def to_shus(
+        self,
+        kT: Any = None,
+        strata: int | None = None,
+        dt: float = 1.0,
+        *,
+        beta: Any = None,
+        temperature: Any = None,
+    ) -> SHUS:
+        """Return the `SHUS` that takes the same path as this method does with ``update="shus"``.
+
+        Give one of `kT`, `beta` and `temperature`. The number of `strata` matters only to the
+        matched schedule with α < 1, and the integrator's `dt` only to a `rate`.
+        """
+        if strata is None and self.alpha < 1 and self.schedule == "matched":
+            raise SettingError("The matched schedule depends on the grid. Give to_shus strata=.")
+        grid = Grid((Axis("stratum", 0, 1, 1 if strata is None else checks.count("strata", strata)),))
+        thermostat = Thermostat.given(kT, beta, temperature)
+        rule = self._rule(Arena(grid, thermostat, checks.positive("dt", dt)))
+        q = rule.numbers
+        log_gamma = q["log_height"] - q["log_f0"] + q["tempering"] * rule.offset
+        common: dict[str, Any] = {"a": rule.a, "alpha": self.alpha, "mu": q["tempering"]}
+        common |= {"pace": self.pace, "switch_at": self.switch_at}
+        if max(abs(log_gamma), abs(rule.offset)) > 700:
+            return SHUS(**common, log_gamma=log_gamma, log_theta0=rule.offset)
+        return SHUS(**common, gamma=math.exp(log_gamma), theta0=math.exp(rule.offset))

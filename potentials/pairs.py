@@ -1,0 +1,143 @@
+"""Particles with Lennard-Jones forces, in reduced units: ε = σ = mass = 1."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from metashus.base import checks
+from metashus.base.errors import SettingError
+from metashus.fields.field import Field, Routine
+from metashus.fields.geometry import displacement, dot, inverse, own, position, pull, push
+from metashus.fields.space import Particles, Space
+from metashus.jit.lanes import Real, any_of, inline, sqrt, where
+from metashus.jit.memory import Row
+from metashus.potentials.potential import Potential
+
+#: The distance at which a Lennard-Jones pair is at its minimum.
+CONTACT = 2 ** (1 / 6)
+#: Argon's σ in nm, which sets the scale of exported trajectories.
+_SIGMA = 0.3405
+_MAX_PARTICLES = 1000
+
+
+@inline
+def _lennard_jones(square: Real) -> tuple[Real, Real]:
+    """4·(r⁻¹² − r⁻⁶) and its derivative over r, from r²."""
+    reciprocal = 1.0 / square
+    sixth = reciprocal * reciprocal * reciprocal
+    return 4.0 * sixth * (sixth - 1.0), 24.0 * sixth * (1.0 - 2.0 * sixth) * reciprocal
+
+
+@inline
+def _cluster(x: Row, g: Row, p: Row, gradient: bool) -> Real:
+    n, radius, stiffness = int(own(p)[0]), own(p)[1], own(p)[2]
+    energy = 0.0
+    for i in range(n):
+        for j in range(i):
+            d = displacement(x, p, i, j)
+            pair, slope = _lennard_jones(dot(d, d))
+            energy += pair
+            if gradient:
+                pull(g, p, i, j, slope, d)
+        d = position(x, p, i)
+        r = sqrt(dot(d, d))
+        excess = where(r > radius, r - radius, 0.0)
+        energy += 0.5 * stiffness * excess * excess
+        if gradient:
+            push(g, p, i, stiffness * excess * inverse(r), d)
+    return energy
+
+
+@inline
+def _dimer(x: Row, g: Row, p: Row, gradient: bool) -> Real:
+    n, height, width = int(own(p)[0]), own(p)[1], own(p)[2]
+    d = displacement(x, p, 0, 1)
+    r = sqrt(dot(d, d))
+    s = (r - CONTACT - width) / width
+    energy = height * (1.0 - s * s) * (1.0 - s * s)
+    if gradient:
+        pull(g, p, 0, 1, -4.0 * height * s * (1.0 - s * s) * inverse(width * r), d)
+    for i in range(2, n):
+        for j in range(i):
+            d = displacement(x, p, i, j)
+            near = dot(d, d) < CONTACT * CONTACT
+            if any_of(near):
+                pair, slope = _lennard_jones(dot(d, d))
+                energy += where(near, pair + 1.0, 0.0)
+                if gradient:
+                    pull(g, p, i, j, where(near, slope, 0.0), d)
+    return energy
+
+
+class _Compiled(Potential):
+    """A potential that is a compiled routine of the package."""
+
+    def __init__(self, routine: Callable[..., Any], numbers: list[float], particles: Particles):
+        self._routine, self._numbers = routine, numbers
+        super().__init__(self, particles=particles)
+
+    def _field(self, space: Space) -> Field:
+        return Routine(space, self._routine, self._numbers)
+
+
+class LennardJones(_Compiled):
+    """A cluster of `n` Lennard-Jones particles, with no cut-off.
+
+    A particle further than `radius` from the origin feels ½·stiffness·(r − radius)², so that none
+    evaporates. The default radius is 1.5 beyond the outermost particle of `start`, a compact piece
+    of the close-packed lattice.
+    """
+
+    def __init__(
+        self, n: int = 7, dimensions: int = 2, radius: float | None = None, stiffness: float = 50.0
+    ) -> None:
+        n = checks.count("n", n, 2, _MAX_PARTICLES)
+        particles = Particles(["Ar"] * n, dimensions, nanometres=_SIGMA)
+        basis = np.array([[1, 0, 0], [1 / 2, 3**0.5 / 2, 0], [1 / 2, 12**-0.5, (2 / 3) ** 0.5]])
+        size = particles.dimensions
+        span = math.ceil(n ** (1 / size))
+        steps = np.array(list(itertools.product(range(-span, span + 1), repeat=size)))
+        sites = CONTACT * steps @ basis[:size, :size]
+        sites = sites[np.argsort(np.linalg.norm(sites, axis=1).round(9), kind="stable")[:n]]
+        self.start = sites - sites.mean(axis=0)
+        outermost = float(np.linalg.norm(self.start, axis=1).max())
+        radius = checks.positive("radius", outermost + 1.5 if radius is None else radius)
+        stiffness = checks.positive("stiffness", stiffness)
+        super().__init__(_cluster, [n, radius, stiffness], particles)
+        self._arguments = {"n": n, "dimensions": size, "radius": radius, "stiffness": stiffness}
+
+
+class SolvatedDimer(_Compiled):
+    """Particles 0 and 1 bound by a double well, among `n` in all, in a periodic box.
+
+    The bond is height·(1 − s²)² with s = (r − r₀ − width)/width and r₀ = 2^(1/6), so it is short
+    at r₀ and long at r₀ + 2·width. All other pairs repel by the WCA potential.
+    """
+
+    def __init__(
+        self,
+        n: int = 16,
+        dimensions: int = 2,
+        density: float = 0.5,
+        height: float = 5.0,
+        width: float = 0.5,
+    ) -> None:
+        n = checks.count("n", n, 2, _MAX_PARTICLES)
+        size = checks.count("dimensions", dimensions, 2, 3)
+        density = checks.positive("density", density)
+        height, width = checks.positive("height", height), checks.positive("width", width)
+        side = (n / density) ** (1 / size)
+        if side / 2 <= CONTACT + 2 * width:
+            raise SettingError(
+                f"n={n} at density={density:g} gives a box of {side:.3g}, less than twice the long "
+                f"bond, {CONTACT + 2 * width:.3g}. Raise n, or lower the density."
+            )
+        particles = Particles(["N", "N"] + ["Ar"] * (n - 2), size, box=side, nanometres=_SIGMA)
+        super().__init__(_dimer, [n, height, width], particles)
+        across = math.ceil(n ** (1 / size) - 1e-9)
+        sites = np.array(list(itertools.product(range(across), repeat=size))[:n])
+        self.start = (sites + 0.5) * side / across
+        self._arguments = dict(n=n, dimensions=size, density=density, height=height, width=width)  # noqa: C408

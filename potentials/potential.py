@@ -1,0 +1,144 @@
+"""A potential energy, in whatever form the user has it."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from metashus.base import checks
+from metashus.base.errors import SettingError, shown, suggestion
+from metashus.fields.field import Field
+from metashus.fields.function import FunctionField, name_of
+from metashus.fields.space import MAX_COORDINATES, Particles, Space
+from metashus.fields.symbolic import FormulaField
+from metashus.formula.expression import Formula, check_name
+
+
+class Potential:
+    """The potential energy U(x).
+
+    Parameters
+    ----------
+    energy
+        A formula, or a function of the 1-D array of coordinates. A function is compiled if numba
+        can, and runs in Python if not.
+    coords
+        The coordinates' names, in order. For a formula the default is its free names, sorted. For
+        a function it is x, y, z (x0, x1, ... beyond three), as many as `start` has.
+    gradient
+        ∇U, for a function. Without it, kernels that need forces use central differences.
+    bounds
+        Hard walls, such as ``{"x": (-1, 1)}``. An end may be None.
+    params
+        Named numbers of a formula, or keywords of the functions.
+    particles
+        In place of `coords`, says that the coordinates are particles' positions.
+
+    Attributes
+    ----------
+    start
+        A model's usual starting point, or None.
+    """
+
+    start: np.ndarray | None = None
+    #: Whether energies are in kJ/mol and lengths in nm.
+    _molecular = False
+    #: A model's arguments, by which a stored run makes it again.
+    _arguments: Mapping[str, Any] | None = None
+
+    def __init__(
+        self,
+        energy: str | Callable[..., Any],
+        coords: Sequence[str] | None = None,
+        gradient: Callable[..., Any] | None = None,
+        bounds: Mapping[str, Any] | None = None,
+        params: Mapping[str, float] | None = None,
+        *,
+        particles: Particles | None = None,
+    ) -> None:
+        if not (isinstance(energy, str) or callable(energy)):
+            raise SettingError(f"energy={shown(energy)} is neither a formula nor a function.")
+        if gradient is not None and (isinstance(energy, str) or not callable(gradient)):
+            raise SettingError(
+                f"gradient={shown(gradient)} must be a function, and goes with an energy that is "
+                "one. A formula is differentiated for you."
+            )
+        checks.instance("params", params or {}, Mapping, "{'k': 2.0}")
+        checks.instance("bounds", bounds or {}, Mapping, "{'x': (-1, 1)}")
+        self.energy, self.gradient, self.particles = energy, gradient, particles
+        self.params = {
+            check_name("params", name): checks.number(name, value)
+            for name, value in (params or {}).items()
+        }
+        self.bounds = {
+            name: checks.interval(f"bounds[{name!r}]", ends, infinite=True)
+            for name, ends in (bounds or {}).items()
+        }
+        self.coords = self._named(coords)
+        if self.coords is not None:
+            self._field(self._space())
+
+    def _named(self, coords: Sequence[str] | None) -> tuple[str, ...] | None:
+        if self.particles is not None:
+            checks.instance("particles", self.particles, Particles, "ms.Particles(['Ar'] * 7)")
+            if coords is not None:
+                raise SettingError("Give coords or particles, not both.")
+            return Space.of_particles(self.particles).names
+        if coords is None:
+            if not isinstance(self.energy, str):
+                return None
+            free = [name for name in Formula(self.energy).names if name not in self.params]
+            coords = sorted(free, key=lambda name: re.sub(r"\d+", lambda m: m[0].zfill(9), name))
+        if isinstance(coords, str):
+            coords = coords.replace(",", " ").split()
+        if not np.iterable(coords) or not len(coords):
+            raise SettingError(f"coords={shown(coords)} names no coordinate. Give ['x', 'y'], say.")
+        names = tuple(check_name("coords", name) for name in coords)
+        if len({*names, *self.params}) < len(names) + len(self.params):
+            raise SettingError(f"coords={shown(names)} repeats a name, or shares one with params.")
+        return names
+
+    def __repr__(self) -> str:
+        if self._arguments is not None:
+            listed = ", ".join(f"{name}={shown(value)}" for name, value in self._arguments.items())
+            return f"{type(self).__name__}({listed})"
+        energy = shown(self.energy) if isinstance(self.energy, str) else name_of(self.energy)
+        return f"Potential({energy})"
+
+    def __call__(self, positions: Any) -> Any:
+        """Return U at one configuration, or at an array of them. Hard walls are left out."""
+        points = checks.array("positions", positions)
+        space = self._space(np.atleast_1d(points).shape[-1])
+        points = space.flatten("positions", points)
+        values, _ = self._field(space).evaluate(points.reshape(-1, space.size))
+        return values.reshape(points.shape[:-1])[()]
+
+    def _space(self, size: int | None = None) -> Space:
+        """Return the coordinates. `size` is their number, for when they have no names."""
+        if self.coords is not None:
+            space = Space(self.coords, self.particles)
+        elif size:
+            space = Space.unnamed(size)
+        else:
+            raise SettingError(f"{self} does not say how many coordinates it has. Give it coords=.")
+        checks.count("The number of coordinates", space.size, most=MAX_COORDINATES)
+        for name in self.bounds:
+            if name not in space.names:
+                raise SettingError(
+                    f"bounds names {name!r}, which is no coordinate. {suggestion(name, space.names)}"
+                )
+        return space
+
+    def _field(self, space: Space) -> Field:
+        """Return the energy as a field."""
+        if isinstance(self.energy, str):
+            return FormulaField(self.energy, space, self.params)
+        return FunctionField(self.energy, self.gradient, space, self.params)
+
+    def _walls(self, space: Space) -> np.ndarray:
+        """Return the lower and the upper walls, shape (2, size), infinite where there is none."""
+        return np.array([self.bounds.get(name, (-np.inf, np.inf)) for name in space.names]).T
+
+    def _check_start(self, start: np.ndarray) -> None:
+        """Refuse a start, of shape (walkers, size), that this kind of potential can tell is wrong."""
