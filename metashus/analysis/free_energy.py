@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from metashus.analysis.estimate import Estimate
+from metashus.base import checks
 from metashus.base.errors import SettingError, shown, suggestion, warn
 from metashus.base.grid import Grid
 from metashus.base.text import PathLike
@@ -87,6 +88,18 @@ class FreeEnergy:
         assert common is not None
         changes = self._deviations - common.reshape(-1, *(1,) * self.values.ndim)
         return np.where(self.visited, np.sqrt(np.sum(changes**2, axis=0)), np.nan)
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """The probability of each point's cell. On strata this is the paper's θ."""
+        return _log_sum(self._log_masses().ravel())[1].reshape(self.grid.shape)
+
+    def efficiency_factor(self, a: float) -> float:
+        """Return the paper's EF(a) = 1/(Σ θ^(1−a) · Σ θ^(1+a)), for a bias of −a·F."""
+        theta, volumes = self.probabilities[self.visited], self.grid.volumes[self.visited]
+        density = theta / volumes
+        a = checks.within("a", a, 0, 1)
+        return float(1 / (volumes @ density ** (1 - a) * (volumes @ density ** (1 + a))))
 
     def difference(self, a: Region, b: Region) -> Estimate:
         """Return F of region `b` minus F of region `a`, where F = −kT ln ∫ exp(−F/kT).

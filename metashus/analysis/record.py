@@ -9,6 +9,10 @@ import numpy as np
 from metashus.base.grid import Grid
 from metashus.fields.space import Space
 
+#: What a frame holds after the coordinates and the CVs: V_bias, c(t), and the last deposit's ln γ_n
+#: and height.
+FRAME_TAIL = ("bias", "offset", "log_step", "height")
+
 
 @dataclass(frozen=True)
 class Description:
@@ -30,9 +34,8 @@ class Description:
         Whether the units are kJ/mol, nm and ps.
     settings
         The arguments of the simulation, as JSON can hold them.
-    molecule
-        The atoms and bonds of an OpenMM system, as JSON can hold them. Each of its frames ends
-        with the nine numbers of its box.
+    space
+        With a topology, the coordinates of each frame are followed by the nine of its box.
     surface
         The potential energy of points, where that is at hand.
     """
@@ -51,7 +54,6 @@ class Description:
     walkers: int
     seed: int
     settings: dict[str, Any]
-    molecule: dict[str, Any] | None = None
     surface: Callable[[np.ndarray], np.ndarray] | None = field(default=None, compare=False)
 
     @property
@@ -62,7 +64,22 @@ class Description:
     @property
     def coordinates(self) -> int:
         """The number of a frame's columns that come before the CVs."""
-        return self.space.size + (0 if self.molecule is None else 9)
+        return self.space.size + (0 if self.space.topology is None else 9)
+
+    @property
+    def columns(self) -> int:
+        """The number of a frame's columns."""
+        return self.coordinates + len(self.grid.axes) + len(FRAME_TAIL)
+
+    def cv_values(self, frames: np.ndarray) -> np.ndarray:
+        """Return the CVs of frames, shape (frames, CVs), with periodic ones within their bounds."""
+        first = self.coordinates
+        return np.column_stack([a.wrap(frames[:, first + k]) for k, a in enumerate(self.grid.axes)])
+
+
+def tail(frames: np.ndarray, name: str) -> np.ndarray:
+    """Return one of the `FRAME_TAIL` columns of frames."""
+    return frames[:, FRAME_TAIL.index(name) - len(FRAME_TAIL)]
 
 
 @dataclass(frozen=True)
@@ -72,8 +89,8 @@ class Record:
     Attributes
     ----------
     frames
-        One row per frame and walker: the coordinates, the CVs, V_bias, c(t), ln γ_n and the last
-        deposit's height. The frames are those of the steps stride, 2·stride, and so on.
+        One row per frame and walker: the coordinates, the CVs and the `FRAME_TAIL`. The frames
+        are those of the steps stride, 2·stride, and so on.
     levels, raised
         The flat table of V_bias/(a·kT), and where a deposit has changed it.
     blocks

@@ -17,10 +17,11 @@ from metashus.bias.state import PADDING
 
 @dataclass(frozen=True)
 class Thermostat:
-    """The thermal energy. `kelvin` says that it came from a temperature, and is in kJ/mol."""
+    """The thermal energy. `kelvin` says that it is in kJ/mol, and so that ΔT is in kelvin."""
 
     kT: float
     kelvin: bool = False
+    temperature: float | None = None
 
     @classmethod
     def given(cls, kT: Any = None, beta: Any = None, temperature: Any = None) -> "Thermostat":
@@ -28,14 +29,20 @@ class Thermostat:
         name = checks.one_of(kT=kT, beta=beta, temperature=temperature)
         if name == "temperature":
             kelvin = checks.positive(name, units.plain(name, temperature, "temperature"))
-            return cls(units.BOLTZMANN * kelvin, True)
+            return cls(units.BOLTZMANN * kelvin, True, kelvin)
         if name == "beta":
             value = 1 / checks.positive(name, units.plain(name, beta, "inverse energy"))
-            return cls(value, units.is_quantity(beta))
-        value = checks.positive(name, units.plain(name, kT, "energy"))
-        if 200 <= value <= 1000:
+        else:
+            value = checks.positive(name, units.plain(name, kT, "energy"))
+        if units.is_quantity(kT) or units.is_quantity(beta):
+            return cls.given(temperature=value / units.BOLTZMANN)
+        if name == "kT" and 200 <= value <= 1000:
             warn(f"kT={value:g} is taken as an energy. If it is in kelvin, give it as temperature=.")
-        return cls(value, units.is_quantity(kT))
+        return cls(value)
+
+    def arguments(self) -> dict[str, float]:
+        """Return the argument that `given` makes it from again, to the last bit."""
+        return {"temperature": self.temperature} if self.temperature else {"kT": self.kT}
 
 
 @dataclass(frozen=True)

@@ -37,10 +37,16 @@ def read_nothing(g: Record, b: Record, table: Row, site: Record, cvs: int, force
 
 
 @inline
+def read_own_deposit(g: Record, b: Record, table: Row, site: Record, cvs: int, forces: bool) -> None:
+    """`read_stepwise` for a lone walker that stays: its deposit has left the level in the site."""
+    site.bias = g.scale * floored(g, b, site.level)
+
+
+@inline
 def read_stepwise(g: Record, b: Record, table: Row, site: Record, cvs: int, forces: bool) -> None:
     """V_bias = kT·ln ρ(θ) of the stratum, up to a constant. It has no slope."""
-    level = gather(table, int(g.row), site.cell)
-    site.level, site.bias = level, g.scale * floored(g, b, level)
+    site.level = gather(table, int(g.row), site.cell)
+    read_own_deposit(g, b, table, site, cvs, forces)
 
 
 @inline

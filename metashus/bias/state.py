@@ -2,9 +2,9 @@
 
 import math
 
-from metashus.jit.lanes import Real, inline, outline
+from metashus.jit.lanes import Real, any_of, inline, outline, where
 from metashus.jit.memory import Layout, Record, Row
-from metashus.jit.vmath import exp, expm1, larger, log, log1p, smaller
+from metashus.jit.vmath import exp, expm1, larger, log, log1p, softplus
 
 STATE = Layout(
     "steps",
@@ -48,10 +48,12 @@ def recompute_sums(g: Record, b: Record, levels: Row) -> None:
 @inline
 def grown(log_total: Real, log_term: Real, gain: Real) -> Real:
     """The logarithm of a sum, after the logarithm of one of its terms has risen by `gain`."""
-    capped = smaller(40.0, gain)
-    share = log_term - log_total + (gain - capped)
-    excess = larger(0.0, share - 40.0)
-    return log_total + (excess + log1p(exp(share - excess) * expm1(capped)))
+    share = log_term - log_total
+    rise = log1p(exp(share) * expm1(gain))
+    huge = gain > 40.0
+    if any_of(huge):
+        rise = where(huge, softplus(share + gain), rise)
+    return log_total + rise
 
 
 @inline

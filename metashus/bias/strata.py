@@ -22,7 +22,8 @@ def deposit_on_stratum(
     else:
         gain = softplus(log_growth)
         log_sum = b.log_sum + softplus(level - b.log_sum + log_growth)
-    scatter(table, int(g.row), site.cell, where(due, level + gain, level))
+    site.level = where(due, level + gain, level)
+    scatter(table, int(g.row), site.cell, site.level)
     b.log_sum = where(due, log_sum, b.log_sum)
     b.height = where(due, g.scale * gain, b.height)
     if g.a < 1.0:

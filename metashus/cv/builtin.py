@@ -53,7 +53,7 @@ class Geometric(Builtin):
                 f"ms.cv.{self.label} needs particles, but the potential has the plain coordinates "
                 f"{shown(space.names)}. Give the Potential particles=, or use a formula."
             )
-        return Routine(space, *self.routine(Indexer(len(space.particles.elements))))
+        return Routine(space, *self.routine(Indexer(len(space.particles.elements), space.topology)))
 
 
 class Indexer:

@@ -1,12 +1,12 @@
 """Replicas that advance together: the interface, and the built-in engine's arrays."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from metashus.analysis.record import Record
-from metashus.base.errors import SimulationError
+from metashus.base.errors import SimulationError, warn
 from metashus.engine.conditions import Until
 from metashus.engine.failures import explain_failure
 from metashus.engine.ledger import Keeping, Ledger
@@ -25,6 +25,13 @@ class Batch(ABC):
     @abstractmethod
     def advance(self, last: int) -> None:
         """Run one chunk, which ends at step `last` or before."""
+
+    def advance_to(self, last: int, after: "Callable[[Batch], None] | None" = None) -> None:
+        """Run to step `last`, and call `after` with the batch after each chunk."""
+        while self.ledger.steps < last:
+            self.advance(last)
+            if after is not None:
+                after(self)
 
     @abstractmethod
     def record(self, lane: int = 0) -> Record:
@@ -77,7 +84,12 @@ class CompiledBatch(Batch):
 
     def refresh(self) -> None:
         if self._linked.callbacks:
-            self._linked = link(self._system, self._width)
+            before, self._linked = self._linked, link(self._system, self._width)
+            if before.callbacks != self._linked.callbacks:
+                warn(
+                    "Your function, or a global that it reads, has changed. The run goes on with "
+                    "the new one, so its results mix the two. Make a new Simulation to start afresh."
+                )
             self._prime()
 
     def advance(self, last: int) -> None:

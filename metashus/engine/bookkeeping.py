@@ -27,10 +27,14 @@ PLAN = Layout(
     "block_row",  # doubles in one lane's blocks
     "frames",  # frames written so far
 )
-#: What a frame holds after the coordinates and the CVs.
-FRAME_TAIL = ("bias", "offset", "log_step", "height")
 #: A visit never weighs less than this, so that it shows in the histogram.
 LEAST_WEIGHT = 1e-300
+
+
+@inline
+def walker_count(program: Program, p: Record) -> int:
+    """The number of walkers. For one it is a constant, and the loops over them dissolve."""
+    return int(p.walkers) if program.SHARED else 1
 
 
 @inline
@@ -78,11 +82,11 @@ def observe(
     block, row = _block(g, plan, blocks, step), int(plan.block_row)
     if step == plan.next_tally:
         plan.next_tally += plan.tally
-        for w in range(int(p.walkers)):
+        for w in range(walker_count(program, p)):
             _tally(g, b, nth(walkers, w).here.site, block, row)
     if step == plan.next_frame:
         plan.next_frame += plan.stride
-        for w in range(int(p.walkers)):
+        for w in range(walker_count(program, p)):
             frame = nth(frames, (int(plan.frames) * int(p.walkers) + w) * program.COLUMNS)
             _record(program, g, b, table, nth(walkers, w).here, frame)
         plan.frames += 1.0
@@ -122,7 +126,7 @@ def settle(program: Program, p: Record, b: Record, table: Row, walkers: Record, 
     if not any_of(waited):
         return False
     b.wait = where(waited, g.pace, b.wait)
-    for w in range(int(p.walkers)):
+    for w in range(walker_count(program, p)):
         site = nth(walkers, w).here.site
         if w > 0:
             program.read(g, b, table, site, program.CVS, False)

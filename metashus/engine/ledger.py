@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from metashus.analysis.record import Record
+from metashus.analysis.record import FRAME_TAIL, Record
 from metashus.bias.model import BiasModel
 from metashus.bias.state import STATE
-from metashus.engine.bookkeeping import FRAME_TAIL, PLAN
+from metashus.engine.bookkeeping import PLAN
 from metashus.jit.memory import aligned_zeros
 
 _SNAPSHOTS_PER_BLOCK = 16

@@ -4,7 +4,7 @@ import math
 
 from metashus.bias.reading import locate
 from metashus.cv.walls import restraint
-from metashus.engine.bookkeeping import Program, observe
+from metashus.engine.bookkeeping import Program, observe, walker_count
 from metashus.jit.lanes import Mask, any_of, inline, where
 from metashus.jit.memory import Layout, Record, Row, flat, lane, lane_count, length, nth
 from metashus.jit.vmath import finite
@@ -29,9 +29,8 @@ def evaluate(program: Program, p: Record, point: Record) -> None:
 
 
 @inline
-def feel(program: Program, p: Record, b: Record, table: Row, point: Record) -> None:
-    """Add the bias to the potential: this is the target that the kernel sees."""
-    program.read(p.bias, b, table, point.site, program.CVS, program.FORCES)
+def add_bias(program: Program, point: Record) -> None:
+    """Add the bias that was read to the potential: this is the target that the kernel sees."""
     point.energy = point.potential + point.site.bias
     for j in range(program.SIZE if program.FORCES else 0):
         gradient = point.potential_gradient[j]
@@ -61,18 +60,20 @@ def move(
     program: Program, p: Record, b: Record, table: Row, walkers: Record, noise: Row, stale: bool
 ) -> bool:
     """Move every walker one step under the same bias. If any cannot, move none and return False."""
-    for w in range(int(p.walkers)):
+    for w in range(walker_count(program, p)):
         walker = nth(walkers, w)
         here, trial = walker.here, walker.trial
         variates = _noise(program, p, b, walkers, noise, w, False)
         if stale:
-            feel(program, p, b, table, here)
+            program.read_again(p.bias, b, table, here.site, program.CVS, program.FORCES)
+            add_bias(program, here)
         allowed = program.propose(p.kernel, here, trial, variates, program.SIZE)
         if not program.VECTORISES and any_of(~allowed):  # A user's function is not called there.
             for j in range(program.SIZE):
                 trial.x[j] = here.x[j]
         evaluate(program, p, trial)
-        feel(program, p, b, table, trial)
+        program.read(p.bias, b, table, trial.site, program.CVS, program.FORCES)
+        add_bias(program, trial)
         taken = allowed & program.judge(p.kernel, here, trial, variates, program.SIZE)
         if program.ADJUSTED:
             failed = allowed & ~_is_finite(program, trial) & (trial.potential != math.inf)
@@ -82,12 +83,13 @@ def move(
             walker.failed = where(failed, 1.0, 0.0)
             return False
         walker.taken = where(taken, 1.0, 0.0)
-    for w in range(int(p.walkers)):
+    for w in range(walker_count(program, p)):
         walker = nth(walkers, w)
         old, new = flat(walker.here), flat(walker.trial)
         taken = walker.taken > 0.0
-        for i in range(length(walker.here)):
-            old[i] = where(taken, new[i], old[i]) if program.ADJUSTED else new[i]
+        if any_of(taken):
+            for i in range(length(walker.here)):
+                old[i] = where(taken, new[i], old[i]) if program.ADJUSTED else new[i]
         walker.accepted += walker.taken
         walker.inside += walker.here.site.inside
     b.steps += 1.0
@@ -96,10 +98,12 @@ def move(
 
 
 @inline
-def prime(program: Program, p: Record, b: Record, walkers: Record, noise: Row) -> None:
+def prime(program: Program, p: Record, b: Record, table: Row, walkers: Record, noise: Row) -> None:
     """Derive from the positions and the step what the loop expects to find."""
-    for w in range(int(p.walkers)):
-        evaluate(program, p, nth(walkers, w).here)
+    for w in range(walker_count(program, p)):
+        here = nth(walkers, w).here
+        evaluate(program, p, here)
+        program.read(p.bias, b, table, here.site, program.CVS, program.FORCES)
         _noise(program, p, b, walkers, noise, w, True)
 
 
@@ -164,7 +168,7 @@ def find_exits(
         if not move(program, p, b, table, walkers, noise, stale):
             return False
         out = 0.0
-        for w in range(int(p.walkers)):
+        for w in range(walker_count(program, p)):
             here = nth(walkers, w).here
             out += program.until(here.x, here.site.value, p.fields)
         stale = program.settle(program, p, b, table, walkers, log)

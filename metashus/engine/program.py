@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from metashus.analysis.record import FRAME_TAIL
 from metashus.bias import reading
 from metashus.bias.hills import deposit_hill
 from metashus.bias.model import BiasModel
@@ -37,8 +38,8 @@ from metashus.engine import loop
 
 @entry
 def prime(numbers, state, table, walkers, noise):
-    p, b, _, w = views(numbers, state, table, walkers)
-    loop.prime(program, p, b, w, row(noise, {WIDTH}))
+    p, b, t, w = views(numbers, state, table, walkers)
+    loop.prime(program, p, b, t, w, row(noise, {WIDTH}))
 
 @entry
 def advance(numbers, state, table, walkers, noise, plan, blocks, frames, log):
@@ -119,19 +120,23 @@ def link_bias(
     """Add the bias's parts to `source`, and load it. `smooth` asks for a bias that has a force."""
     rule = model.rule
     if rule.growth is None:
-        source.use(reading.read_nothing, "read")
+        read = reading.read_nothing
         source.use(bookkeeping.never_settle, "settle")
     else:
         on_strata = reading.read_linear if smooth else reading.read_stepwise
-        source.use(reading.read_cubic if model.has_hills else on_strata, "read")
+        read = reading.read_cubic if model.has_hills else on_strata
         source.use(deposit_hill if model.has_hills else deposit_on_stratum, "deposit")
         source.use(rule.growth, "growth")
         source.use(rule.review or bookkeeping.no_review, "review")
         source.use(bookkeeping.settle, "settle")
+    alone = read is reading.read_stepwise and numbers["walkers"] == 1
+    source.use(read, "read")
+    source.use(reading.read_own_deposit if alone else read, "read_again")
     # The fields' numbers come last and unsized, so that their count is no part of the code.
     layout, values = pack({"bias": model.numbers(), "method": rule.numbers, **numbers, "fields": []})
     cvs = len(model.grid.axes)
-    constants |= {"CVS": cvs, "COLUMNS": constants["SIZE"] + cvs + len(bookkeeping.FRAME_TAIL)}
+    constants["SHARED"] = numbers["walkers"] > 1
+    constants |= {"CVS": cvs, "COLUMNS": constants["SIZE"] + cvs + len(FRAME_TAIL)}
     source.add(f"NUMBERS = {layout.source}\nWALKER = {walker.source}")
     source.add("\n".join(f"{name} = {value}" for name, value in constants.items()))
     source.add(_VIEWS)

@@ -73,6 +73,11 @@ class FunctionField(Field):
             self._callbacks[vector] = (fingerprint(function), callback)
         return callback
 
+    @property
+    def is_interpreted(self) -> bool:
+        """Whether numba could not compile the function."""
+        return bool(self._callback(False).obstacle)
+
     def emit(self, source: Source, gradient: bool) -> str:
         callbacks = [self._callback(False)]
         if gradient and self._gradient is not None:

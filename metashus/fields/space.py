@@ -1,7 +1,7 @@
 """What the coordinates of a system are: plain numbers with names, or the positions of particles."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -78,12 +78,15 @@ class Space:
 
     names: tuple[str, ...]
     particles: Particles | None = None
+    #: A molecule's ``mdtraj.Topology``, which gives selections their meaning.
+    topology: Any = field(default=None, compare=False, repr=False)
 
     @classmethod
-    def of_particles(cls, particles: Particles) -> "Space":
+    def of_particles(cls, particles: Particles, topology: Any = None) -> "Space":
         """Return the space of these particles."""
         letters = "xyz"[: particles.dimensions]
-        return cls(tuple(f"{c}{i}" for i in range(len(particles.elements)) for c in letters), particles)
+        names = tuple(f"{c}{i}" for i in range(len(particles.elements)) for c in letters)
+        return cls(names, particles, topology)
 
     @classmethod
     def unnamed(cls, size: int) -> "Space":

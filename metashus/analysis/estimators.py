@@ -1,0 +1,177 @@
+"""The three estimators of the free energy, their errors, and the transient that they drop."""
+
+import math
+
+import numpy as np
+
+from metashus.analysis.free_energy import FreeEnergy
+from metashus.analysis.record import Description, Record
+from metashus.base.grid import Grid
+
+ESTIMATORS = ("average", "bias", "reweight")
+#: Errors come from this many stretches of a run.
+BATCHES = 10
+#: A histogram's cell below this holds only weights that underflowed.
+_UNDERFLOW = 1e-280
+#: A bias whose ln S grows by less than this after the transient has stopped learning.
+_FROZEN = 0.05
+
+
+def batch_starts(count: int) -> np.ndarray:
+    """Return where each of up to `BATCHES` consecutive batches of `count` items starts."""
+    batches = min(BATCHES, count)
+    return np.arange(batches) * count // max(batches, 1)
+
+
+def batch_deviations(sums: np.ndarray, sizes: np.ndarray, lost: int = 3) -> np.ndarray | None:
+    """Return deviations whose squares add up to the variance of Σ sums / Σ sizes.
+
+    The factor m/(m − 3), where m/(m − 1) is usual, gives the standard deviation of Student's
+    distribution. It allows for a variance that is itself drawn from only m batches. For
+    independent replicas, `lost` = 1 gives the usual standard error.
+    """
+    m = len(sizes)
+    if m <= lost:
+        return None
+    shares = (sizes / sizes.sum()).reshape(-1, *(1,) * (sums.ndim - 1))
+    return (sums - shares * sums.sum(axis=0)) / sizes.sum() * math.sqrt(m / (m - lost))
+
+
+def from_histograms(grid: Grid, histograms: np.ndarray, kT: float, unit: str, independent: bool = False) -> FreeEnergy:
+    """Return F = −kT·ln(weight per volume), from the flat histograms of consecutive batches."""
+    total, sizes = histograms.sum(axis=0), histograms.sum(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        values = np.where(total > _UNDERFLOW, -kT * np.log(total / grid.volumes.ravel()), np.inf)
+        deviations = batch_deviations(histograms, sizes, 1 if independent else 3)
+        if deviations is not None:
+            deviations *= -kT * sizes.sum() / total
+    return FreeEnergy(grid, values, kT, deviations, unit)
+
+
+def log_normalised(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return ln θ and ln S of tables of levels, along the last axis."""
+    top = levels.max(axis=-1, keepdims=True)
+    log_sums = top + np.log(np.exp(levels - top).sum(axis=-1, keepdims=True))
+    return levels - log_sums, log_sums[..., 0]
+
+
+class History:
+    """A run as consecutive blocks of steps.
+
+    Attributes
+    ----------
+    starts
+        The step after which each block begins.
+    log_theta, log_sums
+        Each block's ln θ, and its ln S up to a constant, from the levels' mean over time.
+    visited
+        The flat cells that a walker came to, or within one σ of for hills.
+    """
+
+    def __init__(self, description: Description, record: Record) -> None:
+        self._description, self._record = description, record
+        count = max(record.summed_steps // record.block_length, 1)
+        self.starts = np.arange(count) * record.block_length
+        if len(record.blocks):
+            blocks = np.add.reduceat(record.blocks, np.arange(count))
+        else:
+            blocks = np.zeros((1, 2, record.levels.size))
+        self._histograms = blocks[:, 1]
+        self._durations = np.maximum(np.diff(self.starts, append=record.summed_steps), 1)
+        means = blocks[:, 0] / self._durations[:, None] if record.summed_steps else record.levels[None]
+        self.log_theta, self.log_sums = log_normalised(means)
+        self.visited = self._visited()
+
+    def _visited(self) -> np.ndarray:
+        grid, sigmas = self._description.grid, self._description.sigmas
+        seen = self._histograms.any(axis=0)
+        if sigmas is None or not self._description.learns:
+            return seen | self._record.raised
+        from scipy import ndimage
+
+        if not seen.any():  # The run is too short for a tally. Its hills show where it was.
+            return self._record.levels > 0.6 * self._record.levels.max()
+        sizes = [2 * round(s * axis.resolution) + 1 for s, axis in zip(sigmas, grid.axes, strict=True)]
+        modes = ["wrap" if axis.periodic else "nearest" for axis in grid.axes]
+        return ndimage.maximum_filter(seen.reshape(grid.shape), sizes, mode=modes).ravel()
+
+    def transient(self) -> int:
+        """Return the steps to drop: between a tenth and a half of a biased run.
+
+        The cut minimises the variance of ln θ after it, over the number of blocks after it
+        (White's MSER rule), with each cell weighted by the time that the walker spends in it.
+        """
+        count = len(self.starts)
+        if not (self._description.learns and count > 1 and self.visited.any()):
+            return 0
+        logs = self.log_theta[:, self.visited]
+        weights = np.exp((1 - self._description.a) * logs[-1])
+        excess = (logs - logs[-1])[::-1]
+        kept = np.arange(1, count + 1)
+        means = np.cumsum(excess, axis=0) / kept[:, None]
+        scores = ((np.cumsum(excess**2 @ weights) / kept - means**2 @ weights) / kept)[::-1]
+        least = math.ceil(count / 10)
+        return int(self.starts[least + np.argmin(scores[least : count // 2 + 1])])
+
+    def first_block(self, transient: int) -> int:
+        """Return the first block that starts at or after a step, or else the last."""
+        return min(int(np.searchsorted(self.starts, transient)), len(self.starts) - 1)
+
+    def estimate(self, estimator: str, first: int, stop: int | None = None) -> FreeEnergy:
+        """Return the free energy by one of `ESTIMATORS`, from the blocks ``first:stop``."""
+        description, span = self._description, slice(first, stop)
+        grid, kT, unit = description.grid, description.kT, description.energy_unit
+        if estimator == "reweight":
+            return from_histograms(grid, self.histograms(span), kT, unit)
+        average = np.average(self.log_theta[span], axis=0, weights=self._durations[span])
+        deviations = self._deviations(first, stop, average)
+        if estimator == "bias":
+            last = log_normalised(self._record.levels)[0]
+            if deviations is not None:
+                deviations = np.vstack([deviations, last - average])
+            average = last
+        values = np.where(self.visited, -kT * average, np.inf)
+        return FreeEnergy(grid, values, kT, None if deviations is None else -kT * deviations, unit)
+
+    def histograms(self, span: slice) -> np.ndarray:
+        """Return the weighted histograms of the batches of some blocks."""
+        histograms = self._histograms[span]
+        return np.add.reduceat(histograms, batch_starts(len(histograms)))
+
+    def _deviations(self, first: int, stop: int | None, average: np.ndarray) -> np.ndarray | None:
+        """Return the deviations of the mean of ln θ over time.
+
+        θ̃ is a running sum, so a block of ln θ repeats the share φ = S_before/S of the block before
+        it, and the plain spread of the blocks is far too small. What each block adds,
+        u = (ln θ − φ·ln θ_before)/(1 − φ), is nearly independent of the past. The mean is a known
+        weighted sum of the u, whose variance comes from their batches.
+        """
+        logs, log_sums, durations = self.log_theta[:stop], self.log_sums[:stop], self._durations[:stop]
+        if log_sums[-1] - log_sums[first] < _FROZEN:
+            return self._deviations_from_visits(slice(first, stop), average)
+        memory = np.r_[0.0, np.exp(-np.maximum(np.diff(log_sums), 1e-9))]
+        news = (logs - memory[:, None] * np.roll(logs, 1, axis=0)) / (1 - memory[:, None])
+        starts, kept = batch_starts(len(logs) - first), durations[first:]
+        sums = np.add.reduceat(news[first:] * kept[:, None], starts)
+        deviations = batch_deviations(sums, np.add.reduceat(kept, starts))
+        if deviations is None:
+            return None
+        carried = variance = 0.0
+        for k in reversed(range(len(logs))):
+            carried += durations[k] / kept.sum() * (k >= first)
+            variance += (carried * (1 - memory[k])) ** 2 * kept.sum() / durations[k]
+            carried *= memory[k]
+        return deviations * math.sqrt(variance)
+
+    def _deviations_from_visits(self, span: slice, average: np.ndarray) -> np.ndarray | None:
+        """A frozen bias does not fluctuate, so its error is how far it is from the histogram."""
+        histograms = self.histograms(span)
+        total = histograms.sum(axis=0)
+        if (total[self.visited] <= _UNDERFLOW).any() or not total.any():
+            return None
+        deviations = batch_deviations(histograms, histograms.sum(axis=1))
+        if deviations is None:
+            return None
+        shares = np.where(self.visited, total / total.sum(), 1.0)
+        density = shares / self._description.grid.volumes.ravel()
+        return np.vstack([deviations / shares, average - np.log(density)])

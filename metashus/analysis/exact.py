@@ -1,0 +1,148 @@
+"""Free energies by quadrature, for systems of up to three coordinates."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from metashus.analysis.free_energy import FreeEnergy
+from metashus.base import checks
+from metashus.base.errors import SettingError
+from metashus.base.grid import Axis
+from metashus.bias.model import Thermostat
+from metashus.cv.variable import as_cvs, field_of, grid_of
+from metashus.fields.field import Field
+from metashus.fields.function import FunctionField
+from metashus.potentials import Potential
+
+MAX_SIZE = 3
+#: Where the energy is this many kT above its least, nothing is left to integrate.
+_NEGLIGIBLE = 40.0
+_POINTS = 4_000_000
+_POINTS_IN_PYTHON = 250_000
+_ORDER = 8
+Nodes = tuple[np.ndarray, np.ndarray]
+
+
+def exact_free_energy(
+    potential: Potential, cvs: Any, kT: Any = None, *, beta: Any = None, temperature: Any = None
+) -> FreeEnergy:
+    """Return the free energy on the grid that a simulation with these `cvs` has.
+
+    On strata it is −kT·ln ∫ exp(−U/kT) over each stratum, and with hills it is the value at each
+    node. Where the CVs are coordinates, Gauss-Legendre quadrature gives many digits. Any other CV
+    is binned over a fine mesh, which gives about two or three. A coordinate with no wall is
+    integrated as far as its Boltzmann factor matters.
+    """
+    checks.instance("potential", potential, Potential, "ms.Potential('x^2')")
+    thermostat, cvs, space = Thermostat.given(kT, beta, temperature), as_cvs(cvs), potential._space()
+    if space.size > MAX_SIZE:
+        raise SettingError(f"Quadrature takes up to {MAX_SIZE} coordinates, not {space.size}.")
+    kT, grid, energy = thermostat.kT, grid_of(cvs), potential._field(space)
+    fields = [field_of(cv, space, potential.params) for cv in cvs]
+    plain = [str(cv.definition).strip() for cv in cvs]
+    aligned = {space.names.index(n): a for n, a in zip(plain, grid.axes, strict=True) if n in space.names}
+    walls = potential._walls(space)
+    box = _extent(energy, walls, aligned, kT)
+    slow = any(isinstance(f, FunctionField) and f.is_interpreted for f in (energy, *fields))
+    budget = _POINTS_IN_PYTHON if slow else _POINTS
+    smooth = len(aligned) == len(cvs)
+    nodes = _nodes(box, aligned, budget, smooth)
+    totals = np.full(grid.size, -np.inf)
+    for points, log_weights in _chunks(nodes):
+        logs = log_weights - _energies(energy, points) / kT
+        cells = grid.index(np.column_stack([field.evaluate(points)[0] for field in fields]))
+        kept = (cells >= 0) & (logs > -np.inf)
+        cells, logs, tops = cells[kept], logs[kept], np.full(grid.size, -np.inf)
+        np.maximum.at(tops, cells, logs)
+        with np.errstate(divide="ignore"):
+            sums = np.log(np.bincount(cells, np.exp(logs - tops[cells]), grid.size))
+        totals = np.logaddexp(totals, tops + sums)
+    values = -kT * (totals - np.log(grid.volumes).ravel())
+    unit = "kJ/mol" if thermostat.kelvin else ""
+    return FreeEnergy(grid, values, kT, np.zeros((1, grid.size)), unit)
+
+
+def _energies(energy: Field, points: np.ndarray) -> np.ndarray:
+    values = energy.evaluate(points)[0]
+    bad = np.isnan(values) | (values == -np.inf)
+    if bad.any():
+        raise SettingError(
+            f"The potential is {values[bad][0]} at {energy.space.describe(points[bad][0])}. "
+            "Give it bounds= that keep the integral to where it is defined."
+        )
+    return values
+
+
+def _extent(energy: Field, walls: np.ndarray, aligned: dict[int, Axis], kT: float) -> np.ndarray:
+    """Return the box to integrate over, shape (2, size): the CVs' bounds, and all else that counts.
+
+    Boxes of growing size are scanned, to the end even if a small one holds a well: another may lie
+    beyond a high barrier.
+    """
+    limits = walls.copy()
+    for j, axis in aligned.items():
+        limits[:, j] = np.clip(axis.edges[[0, -1]], *walls[:, j])
+    size = limits.shape[1]
+    free = np.array([j not in aligned for j in range(size)])
+    centre, samples = np.clip(0.0, *limits), {1: 2001, 2: 101, 3: 31}[size]
+    scans = []
+    for reach in 2.0 ** np.arange(-4, 12) if free.any() else ():
+        box = np.where(free, np.clip([centre - reach, centre + reach], *limits), limits)
+        lines = [np.linspace(low, high, samples + 2)[1:-1] for low, high in box.T]
+        mesh = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+        values = energy.evaluate(mesh.reshape(-1, size))[0].reshape(mesh.shape[:-1])
+        scans.append((mesh, np.where(np.isnan(values), np.inf, values), (box[1] - box[0]) / samples))
+    if not scans:
+        return limits
+    least = np.min([v.min(axis=tuple(np.flatnonzero(free)), keepdims=True) for _, v, _ in scans], 0)
+    found, seen = np.array([[np.inf] * size, [-np.inf] * size]), np.zeros(size)
+    for mesh, values, spacing in scans:
+        # A finer scan has covered the middle of this one.
+        outer = (np.abs(mesh - centre) > seen)[..., free].any(axis=-1) | ~seen.any()
+        matters = mesh[outer & (values < least + _NEGLIGIBLE * kT)]
+        if len(matters):
+            found[0] = np.minimum(found[0], matters.min(axis=0) - 2 * spacing)
+            found[1] = np.maximum(found[1], matters.max(axis=0) + 2 * spacing)
+        seen = np.abs(mesh - centre).reshape(-1, size).max(axis=0)
+    found = np.where(free, np.clip(found, *limits), limits)
+    lost = (found[0] < box[0]) | (found[1] > box[1]) | (found[0] >= found[1])
+    if lost.any():
+        raise SettingError(
+            f"The potential does not confine {energy.space.names[np.argmax(lost)]} to within "
+            f"{reach:g} of the origin, so the integral has no end. Give it bounds=."
+        )
+    return found
+
+
+def _nodes(box: np.ndarray, aligned: dict[int, Axis], budget: int, smooth: bool) -> list[Nodes]:
+    """Return the points and weights along each coordinate."""
+    pinned = {j: axis for j, axis in aligned.items() if axis.nodes}
+    spread = box.shape[1] - len(pinned)
+    each = (budget / math.prod(axis.size for axis in pinned.values())) ** (1 / max(spread, 1))
+    each = min(max(each, 64), 1600 if smooth else budget)
+    offsets, weights = np.polynomial.legendre.leggauss(_ORDER if smooth else 1)
+    nodes = []
+    for j, (low, high) in enumerate(box.T):
+        if j in pinned:
+            points = pinned[j].points
+            kept = (points >= low - 1e-12) & (points <= high + 1e-12)
+            nodes.append((np.clip(points, low, high)[kept], np.diff(pinned[j].edges)[kept]))
+            continue
+        cuts = np.unique(np.clip(aligned[j].edges, low, high)) if j in aligned else np.array([low, high])
+        panels = math.ceil(each / len(offsets) / (len(cuts) - 1))
+        edges = np.interp(np.arange((len(cuts) - 1) * panels + 1) / panels, range(len(cuts)), cuts)
+        half = np.diff(edges)[:, None] / 2
+        nodes.append(((edges[:-1, None] + half * (1 + offsets)).ravel(), (half * weights).ravel()))
+    return nodes
+
+
+def _chunks(nodes: Sequence[Nodes]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the points of the product mesh and the logarithms of their weights, in pieces."""
+    shape = [len(points) for points, _ in nodes]
+    total, piece = math.prod(shape), 2**17
+    for start in range(0, total, piece):
+        indices = np.unravel_index(np.arange(start, min(start + piece, total)), shape)
+        points = np.column_stack([p[i] for (p, _), i in zip(nodes, indices, strict=True)])
+        yield points, np.sum([np.log(w)[i] for (_, w), i in zip(nodes, indices, strict=True)], axis=0)

@@ -1,0 +1,1 @@
+"""PLUMED's HILLS, COLVAR and grid files."""

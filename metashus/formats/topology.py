@@ -1,0 +1,35 @@
+"""An mdtraj topology as JSON holds it."""
+
+from typing import Any
+
+
+def topology_to_table(topology: Any) -> dict[str, Any]:
+    """Return the chains, residues, atoms and bonds."""
+    return {
+        "chains": [chain.chain_id for chain in topology.chains],
+        "residues": [[r.name, r.resSeq, r.chain.index] for r in topology.residues],
+        "atoms": [[a.name, a.element.symbol, a.residue.index] for a in topology.atoms],
+        "bonds": [[bond[0].index, bond[1].index] for bond in topology.bonds],
+    }
+
+
+def topology_from_table(table: dict[str, Any]) -> Any:
+    """Undo `topology_to_table`. A symbol that is no element's gives a virtual site."""
+    import mdtraj
+
+    topology = mdtraj.Topology()
+    chains = [topology.add_chain(name) for name in table["chains"]]
+    residues = [topology.add_residue(name, chains[c], n) for name, n, c in table["residues"]]
+    atoms = [topology.add_atom(name, _element(s), residues[r]) for name, s, r in table["atoms"]]
+    for first, second in table["bonds"]:
+        topology.add_bond(atoms[first], atoms[second])
+    return topology
+
+
+def _element(symbol: str) -> Any:
+    from mdtraj.core import element
+
+    try:
+        return element.get_by_symbol(symbol)
+    except KeyError:
+        return element.virtual

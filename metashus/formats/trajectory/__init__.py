@@ -1,0 +1,1 @@
+"""Trajectories for viewers, through mdtraj."""
