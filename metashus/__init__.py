@@ -11,12 +11,61 @@ from metashus.analysis.estimate import Estimate
 from metashus.analysis.exact import exact_free_energy
 from metashus.analysis.free_energy import FreeEnergy
 from metashus.analysis.run import Run
+from metashus.analysis.verdict import Verdict
 from metashus.base.errors import MetashusError, MetashusWarning
 from metashus.base.version import VERSION as __version__
 from metashus.cv.variable import CV
 from metashus.engine.replicas import exit_times, run_ensemble
 from metashus.engine.simulation import Simulation
 from metashus.fields.space import Particles
+from metashus.formats.plumed.grids import read_grid
+from metashus.formats.plumed.hills import read_hills
+from metashus.formats.plumed.sum_hills import sum_hills
+from metashus.formats.plumed.tables import read_colvar
 from metashus.methods import SHUS, Unbiased, WangLandau, WellTempered
 from metashus.potentials import Potential
 from metashus.restart import load, resume
+from metashus.studies.comparing import compare
+from metashus.studies.comparison import Comparison, load_comparison
+from metashus.studies.paper.reproduction import reproduce_paper
+from metashus.studies.variations import match_first_deposit, sweep
+from metashus.studies.verification import verify
+
+__all__ = [
+    "CV",
+    "SHUS",
+    "Comparison",
+    "Ensemble",
+    "Estimate",
+    "ExitTimes",
+    "FreeEnergy",
+    "MetashusError",
+    "MetashusWarning",
+    "Particles",
+    "Potential",
+    "Run",
+    "Simulation",
+    "Unbiased",
+    "Verdict",
+    "WangLandau",
+    "WellTempered",
+    "__version__",
+    "compare",
+    "cv",
+    "exact_free_energy",
+    "exit_times",
+    "integrators",
+    "load",
+    "load_comparison",
+    "match_first_deposit",
+    "potentials",
+    "read_colvar",
+    "read_grid",
+    "read_hills",
+    "reproduce_paper",
+    "resume",
+    "run_ensemble",
+    "sum_hills",
+    "sweep",
+    "verify",
+]

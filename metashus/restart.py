@@ -28,7 +28,9 @@ def load(folder: PathLike) -> Run:
         raise FileError(f"The run in {folder} has no checkpoint yet. Wait for one, or resume it.")
     table = description.settings.get("potential", {})
     if "python" not in table and "gradient" not in table and table:
-        description = dataclasses.replace(description, surface=Builder(Path(folder)).potential(table))
+        description = dataclasses.replace(
+            description, surface=Builder(Path(folder)).potential(table)
+        )
     return Run(description, checkpoint.record)
 
 

@@ -25,7 +25,9 @@ class ASE(Potential):
         if not isinstance(atoms, require("ase", "ase").Atoms):
             raise SettingError(f"atoms={shown(atoms)} is not an ase.Atoms.")
         if atoms.constraints:
-            raise SettingError("atoms has constraints, which our kernels would ignore. Remove them.")
+            raise SettingError(
+                "atoms has constraints, which our kernels would ignore. Remove them."
+            )
         self._atoms = atoms.copy()
         self._atoms.calc = atoms.calc if calculator is None else calculator
         if self._atoms.calc is None:

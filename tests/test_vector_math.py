@@ -29,7 +29,11 @@ def arguments(seed):
 
 def apply(function, *args):
     """Return the results on lanes, after showing that single numbers give the same bits."""
-    call = numba.njit(lambda a, b: function(a, b)) if args[1:] else numba.njit(lambda a, b: function(a))
+    call = (
+        numba.njit(lambda a, b: function(a, b))
+        if args[1:]
+        else numba.njit(lambda a, b: function(a))
+    )
 
     @numba.njit
     def both(a, b, wide, narrow):
@@ -47,7 +51,9 @@ def apply(function, *args):
 def ulps(name, *args):
     reference = {"atan": "arctan", "atan2": "arctan2"}.get(name, name)
     with np.errstate(all="ignore"):
-        exact = getattr(np, reference)(*(np.where(a != a, np.nan, a).astype(np.longdouble) for a in args))
+        exact = getattr(np, reference)(
+            *(np.where(a != a, np.nan, a).astype(np.longdouble) for a in args)
+        )
         rounded, got = exact.astype(float), apply(getattr(vmath, name), *args)
         ordinary = np.isfinite(rounded)
         np.testing.assert_array_equal(got[~ordinary], rounded[~ordinary])
@@ -57,7 +63,16 @@ def ulps(name, *args):
 
 @pytest.mark.parametrize(
     ("name", "limit"),
-    [("exp", 1), ("log", 1), ("log1p", 2), ("sin", 3), ("cos", 3), ("expm1", 3), ("atan", 3), ("tanh", 4)],
+    [
+        ("exp", 1),
+        ("log", 1),
+        ("log1p", 2),
+        ("sin", 3),
+        ("cos", 3),
+        ("expm1", 3),
+        ("atan", 3),
+        ("tanh", 4),
+    ],
 )
 def test_error_is_within_the_stated_ulps_over_the_whole_range(name, limit):
     assert ulps(name, arguments(0)).max() <= limit

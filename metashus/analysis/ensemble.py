@@ -62,7 +62,9 @@ class Ensemble(Sequence[Run]):
             mean = np.where(visited, logs, 0.0).sum(axis=0) / counts
             deviations = np.where(visited, logs - mean, 0.0) / np.sqrt(counts * (counts - 1))
         # One replica alone gives no spread, so a cell needs two.
-        return FreeEnergy(grid, np.where(counts > 1, -kT * mean, np.inf), kT, -kT * deviations, unit)
+        return FreeEnergy(
+            grid, np.where(counts > 1, -kT * mean, np.inf), kT, -kT * deviations, unit
+        )
 
     def mean(self, observable: Any, *, transient: float | None = None) -> Estimate:
         """Return the mean over the runs of `Run.mean`."""
@@ -103,7 +105,9 @@ class ExitTimes:
     def __str__(self) -> str:
         if not self.censored.any():
             return str(self.lower_bound)
-        return f"> {self.lower_bound.value:,.0f} ({self.censored.sum()} of {len(self.steps)} censored)"
+        return (
+            f"> {self.lower_bound.value:,.0f} ({self.censored.sum()} of {len(self.steps)} censored)"
+        )
 
     def __repr__(self) -> str:
         return f"<ExitTimes of {len(self.steps)} replicas: {self} steps>"

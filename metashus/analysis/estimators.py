@@ -37,7 +37,9 @@ def batch_deviations(sums: np.ndarray, sizes: np.ndarray, lost: int = 3) -> np.n
     return (sums - shares * sums.sum(axis=0)) / sizes.sum() * math.sqrt(m / (m - lost))
 
 
-def from_histograms(grid: Grid, histograms: np.ndarray, kT: float, unit: str, independent: bool = False) -> FreeEnergy:
+def from_histograms(
+    grid: Grid, histograms: np.ndarray, kT: float, unit: str, independent: bool = False
+) -> FreeEnergy:
     """Return F = −kT·ln(weight per volume), from the flat histograms of consecutive batches."""
     total, sizes = histograms.sum(axis=0), histograms.sum(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -78,7 +80,9 @@ class History:
             blocks = np.zeros((1, 2, record.levels.size))
         self._histograms = blocks[:, 1]
         self._durations = np.maximum(np.diff(self.starts, append=record.summed_steps), 1)
-        means = blocks[:, 0] / self._durations[:, None] if record.summed_steps else record.levels[None]
+        means = (
+            blocks[:, 0] / self._durations[:, None] if record.summed_steps else record.levels[None]
+        )
         self.log_theta, self.log_sums = log_normalised(means)
         self.visited = self._visited()
 
@@ -91,7 +95,9 @@ class History:
 
         if not seen.any():  # The run is too short for a tally. Its hills show where it was.
             return self._record.levels > 0.6 * self._record.levels.max()
-        sizes = [2 * round(s * axis.resolution) + 1 for s, axis in zip(sigmas, grid.axes, strict=True)]
+        sizes = [
+            2 * round(s * axis.resolution) + 1 for s, axis in zip(sigmas, grid.axes, strict=True)
+        ]
         modes = ["wrap" if axis.periodic else "nearest" for axis in grid.axes]
         return ndimage.maximum_filter(seen.reshape(grid.shape), sizes, mode=modes).ravel()
 
@@ -146,7 +152,11 @@ class History:
         u = (ln θ − φ·ln θ_before)/(1 − φ), is nearly independent of the past. The mean is a known
         weighted sum of the u, whose variance comes from their batches.
         """
-        logs, log_sums, durations = self.log_theta[:stop], self.log_sums[:stop], self._durations[:stop]
+        logs, log_sums, durations = (
+            self.log_theta[:stop],
+            self.log_sums[:stop],
+            self._durations[:stop],
+        )
         if log_sums[-1] - log_sums[first] < _FROZEN:
             return self._deviations_from_visits(slice(first, stop), average)
         memory = np.r_[0.0, np.exp(-np.maximum(np.diff(log_sums), 1e-9))]

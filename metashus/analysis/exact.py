@@ -11,9 +11,10 @@ from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.base.grid import Axis
 from metashus.bias.model import Thermostat
-from metashus.cv.variable import as_cvs, field_of, grid_of
+from metashus.cv.variable import CV, as_cvs, field_of, grid_of
 from metashus.fields.field import Field
 from metashus.fields.function import FunctionField
+from metashus.fields.space import Space
 from metashus.potentials import Potential
 
 MAX_SIZE = 3
@@ -36,13 +37,22 @@ def exact_free_energy(
     integrated as far as its Boltzmann factor matters.
     """
     checks.instance("potential", potential, Potential, "ms.Potential('x^2')")
-    thermostat, cvs, space = Thermostat.given(kT, beta, temperature), as_cvs(cvs), potential._space()
+    thermostat = Thermostat.given(kT, beta, temperature)
+    return quadrature(potential, potential._space(), as_cvs(cvs), thermostat)
+
+
+def quadrature(
+    potential: Potential, space: Space, cvs: Sequence[CV], thermostat: Thermostat
+) -> FreeEnergy:
+    """`exact_free_energy`, for checked arguments."""
     if space.size > MAX_SIZE:
         raise SettingError(f"Quadrature takes up to {MAX_SIZE} coordinates, not {space.size}.")
     kT, grid, energy = thermostat.kT, grid_of(cvs), potential._field(space)
     fields = [field_of(cv, space, potential.params) for cv in cvs]
     plain = [str(cv.definition).strip() for cv in cvs]
-    aligned = {space.names.index(n): a for n, a in zip(plain, grid.axes, strict=True) if n in space.names}
+    aligned = {
+        space.names.index(n): a for n, a in zip(plain, grid.axes, strict=True) if n in space.names
+    }
     walls = potential._walls(space)
     box = _extent(energy, walls, aligned, kT)
     slow = any(isinstance(f, FunctionField) and f.is_interpreted for f in (energy, *fields))
@@ -93,7 +103,9 @@ def _extent(energy: Field, walls: np.ndarray, aligned: dict[int, Axis], kT: floa
         lines = [np.linspace(low, high, samples + 2)[1:-1] for low, high in box.T]
         mesh = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
         values = energy.evaluate(mesh.reshape(-1, size))[0].reshape(mesh.shape[:-1])
-        scans.append((mesh, np.where(np.isnan(values), np.inf, values), (box[1] - box[0]) / samples))
+        scans.append(
+            (mesh, np.where(np.isnan(values), np.inf, values), (box[1] - box[0]) / samples)
+        )
     if not scans:
         return limits
     least = np.min([v.min(axis=tuple(np.flatnonzero(free)), keepdims=True) for _, v, _ in scans], 0)
@@ -130,7 +142,11 @@ def _nodes(box: np.ndarray, aligned: dict[int, Axis], budget: int, smooth: bool)
             kept = (points >= low - 1e-12) & (points <= high + 1e-12)
             nodes.append((np.clip(points, low, high)[kept], np.diff(pinned[j].edges)[kept]))
             continue
-        cuts = np.unique(np.clip(aligned[j].edges, low, high)) if j in aligned else np.array([low, high])
+        cuts = (
+            np.unique(np.clip(aligned[j].edges, low, high))
+            if j in aligned
+            else np.array([low, high])
+        )
         panels = math.ceil(each / len(offsets) / (len(cuts) - 1))
         edges = np.interp(np.arange((len(cuts) - 1) * panels + 1) / panels, range(len(cuts)), cuts)
         half = np.diff(edges)[:, None] / 2
@@ -145,4 +161,7 @@ def _chunks(nodes: Sequence[Nodes]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for start in range(0, total, piece):
         indices = np.unravel_index(np.arange(start, min(start + piece, total)), shape)
         points = np.column_stack([p[i] for (p, _), i in zip(nodes, indices, strict=True)])
-        yield points, np.sum([np.log(w)[i] for (_, w), i in zip(nodes, indices, strict=True)], axis=0)
+        yield (
+            points,
+            np.sum([np.log(w)[i] for (_, w), i in zip(nodes, indices, strict=True)], axis=0),
+        )

@@ -31,7 +31,8 @@ class FreeEnergy:
     axes
         The coordinates of the points along each CV, in CV order.
     values
-        F in energy units, with minimum 0 and its axes in CV order. Infinite where unvisited.
+        F in energy units, with minimum 0 and its axes in CV order. Infinite where a run never
+        came. A sum of hills keeps PLUMED's plateau there.
     visited
         Where F was measured.
     kT
@@ -52,6 +53,7 @@ class FreeEnergy:
         kT: float | None,
         deviations: np.ndarray | None = None,
         energy_unit: str = "",
+        visited: np.ndarray | None = None,
     ) -> None:
         values = np.asarray(values, dtype=float).reshape(grid.shape)
         self.visited = np.isfinite(values)
@@ -63,6 +65,8 @@ class FreeEnergy:
         self.values = np.where(self.visited, values - values[self.visited].min(), np.inf)
         self.axes = tuple(axis.points for axis in grid.axes)
         self.kT, self.energy_unit, self.grid = kT, energy_unit, grid
+        if visited is not None:
+            self.visited &= visited
         if deviations is not None:
             deviations = np.where(self.visited, deviations.reshape(-1, *grid.shape), 0.0)
         self._deviations = deviations
@@ -130,7 +134,8 @@ class FreeEnergy:
             moved = deviations.transpose(0, *(k + 1 for k in order)).reshape(-1, *masses.shape)
             deviations = np.sum(moved * shares, axis=-1)
         values = -self._thermal() * (totals - np.log(grid.volumes).ravel())
-        return FreeEnergy(grid, values, self.kT, deviations, self.energy_unit)
+        visited = self.visited.transpose(order).reshape(*grid.shape, -1).any(axis=-1)
+        return FreeEnergy(grid, values, self.kT, deviations, self.energy_unit, visited)
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw a curve with a band of ±2 errors, or a map. `style` goes to matplotlib."""

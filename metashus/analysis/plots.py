@@ -93,7 +93,7 @@ def plot_map(
 ) -> "Axes":
     """Draw `values`, given on the grid of a surface of two CVs, with unvisited cells in grey."""
     across, up = surface.grid.axes
-    shown = np.ma.masked_invalid(values.T)
+    shown = np.ma.masked_invalid(np.where(surface.visited, values, np.nan).T)
     style = {"cmap": COLOUR_MAP, "rasterized": True} | style
     mesh = ax.pcolormesh(across.edges, up.edges, shown, **style)
     low, high = mesh.get_clim()

@@ -12,6 +12,8 @@ from metashus.fields.space import Space
 #: What a frame holds after the coordinates and the CVs: V_bias, c(t), and the last deposit's ln γ_n
 #: and height.
 FRAME_TAIL = ("bias", "offset", "log_step", "height")
+#: Past this `Record.strain`, overdamped Langevin dynamics is visibly off.
+MAX_STRAIN = 0.3
 
 
 @dataclass(frozen=True)

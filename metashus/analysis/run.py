@@ -149,7 +149,9 @@ class Run:
     @property
     def log_theta(self) -> np.ndarray:
         """ln θ̃ on the grid: V_bias/(a·kT) + ln θ̃₀, as in the equivalent SHUS."""
-        return (self._record.levels + self._description.offset).reshape(self._description.grid.shape)
+        return (self._record.levels + self._description.offset).reshape(
+            self._description.grid.shape
+        )
 
     @property
     def theta(self) -> np.ndarray:
@@ -170,7 +172,9 @@ class Run:
     @cached_property
     def transient(self) -> int:
         """The first steps, which the estimates drop. `with_transient` overrides it."""
-        return self._history.transient() if self._chosen_transient is None else self._chosen_transient
+        return (
+            self._history.transient() if self._chosen_transient is None else self._chosen_transient
+        )
 
     def with_transient(self, steps: float) -> "Run":
         """Return this run with another transient: a number of steps, or a share below 1."""
@@ -230,7 +234,9 @@ class Run:
             raise SettingError(f"{self.steps} steps at stride={self.stride} hold no frame. Run on.")
         values = observe(self._description, self._frames, observable)[self._first_frame :]
         if not np.isfinite(values).all():
-            raise SettingError(f"The observable is not finite on {np.sum(~np.isfinite(values))} frames.")
+            raise SettingError(
+                f"The observable is not finite on {np.sum(~np.isfinite(values))} frames."
+            )
         return values
 
     def mean(self, observable: Any, *, transient: float | None = None) -> Estimate:
@@ -304,6 +310,8 @@ class Run:
             Draw this many frames by weight: an unbiased ensemble.
         surface
             Show a model's point over its energy surface.
+        wrap
+            In a periodic box, move each molecule into it, whole. The default is true.
         scale
             The nm per unit of the coordinates.
         """

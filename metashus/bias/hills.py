@@ -54,7 +54,9 @@ def _add_image(
         for start in range(0, int(box[6 + k]), PADDING):
             offset = start + lane_numbers(PADDING)
             z = (offset + (box[3 + k] - box[k])) / nth(g.axis0, k).sigma
-            widen(bells, PADDING)[k * _ROW + start] = where(offset < box[6 + k], exp(-0.5 * z * z), 0.0)
+            widen(bells, PADDING)[k * _ROW + start] = where(
+                offset < box[6 + k], exp(-0.5 * z * z), 0.0
+            )
     last, rest = cvs - 1, 1.0 - g.a
     added = added_flat = 0.0
     for i in range(int(box[6]) if cvs > 1 else 1):

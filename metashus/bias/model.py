@@ -37,7 +37,9 @@ class Thermostat:
         if units.is_quantity(kT) or units.is_quantity(beta):
             return cls.given(temperature=value / units.BOLTZMANN)
         if name == "kT" and 200 <= value <= 1000:
-            warn(f"kT={value:g} is taken as an energy. If it is in kelvin, give it as temperature=.")
+            warn(
+                f"kT={value:g} is taken as an energy. If it is in kelvin, give it as temperature=."
+            )
         return cls(value)
 
     def arguments(self) -> dict[str, float]:

@@ -37,7 +37,9 @@ def read_nothing(g: Record, b: Record, table: Row, site: Record, cvs: int, force
 
 
 @inline
-def read_own_deposit(g: Record, b: Record, table: Row, site: Record, cvs: int, forces: bool) -> None:
+def read_own_deposit(
+    g: Record, b: Record, table: Row, site: Record, cvs: int, forces: bool
+) -> None:
     """`read_stepwise` for a lone walker that stays: its deposit has left the level in the site."""
     site.bias = g.scale * floored(g, b, site.level)
 

@@ -68,7 +68,9 @@ class CV:
         if self.bins is not None:
             checks.settle(self, bins=checks.count("bins", self.bins))
         if self.sigma is not None:
-            checks.settle(self, sigma=checks.positive("sigma", units.plain("sigma", self.sigma, kind)))
+            checks.settle(
+                self, sigma=checks.positive("sigma", units.plain("sigma", self.sigma, kind))
+            )
             self._check_sigma()
         elif self.bins is None:
             raise SettingError("A CV needs bins= for strata, or sigma= for Gaussian hills.")
@@ -115,7 +117,9 @@ class CV:
         if isinstance(self.definition, Builtin) and self.definition.wraps:
             turns = 2 * math.pi / self.width
             if self.periodic and abs(turns - max(round(turns), 1)) > 2e-3:
-                raise SettingError(f"bounds={self.bounds} are no period of a dihedral: (-pi, pi) is.")
+                raise SettingError(
+                    f"bounds={self.bounds} are no period of a dihedral: (-pi, pi) is."
+                )
             if not self.periodic and turns < 1.01:
                 warn("This dihedral spans the circle, but is not periodic. Set periodic=True.")
 
@@ -166,7 +170,9 @@ def _renamed(cv: CV, name: str) -> CV:
 def _natural_name(cv: CV) -> str:
     if isinstance(cv.definition, Builtin):
         return cv.definition.label
-    text = cv.definition if isinstance(cv.definition, str) else getattr(cv.definition, "__name__", "")
+    text = (
+        cv.definition if isinstance(cv.definition, str) else getattr(cv.definition, "__name__", "")
+    )
     return text.strip() if NAME.fullmatch(text.strip()) else "cv"
 
 
@@ -190,5 +196,7 @@ def field_of(cv: CV, space: Space, params: Mapping[str, float]) -> Field:
     if isinstance(cv.definition, str):
         return FormulaField(cv.definition, space, params)
     if cv.is_force:
-        raise SettingError(f"The CV {cv.name!r} is an OpenMM Force. Use metashus.openmm.Simulation.")
+        raise SettingError(
+            f"The CV {cv.name!r} is an OpenMM Force. Use metashus.openmm.Simulation."
+        )
     return FunctionField(cv.definition, cv.gradient, space, {}, cv.width * cv.periodic)

@@ -77,7 +77,13 @@ class CompiledBatch(Batch):
         return self._layout.view(self._walkers.swapaxes(0, 1), path)
 
     def _arrays(self) -> tuple[np.ndarray, ...]:
-        return self._linked.numbers, self.ledger.state, self.ledger.table, self._walkers, self._noise
+        return (
+            self._linked.numbers,
+            self.ledger.state,
+            self.ledger.table,
+            self._walkers,
+            self._noise,
+        )
 
     def _prime(self) -> None:
         self._linked.module.prime(*self._arrays())
@@ -155,6 +161,8 @@ class CompiledBatch(Batch):
             SEARCH.view(search, name)[...] = value
         while SEARCH.view(search, "finished") < count:
             SEARCH.view(search, "budget")[...] = next(budgets)
-            if not self._linked.module.find_exits(*self._arrays(), search, start, exits, ledger.log):
+            if not self._linked.module.find_exits(
+                *self._arrays(), search, start, exits, ledger.log
+            ):
                 self._fail()
             yield int(SEARCH.view(search, "finished"))

@@ -9,7 +9,7 @@ from typing import Any
 
 from metashus.bias.reading import floored
 from metashus.bias.state import bias_offset, log_sum_exp, recompute_sums
-from metashus.jit.lanes import any_of, inline, outline, where
+from metashus.jit.lanes import Real, any_of, inline, outline, where
 from metashus.jit.memory import Layout, Record, Row, gather, lane, lane_count, nth, scatter
 from metashus.jit.vmath import exp, larger
 
@@ -116,6 +116,13 @@ def no_review(q: Record, b: Record, levels: Row, spare: Row, cells: int) -> None
 
 
 @inline
+def growth_at(program: Program, p: Record, b: Record, level: Real) -> tuple[Real, Real, Real]:
+    """The method's answer for a deposit where the table holds `level`."""
+    log_ratio = p.bias.a * (floored(p.bias, b, level) - b.log_sum) - (level - b.log_sum)
+    return program.growth(p.method, b, level, log_ratio)
+
+
+@inline
 def settle(program: Program, p: Record, b: Record, table: Row, walkers: Record, log: Row) -> bool:
     """Let each walker deposit in turn, in the lanes whose wait is over. Return whether any was.
 
@@ -131,9 +138,7 @@ def settle(program: Program, p: Record, b: Record, table: Row, walkers: Record, 
         if w > 0:
             program.read(g, b, table, site, program.CVS, False)
         due = waited & (site.inside > 0.0)
-        log_theta = site.level - b.log_sum
-        log_ratio = g.a * (floored(g, b, site.level) - b.log_sum) - log_theta
-        log_growth, log_step, memory = program.growth(p.method, b, site.level, log_ratio)
+        log_growth, log_step, memory = growth_at(program, p, b, site.level)
         program.deposit(g, b, table, site, log_growth, due, program.CVS, log)
         b.log_step, b.memory = where(due, log_step, b.log_step), where(due, memory, b.memory)
         b.deposits += where(due, 1.0, 0.0)

@@ -25,7 +25,9 @@ def check_keys(where: str, table: Any, known: Collection[str]) -> Table:
         raise SettingError(f"{where} must be a table of keys, but is {shown(table)}.")
     for key in table:
         if key not in known:
-            raise SettingError(f"{where} has the unknown key {shown(key)}. {suggestion(key, known)}")
+            raise SettingError(
+                f"{where} has the unknown key {shown(key)}. {suggestion(key, known)}"
+            )
     return dict(table)
 
 
@@ -142,12 +144,16 @@ class Builder:
             return call(where, kind, table, ["kind", *also])
         table = check_keys(where, table, ["formula", "python", "kind", "parts", *also])
         with inside(where):
-            form = checks.one_of(**{name: table.get(name) for name in ("formula", "python", "kind")})
+            form = checks.one_of(
+                **{name: table.get(name) for name in ("formula", "python", "kind")}
+            )
             if form == "python":
                 return self._load(form, table[form])
             if "parts" not in table:
                 return table[form]
-            checks.instance("parts", table["parts"], Mapping, "{a = {kind = 'distance', i = 0, j = 1}}")
+            checks.instance(
+                "parts", table["parts"], Mapping, "{a = {kind = 'distance', i = 0, j = 1}}"
+            )
             parts = {name: self._definition(part, name) for name, part in table["parts"].items()}
             return builtins.formula(table[form], **parts)
 

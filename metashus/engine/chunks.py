@@ -36,7 +36,9 @@ def deferred_signals(terminate: bool) -> Iterator[list[int]]:
 
     wanted = [signal.SIGINT, signal.SIGTERM] if terminate else [signal.SIGINT]
     previous = {n: signal.getsignal(n) for n in wanted}
-    previous = {n: handler for n, handler in previous.items() if handler not in (None, signal.SIG_IGN)}
+    previous = {
+        n: handler for n, handler in previous.items() if handler not in (None, signal.SIG_IGN)
+    }
     for number in previous:
         signal.signal(number, collect)
     try:

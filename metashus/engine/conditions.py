@@ -51,7 +51,10 @@ class Until:
         for k, axis in enumerate(self._grid.axes):
             names[axis.name] = value = f"values[{k}]"
             if axis.periodic:
-                low, width = f"p[{source.store(axis.low)}]", f"p[{source.store(axis.high - axis.low)}]"
+                low, width = (
+                    f"p[{source.store(axis.low)}]",
+                    f"p[{source.store(axis.high - axis.low)}]",
+                )
                 names[axis.name] += f" - {width} * m.floor(({value} - {low}) / {width})"
         graph, root = self._formula.graph, self._formula.root
         lines, (result,) = statements(graph, [root], names, lambda c: f"p[{source.store(c)}]")

@@ -6,11 +6,11 @@ import secrets
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from metashus.analysis.record import Description
+from metashus.analysis.record import MAX_STRAIN, Description
 from metashus.analysis.run import Run
 from metashus.base import checks
 from metashus.base.errors import SettingError, warn
@@ -33,8 +33,6 @@ MAX_WALKERS = 4096
 _ALONE, _IN_ENSEMBLE = (2**16, 2**26), (2**12, 2**23)
 _MAX_FRAME_BYTES = 2**34
 _STORED_STRIDE = 1000
-#: Past this, dt × curvature, overdamped Langevin dynamics is visibly off.
-MAX_STRAIN = 0.3
 
 
 class Driver(ABC):
@@ -52,6 +50,8 @@ class Driver(ABC):
     _first_budget = 1
     #: The description of the run, which a subclass sets through `_describe`.
     _description: Description
+    #: The subclass's own arguments, for `replace`.
+    _arguments: dict[str, Any]
 
     def __init__(
         self,
@@ -78,7 +78,10 @@ class Driver(ABC):
     def _describe(self, space: Space, settings: dict[str, Any], smooth: bool, surface: Any) -> None:
         arena, rule = self._model.arena, self._model.rule
         common = {"seed": self.seed, "stride": self._stride, "walkers": self.walkers}
-        common |= {"cv": [describe_cv(cv) for cv in self.cvs], "method": describe_method(self.method)}
+        common |= {
+            "cv": [describe_cv(cv) for cv in self.cvs],
+            "method": describe_method(self.method),
+        }
         self._description = Description(
             grid=arena.grid,
             space=space,
@@ -104,6 +107,14 @@ class Driver(ABC):
             self._writer = Writer(output, self._description, stride, seconds)
             self._writer.create(checks.flag("overwrite", overwrite), self._attachments())
 
+    def replace(self, **changes: Any) -> Self:
+        """Return a new simulation at step 0 with some arguments changed, the same seed and no output."""
+        arguments = self._arguments | {"cvs": self.cvs, "method": self.method, "seed": self.seed}
+        arguments |= {"stride": self._stride, "walkers": self.walkers}
+        if {"kT", "beta", "temperature"} & changes.keys():
+            arguments = {k: v for k, v in arguments.items() if k not in ("kT", "temperature")}
+        return type(self)(**arguments | changes)
+
     def _attachments(self) -> dict[str, str]:
         """Return the text files, by name, that a stored run needs beside its settings."""
         return {}
@@ -114,7 +125,9 @@ class Driver(ABC):
 
     def __repr__(self) -> str:
         kind = self._description.settings["method"]["kind"]
-        return f"<Simulation of {kind} on {', '.join(self._model.grid.names)}: {self.steps:,} steps>"
+        return (
+            f"<Simulation of {kind} on {', '.join(self._model.grid.names)}: {self.steps:,} steps>"
+        )
 
     @abstractmethod
     def _new_batch(self, replicas: Sequence[int], keeping: Keeping) -> Batch:
@@ -125,7 +138,9 @@ class Driver(ABC):
         """Return the fewest steps between frames, between tallies and between snapshots."""
 
     @abstractmethod
-    def _exits(self, replicas: range, until: Until, max_steps: float, exits: np.ndarray) -> Iterator[int]:
+    def _exits(
+        self, replicas: range, until: Until, max_steps: float, exits: np.ndarray
+    ) -> Iterator[int]:
         """Fill `exits` with exit steps, or minus `max_steps`. Yield the count done now and then."""
 
     @abstractmethod
@@ -154,7 +169,9 @@ class Driver(ABC):
         if self._stride is not None:
             return Keeping(self._stride, None, tally, interval, blocks)
         frames, size = _IN_ENSEMBLE if ensemble else _ALONE
-        return Keeping(stride, max(256, min(frames, size // self._frame_bytes)), tally, interval, blocks)
+        return Keeping(
+            stride, max(256, min(frames, size // self._frame_bytes)), tally, interval, blocks
+        )
 
     @property
     def _frame_bytes(self) -> int:

@@ -117,7 +117,11 @@ class Ledger:
         interval = keeping.interval_at(last)
         plan = {"last": last, "block_length": self.block_length, "block_row": self.blocks[0].size}
         plan |= {"stride": self.stride, "tally": keeping.tally, "interval": interval}
-        for name, every in (("frame", self.stride), ("tally", keeping.tally), ("snapshot", interval)):
+        for name, every in (
+            ("frame", self.stride),
+            ("tally", keeping.tally),
+            ("snapshot", interval),
+        ):
             plan[f"next_{name}"] = (done // every + 1) * every
         for name, value in plan.items():
             self.plan[PLAN.fields[name][0]] = value

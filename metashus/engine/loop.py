@@ -50,7 +50,9 @@ def _is_finite(program: Program, point: Record) -> Mask:
 
 
 @inline
-def _noise(program: Program, p: Record, b: Record, walkers: Record, noise: Row, w: int, new: bool) -> Row:
+def _noise(
+    program: Program, p: Record, b: Record, walkers: Record, noise: Row, w: int, new: bool
+) -> Row:
     block = nth(noise, w * program.NOISE)
     return program.noise(block, program.SIZE, p.key, nth(walkers, w).stream, b.steps, new)
 

@@ -35,7 +35,11 @@ def thread_count(threads: int | None, executor: Any) -> int:
             "a Dask client."
         )
     if threads is None:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return (
+            len(os.sched_getaffinity(0))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count() or 1
+        )
     if executor is not None:
         raise SettingError(f"threads={threads} has no effect on an executor. Give one of the two.")
     return checks.count("threads", threads, most=4096)
@@ -77,7 +81,9 @@ def _on_executor(tasks: Sequence[Task], executor: Any, bar: Any) -> list[Any]:
             try:
                 payload = cloudpickle.dumps(task)
             except Exception as error:
-                raise SettingError(f"The simulation cannot be sent to an executor: {error}") from error
+                raise SettingError(
+                    f"The simulation cannot be sent to an executor: {error}"
+                ) from error
             futures.append(executor.submit(_run_payload, payload))
         results = []
         for task, future in zip(tasks, futures, strict=True):

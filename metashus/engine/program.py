@@ -133,7 +133,9 @@ def link_bias(
     source.use(read, "read")
     source.use(reading.read_own_deposit if alone else read, "read_again")
     # The fields' numbers come last and unsized, so that their count is no part of the code.
-    layout, values = pack({"bias": model.numbers(), "method": rule.numbers, **numbers, "fields": []})
+    layout, values = pack(
+        {"bias": model.numbers(), "method": rule.numbers, **numbers, "fields": []}
+    )
     cvs = len(model.grid.axes)
     constants["SHARED"] = numbers["walkers"] > 1
     constants |= {"CVS": cvs, "COLUMNS": constants["SIZE"] + cvs + len(FRAME_TAIL)}
@@ -153,7 +155,9 @@ def link(system: System, width: int, until: Until | None = None) -> Linked:
     calls = []
     for k, cv in enumerate(system.cvs):
         gradient = f"nth(g, {k * size})" if system.needs_cv_gradients else spare
-        calls.append(f"values[{k}] = {cv.emit(source, system.needs_cv_gradients)}(x, {gradient}, p)")
+        calls.append(
+            f"values[{k}] = {cv.emit(source, system.needs_cv_gradients)}(x, {gradient}, p)"
+        )
     source.define("x, values, g, p", calls, "cvs")
     if until is not None:
         until.emit(source)

@@ -113,20 +113,22 @@ def many_exit_times(
     sims: Sequence[Driver],
     until: Any,
     replicas: int,
-    max_steps: int | None,
+    limits: Sequence[int | None],
     threads: int | None,
     executor: Any,
 ) -> list[ExitTimes]:
-    """Return the exit times of each simulation. All run at once."""
-    limit = math.inf if max_steps is None else checks.count("max_steps", max_steps)
+    """Return the exit times of each simulation, up to its own limit. All run at once."""
     threads, tasks = thread_count(threads, executor), []
-    for sim in sims:
+    for sim, max_steps in zip(sims, limits, strict=True):
         count = _checked(sim, replicas)
+        limit = math.inf if max_steps is None else checks.count("max_steps", max_steps)
         condition = Until(until, sim._description.space, sim._description.grid)
         points, values = sim._start_values()
         condition.prepare(points[0])
         if condition.holds(points, values).any():
-            raise SettingError(f"until={shown(until)} holds at the start. Give another, or start elsewhere.")
+            raise SettingError(
+                f"until={shown(until)} holds at the start. Give another, or start elsewhere."
+            )
         # A lane should see several replicas, so that few lanes idle at the end.
         lanes = sim._lanes(count)
         most = threads if executor is None else _EXECUTOR_TASKS
@@ -156,7 +158,7 @@ def exit_times(
     threads, executor
         As in `run_ensemble`.
     """
-    (times,) = many_exit_times([sim], until, replicas, max_steps, threads, executor)
+    (times,) = many_exit_times([sim], until, replicas, [max_steps], threads, executor)
     if times.censored.any():
         warn(
             f"{times.censored.sum()} of {len(times.steps)} replicas had not exited by "

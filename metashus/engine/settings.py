@@ -72,11 +72,17 @@ def _definition(definition: Any) -> Table:
         return {"formula": definition.expression, "parts": parts}
     if isinstance(definition, Builtin):
         return {"kind": definition.label, **definition.arguments()}
-    return {"formula": definition} if isinstance(definition, str) else {"python": _function(definition)}
+    return (
+        {"formula": definition}
+        if isinstance(definition, str)
+        else {"python": _function(definition)}
+    )
 
 
 def describe_cv(cv: CV) -> Table:
     """Return a CV's table."""
     table = {"force": type(cv.definition).__name__} if cv.is_force else _definition(cv.definition)
-    table |= {name: getattr(cv, name) for name in ("name", "bounds", "bins", "sigma", "periodic", "wall")}
+    table |= {
+        name: getattr(cv, name) for name in ("name", "bounds", "bins", "sigma", "periodic", "wall")
+    }
     return _plain(table | {"gradient": cv.gradient and _function(cv.gradient)})

@@ -88,10 +88,11 @@ class Simulation(Driver):
             self.seed,
         )
         self._check_system()
+        starts = self._start if len(np.unique(self._start, axis=0)) > 1 else self._start[0]
+        plain = thermostat.arguments() | {"start": starts.tolist()}
+        self._arguments = plain | {"potential": potential, "integrator": integrator}
         self._first_budget = 1024 if self._parallel and space.size < 10 else 1
-        settings = {
-            **thermostat.arguments(),
-            "start": (self._start if len(np.unique(self._start, axis=0)) > 1 else self._start[0]).tolist(),
+        settings = plain | {
             "potential": describe_potential(potential),
             "integrator": describe_integrator(integrator),
         }
@@ -137,7 +138,9 @@ class Simulation(Driver):
         scales = np.repeat([1e-3, 0.03, 0.3, 1.0], 4)[:, None]
         points = first + scales * np.random.default_rng(0).normal(size=(len(scales), first.size))
         for cv, field in zip(self.cvs, system.cvs, strict=True):
-            if not any(field.evaluate(p[None], True)[1].any() for p in np.clip(points, *system.walls)):
+            if not any(
+                field.evaluate(p[None], True)[1].any() for p in np.clip(points, *system.walls)
+            ):
                 raise SettingError(
                     f"The CV {cv.name!r} has no gradient anywhere near the start, so "
                     f"{type(system.integrator).__name__} would not feel the bias. Use a smooth CV, "
@@ -151,7 +154,9 @@ class Simulation(Driver):
         # A snapshot passes over the grid, so a large grid has fewer, and a step's cost stays O(1).
         return 1, _TALLY, max(_TALLY, 1 << (self._model.grid.size // 4).bit_length())
 
-    def _exits(self, replicas: range, until: Until, max_steps: float, exits: np.ndarray) -> Iterator[int]:
+    def _exits(
+        self, replicas: range, until: Until, max_steps: float, exits: np.ndarray
+    ) -> Iterator[int]:
         lanes = self._lanes(len(replicas)) if until.vectorises else 1
         keeping = Keeping(1, None, 1, 1, 0)
         batch = CompiledBatch(self._system, self._start, keeping, replicas[:lanes], until)
@@ -177,11 +182,15 @@ class Simulation(Driver):
         return np.array([field.evaluate(points)[0] for field in (system.energy, *system.cvs)])
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_sent": None if self._system.vectorises else self._signature()}
+        return super().__getstate__() | {
+            "_sent": None if self._system.vectorises else self._signature()
+        }
 
     def _check_copy(self) -> None:
         sent = vars(self).get("_sent")
-        if sent is not None and not np.allclose(sent, self._signature(), 1e-6, 1e-9, equal_nan=True):
+        if sent is not None and not np.allclose(
+            sent, self._signature(), 1e-6, 1e-9, equal_nan=True
+        ):
             raise SimulationError(
                 "Your function gives other values in a worker process than here. The worker imports "
                 "its module afresh, so it misses a global that was changed since. Pass such numbers "

@@ -121,8 +121,12 @@ def _jitted(value: Any, seen: dict[int, Any], params: Mapping[str, float] | None
         return seen[id(function)]
     seen[id(function)] = None
     scope = dict(function.__globals__)
-    scope |= {name: _jitted(scope[name], seen) for name in _names(function.__code__) if name in scope}
-    cells = tuple(types.CellType(_jitted(c.cell_contents, seen)) for c in function.__closure__ or ())
+    scope |= {
+        name: _jitted(scope[name], seen) for name in _names(function.__code__) if name in scope
+    }
+    cells = tuple(
+        types.CellType(_jitted(c.cell_contents, seen)) for c in function.__closure__ or ()
+    )
     defaults = function.__defaults__
     if params:
         others = list(inspect.signature(function).parameters.values())[1:]

@@ -89,7 +89,9 @@ class FunctionField(Field):
             lines.append(f"value += call_back(int(p[{at + 2}]), x, g)")
         elif gradient:
             size, differences = self.space.size, source.use(central_differences)
-            lines.append(f"{differences}(int(p[{at + 1}]), x, g, scratch(g, {size}), {size}, p[{at}])")
+            lines.append(
+                f"{differences}(int(p[{at + 1}]), x, g, scratch(g, {size}), {size}, p[{at}])"
+            )
         return source.define("x, g, p", [*lines, "return value"])
 
     def prepare(self, role: str, start: np.ndarray, gradient: bool) -> None:
@@ -106,7 +108,9 @@ class FunctionField(Field):
             )
         used = [False, True] if gradient and self._gradient is not None else [False]
         for obstacle in [o for o in (self._callback(vector).obstacle for vector in used) if o][:1]:
-            warn(f"numba cannot compile {role}, so it runs in Python, which is slower ({obstacle}).")
+            warn(
+                f"numba cannot compile {role}, so it runs in Python, which is slower ({obstacle})."
+            )
 
     def complaint(self, point: np.ndarray) -> str:
         try:

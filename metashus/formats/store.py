@@ -26,7 +26,7 @@ MANIFEST, FRAMES, COLVAR, HILLS, SURFACE = "run.json", "frames.bin", "COLVAR", "
 CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")
 #: The files that grow. A checkpoint holds their lengths.
 STREAMS = (FRAMES, COLVAR, HILLS)
-_SCALARS = "kT dt a floor offset learns interpolated molecular walkers seed".split()
+_SCALARS = ["kT", "dt", "a", "floor", "offset", "learns", "interpolated", "molecular", "walkers", "seed"]
 _RECORDED = [field.name for field in dataclasses.fields(Record) if field.name != "frames"]
 
 
@@ -126,7 +126,9 @@ def _read_checkpoint(path: Path, description: Description, streams: tuple[str, .
     for name in streams:
         stream = path.with_name(name)
         if (stream.stat().st_size if stream.exists() else 0) < lengths[name]:
-            raise ValueError(f"{name} is missing, or shorter than the {lengths[name]:,} bytes written")
+            raise ValueError(
+                f"{name} is missing, or shorter than the {lengths[name]:,} bytes written"
+            )
     values: dict[str, Any] = {name: arrays[f"record.{name}"] for name in _RECORDED}
     values = {name: value if value.ndim else value.item() for name, value in values.items()}
     record = Record(frames=stored_frames(path.parent, description, lengths[FRAMES]), **values)

@@ -35,6 +35,8 @@ def _slope(surface: FreeEnergy, k: int) -> np.ndarray:
         if axis.periodic:
             padded = np.pad(surface.values, np.array(widths, dtype=int), "wrap")
         else:
-            padded = np.pad(surface.values, np.array(widths, dtype=int), "reflect", reflect_type="odd")
+            padded = np.pad(
+                surface.values, np.array(widths, dtype=int), "reflect", reflect_type="odd"
+            )
         slope = np.gradient(padded, axis.spacing, axis=k).take(range(1, axis.size + 1), axis=k)
     return np.where(np.isfinite(slope), slope, 0.0)

@@ -110,7 +110,9 @@ class Writer:
         """Open the streams for a run to `target`, or to the target as it stands."""
         with self.locked(), contextlib.ExitStack() as stack:
             if self._stamp() != self._seen:
-                raise FileError(f"{self.folder} has changed since this simulation wrote it. Resume it.")
+                raise FileError(
+                    f"{self.folder} has changed since this simulation wrote it. Resume it."
+                )
             with self._writing():
                 for scratch in [*self.folder.glob(".*.part.*"), self._unusable]:
                     if scratch is not None:
@@ -176,7 +178,9 @@ class Writer:
             self._wait()
             for stream in self._files.values():
                 os.fsync(stream.fileno())
-            members = store.checkpoint_arrays(record, arrays, self._lengths, self._description.settings)
+            members = store.checkpoint_arrays(
+                record, arrays, self._lengths, self._description.settings
+            )
             with replacing(newest) as scratch:
                 with open(scratch, "wb") as file:
                     np.savez(file, **members)

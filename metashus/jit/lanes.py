@@ -103,7 +103,10 @@ def _comparison(sign: str) -> dict[Any, Any]:
     def floats(builder: Any, a: Any, b: Any) -> Any:
         return (builder.fcmp_unordered if sign == "!=" else builder.fcmp_ordered)(sign, a, b)
 
-    return {types.float64: floats, types.int64: lambda builder, a, b: builder.icmp_signed(sign, a, b)}
+    return {
+        types.float64: floats,
+        types.int64: lambda builder, a, b: builder.icmp_signed(sign, a, b),
+    }
 
 
 _B = ir.IRBuilder

@@ -1,13 +1,21 @@
 """The text of a generated module, kept apart from the numbers that it reads at run time."""
 
+import functools
+import hashlib
 import textwrap
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from metashus.jit import cache
+
+
+@functools.cache
+def _digest(path: str) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()[:12]
 
 
 class Source:
@@ -39,7 +47,9 @@ class Source:
     def use(self, function: Callable[..., Any], name: str = "") -> str:
         """Import a compiled function of the package, and return its name in the module."""
         name = name or f"f{len(self._parts)}"
-        self.add(f"from {function.__module__} import {function.__name__} as {name}")
+        # A change to the function's own file is a change to this text, wherever that file is.
+        digest = _digest(function.__code__.co_filename)
+        self.add(f"from {function.__module__} import {function.__name__} as {name}  # {digest}")
         return name
 
     def define(self, arguments: str, body: Iterable[str], name: str = "") -> str:

@@ -242,7 +242,9 @@ def _atan_of_ratio(y: Real, x: Real) -> Real:
     t = where(low, y, where(high, -x, y - x)) / where(low, x, where(high, y, y + x))
     z = t * t
     z4 = (z * z) * (z * z)
-    series = fma(_cubic(z, -1 / 35, 1 / 37, -1 / 39, 1 / 41), z4, _cubic(z, -1 / 27, 1 / 29, -1 / 31, 1 / 33))
+    series = fma(
+        _cubic(z, -1 / 35, 1 / 37, -1 / 39, 1 / 41), z4, _cubic(z, -1 / 27, 1 / 29, -1 / 31, 1 / 33)
+    )
     series = fma(series, z4, _cubic(z, -1 / 19, 1 / 21, -1 / 23, 1 / 25))
     series = fma(series, z4, _cubic(z, -1 / 11, 1 / 13, -1 / 15, 1 / 17))
     series = fma(series, z4, _cubic(z, -1 / 3, 1 / 5, -1 / 7, 1 / 9))
@@ -270,7 +272,9 @@ def power(a: Real, b: Real) -> Real:
     """a^b. A negative `a` needs a whole `b`."""
     exponent = b * log(fabs(a))
     half = 0.5 * b
-    sign = where(a > 0.0, 1.0, where(floor(b) != b, math.nan, where(floor(half) == half, 1.0, -1.0)))
+    sign = where(
+        a > 0.0, 1.0, where(floor(b) != b, math.nan, where(floor(half) == half, 1.0, -1.0))
+    )
     result = where(a == 0.0, 0.0, sign * exp(exponent))
     ordinary = (fabs(exponent) < 700.0) | ((a == 0.0) & (b > 0.0))
     return where(ordinary, result, _libm_pow(a, b)) if any_of(~ordinary) else result

@@ -1,5 +1,7 @@
 """What a method is, and the checks that methods share."""
 
+import inspect
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -14,6 +16,20 @@ class Method(ABC):
     @abstractmethod
     def _rule(self, arena: Arena) -> Rule:
         """Return its compiled rule and numbers for a run, or refuse the run."""
+
+    def _variable(self) -> list[str]:
+        """Return the settings that `_varied` can change."""
+        return list(inspect.signature(type(self)).parameters)
+
+    def _varied(self, changes: dict[str, Any]) -> "Method":
+        """Return a copy with some settings changed."""
+        return type(self)(
+            **{name: getattr(self, name) for name in Method._variable(self)} | changes
+        )
+
+    def _scaled(self, rule: Rule, log_factor: float) -> "Method":
+        """Return a copy whose first growth is exp(`log_factor`) times that of its `rule`."""
+        return self._varied({"gamma": math.exp(rule.numbers["log_gamma"] + log_factor)})
 
     def _require_strata(self, arena: Arena) -> None:
         if arena.sigmas is not None:

@@ -90,6 +90,9 @@ class SHUS(Method):
                 "and no floor."
             )
 
+    def _scaled(self, rule: Rule, log_factor: float) -> Method:
+        return self._varied({"gamma": None, "log_gamma": rule.numbers["log_gamma"] + log_factor})
+
     def _log_gamma(self) -> float:
         if self.gamma is not None:
             return math.log(self.gamma)

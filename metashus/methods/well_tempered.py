@@ -90,6 +90,22 @@ class WellTempered(Method):
             switch_at=switch_step(self.switch_at),
         )
 
+    def _variable(self) -> list[str]:
+        return [*super()._variable(), "a"]
+
+    def _varied(self, changes: dict[str, Any]) -> Method:
+        changes = dict(changes)
+        if "a" in changes:
+            changes["bias_factor"] = 1 / (1 - checks.within("a", changes.pop("a"), 0, 1, "()"))
+        for pair in (("bias_factor", "delta_T"), ("height", "rate")):
+            if changes.keys() & pair:
+                changes = dict.fromkeys(pair) | changes
+        return super()._varied(changes)
+
+    def _scaled(self, rule: Rule, log_factor: float) -> Method:
+        name = "rate" if self.height is None else "height"
+        return self._varied({name: getattr(self, name) * math.exp(log_factor)})
+
     def _bias_factor(self, thermostat: Thermostat) -> float:
         if self.bias_factor is not None:
             return self.bias_factor
@@ -143,7 +159,9 @@ class WellTempered(Method):
         """
         if strata is None and self.alpha < 1 and self.schedule == "matched":
             raise SettingError("The matched schedule depends on the grid. Give to_shus strata=.")
-        grid = Grid((Axis("stratum", 0, 1, 1 if strata is None else checks.count("strata", strata)),))
+        grid = Grid(
+            (Axis("stratum", 0, 1, 1 if strata is None else checks.count("strata", strata)),)
+        )
         thermostat = Thermostat.given(kT, beta, temperature)
         rule = self._rule(Arena(grid, thermostat, checks.positive("dt", dt)))
         q = rule.numbers

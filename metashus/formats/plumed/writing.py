@@ -34,7 +34,10 @@ def bound_text(value: float) -> str:
 
 def header(fields: Sequence[str], constants: Sequence[tuple[str, str]]) -> str:
     """Return the lines that name a table's columns and constants."""
-    lines = ["#! FIELDS " + " ".join(fields), *(f"#! SET {key} {value}" for key, value in constants)]
+    lines = [
+        "#! FIELDS " + " ".join(fields),
+        *(f"#! SET {key} {value}" for key, value in constants),
+    ]
     return "\n".join(lines) + "\n"
 
 
@@ -100,7 +103,9 @@ class HillsFormat:
         description, sigmas = self._description, self._description.sigmas or ()
         row = " %.14g" + " %.14g" * len(sigmas) + "".join(f" {sigma!r}" for sigma in sigmas)
         row += f" %.14g {1 / (1 - description.a):.14g}\n"
-        return _rows(row, [hills[:, 0] * description.dt, hills[:, 1:-1], hills[:, -1] / description.a])
+        return _rows(
+            row, [hills[:, 0] * description.dt, hills[:, 1:-1], hills[:, -1] / description.a]
+        )
 
 
 def grid_text(
@@ -123,7 +128,10 @@ def grid_text(
             low, high = axis.first, high + axis.spacing * (0.5 if axis.periodic else -0.5)
         low_text, high_text = bounds[k] if bounds else (bound_text(low), bound_text(high))
         constants += [(f"min_{name}", low_text), (f"max_{name}", high_text)]
-        constants += [(f"nbins_{name}", f" {axis.size}"), (f"periodic_{name}", str(axis.periodic).lower())]
+        constants += [
+            (f"nbins_{name}", f" {axis.size}"),
+            (f"periodic_{name}", str(axis.periodic).lower()),
+        ]
     indices = np.indices([axis.size for axis in axes]).reshape(len(axes), -1, order="F")
     table = [axis.points[index] for axis, index in zip(axes, indices, strict=True)]
     table += [values.ravel(order="F") for values in columns.values()]

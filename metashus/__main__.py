@@ -1,0 +1,6 @@
+"""``python -m metashus``."""
+
+from metashus.cli.main import main
+
+if __name__ == "__main__":
+    main()

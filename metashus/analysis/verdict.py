@@ -1,0 +1,167 @@
+"""Whether a run looks converged, in plain words."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from metashus.analysis.basins import Basin, find_basins
+from metashus.analysis.free_energy import FreeEnergy
+from metashus.analysis.record import MAX_STRAIN
+from metashus.analysis.run import Run
+from metashus.base.errors import SettingError
+
+MIN_VISITS = 10
+MIN_SAMPLES = 200
+MAX_OUTSIDE = 0.1
+#: The most, in kT, that a converged free energy may drift or be uncertain by.
+TOLERANCE = 0.3
+#: The part of a surface that is judged, in kT above its minimum.
+_RELEVANT = 8.0
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`reasons` say why a run is not converged, and `notes` what else there is to know."""
+
+    reasons: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        """Whether no check failed. No check can see a state that the CVs hide."""
+        return not self.reasons
+
+    def __bool__(self) -> bool:
+        return self.converged
+
+    @property
+    def headline(self) -> str:
+        """The verdict in one sentence."""
+        return "Converged, as far as this run can tell." if self.converged else "Not converged."
+
+    def __str__(self) -> str:
+        lines = [f"- {reason}" for reason in self.reasons] + [
+            f"- Note: {note}" for note in self.notes
+        ]
+        return "\n".join([self.headline, *lines])
+
+
+def judge(run: Run) -> Verdict:
+    """Return the verdict on the default free energy of `run`."""
+    try:
+        surface = run.free_energy()
+    except SettingError as error:
+        return Verdict((str(error),))
+    if np.isnan(surface.error[surface.visited]).any() or not len(run.times):
+        return Verdict(("The run is too short for error bars.",))
+    basins = find_basins(surface)
+    visits = _visits(run, basins)
+    reasons = (
+        *_exploration(surface, basins, visits),
+        *_stability(run, surface, basins),
+        *_sampling(run),
+    )
+    return Verdict(reasons, tuple(_notes(run, surface, basins, visits)))
+
+
+def _visits(run: Run, basins: list[Basin]) -> np.ndarray:
+    """Return how often, after the transient, a walker came to each basin's core from another's."""
+    grid, walkers = run._description.grid, run._description.walkers
+    cores = np.full(grid.size + 1, -1)
+    for k, basin in enumerate(basins):
+        cores[:-1][basin.core.ravel()] = k
+    counts = np.zeros(len(basins), dtype=int)
+    for path in cores[grid.index(run.cv_values[run._first_frame :])].reshape(-1, walkers).T:
+        path = path[path >= 0]
+        counts += np.bincount(path[1:][np.diff(path) != 0], minlength=len(basins))
+    return counts
+
+
+def _exploration(surface: FreeEnergy, basins: list[Basin], visits: np.ndarray) -> Iterator[str]:
+    unseen = 1 - surface.visited.mean()
+    if len(basins) == 1 and unseen > 0:
+        yield (
+            f"The walker knows one basin only, at {basins[0].place}, and never saw {unseen:.0%} of "
+            "the CVs' range, where others may lie. Run for longer, or narrow the bounds."
+        )
+    elif len(basins) > 1 and visits.min() < MIN_VISITS:
+        yield (
+            f"Few crossings: after the transient the basin at {basins[visits.argmin()].place} was "
+            f"entered {visits.min()} time(s). At least {MIN_VISITS} are needed."
+        )
+
+
+def _gap(
+    run: Run, first: FreeEnergy, second: FreeEnergy, basins: list[Basin], low: np.ndarray
+) -> float:
+    """Return in kT how far two surfaces are apart: over their `low` part, or between basins."""
+    both = low & first.visited & second.visited
+    gaps = [float(np.std(first.values[both] - second.values[both])) if both.any() else math.inf]
+    for basin in basins[1:]:
+        weights = [
+            [s.probabilities[b.region].sum() for b in (basins[0], basin)] for s in (first, second)
+        ]
+        ratio = weights[0][0] * weights[1][1], weights[0][1] * weights[1][0]
+        gaps.append(run.kT * abs(math.log(ratio[0] / ratio[1])) if min(ratio) > 0 else math.inf)
+    return max(gaps) / run.kT
+
+
+def _stability(run: Run, surface: FreeEnergy, basins: list[Basin]) -> Iterator[str]:
+    history, low = run._history, surface.values < _RELEVANT * run.kT
+    errors = [surface.difference(basins[0].region, basin.region).error for basin in basins[1:]]
+    error = max([float(np.sqrt(np.mean(surface.error[low] ** 2))), *errors]) / run.kT
+    if error > TOLERANCE:
+        yield f"The free energy is uncertain by {error:.2f} kT, more than {TOLERANCE}."
+    first, estimator = history.first_block(run.transient), run._estimator(None)
+    middle = (first + len(history.starts)) // 2
+    try:
+        halves = history.estimate(estimator, first, middle), history.estimate(estimator, middle)
+        weighted = run.free_energy("reweight")
+    except SettingError:
+        yield "The walker stayed beyond the CVs' bounds for a whole half of the run."
+        return
+    drift = _gap(run, *halves, basins, low)
+    if drift > TOLERANCE:
+        size = f"by {drift:.2f} kT" if math.isfinite(drift) else "in the basins that they saw"
+        yield f"Drift: the two halves of the run after the transient differ {size}."
+    both = low & weighted.visited
+    noise = float(np.sqrt(np.mean(np.nan_to_num(weighted.error[both]) ** 2))) if both.any() else 0
+    gap = _gap(run, surface, weighted, basins, low)
+    if math.isfinite(gap) and gap > TOLERANCE + 2 * noise / run.kT:
+        yield f"The bias and the reweighted histogram disagree by {gap:.2f} kT."
+
+
+def _sampling(run: Run) -> Iterator[str]:
+    if run.out_of_bounds > MAX_OUTSIDE:
+        yield (
+            f"The walker spent {run.out_of_bounds:.0%} of its time beyond the CVs' bounds. "
+            "Widen them, or set wall=."
+        )
+    if run.effective_sample_size < MIN_SAMPLES:
+        yield (
+            f"The effective sample size is low: {run.effective_sample_size:.0f} of "
+            f"{len(run.times):,} frames. Run for longer, or keep more frames."
+        )
+    if run._record.strain > MAX_STRAIN:
+        yield f"The time step is too long: dt times the curvature is {run._record.strain:.2g}."
+
+
+def _notes(run: Run, surface: FreeEnergy, basins: list[Basin], visits: np.ndarray) -> Iterator[str]:
+    if len(basins) > 1:
+        listed = "; ".join(
+            f"{b.place} ({n:,} entries)" for b, n in zip(basins[:6], visits, strict=False)
+        )
+        yield f"{len(basins)} basins: {listed}{'; ...' * (len(basins) > 6)}."
+        if not surface.visited.all():
+            yield f"{1 - surface.visited.mean():.0%} of the CVs' range was never visited."
+    if 0.005 < run.out_of_bounds <= MAX_OUTSIDE:
+        yield f"The walker spent {run.out_of_bounds:.0%} of its time beyond the CVs' bounds."
+    if run.acceptance < 0.05:
+        yield f"Only {run.acceptance:.1%} of the moves were accepted. Shorter ones would mix faster."
+    if run._description.interpolated:
+        yield (
+            "The dynamics felt the strata's bias interpolated, which smooths the estimate from the "
+            "bias. The error bars leave that out. estimator='reweight' is free of it."
+        )

@@ -1,0 +1,215 @@
+"""The ``metashus`` command."""
+
+import contextlib
+import io
+import sys
+import warnings
+from collections.abc import Iterator
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import click
+
+import metashus as ms
+from metashus.base import checks
+from metashus.base.errors import FileError, reason, require
+from metashus.base.text import write_text
+from metashus.cli.config import Config
+from metashus.formats.plumed.sum_hills import Summation
+from metashus.studies import comparison
+from metashus.studies.demo import demo as run_demo
+
+_PATH = click.Path(path_type=Path)
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace what is there.")
+_threads = click.option("--threads", type=int, help="Threads to use. The default is every core.")
+_scheduler = click.option("--scheduler", help="Run on the Dask cluster at this address.")
+
+
+def _output(what: str, **options: Any) -> Any:
+    return click.option("-o", "--output", type=_PATH, help=what, show_default=True, **options)
+
+
+@contextlib.contextmanager
+def _executor(scheduler: str | None) -> Iterator[Any]:
+    if scheduler is None:
+        yield None
+    else:
+        with require("distributed", "dask").Client(scheduler) as client:
+            yield client
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(ms.__version__, prog_name="metashus")
+def cli() -> None:
+    """Well-tempered metadynamics, its accelerated variant and SHUS."""
+
+
+@cli.command()
+@_output("The figure.", default="metashus-demo.png")
+@click.option("--molecule", is_flag=True, help="Map alanine dipeptide, with OpenMM.")
+@click.option(
+    "--steps", default="500000", show_default=True, help="With --molecule: steps of 2 fs."
+)
+def demo(output: Path, molecule: bool, steps: str) -> None:
+    """Compare three methods on the three-hole potential."""
+    if molecule:
+        from metashus.studies.molecule_demo import demo as run_molecule_demo
+
+        click.echo(run_molecule_demo(output, checks.count("--steps", steps)))
+    else:
+        click.echo(run_demo(output))
+    click.echo(f"\nWrote {output}")
+
+
+@cli.command()
+@click.option("--seed", default=1, show_default=True)
+def verify(seed: int) -> None:
+    """Check that well-tempered metadynamics matches discrete SHUS."""
+    result = ms.verify(seed)
+    click.echo(result)
+    sys.exit(0 if result.passed else 1)
+
+
+@cli.command()
+@click.argument("path", type=_PATH, default="metashus.toml")
+@_overwrite
+def init(path: Path, overwrite: bool) -> None:
+    """Write a commented configuration to start from."""
+    if path.exists() and not overwrite:
+        raise FileError(f"{path} exists. Give another name, or --overwrite.")
+    starter = resources.files("metashus.cli").joinpath("starter.toml").read_text(encoding="utf-8")
+    write_text(path, starter)
+    click.echo(f"Wrote {path}. Next: metashus run {path} -o run")
+
+
+def _finish(sim: Any, steps: int | None, folder: Path) -> None:
+    try:
+        result = sim.run(steps)
+    except KeyboardInterrupt:
+        click.echo(f"Stopped. Go on with: metashus resume {folder}", err=True)
+        sys.exit(130)
+    click.echo(f"{result.steps:,} steps, seed {result.seed}, in {folder}\n{result.verdict()}")
+
+
+@cli.command()
+@click.argument("config", type=_PATH)
+@_output("The folder to stream the run to.", required=True)
+@_overwrite
+def run(config: Path, output: Path, overwrite: bool) -> None:
+    """Run a configuration."""
+    settings = Config(config)
+    _finish(settings.simulation(output=output, overwrite=overwrite), settings.steps, output)
+
+
+@cli.command()
+@click.argument("folder", type=_PATH)
+@click.option("--steps", metavar="N", help="Run N more steps from the last checkpoint.")
+@click.option("--to", metavar="N", help="Run until N steps are done in all.")
+def resume(folder: Path, steps: str | None, to: str | None) -> None:
+    """Finish a stored run, or extend it."""
+    if steps is not None and to is not None:
+        raise click.UsageError("Give --steps or --to, not both.")
+    sim = ms.resume(folder)
+    more = None if steps is None else checks.count("--steps", steps, 0)
+    _finish(sim, more if to is None else checks.count("--to", to, sim.steps) - sim.steps, folder)
+
+
+@cli.command()
+@click.argument("folder", type=_PATH)
+@_output("A name that ends in .xtc, .dcd, .trr, .pdb, .xyz or .gif.", required=True)
+@click.option("--stride", type=int, help="Take every so many frames.")
+@click.option("--start", type=float, help="The first time.")
+@click.option("--stop", type=float, help="The last time.")
+@click.option("--walker", type=int, help="One walker, counted from 0.")
+@click.option("--where", help="A condition, such as 'x < 0'.")
+@click.option("--resample", type=int, help="Draw this many frames by weight.")
+@click.option("--seed", type=int, help="The seed of that draw.")
+@click.option("--surface", is_flag=True, default=None, help="Show a model over its energy surface.")
+@click.option("--scale", type=float, help="The nm per unit of the coordinates.")
+@click.option("--wrap/--no-wrap", default=None, help="Move molecules into the periodic box.")
+def export(folder: Path, output: Path, **options: Any) -> None:
+    """Write a stored run as a trajectory, or as an animation."""
+    given = {name: value for name, value in options.items() if value is not None}
+    click.echo(f"Wrote {ms.load(folder).export(output, **given)}")
+
+
+@cli.command()
+@click.argument("folder", type=_PATH)
+@_output("The page. The default is report.html in the folder.")
+def report(folder: Path, output: Path | None) -> None:
+    """Write an HTML page on a stored run or comparison."""
+    result = ms.load_comparison(folder) if (folder / comparison.FILE).exists() else ms.load(folder)
+    click.echo(f"Wrote {result.report(output or folder / 'report.html')}")
+
+
+@cli.command()
+@click.argument("config", type=_PATH)
+@_output("The folder for the tables, figures and report.", default="comparison")
+@_overwrite
+@_threads
+@_scheduler
+def compare(config: Path, output: Path, overwrite: bool, threads: Any, scheduler: Any) -> None:
+    """Compare the methods of a configuration at equal cost."""
+    for name in (comparison.FILE, "run.json"):
+        if (output / name).exists() and not (overwrite and name == comparison.FILE):
+            raise FileError(
+                f"{output} already holds {name}. Choose another folder, or --overwrite a comparison."
+            )
+    arguments = Config(config).comparison()
+    with _executor(scheduler) as executor:
+        result = ms.compare(**arguments, threads=threads, executor=executor)
+    click.echo(result)
+    result.save(output)
+    click.echo(f"\nWrote {output / 'report.html'}")
+
+
+@cli.command()
+@_output("The folder for the figures and tables.", default="paper")
+@click.option("--full", is_flag=True, help="Go to lower temperatures. It resumes if stopped.")
+@_threads
+@_scheduler
+def paper(output: Path, full: bool, threads: Any, scheduler: Any) -> None:
+    """Redo Section 5 of the paper."""
+    with _executor(scheduler) as executor:
+        click.echo(ms.reproduce_paper(output, full, threads, executor))
+    click.echo(f"\nWrote the figures to {output}")
+
+
+@cli.command("sum-hills")
+@click.option("--hills", required=True, help="HILLS files, separated by commas.")
+@click.option("--min", help="The lower bounds, one per CV.")
+@click.option("--max", help="The upper bounds.")
+@click.option("--bin", help="The numbers of intervals.")
+@click.option("--spacing", help="The widths of the intervals.")
+@click.option("--mintozero", is_flag=True, help="Shift the minimum to zero.")
+@click.option("--idw", help="The CVs to keep. The others are summed out.")
+@click.option("--kt", type=float, help="The thermal energy, for --idw.")
+@click.option("--stride", type=int, help="Write a file every so many hills.")
+@click.option("--negbias", is_flag=True, help="Write minus the bias, not the free energy.")
+@click.option("--fmt", default="%14.9f", show_default=True, help="The format of a number.")
+@click.option("--outfile", help="The file, or with --stride the prefix.  [default: fes.dat, fes_]")
+def sum_hills(hills: str, idw: Any, kt: Any, negbias: bool, **options: Any) -> None:
+    """Sum PLUMED's hills, as plumed sum_hills does."""
+    summation = Summation(ms.read_hills(hills.split(",")), options, idw, kt, negbias)
+    paths = summation.write(*(options[name] for name in ("outfile", "stride", "mintozero", "fmt")))
+    click.echo(f"Wrote {paths[0]}" + f" to {paths[-1]}" * (len(paths) > 1))
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command. A user's error is one message and the exit status 1."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            cli.main(arguments, prog_name="metashus")
+        except ms.MetashusError as error:
+            sys.exit(f"Error: {error}")
+        except OSError as error:
+            sys.exit(f"Error: {error.filename or 'A file or connection failed'}: {reason(error)}.")

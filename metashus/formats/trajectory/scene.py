@@ -1,0 +1,138 @@
+"""What a viewer is shown: a topology, and each frame as atoms in nm with a box."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from metashus.analysis.run import Run
+from metashus.base import checks
+from metashus.base.errors import SettingError
+from metashus.formats.topology import topology_from_table
+
+_MESH = 41
+
+
+def _loose_atoms(symbols: list[str], residue: str | None = None) -> Any:
+    """Return a topology in which each atom is a residue."""
+    return topology_from_table(
+        {
+            "chains": ["A"],
+            "residues": [[residue or s.upper(), i + 1, 0] for i, s in enumerate(symbols)],
+            "atoms": [[s, s, i] for i, s in enumerate(symbols)],
+            "bonds": [],
+        }
+    )
+
+
+class Scene:
+    """Turns rows of a run's frames into atoms.
+
+    Particles and molecules keep their elements. A model's point is a pseudo-atom for each three
+    coordinates.
+
+    Attributes
+    ----------
+    scale
+        The nm per unit of the coordinates. For a model it is the power of ten that makes the
+        region visited 1 to 10 nm wide.
+    """
+
+    def __init__(self, run: Run, surface: bool = False, scale: Any = None, wrap: bool = True):
+        self._run, self._space = run, run._description.space
+        self._wrap, self._lifted = checks.flag("wrap", wrap), checks.flag("surface", surface)
+        space = self._space
+        self._sample = np.array(run._frames[:: max(len(run._frames) // 5000, 1), : space.size])
+        if space.particles is None:
+            self._extent = float(np.ptp(self._sample, axis=0).max()) or 1.0
+            self.scale = 10.0 ** -math.floor(math.log10(self._extent))
+            self.topology = _loose_atoms(["C"] * math.ceil(space.size / 3), "PNT")
+        else:
+            self.scale = space.particles.nanometres
+            self.topology = space.topology or _loose_atoms(list(space.particles.elements))
+        if scale is not None:
+            self.scale = checks.positive("scale", scale)
+        if surface:
+            if space.particles is not None or space.size > 2 or run._description.surface is None:
+                raise SettingError(
+                    "surface needs a model of one or two coordinates. If it is a Python function, "
+                    "export from resume(folder, potential=...).run(0), which has it at hand."
+                )
+            energies = run._description.surface(self._sample)
+            self._floor, self._ceiling = (
+                energies.min(),
+                max(energies.max(), energies.min() + run.kT),
+            )
+
+    def _pseudo_atoms(self, points: np.ndarray) -> np.ndarray:
+        if self._lifted:
+            assert self._run._description.surface is not None
+            share = (self._run._description.surface(points) - self._floor) / (
+                self._ceiling - self._floor
+            )
+            points = np.column_stack([points, 0.5 * self._extent * share])
+        return np.pad(points, ((0, 0), (0, -points.shape[1] % 3))).reshape(len(points), -1, 3)
+
+    def frames(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the positions, shape (rows, atoms, 3), and the box vectors or None, in nm."""
+        space, frames = self._space, self._run._frames[rows]
+        points = frames[:, : space.size]
+        if space.particles is None:
+            return self.scale * self._pseudo_atoms(points), None
+        xyz = points.reshape(len(rows), *space.shape)
+        xyz = np.pad(xyz, ((0, 0), (0, 0), (0, 3 - xyz.shape[2])))
+        cells = np.broadcast_to(space.particles.cell, (len(rows), 3, 3))
+        if space.topology is not None:
+            cells = frames[:, space.size : space.size + 9].reshape(-1, 3, 3)
+        if not cells.any():
+            return self.scale * xyz, None
+        if self._wrap:
+            xyz = self._wrapped(xyz, cells)
+        return self._upright(self.scale * xyz, self.scale * self._completed(cells))
+
+    def _wrapped(self, xyz: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Move each molecule, whole, so that its centre is in the box."""
+        from scipy import sparse
+
+        count = xyz.shape[1]
+        bonds = np.array([[b[0].index, b[1].index] for b in self.topology.bonds], int).reshape(
+            -1, 2
+        )
+        graph = sparse.coo_array((np.ones(len(bonds)), tuple(bonds.T)), (count, count))
+        molecules, owner = sparse.csgraph.connected_components(graph, directed=False)
+        centres = np.zeros((len(xyz), molecules, 3))
+        np.add.at(centres, (slice(None), owner), xyz / np.bincount(owner)[owner, None])
+        return xyz - (np.floor(centres @ np.linalg.pinv(cells)) @ cells)[:, owner]
+
+    def _completed(self, cells: np.ndarray) -> np.ndarray:
+        """Give a direction that is not periodic a vector too long for images to matter."""
+        cells = cells.copy()
+        length = 2 * max(np.abs(cells[0]).max(), np.ptp(self._sample[0]))
+        for k in np.flatnonzero(~cells[0].any(axis=1)):
+            cells[:, k] = length * np.linalg.svd(cells[0])[2][-1]
+            cells[:, k] *= np.sign(np.linalg.det(cells[0])) or 1
+        return cells
+
+    @staticmethod
+    def _upright(xyz: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Turn a box, and its atoms, so that a lies along x and b in the xy plane, as formats need."""
+        if not np.triu(cells, 1).any():
+            return xyz, cells
+        turned = np.linalg.cholesky(cells @ cells.transpose(0, 2, 1))
+        return xyz @ np.linalg.solve(cells, turned), turned
+
+    def mesh(self) -> tuple[Any, np.ndarray]:
+        """Return the energy surface as a net of bonded points: its topology and its positions."""
+        low, high = self._sample.min(axis=0), self._sample.max(axis=0)
+        lines = np.linspace(low, high, _MESH).T
+        points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+        xyz = self._pseudo_atoms(points.reshape(-1, len(lines)))[:, 0]
+        kept = xyz[:, len(lines)] <= 0.55 * self._extent
+        topology = _loose_atoms(["He"] * int(kept.sum()), "SRF")
+        atoms = list(topology.atoms)
+        numbers = np.where(kept, np.cumsum(kept) - 1, -1).reshape(points.shape[:-1])
+        for along in (numbers, numbers.T)[: len(lines)]:
+            for first, second in zip(along[:-1].ravel(), along[1:].ravel(), strict=True):
+                if min(first, second) >= 0:
+                    topology.add_bond(atoms[first], atoms[second])
+        return topology, self.scale * xyz[kept]

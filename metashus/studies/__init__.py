@@ -1,0 +1,1 @@
+"""Studies made of whole simulations: the demo, verification, comparisons and the paper."""

@@ -1,0 +1,184 @@
+"""Runs methods side by side, at equal cost."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import astuple
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from metashus.analysis.ensemble import Ensemble, ExitTimes
+from metashus.analysis.estimate import sample_mean
+from metashus.analysis.exact import MAX_SIZE, quadrature
+from metashus.analysis.free_energy import FreeEnergy
+from metashus.analysis.run import Run
+from metashus.base import checks
+from metashus.base.errors import MetashusWarning, SettingError, shown, warn
+from metashus.engine.driver import Driver
+from metashus.engine.replicas import many_exit_times, run_ensembles
+from metashus.engine.simulation import Simulation
+from metashus.fields.function import name_of
+from metashus.studies.comparison import Comparison, Outcome
+
+_STOPS = 7
+
+
+def _summary(estimator: str | None, run: Run) -> tuple[np.ndarray, float]:
+    """Return a replica's free energy in kT, and its step size."""
+    try:
+        values = run.free_energy(estimator if run._description.learns else None).values / run.kT
+    except SettingError:  # It has not been within the bounds yet.
+        values = np.full(run._description.grid.shape, np.inf)
+    return values.astype(np.float32), run.step_size
+
+
+def _rms_error(values: np.ndarray, reference: np.ndarray) -> float:
+    """Return the RMS difference after the best shift. An unvisited point counts at the highest F."""
+    seen = np.isfinite(values)
+    return float(np.std(np.where(seen, values, values[seen].max(initial=0)) - reference))
+
+
+def _references(
+    sims: Mapping[str, Driver], ensembles: list[Ensemble], given: FreeEnergy | None
+) -> list[tuple[FreeEnergy, str]]:
+    found: list[tuple[FreeEnergy, str]] = []
+    systems = [
+        [sim.kT, *(sim._description.settings.get(k) for k in ("potential", "openmm", "cv"))]
+        + [getattr(getattr(sim, "potential", None), "energy", None)]
+        for sim in sims.values()
+    ]
+    for sim, system in zip(sims.values(), systems, strict=True):
+        if given is not None:
+            found.append((given, "the given reference"))
+        elif (first := systems.index(system)) < len(found):
+            found.append(found[first])
+        elif exact := _by_quadrature(sim):
+            found.append((exact, "quadrature"))
+        else:
+            alike = [
+                runs for runs, other in zip(ensembles, systems, strict=True) if other == system
+            ]
+            biased = [runs for runs in alike if runs[0]._description.learns] or alike
+            pooled = Ensemble([run for runs in biased for run in runs]).free_energy()
+            found.append((pooled, "the pooled replicas themselves (which hides a shared error)"))
+    return found
+
+
+def _by_quadrature(sim: Driver) -> FreeEnergy | None:
+    if not isinstance(sim, Simulation) or sim._description.space.size > MAX_SIZE:
+        return None
+    try:
+        return quadrature(
+            sim.potential, sim._description.space, sim.cvs, sim._model.arena.thermostat
+        )
+    except SettingError as error:
+        warn(f"There is no reference by quadrature. {error}")
+        return None
+
+
+def _outcome(
+    sim: Driver,
+    stops: list[int],
+    result: tuple[Ensemble, list[list[Any]]],
+    exits: ExitTimes | None,
+    reference: tuple[FreeEnergy, str],
+    cutoff: float,
+    estimator: str | None,
+) -> Outcome:
+    (runs, summaries), (truth, source) = result, reference
+    judged = truth.values < cutoff * sim.kT
+    target = truth.values[judged] / sim.kT
+    errors = np.array([[_rms_error(values[judged], target) for values, _ in s] for s in summaries])
+    sizes = np.array([[size for _, size in summary] for summary in summaries])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MetashusWarning)  # The verdict reports the coverage.
+        pooled = runs.free_energy(estimator if sim._description.learns else None)
+    line, true_line = (surface.marginal(surface.names[0]) for surface in (pooled, truth))
+    return Outcome(
+        settings=sim._description.settings,
+        reference=source,
+        label=line.grid.axes[0].label,
+        steps=np.array(stops) * sim.walkers,
+        errors=np.array([astuple(sample_mean(column)) for column in errors.T]),
+        step_sizes=np.array([astuple(sample_mean(column)) for column in sizes.T]),
+        coverage=float(np.mean([np.isfinite(summary[-1][0][judged]) for summary in summaries])),
+        efficiency=np.array(astuple(sample_mean(np.array([r.efficiency_factor for r in runs])))),
+        exact_efficiency=truth.efficiency_factor(sim._description.a),
+        exit_steps=exits.steps * sim.walkers if exits else np.zeros(0),
+        censored=exits.censored if exits else np.zeros(0, dtype=bool),
+        profile=np.column_stack(
+            [line.axes[0], *np.array([line.values, line.error, true_line.values]) / sim.kT]
+        ),
+    )
+
+
+def compare(
+    sims: Mapping[str, Driver],
+    steps: int,
+    replicas: int,
+    until: Any = None,
+    *,
+    max_steps: int | None = None,
+    reference: FreeEnergy | None = None,
+    cutoff: float = 10.0,
+    estimator: str | None = None,
+    threads: int | None = None,
+    executor: Any = None,
+) -> Comparison:
+    """Run independent replicas of each simulation, and set the results side by side.
+
+    Parameters
+    ----------
+    sims
+        Simulations by name. `sweep` makes such a dictionary.
+    steps
+        The cost of a replica. W walkers take steps/W each.
+    until, max_steps
+        A condition for exit times, and the cost at which they are censored: by default `steps`.
+    reference
+        The true free energy. The default is quadrature for up to three coordinates, and else the
+        pooled replicas.
+    cutoff
+        Errors are judged where the reference is below this many kT.
+    estimator
+        As in `Run.free_energy`, for the biased methods.
+    threads, executor
+        As in `run_ensemble`.
+    """
+    if not isinstance(sims, Mapping) or not sims:
+        raise SettingError(f"sims={shown(sims)} must be a dictionary of names and simulations.")
+    for name, sim in sims.items():
+        checks.instance(f"sims[{name!r}]", sim, Driver, "an ms.Simulation")
+        if reference is not None and not _same_points(reference, sim):
+            raise SettingError(f"reference is not a FreeEnergy on the grid of {name!r}.")
+    steps = checks.count("steps", steps, 100 * max(sim.walkers for sim in sims.values()))
+    replicas, cutoff = checks.count("replicas", replicas, 2), checks.positive("cutoff", cutoff)
+    estimator = estimator and checks.choice("estimator", estimator, ("average", "bias", "reweight"))
+    budget = steps if max_steps is None else checks.count("max_steps", max_steps)
+    drivers = list(sims.values())
+    exits: list[Any] = [None] * len(drivers)
+    if until is not None:
+        limits = [max(budget // sim.walkers, 1) for sim in drivers]
+        exits = many_exit_times(drivers, until, replicas, limits, threads, executor)
+    stops = [
+        np.unique(np.geomspace(n / 100, n, _STOPS).round())
+        for n in (steps // s.walkers for s in drivers)
+    ]
+    plans = [(sim, [int(stop) for stop in own]) for sim, own in zip(drivers, stops, strict=True)]
+    results = run_ensembles(plans, replicas, threads, executor, partial(_summary, estimator))
+    references = _references(sims, [runs for runs, _ in results], reference)
+    outcomes = {
+        str(name): _outcome(*plans[k], results[k], exits[k], references[k], cutoff, estimator)
+        for k, name in enumerate(sims)
+    }
+    return Comparison(outcomes, replicas, name_of(until) if callable(until) else until, cutoff)
+
+
+def _same_points(reference: Any, sim: Driver) -> bool:
+    grid = sim._description.grid
+    if not isinstance(reference, FreeEnergy) or reference.grid.shape != grid.shape:
+        return False
+    return all(
+        np.allclose(p, axis.points) for p, axis in zip(reference.axes, grid.axes, strict=True)
+    )

@@ -1,0 +1,228 @@
+"""The result of a comparison: its figures, its verdict and its files."""
+
+import dataclasses
+import json
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from metashus.analysis.ensemble import ExitTimes
+from metashus.analysis.estimate import Estimate
+from metashus.base import checks
+from metashus.base.errors import FileError
+from metashus.base.text import PathLike, read_text, table, write_csv, write_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+FORMAT_VERSION = 1
+FILE = "comparison.json"
+#: A method wins only by more than this many combined standard errors.
+MARGIN = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What one method achieved. Steps count all walkers.
+
+    Attributes
+    ----------
+    steps
+        The steps at which the replicas were looked at.
+    errors, step_sizes
+        Rows of (mean, standard error) at those steps: the RMS error in kT, and γ_n.
+    coverage
+        The share of the judged points that a replica had visited by the end.
+    efficiency
+        The measured efficiency factor, and its standard error.
+    exact_efficiency
+        EF(a) from the reference.
+    exit_steps, censored
+        Per replica, or empty.
+    profile
+        Rows of (first CV, pooled F, its error, reference F), with F in kT.
+    reference
+        What the errors are measured from, in words.
+    """
+
+    settings: dict[str, Any]
+    reference: str
+    label: str
+    steps: np.ndarray
+    errors: np.ndarray
+    step_sizes: np.ndarray
+    coverage: float
+    efficiency: np.ndarray
+    exact_efficiency: float
+    exit_steps: np.ndarray
+    censored: np.ndarray
+    profile: np.ndarray
+
+    @property
+    def error(self) -> Estimate:
+        """The RMS error of one replica's free energy at the end, in kT."""
+        return Estimate(*self.errors[-1].tolist())
+
+    @property
+    def exit_times(self) -> ExitTimes | None:
+        """The exit times, if there was an `until`."""
+        return ExitTimes(self.exit_steps, self.censored) if len(self.exit_steps) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Methods side by side. It prints as a table, and ``comparison[name]`` is an `Outcome`."""
+
+    outcomes: dict[str, Outcome]
+    replicas: int
+    until: str | None
+    cutoff: float
+
+    def __getitem__(self, name: str) -> Outcome:
+        return self.outcomes[name]
+
+    def _scores(self, measure: str) -> dict[str, Estimate]:
+        if checks.choice("measure", measure, ("error", "exit_time")) == "error":
+            return {name: outcome.error for name, outcome in self.outcomes.items()}
+        return {n: o.exit_times.lower_bound for n, o in self.outcomes.items() if o.exit_times}
+
+    def leaders(self, measure: str) -> list[str]:
+        """Return the methods that no other clearly beats in ``"error"`` or ``"exit_time"``.
+
+        A censored exit time is a lower bound, so it can lose but cannot beat another.
+        """
+        scores = self._scores(measure)
+        exact = [n for n in scores if measure == "error" or not self[n].censored.any()]
+
+        def beaten(name: str) -> bool:
+            own = scores[name]
+            gaps = (
+                (own.value - scores[n].value, math.hypot(own.error, scores[n].error)) for n in exact
+            )
+            return any(gap > MARGIN * error for gap, error in gaps)
+
+        return [name for name in scores if not beaten(name)]
+
+    def winner(self, measure: str) -> str | None:
+        """Return the method that clearly beats all others, or None."""
+        leaders = self.leaders(measure)
+        return leaders[0] if len(leaders) == 1 else None
+
+    @property
+    def verdict(self) -> list[str]:
+        """The findings, in sentences."""
+        lines = []
+        for measure, best in (("exit_time", "Fastest exit"), ("error", "Smallest error")):
+            if (leaders := self.leaders(measure)) and len(self.outcomes) > 1:
+                tie = f"no clear winner, as the errors cannot separate {' / '.join(leaders)}"
+                lines.append(f"{best}: {leaders[0] if len(leaders) == 1 else tie}.")
+        for name, outcome in self.outcomes.items():
+            if outcome.censored.any():
+                count = outcome.censored.sum()
+                lines.append(f"{name}: {count} of {self.replicas} exits were cut off by max_steps.")
+            if outcome.coverage < 0.995:
+                lines.append(
+                    f"{name}: a replica saw only {outcome.coverage:.0%} of the judged range."
+                )
+        references = dict.fromkeys(outcome.reference for outcome in self.outcomes.values())
+        lines.append(
+            f"Errors are RMS in kT where F < {self.cutoff:g} kT, against {' or '.join(references)}, "
+            f"over {self.replicas} replicas of {max(o.steps[-1] for o in self.outcomes.values()):,} steps."
+        )
+        return lines
+
+    def _table(self) -> tuple[list[str], list[list[str]]]:
+        header = ["method", *[f"steps to {self.until}"] * bool(self.until)]
+        header += ["error (kT)", "efficiency factor", "EF(a)", "last step size"]
+        rows = [
+            [
+                name,
+                *[str(o.exit_times)] * bool(self.until),
+                str(o.error),
+                str(Estimate(*o.efficiency)),
+            ]
+            + [f"{o.exact_efficiency:.3f}", _scientific(*o.step_sizes[-1])]
+            for name, o in self.outcomes.items()
+        ]
+        return header, rows
+
+    def __str__(self) -> str:
+        return table(*self._table()) + "\n\n" + "\n".join(self.verdict)
+
+    __repr__ = __str__
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write one row per method. A censored mean is empty, and has its lower bound beside it."""
+        header = (
+            "method steps error_kT error_kT_se coverage efficiency efficiency_se exact_efficiency"
+        )
+        header += " step_size step_size_se exit_mean exit_se exit_lower_bound censored reference"
+        rows = []
+        for name, o in self.outcomes.items():
+            times, row = o.exit_times, [name, o.steps[-1], *o.errors[-1], o.coverage, *o.efficiency]
+            exits = (
+                [times.mean, times.error, times.lower_bound.value, times.censored.sum()]
+                if times
+                else []
+            )
+            exits = ["" if math.isnan(value) else value for value in exits or [math.nan] * 4]
+            rows.append([*row, o.exact_efficiency, *o.step_sizes[-1], *exits, o.reference])
+        write_csv(path, header.split(), rows)
+
+    def plot(self, what: str = "error", ax: "Axes | None" = None) -> "Axes":
+        """Draw ``"error"``, ``"free_energy"``, ``"exit_time"``, ``"efficiency"`` or ``"step_size"``."""
+        from metashus.studies.comparison_views import plot
+
+        return plot(self, what, ax)
+
+    def report(self, path: PathLike) -> Path:
+        """Write one self-contained HTML page, with the verdict first."""
+        from metashus.studies.comparison_views import report
+
+        return report(self, path)
+
+    def save(self, folder: PathLike) -> None:
+        """Write the tables, the figure and the report, and the data that `ms.load_comparison` reads."""
+        from metashus.studies.comparison_views import save_figures
+
+        folder = Path(folder)
+        data = {"format": "metashus comparison", "format_version": FORMAT_VERSION}
+        text = json.dumps(data | dataclasses.asdict(self), default=lambda value: value.tolist())
+        write_text(folder / FILE, text + "\n")
+        self.to_csv(folder / "comparison.csv")
+        curves = (
+            [name, steps, *error, *size]
+            for name, o in self.outcomes.items()
+            for steps, error, size in zip(o.steps, o.errors, o.step_sizes, strict=True)
+        )
+        header = "method steps error_kT error_kT_se step_size step_size_se"
+        write_csv(folder / "curves.csv", header.split(), curves)
+        save_figures(self, folder / "comparison.png")
+        self.report(folder / "report.html")
+
+
+def _scientific(value: float, error: float) -> str:
+    return f"{value:.3e} ± {error:.0e}" if value else "0"
+
+
+def load_comparison(folder: PathLike) -> Comparison:
+    """Read what `Comparison.save` wrote."""
+    path = Path(folder) / FILE
+    try:
+        data = json.loads(read_text(path))
+        if data["format_version"] > FORMAT_VERSION:
+            raise FileError(
+                f"{path} has format version {data['format_version']}. Upgrade metashus."
+            )
+        outcomes = {
+            name: Outcome(
+                **{k: np.array(v) if isinstance(v, list) else v for k, v in fields.items()}
+            )
+            for name, fields in data["outcomes"].items()
+        }
+        return Comparison(outcomes, data["replicas"], data["until"], data["cutoff"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise FileError(f"{path} is damaged ({error!r}). Restore it from a copy.") from None

@@ -1,0 +1,40 @@
+"""Plain against accelerated well-tempered metadynamics and SHUS, on the three-hole potential."""
+
+from metashus.analysis.plots import new_figure, save_figure
+from metashus.base.text import PathLike, table
+from metashus.engine.replicas import many_exit_times
+from metashus.methods import SHUS, WellTempered
+from metashus.studies import three_hole
+from metashus.studies.comparing import compare
+
+_WARM, _COLD, _STEPS, _REPLICAS = 4.0, 16.0, 1_000_000, 32
+
+
+def _methods(beta: float) -> dict[str, WellTempered | SHUS]:
+    return {
+        "well-tempered": WellTempered(bias_factor=5, height=0.5 / beta),
+        "accelerated, alpha=0.6": WellTempered(bias_factor=5, height=0.5 / beta, alpha=0.6),
+        "SHUS, a=0.8, alpha=0.8": SHUS(a=0.8, alpha=0.8),
+    }
+
+
+def demo(path: PathLike) -> str:
+    """Draw the free energies over the exact one in `path`, and return a table."""
+    warm, cold = (
+        {name: three_hole.simulation(method, beta) for name, method in _methods(beta).items()}
+        for beta in (_WARM, _COLD)
+    )
+    comparison = compare(warm, _STEPS, _REPLICAS)
+    exits = many_exit_times([*cold.values()], three_hole.EXIT, _REPLICAS, [None] * 3, None, None)
+    figure, (left, right) = new_figure(1, 2)
+    comparison.plot("free_energy", left).set_title(f"Three-hole potential, β = {_WARM:g}")
+    comparison.plot("error", right).set_title("Error of one run")
+    save_figure(figure, path)
+    rows = [
+        [name, str(comparison[name].error), str(t)] for name, t in zip(warm, exits, strict=True)
+    ]
+    header = ["method", f"error in kT, beta={_WARM:g}", f"steps to exit, beta={_COLD:g}"]
+    return (
+        f"Three-hole potential, 24 strata, {_REPLICAS} replicas. Errors are after {_STEPS:,} steps.\n\n"
+        + table(header, rows)
+    )

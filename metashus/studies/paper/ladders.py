@@ -1,0 +1,136 @@
+"""Exit times on ladders of rising β, and the slopes fitted to them.
+
+One rule, fixed beforehand, sets every fitting range. A ladder climbs until its next rung would cost
+more than the budget, and the slope is fitted to its last `FITTED` rungs: the coldest within reach,
+since every law here is a limit for large β.
+"""
+
+import json
+import math
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from metashus.analysis.estimate import Estimate
+from metashus.base.errors import FileError
+from metashus.base.text import read_text, write_text
+from metashus.engine.replicas import many_exit_times
+from metashus.engine.simulation import Simulation
+from metashus.methods import Method
+
+FITTED = 4
+_FORMAT_VERSION = 1
+#: A replica is cut off at this many times the budget for a mean.
+_CENSOR = 100
+
+
+class Rung(NamedTuple):
+    """The mean exit step at one β. If any replica was `censored`, it is a lower bound."""
+
+    beta: float
+    mean: float
+    error: float
+    censored: int
+
+
+@dataclass
+class Ladder:
+    """One curve of exit times.
+
+    Attributes
+    ----------
+    build, until
+        ``build(method, beta, seed)`` gives the simulation, and `until` its exit.
+    power_law
+        Whether the slope is that of ln t in ln β, not in β.
+    predicted, paper
+        The slope that the theory predicts, which also spaces the rungs, and the paper's.
+    budget
+        The largest mean exit step to aim for.
+    """
+
+    label: str
+    parameter: float
+    method: Method
+    build: Callable[..., Simulation]
+    until: str
+    power_law: bool
+    predicted: float
+    paper: float
+    budget: float
+    rungs: list[Rung] = field(default_factory=list)
+
+    def next_beta(self) -> float | None:
+        """Return the next β, or None at the top. In theory each rung takes 2.4 times longer."""
+        if len(self.rungs) > 1:
+            before, last = self.rungs[-2:]
+            if last.censored or last.mean * max(last.mean / before.mean, 1) > self.budget:
+                return None
+        rise = len(self.rungs) * 1.25 * math.log(2) / self.predicted
+        return round(2 * math.exp(rise) if self.power_law else 2 + rise, 6)
+
+    @property
+    def fitted(self) -> list[Rung]:
+        """The rungs that the slope is fitted to."""
+        return [rung for rung in self.rungs if not rung.censored][-FITTED:]
+
+    def fit(self) -> tuple[Estimate, np.ndarray]:
+        """Return the slope, and the fitted exit steps at those rungs.
+
+        Where the points stray from a line by more than their errors, the slope's error grows too.
+        """
+        beta, mean, error, _ = np.array(self.fitted).T
+        x, y, weights = np.log(beta) if self.power_law else beta, np.log(mean), mean / error
+        line, covariance = np.polyfit(x, y, 1, w=weights, cov="unscaled")
+        misfit = np.sum(((np.polyval(line, x) - y) * weights) ** 2) / max(len(x) - 2, 1)
+        slope = Estimate(float(line[0]), math.sqrt(covariance[0, 0] * max(misfit, 1)))
+        return slope, np.exp(np.polyval(line, x))
+
+
+def _read_points(path: Path) -> dict[str, Any]:
+    if not path.exists():
+        return {}
+    try:
+        data = json.loads(read_text(path))
+        if data["format_version"] > _FORMAT_VERSION:
+            raise FileError(
+                f"{path} has format version {data['format_version']}. Upgrade metashus."
+            )
+        return dict(data["points"])
+    except (ValueError, KeyError, TypeError):
+        raise FileError(f"{path} is damaged. Delete it to compute the points again.") from None
+
+
+def climb(
+    ladders: Sequence[Ladder], replicas: int, path: Path, threads: Any, executor: Any
+) -> None:
+    """Fill the ladders, one rung of each at a time. Finished points are kept in `path`."""
+    points = _read_points(path)
+    while steps := [(ladder, beta) for ladder in ladders if (beta := ladder.next_beta())]:
+        keys = [
+            f"{ladder.until}|{ladder.method!r}|beta={beta}|{replicas}" for ladder, beta in steps
+        ]
+        new = {key: step for key, step in zip(keys, steps, strict=True) if key not in points}
+        for until in {ladder.until for ladder, _ in new.values()}:
+            todo = {key: step for key, step in new.items() if step[0].until == until}
+            sims = [
+                ladder.build(ladder.method, beta, zlib.crc32(key.encode()))
+                for key, (ladder, beta) in todo.items()
+            ]
+            limits = [int(_CENSOR * ladder.budget) for ladder, _ in todo.values()]
+            found = many_exit_times(sims, until, replicas, limits, threads, executor)
+            for key, times in zip(todo, found, strict=True):
+                points[key] = [
+                    times.lower_bound.value,
+                    times.lower_bound.error,
+                    int(times.censored.sum()),
+                ]
+            write_text(
+                path, json.dumps({"format_version": _FORMAT_VERSION, "points": points}, indent=0)
+            )
+        for key, (ladder, beta) in zip(keys, steps, strict=True):
+            ladder.rungs.append(Rung(beta, *points[key]))

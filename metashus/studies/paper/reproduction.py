@@ -1,0 +1,110 @@
+"""Runs the experiments, and sets our values beside the paper's."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from metashus.analysis.estimate import Estimate
+from metashus.base.text import PathLike, table, write_csv
+from metashus.studies import three_hole
+from metashus.studies.paper import experiments, figures
+from metashus.studies.paper.experiments import BETA, Effort
+from metashus.studies.paper.ladders import climb
+
+DEFAULT = Effort(128, 2e6, 2e6, 2_000_000, 32)
+FULL = Effort(128, 1.5e7, 3e7, 20_000_000, 32)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One quantity: the `paper`'s value, `ours`, and how ours was found."""
+
+    experiment: str
+    case: str
+    paper: float
+    ours: Estimate
+    method: str
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    """The `entries` of the reproduction. It prints as a table."""
+
+    entries: tuple[Entry, ...]
+
+    def __str__(self) -> str:
+        rows = [
+            [
+                e.experiment,
+                e.case,
+                f"{e.paper:.3g}",
+                str(e.ours),
+                f"{e.ours.value / e.paper - 1:+.1%}",
+                e.method,
+            ]
+            for e in self.entries
+        ]
+        return table(["experiment", "case", "paper", "ours", "off by", "method"], rows)
+
+
+def _equilibrium(curves: figures.Curves, limits: dict[float, float], steps: int) -> Iterator[Entry]:
+    surface, after = three_hole.exact(BETA), f"after {steps:.0e} steps"
+    for a, limit in limits.items():
+        yield Entry(
+            "g(a)", f"a={a:g}", three_hole.PAPER_G[a], Estimate(round(limit, 4), 0), "quadrature"
+        )
+    for (a, alpha, mu), curve in curves.items():
+        case = f"a={a:g}, alpha={alpha:g}" + f", mu={mu:g}" * (mu != 1)
+        yield Entry("mu n gamma^(1/alpha)", case, three_hole.PAPER_G[a], curve.last, after)
+    for a in limits:
+        exact, measured = surface.efficiency_factor(a), curves[a, 1.0, 1.0].efficiency
+        yield Entry("EF(a), by its formula", f"a={a:g}", exact, measured, f"measured {after}")
+
+
+def reproduce_paper(
+    folder: PathLike, full: bool = False, threads: int | None = None, executor: Any = None
+) -> Reproduction:
+    """Redo Section 5 of the paper, and write its figures and tables to `folder`.
+
+    `full` climbs to lower temperatures. Finished exit times are kept in the folder, so a call that
+    was stopped goes on where it was. `threads` and `executor` are as in `run_ensemble`.
+    """
+    return reproduce(Path(folder), FULL if full else DEFAULT, threads, executor)
+
+
+def reproduce(folder: Path, effort: Effort, threads: int | None, executor: Any) -> Reproduction:
+    """`reproduce_paper` with any effort."""
+    figures.draw_potential(folder)
+    families = experiments.families(effort)
+    ladders = [ladder for family in families for ladder in family.ladders]
+    climb(ladders, effort.replicas, folder / "points.json", threads, executor)
+    curves, surface = experiments.step_sizes(effort, threads, executor), three_hole.exact(BETA)
+    limits = {a: three_hole.step_size_limit(surface, a) for a in three_hole.PAPER_G}
+    figures.draw_step_sizes(curves, limits, folder)
+    figures.draw_efficiency(curves, folder)
+    entries, points = list(_equilibrium(curves, limits, effort.steps)), []
+    for family in families:
+        figures.draw_family(family, folder)
+        for ladder in family.ladders:
+            span = f"fit over beta {ladder.fitted[0].beta:.3g} to {ladder.fitted[-1].beta:.3g}"
+            entries.append(Entry(family.title, ladder.label, ladder.paper, ladder.fit()[0], span))
+            points += [[family.title, ladder.label, *rung] for rung in ladder.rungs]
+    unbiased = ladders[0].fitted[-1]
+    factor = Estimate(
+        *(value * math.exp(-unbiased.beta) for value in (unbiased.mean, unbiased.error))
+    )
+    entries.insert(
+        -len(ladders), Entry("Three states", "unbiased t epsilon", 6, factor, "coldest point")
+    )
+    rows = [[e.experiment, e.case, e.paper, e.ours.value, e.ours.error, e.method] for e in entries]
+    write_csv(
+        folder / "results.csv", ["experiment", "case", "paper", "ours", "error", "method"], rows
+    )
+    write_csv(
+        folder / "exit-times.csv",
+        ["experiment", "case", "beta", "mean", "error", "censored"],
+        points,
+    )
+    return Reproduction(tuple(entries))

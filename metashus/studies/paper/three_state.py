@@ -1,0 +1,44 @@
+"""The three-state model of Section 5.2.1, as a potential and a kernel of the ordinary engine."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+from metashus.cv.variable import CV
+from metashus.engine.simulation import Simulation
+from metashus.fields.space import Space
+from metashus.integrators.integrator import Integrator, within_walls
+from metashus.integrators.metropolis import judge
+from metashus.jit.lanes import Mask, inline, where
+from metashus.jit.memory import Record, Row
+from metashus.methods import Method
+from metashus.potentials import Potential
+
+EXIT = "x > 2.5"
+_TERCILE = NormalDist().inv_cdf(2 / 3)
+
+
+@inline
+def propose(q: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+    """Go down, stay or go up, each with probability 1/3."""
+    trial.x[0] = here.x[0] + where(noise[1] > _TERCILE, 1.0, where(noise[1] < -_TERCILE, -1.0, 0.0))
+    return within_walls(q, trial, size)
+
+
+@dataclass(frozen=True)
+class Hop(Integrator):
+    """Metropolis moves between neighbouring whole numbers."""
+
+    dt: float = 1.0
+    _adjusted, _uses_gradient, _propose, _judge = True, False, propose, judge
+
+    def _numbers(self, kT: float, space: Space) -> dict[str, Any]:
+        return {}
+
+
+def simulation(method: Method, beta: float, seed: int) -> Simulation:
+    """Return the model in which state 2 is ε = exp(−β) times as likely as states 1 and 3."""
+    potential = Potential("x == 2", bounds={"x": (1, 3)})
+    return Simulation(
+        potential, CV("x", (0.5, 3.5), 3), method, Hop(), beta=beta, start=[1], seed=seed
+    )
