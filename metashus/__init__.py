@@ -5,6 +5,8 @@ sampling techniques with partial biasing*. The names in ``__all__``, here and in
 `metashus.integrators`, `metashus.potentials` and `metashus.openmm`, are the public interface.
 """
 
+import importlib
+
 from metashus import cv, integrators, potentials
 from metashus.analysis.ensemble import Ensemble, ExitTimes
 from metashus.analysis.estimate import Estimate
@@ -69,3 +71,10 @@ __all__ = [
     "sweep",
     "verify",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Import `metashus.openmm` on first use."""
+    if name == "openmm":
+        return importlib.import_module("metashus.openmm")
+    raise AttributeError(f"module 'metashus' has no attribute {name!r}")

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+from metashus.analysis.record import Description
 from metashus.analysis.run import Run
 from metashus.base.errors import FileError, MetashusWarning, SettingError, shown
 from metashus.base.text import PathLike
@@ -56,20 +57,27 @@ def resume(folder: PathLike, *, potential: Potential | None = None, cvs: Any = N
         _require_same(f"{store.MANIFEST} was edited", checkpoint.settings, settings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MetashusWarning)  # They were given when the run began.
-        sim = _rebuild(folder, settings, potential, cvs)
-    _require_same("What was handed back differs", settings, sim._description.settings)
+        sim = _rebuild(folder, manifest.description, potential, cvs)
+    if potential is not None or cvs is not None:
+        _require_same("What was handed back differs", settings, sim._description.settings)
+    sim._description = dataclasses.replace(sim._description, settings=settings)
     writer.adopt(manifest.target, checkpoint)
     sim._resume(writer, checkpoint)
     return sim
 
 
-def _rebuild(folder: Path, settings: dict[str, Any], potential: Any, cvs: Any) -> Driver:
+def _rebuild(folder: Path, description: Description, potential: Any, cvs: Any) -> Driver:
+    settings = description.settings
     common = {name: settings[name] for name in ("seed", "stride", "walkers")}
     builder, method = Builder(folder), build_method(settings["method"])
     if "openmm" in settings:
         from metashus.openmm.storage import rebuild
 
-        return rebuild(folder, settings, cvs, method, common)
+        if potential is not None or cvs is not None:
+            raise SettingError(
+                f"The run in {folder} holds its molecule and CVs. Hand nothing back."
+            )
+        return rebuild(folder, description, method, common)
     wanted = {"potential": [settings["potential"]]} if potential is None else {}
     for argument, tables in (wanted | ({"cvs": settings["cv"]} if cvs is None else {})).items():
         for table in tables:

@@ -56,6 +56,7 @@ class Ensemble(Sequence[Run]):
             )
         if along is not None or self[0]._estimator(estimator) == "reweight":
             return from_histograms(grid, probabilities, kT, unit, independent=True)
+        self._warn_of_drift(transient)
         logs = log_normalised(np.array([-surface.values.ravel() / kT for surface in surfaces]))[0]
         counts = visited.sum(axis=0)
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -65,6 +66,27 @@ class Ensemble(Sequence[Run]):
         return FreeEnergy(
             grid, np.where(counts > 1, -kT * mean, np.inf), kT, -kT * deviations, unit
         )
+
+    def _warn_of_drift(self, transient: float | None) -> None:
+        """The spread cannot show an error that all replicas share, but its decay over time can."""
+        runs = [run if transient is None else run.with_transient(transient) for run in self]
+        first = max(run._history.first_block(run.transient) for run in runs)
+        middle = (first + len(runs[0]._history.starts)) // 2
+        seen = np.all([run._history.visited for run in runs], axis=0)
+        if len(runs) < 8 or middle == first or not seen.any():
+            return
+        logs = [run._history.log_theta for run in runs]
+        changes = np.array(
+            [x[middle:, seen].mean(axis=0) - x[first:middle, seen].mean(axis=0) for x in logs]
+        )
+        changes -= changes.mean(axis=1, keepdims=True)
+        drift = math.sqrt(np.mean(changes.mean(axis=0) ** 2))
+        if drift > max(0.02, 3.5 * math.sqrt(np.mean(changes.var(axis=0, ddof=1)) / len(runs))):
+            warn(
+                f"All replicas still drift the same way, by {drift:.2g} kT between the halves of the "
+                "run, so they share an error that their spread does not show. Run for longer, or "
+                "with alpha < 1 set switch_at."
+            )
 
     def mean(self, observable: Any, *, transient: float | None = None) -> Estimate:
         """Return the mean over the runs of `Run.mean`."""

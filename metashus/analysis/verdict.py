@@ -160,6 +160,12 @@ def _notes(run: Run, surface: FreeEnergy, basins: list[Basin], visits: np.ndarra
         yield f"The walker spent {run.out_of_bounds:.0%} of its time beyond the CVs' bounds."
     if run.acceptance < 0.05:
         yield f"Only {run.acceptance:.1%} of the moves were accepted. Shorter ones would mix faster."
+    method = run._description.settings["method"]
+    if method.get("alpha", 1) < 1 and method.get("switch_at", math.inf) > run.steps:
+        yield (
+            "With alpha < 1 the deposits stay large. Where the CVs hide a slow motion, that shifts "
+            "the estimate by more than the error bars say. switch_at= removes it."
+        )
     if run._description.interpolated:
         yield (
             "The dynamics felt the strata's bias interpolated, which smooths the estimate from the "

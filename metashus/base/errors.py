@@ -27,6 +27,10 @@ class SimulationError(MetashusError):
     """A run met a value that it cannot go on from. Its last good state is kept."""
 
 
+class MissingExtraError(MetashusError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class MetashusWarning(UserWarning):
     """Something runs, but not as the user may expect."""
 
@@ -68,7 +72,7 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise MetashusError(
+        raise MissingExtraError(
             f"This needs {module}, which cannot be imported ({error}). Install metashus with its "
             f"extra [{extra}], or run: pip install {extra}"
         ) from error

@@ -21,6 +21,8 @@ class Batch(ABC):
     """The state of one or more replicas of a simulation."""
 
     ledger: Ledger
+    #: False if a failure has left it between two steps.
+    intact = True
 
     @abstractmethod
     def advance(self, last: int) -> None:

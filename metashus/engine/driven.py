@@ -1,7 +1,5 @@
 """A bias whose walkers are moved by someone else: by OpenMM, or along a given path."""
 
-import math
-
 import numpy as np
 
 from metashus.bias.model import BiasModel
@@ -51,26 +49,19 @@ def visit(
         site = walker.here.site
         locate(p.bias, site, program.CVS)
         program.read(p.bias, b, table, site, program.CVS, True)
-        if walker.applied == walker.applied:
-            site.bias = walker.applied
         walker.inside += elapsed * site.inside
     observe(program, p, plan, b, table, walkers, blocks, frames)
     program.settle(program, p, b, table, walkers, log)
 
 
 class DrivenBias:
-    """One bias with its ledger. The caller sets the walkers' fields, then calls `visit`.
-
-    The fields are ``here.x``, ``here.site.value``, and ``applied``: the V_bias that a walker really
-    felt, or NaN to read it from the table.
-    """
+    """One bias with its ledger. Set the walkers' ``here.x`` and ``here.site.value``, then `visit`."""
 
     def __init__(self, model: BiasModel, keeping: Keeping, walkers: int = 1, size: int = 0) -> None:
         self.ledger = Ledger(model, keeping, 1, walkers, size)
         point = Layout(x=size, site=site_layout(len(model.grid.axes)))
-        self._layout = Layout("applied", "inside", here=point)
+        self._layout = Layout("inside", here=point)
         self._walkers = np.zeros((walkers, self._layout.size))
-        self.field("applied")[...] = math.nan
         source = Source()
         source.add(_ENTRIES)
         linked = link_bias(

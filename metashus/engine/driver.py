@@ -209,20 +209,22 @@ class Driver(ABC):
             deferred_signals(terminate=writer is not None) as caught,
             contextlib.nullcontext() if writer is None else writer.session(last if steps else None),
         ):
-            if self._batch is None:
-                self._batch = self._new_batch([0], self._keeping())
-            else:
-                self._batch.refresh()
+            batch = self._own_batch()
+            batch.refresh()
             try:
-                self._advance(self._batch, last, caught)
-            except KeyboardInterrupt:  # A second one can strike in mid-step, so nothing is saved.
-                raise
+                self._advance(batch, last, caught)
             except Exception:
-                self._save(self._batch, final=False)
+                if batch.intact:
+                    self._save(batch, final=False)
                 raise
-            run = self._save(self._batch, final=True)
+            run = self._save(batch, final=True)
         self._warn_of(run)
         return run
+
+    def _own_batch(self) -> Batch:
+        if self._batch is None:
+            self._batch = self._new_batch([0], self._keeping())
+        return self._batch
 
     def _advance(self, batch: Batch, last: int, caught: list[int]) -> None:
         writer, ledger = self._writer, batch.ledger
@@ -263,6 +265,6 @@ class Driver(ABC):
         """Take up a stored run, from a checkpoint or from its start."""
         self._writer = writer
         if checkpoint is not None:
-            self._batch = self._new_batch([0], self._keeping())
-            self._batch.ledger.restore(checkpoint.record, checkpoint.arrays)
-            self._batch.restore(checkpoint.arrays)
+            batch = self._own_batch()
+            batch.ledger.restore(checkpoint.record, checkpoint.arrays)
+            batch.restore(checkpoint.arrays)

@@ -129,10 +129,10 @@ def many_exit_times(
             raise SettingError(
                 f"until={shown(until)} holds at the start. Give another, or start elsewhere."
             )
-        # A lane should see several replicas, so that few lanes idle at the end.
-        lanes = sim._lanes(count)
-        most = threads if executor is None else _EXECUTOR_TASKS
-        parts = max(1, min(most, count // (lanes if executor is None or lanes == 1 else 4 * lanes)))
+        # A lane should see several replicas, so that few idle at the end; but no thread should idle.
+        lanes, most = sim._lanes(count), threads if executor is None else _EXECUTOR_TASKS
+        wanted = max(count // (4 * lanes), math.ceil(most / len(sims)))
+        parts = max(1, min(wanted, most, count // lanes))
         tasks += [Task(_search, sim, (p, condition, limit), len(p)) for p in _split(count, parts)]
     exits = np.concatenate(execute(tasks, threads, executor, "replica")).reshape(len(sims), -1)
     return [ExitTimes(np.abs(row).astype(np.int64), row < 0) for row in exits]

@@ -26,7 +26,18 @@ MANIFEST, FRAMES, COLVAR, HILLS, SURFACE = "run.json", "frames.bin", "COLVAR", "
 CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")
 #: The files that grow. A checkpoint holds their lengths.
 STREAMS = (FRAMES, COLVAR, HILLS)
-_SCALARS = ["kT", "dt", "a", "floor", "offset", "learns", "interpolated", "molecular", "walkers", "seed"]
+_SCALARS = [
+    "kT",
+    "dt",
+    "a",
+    "floor",
+    "offset",
+    "learns",
+    "interpolated",
+    "molecular",
+    "walkers",
+    "seed",
+]
 _RECORDED = [field.name for field in dataclasses.fields(Record) if field.name != "frames"]
 
 

@@ -22,11 +22,15 @@ BETA = 4.0
 
 @dataclass(frozen=True)
 class Effort:
-    """Replicas per exit time, the largest mean exit step, and the runs for the step sizes."""
+    """How much to compute.
+
+    The replicas per exit time; the largest mean exit step for α = 1, and for each α of Table 1; and
+    the steps and replicas of the runs for the step sizes.
+    """
 
     replicas: int
     exponential_budget: float
-    power_budget: float
+    table_budgets: dict[float, float]
     steps: int
     step_replicas: int
 
@@ -70,7 +74,7 @@ def families(effort: Effort) -> list[Family]:
     def row(alpha: float) -> Family:
         common = (_three_hole, three_hole.EXIT, True, 1 / (1 - alpha))
         ladders = [
-            Ladder(f"a={a:g}", a, _shus(a, alpha), *common, paper, effort.power_budget)
+            Ladder(f"a={a:g}", a, _shus(a, alpha), *common, paper, effort.table_budgets[alpha])
             for a, paper in zip(A_VALUES, TABLE_1[alpha], strict=True)
         ]
         return Family(

@@ -1,7 +1,7 @@
 """Exit times on ladders of rising β, and the slopes fitted to them.
 
 One rule, fixed beforehand, sets every fitting range. A ladder climbs until its next rung would cost
-more than the budget, and the slope is fitted to its last `FITTED` rungs: the coldest within reach,
+more than the budget or pass `COLDEST`, and the slope is fitted to its last `FITTED` rungs: the coldest within reach,
 since every law here is a limit for large β.
 """
 
@@ -23,6 +23,7 @@ from metashus.engine.simulation import Simulation
 from metashus.methods import Method
 
 FITTED = 4
+COLDEST = 256
 _FORMAT_VERSION = 1
 #: A replica is cut off at this many times the budget for a mean.
 _CENSOR = 100
@@ -71,7 +72,8 @@ class Ladder:
             if last.censored or last.mean * max(last.mean / before.mean, 1) > self.budget:
                 return None
         rise = len(self.rungs) * 1.25 * math.log(2) / self.predicted
-        return round(2 * math.exp(rise) if self.power_law else 2 + rise, 6)
+        beta = round(2 * math.exp(rise) if self.power_law else 2 + rise, 6)
+        return beta if beta <= COLDEST else None
 
     @property
     def fitted(self) -> list[Rung]:

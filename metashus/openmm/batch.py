@@ -1,0 +1,198 @@
+"""One replica on OpenMM: a context for each walker, under one bias."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import openmm
+from openmm import app, unit
+
+from metashus.analysis.record import Record
+from metashus.base.errors import SettingError, SimulationError, warn
+from metashus.bias.model import BiasModel
+from metashus.bias.state import STATE
+from metashus.engine.batch import Batch
+from metashus.engine.bookkeeping import PLAN
+from metashus.engine.driven import DrivenBias
+from metashus.engine.ledger import Keeping
+from metashus.openmm.bias_force import BiasForce
+
+_XML = openmm.XmlSerializer
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """All that a replica is made from. OpenMM's objects are held as XML, so they are our own.
+
+    `positions` has shape (walkers, atoms, 3).
+    """
+
+    topology: app.Topology
+    system: str
+    integrator: str
+    variables: Sequence[str]
+    positions: np.ndarray
+    periodic: bool
+    platform: str
+    properties: dict[str, str]
+    model: BiasModel
+    seed: int
+
+
+def _integrated_group(system: openmm.System, integrator: openmm.Integrator) -> int:
+    """Return a force group that the integrator applies. The bias may share it."""
+    applied = integrator.getIntegrationForceGroups()
+    groups = [
+        force.getForceGroup() for force in system.getForces() if not hasattr(force, "getFrequency")
+    ]
+    return next(g for g in [*sorted(groups), *range(32)] if applied >> g & 1)
+
+
+class MolecularBatch(Batch):
+    """OpenMM moves the walkers from one deposit or frame to the next.
+
+    Attributes
+    ----------
+    walkers
+        An ``app.Simulation`` for each walker.
+    """
+
+    def __init__(self, blueprint: Blueprint, keeping: Keeping, replica: int):
+        self._blueprint, self._replica = blueprint, replica
+        count, atoms, _ = blueprint.positions.shape
+        self._bias = DrivenBias(blueprint.model, keeping, count, 3 * atoms + 9)
+        self.ledger = self._bias.ledger
+        self._values, self._points = self._bias.field("here.site.value"), self._bias.field("here.x")
+        self._deposits = STATE.view(self.ledger.state, "deposits")
+        self._parked: bytes | None = None
+        self._build()
+
+    def _build(self) -> None:
+        """Make the contexts. The seeds depend on the step, so a resumed run never repeats noise."""
+        blueprint = self._blueprint
+        self._force = BiasForce(
+            blueprint.model, [_XML.deserialize(xml) for xml in blueprint.variables]
+        )
+        system = _XML.deserialize(blueprint.system)
+        self._force.force.setForceGroup(
+            _integrated_group(system, _XML.deserialize(blueprint.integrator))
+        )
+        system.addForce(self._force.force)
+        self._force.update(self.ledger, [])
+        platform, self.walkers = openmm.Platform.getPlatformByName(blueprint.platform), []
+        for w, positions in enumerate(blueprint.positions):
+            rng = np.random.default_rng([blueprint.seed, self._replica, w, self.ledger.steps])
+            integrator = _XML.deserialize(blueprint.integrator)
+            for part in (integrator, *system.getForces()):
+                if hasattr(part, "setRandomNumberSeed"):
+                    part.setRandomNumberSeed(int(rng.integers(1, 2**31)))
+            try:
+                walker = app.Simulation(
+                    blueprint.topology, system, integrator, platform, blueprint.properties
+                )
+            except openmm.OpenMMException as error:
+                raise SettingError(
+                    f"OpenMM refused the set-up on {blueprint.platform}: {error}"
+                ) from None
+            walker.context.setPositions(positions)
+            walker.context.computeVirtualSites()
+            temperature = blueprint.model.arena.thermostat.temperature
+            walker.context.setVelocitiesToTemperature(temperature, int(rng.integers(1, 2**31)))
+            self.walkers.append(walker)
+        self._contexts = [walker.context for walker in self.walkers]
+        self._settings = self._fixed_settings()
+        self._park()
+
+    def _fixed_settings(self) -> list[Any]:
+        getters = ("getStepSize", "getTemperature")
+        integrators = [walker.integrator for walker in self.walkers]
+        return [getattr(i, name)() for i in integrators for name in getters if hasattr(i, name)]
+
+    def _park(self) -> None:
+        """Note the Reference platform's generator, which all contexts of a process share."""
+        if self._blueprint.platform == "Reference":
+            self._parked = self._contexts[0].createCheckpoint()
+
+    def refresh(self) -> None:
+        if not self.intact:
+            raise SimulationError(
+                "This simulation failed in mid-step. Resume its output, or start anew."
+            )
+        if self._fixed_settings() != self._settings:
+            raise SettingError(
+                "The integrator's temperature or step size has changed. Put it back."
+            )
+        if self._parked is not None:
+            state = self._whole_state(self._contexts[0])
+            self._contexts[0].loadCheckpoint(self._parked)
+            self._contexts[0].setState(state)
+
+    @staticmethod
+    def _whole_state(context: openmm.Context) -> openmm.State:
+        wanted = ("Positions", "Velocities", "Parameters", "IntegratorParameters")
+        return context.getState(**{f"get{name}": True for name in wanted})
+
+    def measure(self, positions: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Read the walkers' CVs and, if asked, their coordinates and boxes. Return both arrays."""
+        for w, context in enumerate(self._contexts):
+            values = self._force.force.getCollectiveVariableValues(context)
+            if not math.isfinite(sum(values)):
+                raise openmm.OpenMMException(f"the CVs are {values}")
+            self._values[w] = values
+            if positions:
+                state = context.getState(getPositions=True)
+                self._points[w, :-9] = (
+                    state.getPositions(asNumpy=True).value_in_unit(unit.nanometer).ravel()
+                )
+                box = state.getPeriodicBoxVectors(asNumpy=True).value_in_unit(unit.nanometer)
+                self._points[w, -9:] = box.ravel() * self._blueprint.periodic
+        return self._points[:, :-9], self._values
+
+    def advance(self, last: int) -> None:
+        ledger = self.ledger
+        last, done = ledger.prepare(last), ledger.steps
+        next_frame, self.intact = PLAN.view(ledger.plan, "next_frame"), False
+        while done < last:
+            step, deposits = self._bias.next_event(), self._deposits[0]
+            try:
+                for walker in self.walkers:
+                    (walker if walker.reporters else walker.integrator).step(step - done)
+                self.measure(positions=step == next_frame)
+            except openmm.OpenMMException as error:
+                raise SimulationError(
+                    f"Between steps {done:,} and {step:,} OpenMM failed: {error}. Minimise the "
+                    "structure first, shorten the time step, or lower the height."
+                ) from None
+            self._bias.visit(step)
+            if self._deposits[0] != deposits:
+                self._force.update(ledger, self._contexts)
+            done = step
+        self._park()
+        self.intact = True
+
+    def record(self, lane: int = 0) -> Record:
+        inside = float(self._bias.field("inside").mean()) / max(self.ledger.steps, 1)
+        return self.ledger.record(lane, 1.0, inside, 0.0)
+
+    def saved(self) -> dict[str, np.ndarray]:
+        arrays = {"walkers.inside": self._bias.field("inside")}
+        for w, context in enumerate(self._contexts):
+            state = _XML.serialize(self._whole_state(context)).encode()
+            for name, data in (("state", state), ("checkpoint", context.createCheckpoint())):
+                arrays[f"openmm.{name}.{w}"] = np.frombuffer(data, dtype=np.uint8)
+        return arrays
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        self._bias.field("inside")[...] = arrays["walkers.inside"]
+        self._build()
+        for w, context in enumerate(self._contexts):
+            try:
+                context.loadCheckpoint(arrays[f"openmm.checkpoint.{w}"].tobytes())
+            except openmm.OpenMMException:
+                warn(
+                    "OpenMM's checkpoint is from another platform. The run goes on with new noise."
+                )
+                context.setState(_XML.deserialize(arrays[f"openmm.state.{w}"].tobytes().decode()))
+        self._park()

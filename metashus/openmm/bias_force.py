@@ -1,0 +1,88 @@
+"""The force through which OpenMM feels the bias.
+
+OpenMM's spline tables are slow to update, cannot mix periodic and other axes, and drop to zero
+beyond their range. So the table here is a plain list, and the energy expression interpolates it
+exactly as `metashus.bias.reading` does. The bias that OpenMM applies is then the one that the
+weights use, and no force group is needed to ask for it.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import openmm
+
+from metashus.bias.model import BiasModel
+from metashus.bias.state import STATE
+from metashus.engine.ledger import Ledger
+
+_LINEAR = ("s{0}", "t{0}")
+_CUBIC = (
+    "(-0.5*t{0}*s{0}*s{0})",
+    "(s{0}*(1 + t{0}*(1 - 1.5*t{0})))",
+    "(t{0}*(1 + s{0}*(1 - 1.5*s{0})))",
+    "(-0.5*s{0}*t{0}*t{0})",
+)
+#: Points added before and after each axis: wrapped, or mirrored in the bound.
+_GHOSTS = (1, 3)
+
+
+def _energy(model: BiasModel) -> str:
+    axes, weights = model.grid.axes, _CUBIC if model.has_hills else _LINEAR
+    strides = [math.prod(a.size + sum(_GHOSTS) for a in axes[k + 1 :]) for k in range(len(axes))]
+
+    def interpolated(k: int, offset: int) -> str:
+        if k == len(axes):
+            return f"table(corner + {offset})"
+        terms = (
+            f"{w.format(k)}*{interpolated(k + 1, offset + m * strides[k])}"
+            for m, w in enumerate(weights)
+        )
+        return f"({' + '.join(terms)})"
+
+    first = _GHOSTS[0] + 1 - len(weights) // 2
+    terms = [interpolated(0, first * sum(strides)) if model.rule.a else "0"]
+    definitions = ["corner = " + " + ".join(f"{s}*floor(u{k})" for k, s in enumerate(strides))]
+    for k, (axis, stiffness) in enumerate(zip(axes, model.walls, strict=True)):
+        bounded = (
+            f"v{k} - {axis.bins}*floor(v{k}/{axis.bins})"
+            if axis.periodic
+            else f"min({axis.bins}, max(0, v{k}))"
+        )
+        definitions += [f"s{k} = 1 - t{k}", f"t{k} = u{k} - floor(u{k})"]
+        definitions += [f"u{k} = {bounded}" + " - 0.5" * (not axis.nodes)]
+        definitions += [f"v{k} = (cv{k} - ({axis.low!r}))*{axis.resolution!r}"]
+        if stiffness:
+            terms.append(
+                f"{stiffness / 2!r}*(cv{k} - min({axis.high!r}, max({axis.low!r}, cv{k})))^2"
+            )
+    return "; ".join([" + ".join(terms), *definitions])
+
+
+class BiasForce:
+    """V_bias and the CVs' walls as `force`, over the forces that are the CVs."""
+
+    def __init__(self, model: BiasModel, variables: Sequence[openmm.Force]) -> None:
+        self._model, grid = model, model.grid
+        cells = np.arange(grid.size).reshape(grid.shape)
+        for k, axis in enumerate(grid.axes):
+            mode = "wrap" if axis.periodic else "reflect" if axis.nodes else "symmetric"
+            cells = cells.take(np.pad(np.arange(axis.size), _GHOSTS, mode), axis=k)  # type: ignore[call-overload]
+        self._cells = cells.ravel()
+        self._table = openmm.Discrete1DFunction(np.zeros(cells.size))
+        self.force = openmm.CustomCVForce(_energy(model))
+        self.force.setName("metashus bias")
+        self.force.addTabulatedFunction("table", self._table)
+        for k, variable in enumerate(variables):
+            self.force.addCollectiveVariable(f"cv{k}", variable)
+
+    def update(self, ledger: Ledger, contexts: Sequence[openmm.Context]) -> None:
+        """Hand the ledger's bias to the contexts."""
+        rule, levels = self._model.rule, ledger.table[0].take(self._cells)
+        if rule.floor:
+            levels = np.maximum(
+                levels, STATE.view(ledger.state, "log_sum")[0] + math.log(rule.floor)
+            )
+        self._table.setFunctionParameters(rule.a * self._model.arena.thermostat.kT * levels)
+        for context in contexts:
+            self.force.updateParametersInContext(context)
