@@ -95,11 +95,10 @@ class History:
 
         if not seen.any():  # The run is too short for a tally. Its hills show where it was.
             return self._record.levels > 0.6 * self._record.levels.max()
-        sizes = [
-            2 * round(s * axis.resolution) + 1 for s, axis in zip(sigmas, grid.axes, strict=True)
-        ]
-        modes = ["wrap" if axis.periodic else "nearest" for axis in grid.axes]
-        return ndimage.maximum_filter(seen.reshape(grid.shape), sizes, mode=modes).ravel()
+        widths, modes = self._in_points()
+        return ndimage.maximum_filter(
+            seen.reshape(grid.shape), 2 * widths.round().astype(int) + 1, mode=modes
+        ).ravel()
 
     def transient(self) -> int:
         """Return the steps to drop: between a tenth and a half of a biased run.
@@ -131,6 +130,8 @@ class History:
             return from_histograms(grid, self.histograms(span), kT, unit)
         average = np.average(self.log_theta[span], axis=0, weights=self._durations[span])
         deviations = self._deviations(first, stop, average)
+        if deviations is not None and description.sigmas is not None:
+            deviations = np.vstack([deviations, self._ripples(span, average)])
         if estimator == "bias":
             last = log_normalised(self._record.levels)[0]
             if deviations is not None:
@@ -160,7 +161,10 @@ class History:
         if log_sums[-1] - log_sums[first] < _FROZEN:
             return self._deviations_from_visits(slice(first, stop), average)
         memory = np.r_[0.0, np.exp(-np.maximum(np.diff(log_sums), 1e-9))]
-        news = (logs - memory[:, None] * np.roll(logs, 1, axis=0)) / (1 - memory[:, None])
+        # A walker that is stuck adds almost nothing to S, and must not be divided by that.
+        shares = np.maximum(1 - memory, 0.5 * np.median(1 - memory[first:]))
+        excess = logs - average
+        news = (excess - memory[:, None] * np.roll(excess, 1, axis=0)) / shares[:, None]
         starts, kept = batch_starts(len(logs) - first), durations[first:]
         sums = np.add.reduceat(news[first:] * kept[:, None], starts)
         deviations = batch_deviations(sums, np.add.reduceat(kept, starts))
@@ -172,6 +176,35 @@ class History:
             variance += (carried * (1 - memory[k])) ** 2 * kept.sum() / durations[k]
             carried *= memory[k]
         return deviations * math.sqrt(variance)
+
+    def _ripples(self, span: slice, average: np.ndarray) -> np.ndarray:
+        """Return the error that hills leave on scales finer than themselves.
+
+        Hills hardly correct such ripples, so those of the early hills stay, and never show as a
+        fluctuation. The histogram does show them: as visits that differ from the expected ones
+        more within σ/3 than within 1.5 σ.
+        """
+        grid, a = self._description.grid, self._description.a
+        relative = np.maximum(average - average.max(), math.log(_UNDERFLOW))
+        found = self._histograms[span].sum(axis=0) * np.exp(-a * relative)
+        expected = np.exp((1 - a) * relative) * grid.volumes.ravel()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            fine, coarse = (
+                self._blurred(found, w) / self._blurred(expected, w) for w in (1 / 3, 1.5)
+            )
+            return np.clip(np.nan_to_num(np.log(fine / coarse), nan=-1.0), -1, 1)
+
+    def _in_points(self) -> tuple[np.ndarray, list[str]]:
+        """Return the hills' widths in grid intervals, and how each axis goes on past its ends."""
+        axes = self._description.grid.axes
+        widths = np.multiply(self._description.sigmas or (), [axis.resolution for axis in axes])
+        return widths, ["wrap" if axis.periodic else "reflect" for axis in axes]
+
+    def _blurred(self, values: np.ndarray, width: float) -> np.ndarray:
+        from scipy import ndimage
+
+        (widths, modes), shape = self._in_points(), self._description.grid.shape
+        return ndimage.gaussian_filter(values.reshape(shape), width * widths, mode=modes).ravel()
 
     def _deviations_from_visits(self, span: slice, average: np.ndarray) -> np.ndarray | None:
         """A frozen bias does not fluctuate, so its error is how far it is from the histogram."""

@@ -15,12 +15,10 @@ class _Quiet:
         return None
 
 
-def progress(total: int, unit: str, description: str = "") -> Any:
+def progress(total: int, unit: str, hidden: bool = False) -> Any:
     """Return a context manager whose ``update(n)`` counts `n` more units as done."""
-    if not ("ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())):
+    if hidden or not ("ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())):
         return _Quiet()
     from tqdm import tqdm
 
-    return tqdm(
-        total=total, unit=unit, desc=description, unit_scale=total > 9999, delay=1, leave=False
-    )
+    return tqdm(total=total, unit=unit, unit_scale=total > 9999, delay=1, leave=False)

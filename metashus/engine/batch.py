@@ -16,6 +16,10 @@ from metashus.jit.lanes import WIDTH
 from metashus.jit.memory import aligned_zeros
 from metashus.jit.streams import noise_size
 
+#: The last few replicas of a search run faster alone than in lanes. That is worth compiling for
+#: once they have taken this many steps.
+_STRAGGLERS, _LONG_TAIL = 2, 20_000_000
+
 
 class Batch(ABC):
     """The state of one or more replicas of a simulation."""
@@ -167,4 +171,30 @@ class CompiledBatch(Batch):
                 *self._arrays(), search, start, exits, ledger.log
             ):
                 self._fail()
-            yield int(SEARCH.view(search, "finished"))
+            finished = int(SEARCH.view(search, "finished"))
+            yield finished
+            if self._width > 1 and count - finished <= _STRAGGLERS:
+                index = (
+                    self._field("stream")[0].astype(int) // self._system.walkers - replicas.start
+                )
+                late = {int(i): lane for lane, i in enumerate(index) if not exits[i]}
+                if late and min(map(ledger.steps_of, late.values())) > _LONG_TAIL:
+                    for k, (i, lane) in enumerate(late.items()):
+                        search_alone = self._alone(lane, replicas[i]).find_exits
+                        for done in search_alone(
+                            replicas[i : i + 1], max_steps, exits[i : i + 1], budgets
+                        ):
+                            yield finished + k + done
+                    return
+
+    def _alone(self, lane: int, replica: int) -> "CompiledBatch":
+        """Return one lane as a batch of its own, which goes on with the same bits."""
+        start = self._field("here.x")[..., lane].T
+        alone = CompiledBatch(self._system, start, self.ledger.keeping, [replica], self._until)
+        alone._walkers[..., 0] = self._walkers[..., lane]
+        alone.ledger.state[:, 0], alone.ledger.table[0] = (
+            self.ledger.state[:, lane],
+            self.ledger.table[lane],
+        )
+        alone._prime()
+        return alone

@@ -4,8 +4,10 @@ import concurrent.futures
 import contextlib
 import os
 import threading
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from metashus.base import checks
@@ -45,24 +47,40 @@ def thread_count(threads: int | None, executor: Any) -> int:
     return checks.count("threads", threads, most=4096)
 
 
-def execute(tasks: Sequence[Task], threads: int, executor: Any, unit: str) -> list[Any]:
-    """Return the tasks' results, in order."""
-    with progress(sum(task.work for task in tasks), unit) as bar:
+def execute(
+    tasks: Sequence[Task],
+    threads: int,
+    executor: Any,
+    unit: str,
+    stop: threading.Event | None = None,
+) -> list[Any]:
+    """Return the tasks' results, in order.
+
+    A caller that is itself on a thread gives `stop`, which cancels the work when it is set. It then
+    shows its own progress.
+    """
+    failed = threading.Event()
+    with progress(sum(task.work for task in tasks), unit, hidden=stop is not None) as bar:
+
+        def tick(work: int) -> None:
+            if failed.is_set() or (stop is not None and stop.is_set()):
+                raise concurrent.futures.CancelledError
+            bar.update(work)
+
         if executor is not None:
-            return _on_executor(tasks, executor, bar)
-        return _on_threads(tasks, threads if all(task.sim._parallel for task in tasks) else 1, bar)
+            return _on_executor(tasks, executor, tick)
+        calls = [partial(task.function, task.sim, tick, *task.arguments) for task in tasks]
+        return on_threads(
+            calls, threads if all(task.sim._parallel for task in tasks) else 1, failed
+        )
 
 
-def _on_threads(tasks: Sequence[Task], threads: int, bar: Any) -> list[Any]:
-    stop = threading.Event()
-
-    def tick(work: int) -> None:
-        if stop.is_set():
-            raise concurrent.futures.CancelledError
-        bar.update(work)
-
+def on_threads(
+    calls: Sequence[Callable[[], Any]], threads: int, stop: threading.Event
+) -> list[Any]:
+    """Return the calls' results. On an error or Ctrl-C it sets `stop`, which they must heed."""
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-        futures = [pool.submit(task.function, task.sim, tick, *task.arguments) for task in tasks]
+        futures = [pool.submit(call) for call in calls]
         try:
             for future in concurrent.futures.as_completed(futures):
                 future.result()
@@ -72,7 +90,7 @@ def _on_threads(tasks: Sequence[Task], threads: int, bar: Any) -> list[Any]:
     return [future.result() for future in futures]
 
 
-def _on_executor(tasks: Sequence[Task], executor: Any, bar: Any) -> list[Any]:
+def _on_executor(tasks: Sequence[Task], executor: Any, tick: Tick) -> list[Any]:
     import cloudpickle
 
     futures = []
@@ -87,8 +105,11 @@ def _on_executor(tasks: Sequence[Task], executor: Any, bar: Any) -> list[Any]:
             futures.append(executor.submit(_run_payload, payload))
         results = []
         for task, future in zip(tasks, futures, strict=True):
+            while not future.done():
+                tick(0)
+                time.sleep(0.01)
             results.append(future.result())
-            bar.update(task.work)
+            tick(task.work)
         return results
     except BaseException:
         for future in futures:

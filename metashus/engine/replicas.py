@@ -6,6 +6,7 @@ numbers. So no result depends on how the replicas are grouped, or on where they 
 
 import itertools
 import math
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -116,6 +117,7 @@ def many_exit_times(
     limits: Sequence[int | None],
     threads: int | None,
     executor: Any,
+    stop: threading.Event | None = None,
 ) -> list[ExitTimes]:
     """Return the exit times of each simulation, up to its own limit. All run at once."""
     threads, tasks = thread_count(threads, executor), []
@@ -134,7 +136,9 @@ def many_exit_times(
         wanted = max(count // (4 * lanes), math.ceil(most / len(sims)))
         parts = max(1, min(wanted, most, count // lanes))
         tasks += [Task(_search, sim, (p, condition, limit), len(p)) for p in _split(count, parts)]
-    exits = np.concatenate(execute(tasks, threads, executor, "replica")).reshape(len(sims), -1)
+    exits = np.concatenate(execute(tasks, threads, executor, "replica", stop)).reshape(
+        len(sims), -1
+    )
     return [ExitTimes(np.abs(row).astype(np.int64), row < 0) for row in exits]
 
 

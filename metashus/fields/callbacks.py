@@ -85,7 +85,7 @@ def _compile(function: Function, params: Mapping[str, float], size: int, vector:
                 for j in range(size):
                     copy[j] = result[j]
                 return 0.0
-            return float(call(copy))
+            return call(copy) * 1.0
         except Exception:
             return math.nan
 

@@ -142,10 +142,18 @@ def _limit(seed: int) -> Iterator[Check]:
 
 def _step_sizes(seed: int) -> Iterator[Check]:
     """Check 4."""
-    for a, alpha in ((1.0, 1.0), (1.0, 0.6), (0.8, 0.8), (0.6, 1.0), (0.6, 0.8)):
-        run = three_hole.simulation(SHUS(a, alpha), _BETA, seed=seed).run(_LONG)
-        found, limit = run.steps * run.step_size ** (1 / alpha), three_hole.PAPER_G[a]
-        name = f"n gamma^(1/alpha) = {found:.3f} against {limit:g}, a={a:g}, alpha={alpha:g}"
+    for a, alpha, mu in (
+        (1.0, 0.8, 1),
+        (1.0, 0.6, 1),
+        (0.8, 1.0, 0.2),
+        (0.8, 0.8, 1),
+        (0.6, 1.0, 1),
+    ):
+        run = three_hole.simulation(SHUS(a, alpha, mu), _BETA, seed=seed).run(_LONG)
+        found, limit = mu * run.steps * run.step_size ** (1 / alpha), three_hole.PAPER_G[a]
+        name = (
+            f"mu n gamma^(1/alpha) = {found:.3f} for {limit:g}: a={a:g}, alpha={alpha:g}, mu={mu:g}"
+        )
         yield Check(4, name, abs(found / limit - 1), 0.02)
 
 

@@ -7,9 +7,11 @@ since every law here is a limit for large β.
 
 import json
 import math
+import threading
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +19,9 @@ import numpy as np
 
 from metashus.analysis.estimate import Estimate
 from metashus.base.errors import FileError
+from metashus.base.progress import progress
 from metashus.base.text import read_text, write_text
+from metashus.engine.parallel import on_threads, thread_count
 from metashus.engine.replicas import many_exit_times
 from metashus.engine.simulation import Simulation
 from metashus.methods import Method
@@ -110,29 +114,34 @@ def _read_points(path: Path) -> dict[str, Any]:
 def climb(
     ladders: Sequence[Ladder], replicas: int, path: Path, threads: Any, executor: Any
 ) -> None:
-    """Fill the ladders, one rung of each at a time. Finished points are kept in `path`."""
-    points = _read_points(path)
-    while steps := [(ladder, beta) for ladder in ladders if (beta := ladder.next_beta())]:
-        keys = [
-            f"{ladder.until}|{ladder.method!r}|beta={beta}|{replicas}" for ladder, beta in steps
-        ]
-        new = {key: step for key, step in zip(keys, steps, strict=True) if key not in points}
-        for until in {ladder.until for ladder, _ in new.values()}:
-            todo = {key: step for key, step in new.items() if step[0].until == until}
-            sims = [
-                ladder.build(ladder.method, beta, zlib.crc32(key.encode()))
-                for key, (ladder, beta) in todo.items()
-            ]
-            limits = [int(_CENSOR * ladder.budget) for ladder, _ in todo.values()]
-            found = many_exit_times(sims, until, replicas, limits, threads, executor)
-            for key, times in zip(todo, found, strict=True):
-                points[key] = [
-                    times.lower_bound.value,
-                    times.lower_bound.error,
-                    int(times.censored.sum()),
-                ]
-            write_text(
-                path, json.dumps({"format_version": _FORMAT_VERSION, "points": points}, indent=0)
-            )
-        for key, (ladder, beta) in zip(keys, steps, strict=True):
+    """Fill the ladders, side by side. Each finished point is kept in `path`."""
+    points, saving, stop = _read_points(path), threading.Lock(), threading.Event()
+    threads = thread_count(threads, executor)
+    share = None if executor else math.ceil(threads / len(ladders))
+
+    def fill(ladder: Ladder) -> None:
+        while beta := ladder.next_beta():
+            key = f"{ladder.until}|{ladder.method!r}|beta={beta}|{replicas}"
+            if key not in points:
+                sim, limit = (
+                    ladder.build(ladder.method, beta, zlib.crc32(key.encode())),
+                    int(_CENSOR * ladder.budget),
+                )
+                (times,) = many_exit_times(
+                    [sim], ladder.until, replicas, [limit], share, executor, stop
+                )
+                with saving:
+                    points[key] = [*astuple(times.lower_bound), int(times.censored.sum())]
+                    write_text(
+                        path, json.dumps({"format_version": _FORMAT_VERSION, "points": points})
+                    )
             ladder.rungs.append(Rung(beta, *points[key]))
+        bar.update(1)
+
+    with progress(len(ladders), "curve") as bar:
+        longest_first = sorted(ladders, key=lambda ladder: -ladder.budget)
+        on_threads(
+            [partial(fill, ladder) for ladder in longest_first],
+            len(ladders) if executor else threads,
+            stop,
+        )

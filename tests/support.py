@@ -1,0 +1,100 @@
+"""Set-ups that the tests share. Sharing them also shares their compiled code."""
+
+import json
+import math
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from scipy import integrate
+
+import metashus as ms
+from metashus.bias.model import Arena, BiasModel, Thermostat
+from metashus.cv.variable import as_cvs, grid_of
+from metashus.engine.driven import DrivenBias, follow
+from metashus.engine.ledger import Keeping
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests/data"
+REFERENCE = json.loads((DATA / "reference.json").read_text())
+
+STRATA = ms.CV("x", (-1.6, 1.6), bins=64)
+HILLS = ms.CV("x", (-1.6, 1.6), sigma=0.1)
+TEMPERED = ms.WellTempered(bias_factor=10, height=0.2, pace=3)
+METROPOLIS = ms.integrators.Metropolis(0.15)
+
+
+def well(method=TEMPERED, cv=STRATA, kernel=METROPOLIS, barrier=10, **options):
+    """A double well with a tilt of 1 kT."""
+    options = {"kT": 1, "seed": 1} | options
+    return ms.Simulation(ms.potentials.DoubleWell(barrier, 1), cv, method, kernel, **options)
+
+
+def well_integral(function, low=-3.0, high=3.0):
+    return integrate.quad(lambda x: function(x) * math.exp(-10 * (x * x - 1) ** 2 - x), low, high)[
+        0
+    ]
+
+
+WELL_DELTA_F = math.log(well_integral(np.ones_like, high=0) / well_integral(np.ones_like, low=0))
+WELL_MEAN_X = well_integral(float) / well_integral(np.ones_like)
+
+
+def three_hole(method, beta=4.0, cv=None, kernel=None, **options):
+    cv, kernel = cv or ms.CV("x", (-1.2, 1.2), bins=24), kernel or ms.integrators.Metropolis(0.1)
+    return ms.Simulation(
+        ms.potentials.ThreeHole(), cv, method, kernel, beta=beta, **{"seed": 1} | options
+    )
+
+
+def assert_near(estimate, expected, slack=0.0):
+    """Within four standard errors, and a stated systematic error."""
+    assert abs(estimate.value - expected) <= 4 * estimate.error + slack, (estimate, expected)
+
+
+def assert_same_run(first, second):
+    assert first.steps == second.steps
+    for name in ("times", "positions", "cv_values", "log_weights", "log_theta", "step_size"):
+        np.testing.assert_array_equal(getattr(first, name), getattr(second, name), name)
+    np.testing.assert_array_equal(first.free_energy().values, second.free_energy().values)
+
+
+def bias_model(cvs, method, kT=1.0):
+    cvs = as_cvs(cvs)
+    sigmas = [cv.sigma for cv in cvs] if cvs[0].sigma else None
+    arena = Arena(grid_of(cvs), Thermostat(kT), 1.0, sigmas)
+    return BiasModel(arena, method._rule(arena), [0.0] * len(cvs))
+
+
+def deposited(model, points, walkers=1):
+    """The ledger after a deposit at each point."""
+    return follow(model, np.reshape(points, (-1, walkers, len(model.grid.axes))).astype(float))
+
+
+def bias_at(ledger, points):
+    """V_bias and its slopes as dynamics feels them. Reading deposits nothing."""
+    points = np.reshape(points, (len(points), -1))
+    reader = DrivenBias(ledger.model, Keeping(9, None, 9, 9, 2), len(points))
+    reader.ledger.table[...] = ledger.table
+    reader.ledger.prepare(1)
+    reader.field("here.site.value")[...] = points
+    reader.visit(0)
+    return reader.field("here.site.bias").copy(), reader.field("here.site.slope").copy()
+
+
+def python(*arguments, cwd=None, **environment):
+    """Run a new interpreter that imports the package under test."""
+    path = os.pathsep.join([str(Path(ms.__file__).parents[1]), str(ROOT / "tests")])
+    env = os.environ | {"PYTHONPATH": path} | environment
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)], cwd=cwd, env=env, text=True, **pipes
+    )
+
+
+def output_of(process):
+    out, err = process.communicate(timeout=300)
+    assert process.returncode == 0, err
+    return out

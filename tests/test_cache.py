@@ -1,0 +1,88 @@
+"""Compiled code on disk: reused when it may be, and never stale."""
+
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from support import output_of, python, well
+
+import metashus as ms
+
+#: Evaluates one small compiled function, and prints its value and the number of cache hits.
+PROBE = """
+import sys, metashus as ms
+dimer = ms.potentials.SolvatedDimer(2, density=0.02)
+print(dimer([[0, 0], [1.5, 0]]), end=" ")
+print(sum(sum(m.evaluate.stats.cache_hits.values()) for n, m in sys.modules.items() if n.startswith("metashus_")))
+"""
+
+
+def compiled():
+    modules = [module for name, module in sys.modules.items() if name.startswith("metashus_")]
+    return sum(
+        len(getattr(f, "signatures", ())) for module in modules for f in vars(module).values()
+    )
+
+
+def test_a_changed_number_never_compiles_again():
+    well().run(1)
+    ms.exit_times(well(), "x > 1", 4)
+    before = compiled()
+    method = ms.WellTempered(
+        delta_T=2, rate=3, alpha=0.6, schedule="paper", update="euler", switch_at=5
+    )
+    sim = well(
+        method,
+        ms.CV("x", (-2, 3), 7, wall=3),
+        ms.integrators.Metropolis(0.4),
+        barrier=3,
+        kT=2,
+        seed=9,
+    )
+    sim.run(1)
+    ms.exit_times(sim, "x > 0.5", 4)
+    assert compiled() == before
+
+
+def test_a_changed_formula_gets_new_code():
+    first, second = (
+        well().replace(potential=ms.Potential(f), start=[0]).run(5000)
+        for f in ("(x - 1)^2", "(x + 1)^2")
+    )
+    assert first.mean("x").value > 0.5 > -0.5 > second.mean("x").value
+
+
+def test_processes_that_start_at_once_share_a_cache_that_a_changed_package_never_hits(tmp_path):
+    package = tmp_path / "site/metashus"
+    shutil.copytree(Path(ms.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    files = set(package.rglob("*"))
+    settings = {"METASHUS_CACHE": str(tmp_path / "cache"), "PYTHONPATH": str(package.parent)}
+
+    def start():
+        return python("-B", "-c", PROBE, cwd=tmp_path, **settings)
+
+    together = [output_of(process).split()[0] for process in [start(), start()]]
+    value, hits = output_of(start()).split()
+    assert together == [value] * 2 and hits == "1"
+    assert set(package.rglob("*")) == files, "an install may be read-only"
+    helper = package / "fields/geometry.py"
+    helper.write_text(
+        helper.read_text().replace("return a[0] * b[0] +", "return 1.1 * a[0] * b[0] +")
+    )
+    changed, hits = output_of(start()).split()
+    assert changed != value and hits == "0"
+
+
+def test_a_cache_that_cannot_be_written_costs_only_time(tmp_path):
+    (tmp_path / "file").touch()
+    out, err = python("-c", PROBE, METASHUS_CACHE=str(tmp_path / "file/cache")).communicate()
+    assert float(out.split()[0]) == pytest.approx(5 * (1 - ((1 - 2 ** (1 / 6)) / 0.5) ** 2) ** 2)
+    assert "Set METASHUS_CACHE" in err
+
+
+def test_importing_loads_no_heavy_library():
+    loaded = output_of(python("-c", "import sys, metashus; print(*sys.modules)")).split()
+    assert not {"matplotlib", "mdtraj", "openmm", "ase", "distributed", "scipy.special"} & set(
+        loaded
+    )

@@ -1,0 +1,128 @@
+import math
+import warnings
+
+import numpy as np
+import pytest
+from scipy import special
+from support import METROPOLIS, STRATA, TEMPERED, assert_near
+
+import metashus as ms
+from metashus.integrators import OverdampedLangevin
+
+TILT = 0.3
+
+
+def bump(x):
+    return math.erf(x)
+
+
+def compilable(x):
+    return (x[0] ** 2 - 1) ** 2 + 2 * x[1] ** 2 + TILT * bump(x[0])
+
+
+def uncompilable(x):
+    return (x[0] ** 2 - 1) ** 2 + 2 * x[1] ** 2 + TILT * special.erf(x[0])
+
+
+def slope(x):
+    return np.array(
+        [4 * x[0] * (x[0] ** 2 - 1) + TILT * 2 / np.sqrt(np.pi) * np.exp(-(x[0] ** 2)), 4 * x[1]]
+    )
+
+
+FORMULA = "(x^2 - 1)^2 + 2*y^2 + 0.3*erf(x)"
+
+
+def simulation(energy, kernel=METROPOLIS, cv=STRATA, **options):
+    potential = ms.Potential(energy, **options)
+    return ms.Simulation(potential, cv, TEMPERED, kernel, kT=0.5, start=[-1, 0], seed=4, stride=1)
+
+
+def test_a_formula_and_both_kinds_of_function_take_the_same_steps():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        sims = [simulation(FORMULA), simulation(compilable)]
+    with pytest.warns(ms.MetashusWarning, match="cannot compile the potential.*slower") as notices:
+        sims.append(simulation(uncompilable))
+    assert len(notices) == 1 and "\n" not in str(notices[0].message)
+    first, *others = (sim.run(1000) for sim in sims)
+    for run in others:
+        np.testing.assert_allclose(run.positions, first.positions, rtol=0, atol=1e-9)
+        np.testing.assert_allclose(run.bias, first.bias, rtol=0, atol=1e-9)
+
+
+def test_given_and_numerical_gradients_drive_the_same_dynamics():
+    kernel = OverdampedLangevin(1e-3)
+    expected = simulation(FORMULA, kernel).run(300).positions
+    given = simulation(compilable, kernel, gradient=slope)
+    with pytest.warns(ms.MetashusWarning, match="central differences"):
+        numerical = simulation(
+            compilable, kernel, ms.CV(lambda x: x[0], STRATA.bounds, STRATA.bins)
+        )
+    np.testing.assert_allclose(given.run(300).positions, expected, atol=1e-11)
+    np.testing.assert_allclose(numerical.run(300).positions, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("energy", "gradient", "message"),
+    [
+        (compilable, lambda x: -slope(x), "Is it the force"),
+        (compilable, lambda x: slope(x) * np.array([1, 1.01]), "by y is"),
+        (compilable, lambda x: slope(x)[0], "must return 2 number"),
+        (lambda x: x**2, None, "must return one number"),
+        (lambda x: None, None, "returned None"),
+        (lambda x, y: x + y, None, "one 1-D array"),
+    ],
+)
+def test_a_wrong_function_is_refused_before_step_one(energy, gradient, message):
+    with pytest.raises(ms.MetashusError, match=message):
+        simulation(energy, gradient=gradient)
+
+
+def test_a_changed_global_or_helper_never_runs_stale(monkeypatch):
+    potential, sim = ms.Potential(compilable), simulation(compilable)
+    sim.run(10)
+    before = potential([1.0, 0.0])
+    monkeypatch.setitem(globals(), "TILT", 0.6)
+    assert potential([1.0, 0.0]) == pytest.approx(2 * before)
+    with pytest.warns(ms.MetashusWarning, match="has changed"):
+        sim.run(10)
+    monkeypatch.setitem(globals(), "bump", lambda x: 100 * x)
+    with pytest.warns(ms.MetashusWarning, match="has changed"):
+        assert sim.run(500).positions[-1, 0] < -2
+
+
+def test_params_reach_a_function_by_name():
+    def energy(x, shift=0.0, k=1.0, unused=5.0):
+        return k * (x[0] - shift) ** 2 + unused
+
+    assert ms.Potential(energy, params={"k": 3, "shift": 1})([3.0]) == 17
+
+
+def test_metropolis_takes_jumps_infinite_walls_and_a_cv_that_numbers_the_strata():
+    def stairs(x):
+        return 3.0 * math.floor(x[0]) + x[1] ** 2 if -1 <= x[0] < 2 else math.inf
+
+    cv = ms.CV(lambda x: int(math.floor(x[0])) + 1, (0, 3), bins=3)
+    run = simulation(stairs, ms.integrators.Metropolis(0.7), cv).run(300_000)
+    assert_near(run.free_energy().difference("cv < 1", "cv > 2"), 6)
+
+
+@pytest.mark.filterwarnings("ignore:numba cannot compile")
+@pytest.mark.parametrize("library", [math, special])
+def test_an_error_in_mid_run_is_reported_and_not_swallowed(library):
+    def energy(x):
+        return library.erf(x[0]) + x[0] ** 2 + x[1 + int(x[0] > 0)] ** 2
+
+    with pytest.raises(ms.MetashusError, match=r"At step \d+: .*IndexError"):
+        simulation(energy).run(10_000)
+
+
+def test_a_function_is_never_called_beyond_the_walls_and_cannot_move_the_walker():
+    def energy(x):
+        assert x[0] <= -0.9
+        x[:] = 0.0
+        return 0.0
+
+    run = simulation(energy, bounds={"x": (None, -0.9)}).run(300)
+    assert run.positions[:, 0].max() <= -0.9 and 0.5 < run.acceptance < 1
