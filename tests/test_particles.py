@@ -22,7 +22,7 @@ BUILTINS = {
     "distance": cv.distance(0, 3),
     "angle": cv.angle(4, 1, 2),
     "dihedral": cv.dihedral(0, 1, 2, 5),
-    "coordination": cv.coordination([0, 1, 2], [2, 3, 6], r0=1.2),
+    "coordination": cv.coordination([0, 1, 2], [2, 3, 6], r0=1.2, n=5, m=9),
     "mean": cv.coordination_moment(1, r0=1.2),
     "moment": cv.coordination_moment(3, r0=1.5, n=8, m=16),
     "gyration": cv.radius_of_gyration([1, 2, 4, 6]),
@@ -97,8 +97,10 @@ def test_coordination_numbers_and_moments_follow_their_definitions():
     points[1] = points[0] + [1.5, 0, 0]  # Exactly at r0, where the plain formula is 0/0.
     r = np.linalg.norm(points[:, None] - points, axis=-1)
     counts = (1 / (1 + (r / 1.5) ** 8)).sum(axis=1) - 1
+    y = r[0, 2] / 1.5
     cases = [
         (cv.coordination(r0=1.5, n=8), counts.sum() / 2),
+        (cv.coordination([0], [1, 2], r0=1.5, n=3, m=7), 3 / 7 + (1 - y**3) / (1 - y**7)),
         (cv.coordination([0], range(7), r0=1.5, n=8), counts[0]),
         (cv.coordination_moment(2, r0=1.5, n=8), counts.var()),
         (cv.coordination_moment(3, r0=1.5, n=8), np.mean((counts - counts.mean()) ** 3)),

@@ -68,20 +68,24 @@ class Ensemble(Sequence[Run]):
         )
 
     def _warn_of_drift(self, transient: float | None) -> None:
-        """The spread cannot show an error that all replicas share, but its decay over time can."""
+        """The spread cannot show an error that all replicas share, but its decay over time can.
+
+        Differences between neighbouring cells are tested, since they are far less noisy than F.
+        """
+        from scipy import stats
+
         runs = [run if transient is None else run.with_transient(transient) for run in self]
-        first = max(run._history.first_block(run.transient) for run in runs)
-        middle = (first + len(runs[0]._history.starts)) // 2
+        history = runs[0]._history
+        first = history.first_block(int(np.median([run.transient for run in runs])))
+        middle = (first + len(history.starts)) // 2
         seen = np.all([run._history.visited for run in runs], axis=0)
-        if len(runs) < 8 or middle == first or not seen.any():
+        if len(runs) < 8 or middle == first or seen.sum() < 2:
             return
-        logs = [run._history.log_theta for run in runs]
-        changes = np.array(
-            [x[middle:, seen].mean(axis=0) - x[first:middle, seen].mean(axis=0) for x in logs]
-        )
-        changes -= changes.mean(axis=1, keepdims=True)
-        drift = math.sqrt(np.mean(changes.mean(axis=0) ** 2))
-        if drift > max(0.02, 3.5 * math.sqrt(np.mean(changes.var(axis=0, ddof=1)) / len(runs))):
+        logs = [run._history.log_theta[:, seen] for run in runs]
+        changes = np.array([x[middle:].mean(axis=0) - x[first:middle].mean(axis=0) for x in logs])
+        weights = np.exp((1 - runs[0]._description.a) * np.mean([x[-1] for x in logs], axis=0))
+        drift = math.sqrt(np.cov(changes.mean(axis=0), aweights=weights, ddof=0))
+        if drift > 0.02 and stats.ttest_1samp(np.diff(changes), 0).pvalue.min() < 0.01 / seen.sum():
             warn(
                 f"All replicas still drift the same way, by {drift:.2g} kT between the halves of the "
                 "run, so they share an error that their spread does not show. Run for longer, or "

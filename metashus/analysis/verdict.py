@@ -130,7 +130,8 @@ def _stability(run: Run, surface: FreeEnergy, basins: list[Basin]) -> Iterator[s
     noise = float(np.sqrt(np.mean(np.nan_to_num(weighted.error[both]) ** 2))) if both.any() else 0
     gap = _gap(run, surface, weighted, basins, low)
     if math.isfinite(gap) and gap > TOLERANCE + 2 * noise / run.kT:
-        yield f"The bias and the reweighted histogram disagree by {gap:.2f} kT."
+        hint = " The hills may be wider than a well." if run._description.sigmas else ""
+        yield f"The bias and the reweighted histogram disagree by {gap:.2f} kT.{hint}"
 
 
 def _sampling(run: Run) -> Iterator[str]:

@@ -19,8 +19,16 @@ MAX_MOMENT_ATOMS = 1000
 def _switch(q: Row, square: Real) -> tuple[Real, Real]:
     """s(r) = (1 − yⁿ)/(1 − yᵐ) with y = r/r0, and s′(r)/r. `q` holds r0, n and m.
 
-    Both parts are divided by 1 − y, which leaves sums of powers and no singularity at r0.
+    Both parts are divided by 1 − y, which leaves sums of powers and no singularity at r0. The usual
+    case, an even n with m = 2n, is simply 1/(1 + yⁿ).
     """
+    if q[2] == 2.0 * q[1] and int(q[1]) % 2 == 0:
+        scale = 1.0 / (q[0] * q[0])
+        power = 0.0 * square + 1.0
+        for _ in range(int(q[1]) // 2 - 1):
+            power *= square * scale
+        value = 1.0 / (1.0 + power * square * scale)
+        return value, -(q[1] * scale) * power * value * value
     r = sqrt(square)
     y = r / q[0]
     series = slope = top = top_slope = 0.0 * y

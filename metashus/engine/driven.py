@@ -49,7 +49,7 @@ def visit(
         site = walker.here.site
         locate(p.bias, site, program.CVS)
         program.read(p.bias, b, table, site, program.CVS, True)
-        walker.inside += elapsed * site.inside
+        walker.inside += site.inside if step == plan.next_tally else 0.0
     observe(program, p, plan, b, table, walkers, blocks, frames)
     program.settle(program, p, b, table, walkers, log)
 

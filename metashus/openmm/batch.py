@@ -66,7 +66,7 @@ class MolecularBatch(Batch):
         self.ledger = self._bias.ledger
         self._values, self._points = self._bias.field("here.site.value"), self._bias.field("here.x")
         self._deposits = STATE.view(self.ledger.state, "deposits")
-        self._parked: bytes | None = None
+        self._parked: dict[int, bytes] = {}
         self._build()
 
     def _build(self) -> None:
@@ -101,19 +101,32 @@ class MolecularBatch(Batch):
             temperature = blueprint.model.arena.thermostat.temperature
             walker.context.setVelocitiesToTemperature(temperature, int(rng.integers(1, 2**31)))
             self.walkers.append(walker)
+            self._park(w)
         self._contexts = [walker.context for walker in self.walkers]
         self._settings = self._fixed_settings()
-        self._park()
 
     def _fixed_settings(self) -> list[Any]:
         getters = ("getStepSize", "getTemperature")
         integrators = [walker.integrator for walker in self.walkers]
         return [getattr(i, name)() for i in integrators for name in getters if hasattr(i, name)]
 
-    def _park(self) -> None:
-        """Note the Reference platform's generator, which all contexts of a process share."""
+    def _park(self, w: int) -> None:
+        """Keep a walker's place in the Reference platform's generator, which a process has one of."""
         if self._blueprint.platform == "Reference":
-            self._parked = self._contexts[0].createCheckpoint()
+            self._parked[w] = self.walkers[w].context.createCheckpoint()
+
+    def _unpark(self, w: int) -> None:
+        if w in self._parked:
+            self._contexts[w].loadCheckpoint(self._parked[w])
+
+    def _step(self, steps: int) -> None:
+        several = len(self.walkers) > 1
+        for w, walker in enumerate(self.walkers):
+            if several:
+                self._unpark(w)
+            (walker if walker.reporters else walker.integrator).step(steps)
+            if several:
+                self._park(w)
 
     def refresh(self) -> None:
         if not self.intact:
@@ -124,10 +137,11 @@ class MolecularBatch(Batch):
             raise SettingError(
                 "The integrator's temperature or step size has changed. Put it back."
             )
-        if self._parked is not None:
-            state = self._whole_state(self._contexts[0])
-            self._contexts[0].loadCheckpoint(self._parked)
-            self._contexts[0].setState(state)
+        for w in self._parked:  # What the user has set in a context since must stay.
+            state = self._whole_state(self._contexts[w])
+            self._unpark(w)
+            self._contexts[w].setState(state)
+            self._park(w)
 
     @staticmethod
     def _whole_state(context: openmm.Context) -> openmm.State:
@@ -157,8 +171,7 @@ class MolecularBatch(Batch):
         while done < last:
             step, deposits = self._bias.next_event(), self._deposits[0]
             try:
-                for walker in self.walkers:
-                    (walker if walker.reporters else walker.integrator).step(step - done)
+                self._step(step - done)
                 self.measure(positions=step == next_frame)
             except openmm.OpenMMException as error:
                 raise SimulationError(
@@ -169,18 +182,21 @@ class MolecularBatch(Batch):
             if self._deposits[0] != deposits:
                 self._force.update(ledger, self._contexts)
             done = step
-        self._park()
+        if len(self.walkers) == 1:
+            self._park(0)
         self.intact = True
 
     def record(self, lane: int = 0) -> Record:
-        inside = float(self._bias.field("inside").mean()) / max(self.ledger.steps, 1)
+        tallies = self.ledger.steps // self.ledger.keeping.tally
+        inside = float(self._bias.field("inside").mean()) / tallies if tallies else 1.0
         return self.ledger.record(lane, 1.0, inside, 0.0)
 
     def saved(self) -> dict[str, np.ndarray]:
         arrays = {"walkers.inside": self._bias.field("inside")}
         for w, context in enumerate(self._contexts):
             state = _XML.serialize(self._whole_state(context)).encode()
-            for name, data in (("state", state), ("checkpoint", context.createCheckpoint())):
+            checkpoint = self._parked.get(w) or context.createCheckpoint()
+            for name, data in (("state", state), ("checkpoint", checkpoint)):
                 arrays[f"openmm.{name}.{w}"] = np.frombuffer(data, dtype=np.uint8)
         return arrays
 
@@ -195,4 +211,4 @@ class MolecularBatch(Batch):
                     "OpenMM's checkpoint is from another platform. The run goes on with new noise."
                 )
                 context.setState(_XML.deserialize(arrays[f"openmm.state.{w}"].tobytes().decode()))
-        self._park()
+            self._park(w)

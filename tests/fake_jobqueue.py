@@ -1,0 +1,11 @@
+"""Stands in for dask-jobqueue in the manual's snippet: the same calls give workers on loopback."""
+
+from distributed import LocalCluster
+
+
+class SLURMCluster(LocalCluster):
+    def __init__(self, cores, processes, memory, walltime):
+        super().__init__(n_workers=0, processes=False, host="127.0.0.1", dashboard_address=None)
+
+    def scale(self, jobs):
+        return super().scale(1)

@@ -1,0 +1,59 @@
+"""Every snippet of the README and of docs/ runs, and so does every example."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+
+import pytest
+from matplotlib import pyplot
+from support import DATA, ROOT
+
+from metashus.cli.config import Config
+from metashus.cli.main import cli
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
+#: Commands that other tests run, since they take long.
+TESTED_ELSEWHERE = ("demo", "verify", "paper")
+
+
+def run_command(line):
+    words = shlex.split(line, comments=True)
+    if words[:1] == ["metashus"] and words[1] in TESTED_ELSEWHERE:
+        cli.commands[words[1]].make_context(words[1], words[2:])
+    elif words[:1] == ["metashus"]:
+        cli.main(words[1:], standalone_mode=False)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_a_pages_snippets_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(DATA / "plumed/one-cv/HILLS", tmp_path)
+    monkeypatch.setitem(sys.modules, "dask_jobqueue", __import__("fake_jobqueue"))
+    text, scope = page.read_text(encoding="utf-8"), {"__name__": "snippet"}
+    for number, (language, code) in enumerate(
+        re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    ):
+        assert language in ("python", "toml", "sh", "text")
+        file = tmp_path / f"snippet{number}.{language}"
+        file.write_text(code, encoding="utf-8")
+        if language == "python":
+            exec(compile(code, str(file), "exec"), scope)
+        elif language == "toml":
+            assert Config(file).simulation().run(100).steps == 100
+        for line in code.splitlines() if language == "sh" else ():
+            run_command(line)
+    pyplot.close("all")
+    for link in re.findall(r"\]\((?!https:)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
+def test_an_example_ends_in_a_picture(example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(example), "500" if "ase" in example.name else "100000"])
+    runpy.run_path(str(example), run_name="__main__")
+    pyplot.close("all")
+    assert (tmp_path / f"{example.stem}.png").stat().st_size > 5000

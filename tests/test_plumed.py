@@ -1,0 +1,209 @@
+import gzip
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import DATA, well
+
+import metashus as ms
+from metashus.cli.main import cli
+
+ONE = DATA / "plumed/one-cv/HILLS"
+HEADER = "#! FIELDS time x sigma_x height biasf\n#! SET multivariate false\n"
+
+
+def sum_hills(*arguments):
+    cli.main(["sum-hills", *map(str, arguments)], standalone_mode=False)
+
+
+def written(tmp_path, text, name="HILLS"):
+    (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
+    return tmp_path / name
+
+
+@pytest.mark.parametrize("folder", sorted((DATA / "plumed").iterdir()), ids=lambda path: path.name)
+def test_sum_hills_writes_plumeds_grid_values_and_layout(folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(folder)
+    sum_hills(*(folder / "args").read_text().split(), "--outfile", tmp_path / "fes.dat")
+    ours, theirs = tmp_path / "fes.dat", folder / "fes.dat"
+    np.testing.assert_allclose(np.loadtxt(ours), np.loadtxt(theirs), rtol=0, atol=1e-6)
+
+    def layout(path):
+        return [
+            line if line.startswith("#") else len(line.split())
+            for line in path.read_text().split("\n")
+        ]
+
+    assert layout(ours) == layout(theirs)
+
+
+def test_python_gives_the_same_surface_with_its_axes_in_cv_order():
+    folder = DATA / "plumed/three-cvs"
+    surface = ms.sum_hills(folder / "HILLS", min=[-2, "-pi", 0], max=[2, math.pi, 2], bin=[8, 7, 5])
+    grid = ms.read_grid(folder / "fes.dat")
+    assert surface.names == grid.names == ("x", "ang", "rad") and grid.periodic == (
+        False,
+        True,
+        False,
+    )
+    np.testing.assert_allclose(surface.values, grid.values - grid.values.min(), atol=1e-6)
+    np.testing.assert_array_equal(surface.visited, grid.values != 0)
+
+
+def test_a_multivariate_hill_is_the_gaussian_of_its_cholesky_factor(tmp_path):
+    text = (
+        "#! FIELDS time a b sigma_a_a sigma_b_b sigma_b_a height biasf\n#! SET multivariate true\n"
+    )
+    path = written(tmp_path, text + "#! SET kerneltype gaussian\n1 0.1 0.2 0.3 0.2 0.25 2 -1\n")
+    sum_hills(
+        "--hills",
+        path,
+        "--min",
+        "-0.4,-0.4",
+        "--max",
+        "0.6,0.7",
+        "--bin",
+        "10,11",
+        "--outfile",
+        tmp_path / "f",
+    )
+    grid, factor = ms.read_grid(tmp_path / "f"), np.array([[0.3, 0], [0.25, 0.2]])
+    d = np.stack(np.meshgrid(*grid.axes, indexing="ij"), -1) - [0.1, 0.2]
+    pull = d @ np.linalg.inv(factor @ factor.T)
+    bell = 2 * np.exp(-0.5 * np.sum(pull * d, axis=-1))
+    for column, expected in zip(
+        grid.columns.values(), (-bell, bell * pull[..., 0], bell * pull[..., 1]), strict=True
+    ):
+        np.testing.assert_allclose(column, expected, atol=1e-8)
+
+
+def test_beyond_an_interval_the_sum_keeps_its_edge_value(tmp_path):
+    path = written(tmp_path, HEADER + "#! SET lower_int 0\n#! SET upper_int 1\n1 0.95 0.1 1 5\n")
+    surface = ms.sum_hills(path, min=0, max=3, bin=30)
+    assert np.ptp(surface.values[10:]) == 0 and surface.values[10] < 0.1 * surface.values[0]
+    assert len(ms.sum_hills(path).values) == 201
+
+
+def test_our_hills_with_their_mirror_images_sum_to_our_bias(tmp_path):
+    potential = ms.Potential("0*x*a", coords=["x", "a"], bounds={"x": (0, 1)})
+    cvs = [
+        ms.CV("x", (0, 1), 40, 0.1, name="time <b>\n#! min_"),
+        ms.CV("a", ("-pi", "pi"), 50, 0.4, True),
+    ]
+    method = ms.WellTempered(bias_factor=6, height=1.2, pace=200, alpha=0.8)
+    kernel = ms.integrators.Metropolis(0.3, dt=0.002)
+    run = ms.Simulation(
+        potential, cvs, method, kernel, kT=1, start=[0.5, 3], seed=1, output=tmp_path
+    ).run(20_000)
+    hills = ms.read_hills(tmp_path / "HILLS")
+    assert hills.heights[0] == pytest.approx(1.44) and hills.domains == {"a": ("-pi", "pi")}
+    np.testing.assert_allclose(np.unique(hills.times), 0.4 * np.arange(1, 101))
+    assert len(hills) > 100
+    surface = ms.sum_hills(hills, min="0,-pi", max="1,pi", bin="40,50", negbias=True)
+    np.testing.assert_allclose(surface.values, run.bias.max() - run.bias, atol=1e-9)
+
+
+def test_one_hill_read_back_peaks_at_its_height(tmp_path):
+    method = ms.WellTempered(bias_factor=6, height=1.2, pace=10)
+    well(method, ms.CV("x", (-1.6, 1.6), sigma=0.1), output=tmp_path).run(10)
+    assert ms.sum_hills(tmp_path / "HILLS", bin=1000, negbias=True).values.max() == pytest.approx(
+        1.2, abs=1e-4
+    )
+
+
+def test_walkers_files_merge_in_time_order_and_a_repeated_file_is_flagged(tmp_path):
+    first = written(tmp_path, HEADER + "1 0 0.1 1 5\n3 2 0.1 1 5\n", "0")
+    second = written(tmp_path, HEADER + "2 1 0.1 1 5\n4 3 0.1 1 5\n", "1")
+    sum_hills(
+        "--hills",
+        f"{first},{second}",
+        "--min",
+        0,
+        "--max",
+        3,
+        "--bin",
+        3,
+        "--stride",
+        2,
+        "--outfile",
+        tmp_path / "fes_",
+    )
+    sums = [-ms.read_grid(tmp_path / f"fes_{k}.dat").values for k in range(3)]
+    np.testing.assert_allclose(sums, [[1, 1, 0, 0], [1] * 4, [1] * 4])
+    with pytest.raises(ms.MetashusError, match="Give each file once"):
+        ms.read_hills([first, second, first])
+
+
+def test_ten_cvs_are_refused_before_any_grid(tmp_path):
+    names = [f"c{k}" for k in range(10)]
+    fields = " ".join(["#! FIELDS time", *names, *(f"sigma_{n}" for n in names), "height biasf\n"])
+    with pytest.raises(ms.MetashusError, match="10 CVs. The limit is 3"):
+        ms.sum_hills(written(tmp_path, fields + "1 " * 23 + "\n"))
+
+
+def test_headers_may_repeat_and_change(tmp_path):
+    text = (
+        "# a comment\n#! FIELDS time x\n0 1\n\n1 2\n#! FIELDS time y x\n#! SET min_y -pi\n1 7 3\n"
+    )
+    columns = ms.read_colvar(written(tmp_path, text))
+    np.testing.assert_array_equal([*columns.values()], [[0, 1, 1], [1, 2, 3], [np.nan, np.nan, 7]])
+    later = (
+        "#! FIELDS time height sigma_x x clock\n#! SET kerneltype gaussian\n2 3 0.5 4 1797831930\n"
+    )
+    hills = ms.read_hills(written(tmp_path, HEADER + "1 0 0.1 1 5\n" + later))
+    assert hills.centres.tolist() == [[0], [4]] and hills.stretched.tolist() == [True, False]
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.encode("utf-16"),
+        lambda text: text.encode("utf-16-be"),
+        lambda text: text.replace("\n", "\r").encode(),
+        lambda text: text.rstrip("\n").encode(),
+        lambda text: ("# café\n" + text.replace(" ", "\t").replace("\n", " \n\n")).encode("cp1252"),
+        lambda text: gzip.compress(text.encode()),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_file_reads_the_same_however_it_was_saved(tmp_path, save):
+    clean, other = ms.read_hills(ONE), ms.read_hills(written(tmp_path, save(ONE.read_text())))
+    np.testing.assert_array_equal(
+        [other.heights, other.centres[:, 0]], [clean.heights, clean.centres[:, 0]]
+    )
+
+
+@given(st.integers(1, 40))
+def test_a_cut_last_row_is_dropped_with_a_warning_or_has_lost_nothing(tmp_path_factory, cut):
+    rows = "".join(f" {k:.6f} {-k / 7:.6f} 0.100000 {1 / k:.6f} 12.500000\n" for k in range(1, 9))
+    path = written(tmp_path_factory.mktemp("cut"), (HEADER + rows)[:-cut])
+    if cut <= 6:
+        assert ms.read_hills(path).bias_factors.tolist() == [12.5] * 8
+    else:
+        with pytest.warns(ms.MetashusWarning, match="line 10: the last row is cut"):
+            assert len(ms.read_hills(path)) == 7
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (HEADER + "1 0 0.1 1\n2 0 0.1 1 5\n", "line 3: 4 columns"),
+        (HEADER + "1 0 0.1 1 5\n2 0,5 0.1 1 5\n", "line 4: '0,5' is not a number"),
+        (HEADER + "1 nan 0.1 1 5\n", "line 3: x is nan"),
+        (HEADER + "1 0 0 1 5\n", "line 3: the width of x is not positive"),
+        ("1 0 0.1 1 5\n", "line 1: a row comes before"),
+        ("#! FIELDS time x\n1 2\n", "not a HILLS file"),
+        (
+            HEADER + "1 0 0.1 1 5\n#! FIELDS time y sigma_y height\n1 0 1 1\n",
+            r"line 4: the CVs are \['y'\]",
+        ),
+        ("", "not a PLUMED file"),
+        (HEADER, "no hill yet"),
+    ],
+)
+def test_any_other_bad_row_is_an_error_with_its_line(tmp_path, text, message):
+    with pytest.raises(ms.MetashusError, match=message):
+        ms.sum_hills(written(tmp_path, text))
