@@ -83,7 +83,8 @@ def _rebuild(folder: Path, description: Description, potential: Any, cvs: Any) -
         for table in tables:
             if ":" not in table.get("python", ":"):
                 raise SettingError(
-                    f"The run in {folder} used the Python object {table['python']!r}, which a folder "
+                    f"The run in {folder} used the Python object {table['python']!r}, "
+                    "which a folder "
                     f"cannot hold. Hand it back in Python: ms.resume(folder, {argument}=...)."
                 )
     return Simulation(
@@ -97,7 +98,7 @@ def _rebuild(folder: Path, description: Description, potential: Any, cvs: Any) -
 
 
 def _require_same(problem: str, then: Any, now: Any, path: str = "") -> None:
-    """Refuse settings that differ, by the name of the first. Functions are judged by their values."""
+    """Refuse settings that differ, by name. Functions are judged later, by their values."""
     then, now = json.loads(json.dumps([then, now]))
     if isinstance(then, dict) and isinstance(now, dict):
         for key in sorted({*then, *now}):
@@ -108,6 +109,7 @@ def _require_same(problem: str, then: Any, now: Any, path: str = "") -> None:
             _require_same(problem, then[k], now[k], f"cv[{k}]")
     elif then != now:
         raise SettingError(
-            f"{problem}: {path} was {shown(then)}, and is now {shown(now)}. A run goes on only with "
+            f"{problem}: {path} was {shown(then)}, and is now {shown(now)}. "
+            "A run goes on only with "
             "its own settings. Put it back, or start a new run."
         )

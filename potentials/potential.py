@@ -126,7 +126,7 @@ class Potential:
         for name in self.bounds:
             if name not in space.names:
                 raise SettingError(
-                    f"bounds names {name!r}, which is no coordinate. {suggestion(name, space.names)}"
+                    f"bounds: {name!r} is no coordinate. {suggestion(name, space.names)}"
                 )
         return space
 
@@ -141,4 +141,4 @@ class Potential:
         return np.array([self.bounds.get(name, (-np.inf, np.inf)) for name in space.names]).T
 
     def _check_start(self, start: np.ndarray) -> None:
-        """Refuse a start, of shape (walkers, size), that this kind of potential can tell is wrong."""
+        """Refuse a start, of shape (walkers, size), that this potential can tell is wrong."""

@@ -107,7 +107,8 @@ with pytest.raises(IndexError):
 values = [-1e300, -np.inf, -1e-300, 0, 1, 1 + 1e-15, 1e300, np.inf, np.nan]
 for sigma in (None, 0.1):
     for periodic in (False, True):
-        ledger = deposited(bias_model(ms.CV("x", (0, 1), 10, sigma, periodic), TEMPERED), values * 3)
+        model = bias_model(ms.CV("x", (0, 1), 10, sigma, periodic), TEMPERED)
+        ledger = deposited(model, values * 3)
         print(np.isfinite(ledger.table).all() and not ledger.table[0, -8:].any())
 """
     assert output_of(python("-c", script, NUMBA_BOUNDSCHECK="1")).split() == ["True"] * 4

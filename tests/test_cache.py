@@ -14,7 +14,8 @@ PROBE = """
 import sys, metashus as ms
 dimer = ms.potentials.SolvatedDimer(2, density=0.02)
 print(dimer([[0, 0], [1.5, 0]]), end=" ")
-print(sum(sum(m.evaluate.stats.cache_hits.values()) for n, m in sys.modules.items() if n.startswith("metashus_")))
+(module,) = [module for name, module in sys.modules.items() if name.startswith("metashus_")]
+print(sum(module.evaluate.stats.cache_hits.values()))
 """
 
 

@@ -39,7 +39,7 @@ step = 0.15
 
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
-    """Runs a command line in an empty folder, and returns its exit status or error, and its output."""
+    """Runs a command line in an empty folder, and returns its status or error, and its output."""
     monkeypatch.chdir(tmp_path)
 
     def run(line):
@@ -90,7 +90,8 @@ def test_python_files_are_found_beside_the_configuration_and_load_never_runs_the
     command, tmp_path
 ):
     (tmp_path / "sub").mkdir()
-    code = "open('ran', 'w').close()\ndef energy(x, k):\n    return k * x[0]**2\ndef mine(x):\n    return x[0]\n"
+    code = "open('ran', 'w').close()\n"
+    code += "def energy(x, k):\n    return k * x[0]**2\ndef mine(x):\n    return x[0]\n"
     (tmp_path / "sub/mine.py").write_text(code)
     text = CONFIG.replace(
         'model = "Double Well"\nbarrier = 10\ntilt = 1',
@@ -115,7 +116,8 @@ def test_built_in_cvs_and_formulas_of_them_survive_a_configuration_and_a_resume(
     text = CONFIG.replace('"Double Well"\nbarrier = 10\ntilt = 1', '"lennard-jones"').replace(
         "0.15", "0.02"
     )
-    parts = 'parts = { a = { kind = "distance", atoms = [0, 1] }, b = { kind = "coordination", r0 = 1.5 } }'
+    parts = 'parts.a = { kind = "distance", atoms = [0, 1] }\n'
+    parts += 'parts.b = { kind = "coordination", r0 = 1.5 }'
     (tmp_path / "c.toml").write_text(
         text.replace('formula = "x"', f'formula = "a - b/10"\n{parts}'), encoding="utf-8"
     )

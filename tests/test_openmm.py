@@ -193,9 +193,9 @@ def test_quantities_in_any_units_give_the_same_run_and_wrong_ones_are_refused():
         positions=POSITIONS.in_units_of(unit.angstrom),
     )
     np.testing.assert_allclose(in_units.run(300).bias, plain.run(300).bias, atol=1e-7)
-    with pytest.raises(ms.MetashusError, match="height=.*units of energy"):
+    with pytest.raises(ms.MetashusError, match=r"height=.*units of energy"):
         ms.WellTempered(bias_factor=5, height=1 * unit.nanometer)
-    with pytest.raises(ms.MetashusError, match="sigma=.*units of angle"):
+    with pytest.raises(ms.MetashusError, match=r"sigma=.*units of angle"):
         ms.CV(cv.phi(1), (-3, 3), sigma=1 * unit.nanometer)
 
 
@@ -247,7 +247,7 @@ def test_a_blow_up_is_an_error_and_leaves_the_last_checkpoint(tmp_path):
     sim = alanine(output=tmp_path)
     sim.run(100)
     sim.contexts[0].setVelocities(np.full((22, 3), np.nan))
-    with pytest.raises(ms.MetashusError, match="Between steps 100 and 1.. OpenMM failed"):
+    with pytest.raises(ms.MetashusError, match=r"Between steps 100 and 1.. OpenMM failed"):
         sim.run(100)
     assert ms.resume(tmp_path).run().steps == 200
 
@@ -299,7 +299,10 @@ def test_a_solvated_system_with_pme_and_a_barostat_runs_resumes_and_exports_whol
         steps = 150
         temperature = 300
         stride = 50
-        molecule = { pdb = "wet.pdb", forcefield = ["amber99sb.xml", "tip3p.xml"], cutoff = 0.8, pressure = 1 }
+        molecule.pdb = "wet.pdb"
+        molecule.forcefield = ["amber99sb.xml", "tip3p.xml"]
+        molecule.cutoff = 0.8
+        molecule.pressure = 1
         cv = { kind = "phi", residue = 1, bounds = ["-pi", "pi"], sigma = 0.35, periodic = true }
         method = { kind = "well-tempered", bias_factor = 10, height = 1.2, pace = 50 }
         integrator = { kind = "langevin-middle", dt = 0.002 }

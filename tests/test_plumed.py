@@ -139,7 +139,7 @@ def test_walkers_files_merge_in_time_order_and_a_repeated_file_is_flagged(tmp_pa
 def test_ten_cvs_are_refused_before_any_grid(tmp_path):
     names = [f"c{k}" for k in range(10)]
     fields = " ".join(["#! FIELDS time", *names, *(f"sigma_{n}" for n in names), "height biasf\n"])
-    with pytest.raises(ms.MetashusError, match="10 CVs. The limit is 3"):
+    with pytest.raises(ms.MetashusError, match=r"10 CVs\. The limit is 3"):
         ms.sum_hills(written(tmp_path, fields + "1 " * 23 + "\n"))
 
 

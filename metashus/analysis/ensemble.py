@@ -87,7 +87,8 @@ class Ensemble(Sequence[Run]):
         drift = math.sqrt(np.cov(changes.mean(axis=0), aweights=weights, ddof=0))
         if drift > 0.02 and stats.ttest_1samp(np.diff(changes), 0).pvalue.min() < 0.01 / seen.sum():
             warn(
-                f"All replicas still drift the same way, by {drift:.2g} kT between the halves of the "
+                "All replicas still drift the same way, "
+                f"by {drift:.2g} kT between the halves of the "
                 "run, so they share an error that their spread does not show. Run for longer, or "
                 "with alpha < 1 set switch_at."
             )

@@ -1,4 +1,4 @@
-"""A free-energy surface on a grid, with what is needed to put an error on anything drawn from it."""
+"""A free-energy surface on a grid, which can put an error on anything drawn from it."""
 
 import itertools
 import math

@@ -94,7 +94,8 @@ def plot_map(
     """Draw `values`, given on the grid of a surface of two CVs, with unvisited cells in grey."""
     across, up = surface.grid.axes
     shown = np.ma.masked_invalid(np.where(surface.visited, values, np.nan).T)
-    style = {"cmap": COLOUR_MAP, "rasterized": True} | style
+    style.setdefault("cmap", COLOUR_MAP)
+    style.setdefault("rasterized", True)
     mesh = ax.pcolormesh(across.edges, up.edges, shown, **style)
     low, high = mesh.get_clim()
     if min(surface.grid.shape) > 1 and values is surface.values and high > low:

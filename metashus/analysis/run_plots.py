@@ -31,7 +31,7 @@ def plot_cvs(run: Run, ax: "Axes | None" = None) -> "Axes":
     ax, rows = _against_time(run, ax)
     axes = run._description.grid.axes
     for k, (axis, values) in enumerate(zip(axes, run.cv_values[rows].T, strict=True)):
-        style = {"color": colour(k), "markersize": 1.5, "rasterized": True}
+        style: dict[str, Any] = {"color": colour(k), "markersize": 1.5, "rasterized": True}
         ax.plot(run.times[rows], values, ".", label=literal(axis.label), **style)
     ax.set_ylabel(literal(axes[0].label) if len(axes) == 1 else "CV")
     ax.legend(markerscale=5, loc="upper right")

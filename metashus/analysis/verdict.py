@@ -160,7 +160,7 @@ def _notes(run: Run, surface: FreeEnergy, basins: list[Basin], visits: np.ndarra
     if 0.005 < run.out_of_bounds <= MAX_OUTSIDE:
         yield f"The walker spent {run.out_of_bounds:.0%} of its time beyond the CVs' bounds."
     if run.acceptance < 0.05:
-        yield f"Only {run.acceptance:.1%} of the moves were accepted. Shorter ones would mix faster."
+        yield f"Only {run.acceptance:.1%} of the moves were accepted. Try shorter ones."
     method = run._description.settings["method"]
     if method.get("alpha", 1) < 1 and method.get("switch_at", math.inf) > run.steps:
         yield (

@@ -1,4 +1,4 @@
-"""Checks of arguments. Each returns the clean value, or names the argument, its value and the mend."""
+"""Checks of arguments. Each returns the clean value, or names the argument and the mend."""
 
 import math
 import re
@@ -118,7 +118,8 @@ def array(name: str, value: Any) -> np.ndarray:
             result = np.vectorize(_from_text, otypes=[float])(np.array(value, dtype=str))
     except (TypeError, ValueError):
         raise SettingError(
-            f"{name}={shown(value)} is not an array of numbers. Give numbers, in rows of one length."
+            f"{name}={shown(value)} is not an array of numbers. Give numbers, "
+            "in rows of one length."
         ) from None
     if not np.isfinite(result).all():
         raise SettingError(f"{name}={shown(value)} is not finite. Give finite numbers.")

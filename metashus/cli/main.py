@@ -154,7 +154,8 @@ def compare(config: Path, output: Path, overwrite: bool, threads: Any, scheduler
     for name in (comparison.FILE, "run.json"):
         if (output / name).exists() and not (overwrite and name == comparison.FILE):
             raise FileError(
-                f"{output} already holds {name}. Choose another folder, or --overwrite a comparison."
+                f"{output} already holds {name}. Choose another folder, "
+                "or --overwrite a comparison."
             )
     arguments = Config(config).comparison()
     with _executor(scheduler) as executor:

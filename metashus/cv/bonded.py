@@ -89,7 +89,7 @@ class Torsion(Bonded):
 
 @dataclass(frozen=True)
 class dihedral(Torsion):
-    """The angle about the bond j-k between the planes ijk and jkl, in [−π, π], signed as IUPAC's."""
+    """The angle about the bond j-k between the planes ijk and jkl, in [−π, π], as IUPAC's."""
 
     i: Atom
     j: Atom

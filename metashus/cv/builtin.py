@@ -76,7 +76,8 @@ class Indexer:
         by_residue = {topology.atom(atoms[1]).residue.index: atoms for atoms in found}
         if checks.count("residue", residue, least=0) not in by_residue:
             raise SettingError(
-                f"residue={residue} has no {angle}. Counted from 0, these do: {shown([*by_residue])}."
+                f"residue={residue} has no {angle}. Counted from 0, "
+                f"these do: {shown([*by_residue])}."
             )
         return by_residue[int(residue)]
 

@@ -106,7 +106,8 @@ class CV:
             )
         if self.bins is not None and self.sigma < self.width / self.bins:
             raise SettingError(
-                f"sigma={self.sigma:g} is narrower than the grid spacing {self.width / self.bins:g} "
+                f"sigma={self.sigma:g} is narrower than the grid spacing "
+                f"{self.width / self.bins:g} "
                 f"of bins={self.bins}. Leave bins out, or give at least "
                 f"{math.ceil(self.width / self.sigma)}."
             )

@@ -100,7 +100,8 @@ class CompiledBatch(Batch):
             if before.callbacks != self._linked.callbacks:
                 warn(
                     "Your function, or a global that it reads, has changed. The run goes on with "
-                    "the new one, so its results mix the two. Make a new Simulation to start afresh."
+                    "the new one, so its results mix the two. "
+                    "Make a new Simulation to start afresh."
                 )
             self._prime()
 

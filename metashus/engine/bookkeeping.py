@@ -1,7 +1,7 @@
 """The compiled half of a step that follows the move: observe the walkers, then deposit.
 
-The built-in loop and the OpenMM driver both call `observe` and `settle`. `program` is the generated module that
-names the parts, and ``p`` holds the numbers.
+The built-in loop and the OpenMM driver both call `observe` and `settle`. `program` is the
+generated module that names the parts, and ``p`` holds the numbers.
 """
 
 import math

@@ -74,7 +74,7 @@ def build_integrator(table: Any) -> integrators.Integrator:
 
 
 class Builder:
-    """Builds potentials and CVs. A ``python = "file.py:name"`` runs that file, found from `base`."""
+    """Builds potentials and CVs. A ``python = "file.py:name"`` runs that file, from `base`."""
 
     def __init__(self, base: Path) -> None:
         self._base, self._modules = base, dict[Path, types.ModuleType]()

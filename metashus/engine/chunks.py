@@ -20,7 +20,7 @@ def budgets(first: int, seconds: float = 0.1) -> Iterator[int]:
 
 @contextlib.contextmanager
 def deferred_signals(terminate: bool) -> Iterator[list[int]]:
-    """Collect Ctrl-C, and SIGTERM with `terminate`, in the yielded list, and deliver them at the end.
+    """Collect Ctrl-C, and SIGTERM with `terminate`, in a list, and deliver them at the end.
 
     A second Ctrl-C acts at once.
     """

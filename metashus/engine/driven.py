@@ -55,7 +55,7 @@ def visit(
 
 
 class DrivenBias:
-    """One bias with its ledger. Set the walkers' ``here.x`` and ``here.site.value``, then `visit`."""
+    """One bias with its ledger. Set ``here.x`` and ``here.site.value``, then `visit`."""
 
     def __init__(self, model: BiasModel, keeping: Keeping, walkers: int = 1, size: int = 0) -> None:
         self.ledger = Ledger(model, keeping, 1, walkers, size)

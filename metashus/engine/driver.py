@@ -77,7 +77,11 @@ class Driver(ABC):
 
     def _describe(self, space: Space, settings: dict[str, Any], smooth: bool, surface: Any) -> None:
         arena, rule = self._model.arena, self._model.rule
-        common = {"seed": self.seed, "stride": self._stride, "walkers": self.walkers}
+        common: dict[str, Any] = {
+            "seed": self.seed,
+            "stride": self._stride,
+            "walkers": self.walkers,
+        }
         common |= {
             "cv": [describe_cv(cv) for cv in self.cvs],
             "method": describe_method(self.method),
@@ -108,12 +112,13 @@ class Driver(ABC):
             self._writer.create(checks.flag("overwrite", overwrite), self._attachments())
 
     def replace(self, **changes: Any) -> Self:
-        """Return a new simulation at step 0 with some arguments changed, the same seed and no output."""
+        """Return a copy at step 0 with some arguments changed, the same seed and no output."""
         arguments = self._arguments | {"cvs": self.cvs, "method": self.method, "seed": self.seed}
         arguments |= {"stride": self._stride, "walkers": self.walkers}
         if {"kT", "beta", "temperature"} & changes.keys():
             arguments = {k: v for k, v in arguments.items() if k not in ("kT", "temperature")}
-        return type(self)(**arguments | changes)
+        make: Any = type(self)
+        return make(**arguments | changes)
 
     def _attachments(self) -> dict[str, str]:
         """Return the text files, by name, that a stored run needs beside its settings."""
@@ -181,7 +186,8 @@ class Driver(ABC):
         needed = self._stride and steps // self._stride * self._frame_bytes * replicas
         if needed and needed > _MAX_FRAME_BYTES:
             raise SettingError(
-                f"{steps:,} steps at stride={self._stride} need {needed / 2**30:,.0f} GiB of frames, "
+                f"{steps:,} steps at stride={self._stride} need {needed / 2**30:,.0f} GiB of "
+                "frames, "
                 f"past the limit of {_MAX_FRAME_BYTES // 2**30}. Raise the stride, leave it out, "
                 "or stream one run to disk with output=."
             )

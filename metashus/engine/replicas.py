@@ -131,7 +131,7 @@ def many_exit_times(
             raise SettingError(
                 f"until={shown(until)} holds at the start. Give another, or start elsewhere."
             )
-        # A lane should see several replicas, so that few idle at the end; but no thread should idle.
+        # A lane should see several replicas, so that few idle at the end. No thread should.
         lanes, most = sim._lanes(count), threads if executor is None else _EXECUTOR_TASKS
         wanted = max(count // (4 * lanes), math.ceil(most / len(sims)))
         parts = max(1, min(wanted, most, count // lanes))

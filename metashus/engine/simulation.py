@@ -107,7 +107,8 @@ class Simulation(Driver):
         points = np.atleast_2d(space.flatten("start", points))
         if points.shape[:-1] not in ((1,), (self.walkers,)):
             raise SettingError(
-                f"start={shown(start)} has shape {np.shape(start)}. Give one configuration of shape "
+                f"start={shown(start)} has shape {np.shape(start)}. "
+                "Give one configuration of shape "
                 f"{space.shape}, or one for each of the {self.walkers} walker(s)."
             )
         self.potential._check_start(points)
@@ -192,7 +193,9 @@ class Simulation(Driver):
             sent, self._signature(), 1e-6, 1e-9, equal_nan=True
         ):
             raise SimulationError(
-                "Your function gives other values in a worker process than here. The worker imports "
-                "its module afresh, so it misses a global that was changed since. Pass such numbers "
+                "Your function gives other values in a worker process than here. "
+                "The worker imports "
+                "its module afresh, so it misses a global that was changed since. "
+                "Pass such numbers "
                 "through params=."
             )

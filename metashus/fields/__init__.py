@@ -1,1 +1,1 @@
-"""Fields: functions of the coordinates with their gradients, which potentials and CVs are made of."""
+"""Fields: functions of the coordinates with gradients, which potentials and CVs are made of."""

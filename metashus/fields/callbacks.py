@@ -57,7 +57,7 @@ class Callback:
             result = self._call(np.array(buffer.from_address(x)))
             if not self._vector:
                 return float(result)
-            np.frombuffer(buffer.from_address(g))[:] = np.ravel(result)
+            np.ctypeslib.as_array(buffer.from_address(g))[:] = np.ravel(result)
             return 0.0
         except BaseException as error:  # It cannot pass through compiled code.
             self._pending = self._pending or error

@@ -44,7 +44,8 @@ class Field(ABC):
             @entry
             def evaluate(points, values, gradients, step, numbers):
                 for i in range(values.size):
-                    x, g = nth(row(points, 1), i * {self.space.size}), nth(row(gradients, 1), i * step)
+                    x = nth(row(points, 1), i * {self.space.size})
+                    g = nth(row(gradients, 1), i * step)
                     values[i] = {name}(x, g, row(numbers, 1))
         """)
         points = np.array(points, dtype=float, order="C")

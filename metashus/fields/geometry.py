@@ -18,7 +18,7 @@ def geometry_numbers(space: Space) -> list[float]:
     """Return the dimensions, whether there is a box, its vectors and their reciprocals."""
     assert space.particles is not None
     cell = space.particles.cell
-    return [space.particles.dimensions, cell.any(), *cell.flat, *np.linalg.pinv(cell).T.flat]
+    return [space.particles.dimensions, bool(cell.any()), *cell.flat, *np.linalg.pinv(cell).T.flat]
 
 
 @inline

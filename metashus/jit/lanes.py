@@ -110,7 +110,7 @@ def _comparison(sign: str) -> dict[Any, Any]:
 
 
 _B = ir.IRBuilder
-_ARITHMETIC = {
+_ARITHMETIC: dict[str, dict[Any, Any]] = {
     "add": {types.float64: _B.fadd, types.int64: _B.add},
     "sub": {types.float64: _B.fsub, types.int64: _B.sub},
     "mul": {types.float64: _B.fmul, types.int64: _B.mul},

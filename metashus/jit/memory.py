@@ -165,7 +165,9 @@ class _SetItem(AbstractTemplate):
 @lower_builtin(operator.getitem, _View, types.int64)
 def _get_item(_context: Any, builder: Any, sig: Any, args: Any) -> Any:
     view = sig.args[0]
-    return builder.load(_typed(builder, view, _step(builder, *args, view.stride)), align=8)
+    return builder.load(
+        _typed(builder, view, _step(builder, args[0], args[1], view.stride)), align=8
+    )
 
 
 @lower_builtin(operator.setitem, _View, types.int64, types.Any)

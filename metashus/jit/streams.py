@@ -88,7 +88,8 @@ def variates(seed: int, steps: int, normals: int, stream: int = 0) -> tuple[np.n
         @entry
         def fill(out, normals, key, stream):
             for i in range(len(out)):
-                {source.use(_draw_ahead)}(row(out[i], {WIDTH}), normals, row(key, 1), stream, {WIDTH}.0 * i)
+                block = row(out[i], {WIDTH})
+                {source.use(_draw_ahead)}(block, normals, row(key, 1), stream, {WIDTH}.0 * i)
     """)
     out = np.empty((-(-steps // WIDTH), noise_size(normals), WIDTH))
     source.load().fill(out, normals, key_of(seed), float(stream))

@@ -111,7 +111,7 @@ class MolecularBatch(Batch):
         return [getattr(i, name)() for i in integrators for name in getters if hasattr(i, name)]
 
     def _park(self, w: int) -> None:
-        """Keep a walker's place in the Reference platform's generator, which a process has one of."""
+        """Keep a walker's place in the Reference platform's one generator per process."""
         if self._blueprint.platform == "Reference":
             self._parked[w] = self.walkers[w].context.createCheckpoint()
 

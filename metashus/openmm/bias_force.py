@@ -8,6 +8,7 @@ weights use, and no force group is needed to ask for it.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import openmm
@@ -66,8 +67,8 @@ class BiasForce:
         self._model, grid = model, model.grid
         cells = np.arange(grid.size).reshape(grid.shape)
         for k, axis in enumerate(grid.axes):
-            mode = "wrap" if axis.periodic else "reflect" if axis.nodes else "symmetric"
-            cells = cells.take(np.pad(np.arange(axis.size), _GHOSTS, mode), axis=k)  # type: ignore[call-overload]
+            mode: Any = "wrap" if axis.periodic else "reflect" if axis.nodes else "symmetric"
+            cells = cells.take(np.pad(np.arange(axis.size), _GHOSTS, mode), axis=k)
         self._cells = cells.ravel()
         self._table = openmm.Discrete1DFunction(np.zeros(cells.size))
         self.force = openmm.CustomCVForce(_energy(model))

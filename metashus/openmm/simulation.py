@@ -53,7 +53,8 @@ def _temperature(integrator: Any, system: openmm.System) -> float:
             other = units.plain("temperature", force.getDefaultTemperature(), "temperature")
             if not math.isclose(other, kelvin):
                 raise SettingError(
-                    f"{type(force).__name__} is at {other:g} K, but the integrator at {kelvin:g} K. "
+                    f"{type(force).__name__} is at {other:g} K, "
+                    f"but the integrator at {kelvin:g} K. "
                     "Make them equal."
                 )
     return kelvin
@@ -94,7 +95,7 @@ class Simulation(Driver):
     positions
         The start, or one per walker. The box is the system's default one.
     platform, properties
-        A platform or its name, and its properties. The default is the fastest for the system's size.
+        A platform or its name, and its properties. The default is the fastest for this size.
     seed, stride, walkers, output, overwrite, checkpoint_seconds
         As in `metashus.Simulation`.
 

@@ -34,20 +34,25 @@ def _summary(estimator: str | None, run: Run) -> tuple[np.ndarray, float]:
 
 
 def _rms_error(values: np.ndarray, reference: np.ndarray) -> float:
-    """Return the RMS difference after the best shift. An unvisited point counts at the highest F."""
+    """Return the RMS difference after the best shift. An unvisited point counts as the top F."""
     seen = np.isfinite(values)
     return float(np.std(np.where(seen, values, values[seen].max(initial=0)) - reference))
+
+
+def _system(sim: Driver) -> list[Any]:
+    """Return what decides the true free energy. Functions count by identity."""
+    settings = sim._description.settings
+    opaque = [id(cv.definition) for cv in sim.cvs if cv.is_function]
+    if isinstance(sim, Simulation) and "python" in settings["potential"]:
+        opaque.append(id(sim.potential.energy))
+    return [sim.kT, opaque, *(settings.get(key) for key in ("potential", "openmm", "cv"))]
 
 
 def _references(
     sims: Mapping[str, Driver], ensembles: list[Ensemble], given: FreeEnergy | None
 ) -> list[tuple[FreeEnergy, str]]:
     found: list[tuple[FreeEnergy, str]] = []
-    systems = [
-        [sim.kT, *(sim._description.settings.get(k) for k in ("potential", "openmm", "cv"))]
-        + [getattr(getattr(sim, "potential", None), "energy", None)]
-        for sim in sims.values()
-    ]
+    systems = [_system(sim) for sim in sims.values()]
     for sim, system in zip(sims.values(), systems, strict=True):
         if given is not None:
             found.append((given, "the given reference"))

@@ -127,26 +127,23 @@ class Comparison:
                 lines.append(
                     f"{name}: a replica saw only {outcome.coverage:.0%} of the judged range."
                 )
+        steps = max(outcome.steps[-1] for outcome in self.outcomes.values())
         references = dict.fromkeys(outcome.reference for outcome in self.outcomes.values())
         lines.append(
-            f"Errors are RMS in kT where F < {self.cutoff:g} kT, against {' or '.join(references)}, "
-            f"over {self.replicas} replicas of {max(o.steps[-1] for o in self.outcomes.values()):,} steps."
+            f"Errors are RMS in kT where F < {self.cutoff:g} kT, "
+            f"against {' or '.join(references)}, "
+            f"over {self.replicas} replicas of {steps:,} steps."
         )
         return lines
 
     def _table(self) -> tuple[list[str], list[list[str]]]:
         header = ["method", *[f"steps to {self.until}"] * bool(self.until)]
         header += ["error (kT)", "efficiency factor", "EF(a)", "last step size"]
-        rows = [
-            [
-                name,
-                *[str(o.exit_times)] * bool(self.until),
-                str(o.error),
-                str(Estimate(*o.efficiency)),
-            ]
-            + [f"{o.exact_efficiency:.3f}", _scientific(*o.step_sizes[-1])]
-            for name, o in self.outcomes.items()
-        ]
+        rows = []
+        for name, o in self.outcomes.items():
+            row = [name, *[str(o.exit_times)] * bool(self.until), str(o.error)]
+            row += [str(Estimate(*o.efficiency)), f"{o.exact_efficiency:.3f}"]
+            rows.append([*row, _scientific(*o.step_sizes[-1])])
         return header, rows
 
     def __str__(self) -> str:
@@ -173,7 +170,7 @@ class Comparison:
         write_csv(path, header.split(), rows)
 
     def plot(self, what: str = "error", ax: "Axes | None" = None) -> "Axes":
-        """Draw ``"error"``, ``"free_energy"``, ``"exit_time"``, ``"efficiency"`` or ``"step_size"``."""
+        """Draw "error", "free_energy", "exit_time", "efficiency" or "step_size"."""
         from metashus.studies.comparison_views import plot
 
         return plot(self, what, ax)
@@ -185,7 +182,7 @@ class Comparison:
         return report(self, path)
 
     def save(self, folder: PathLike) -> None:
-        """Write the tables, the figure and the report, and the data that `ms.load_comparison` reads."""
+        """Write the tables, the figure, the report, and the data for `load_comparison`."""
         from metashus.studies.comparison_views import save_figures
 
         folder = Path(folder)
@@ -217,12 +214,12 @@ def load_comparison(folder: PathLike) -> Comparison:
             raise FileError(
                 f"{path} has format version {data['format_version']}. Upgrade metashus."
             )
-        outcomes = {
-            name: Outcome(
-                **{k: np.array(v) if isinstance(v, list) else v for k, v in fields.items()}
-            )
-            for name, fields in data["outcomes"].items()
-        }
+        outcomes = {}
+        for name, fields in data["outcomes"].items():
+            arrays = {
+                key: np.array(value) for key, value in fields.items() if isinstance(value, list)
+            }
+            outcomes[name] = Outcome(**fields | arrays)
         return Comparison(outcomes, data["replicas"], data["until"], data["cutoff"])
     except (ValueError, KeyError, TypeError) as error:
         raise FileError(f"{path} is damaged ({error!r}). Restore it from a copy.") from None

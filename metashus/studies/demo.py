@@ -35,6 +35,6 @@ def demo(path: PathLike) -> str:
     ]
     header = ["method", f"error in kT, beta={_WARM:g}", f"steps to exit, beta={_COLD:g}"]
     return (
-        f"Three-hole potential, 24 strata, {_REPLICAS} replicas. Errors are after {_STEPS:,} steps.\n\n"
-        + table(header, rows)
+        f"Three-hole potential, 24 strata, {_REPLICAS} replicas. "
+        f"Errors are after {_STEPS:,} steps.\n\n" + table(header, rows)
     )

@@ -20,7 +20,7 @@ PAPER_G = {1.0: 24.0, 0.8: 9.07, 0.6: 4.49, 0.2: 1.58}
 
 def simulation(method: Method, beta: float, **changes: Any) -> Simulation:
     """Return the paper's simulation with a method, and any other arguments changed."""
-    arguments = {"cvs": STRATA, "integrator": Metropolis(0.1), "seed": 1} | changes
+    arguments: dict[str, Any] = {"cvs": STRATA, "integrator": Metropolis(0.1), "seed": 1, **changes}
     return Simulation(ThreeHole(), method=method, beta=beta, **arguments)
 
 

@@ -138,7 +138,7 @@ class Summation:
         return boxes
 
     def sums(self, stride: int | None = None) -> Iterator[np.ndarray]:
-        """Yield the derivatives and the value of −Σ hills after every `stride` hills, and at the end."""
+        """Yield the slopes and the value of −Σ hills every `stride` hills, and at the end."""
         hills, axes, boxes = self._hills, self._grid.axes, self._boxes()
         points = [np.clip(axis.points, *(hills.interval or (-np.inf, np.inf))) for axis in axes]
         periods = np.array([(axis.high - axis.low) * axis.periodic for axis in axes])
@@ -173,7 +173,7 @@ class Summation:
         """Return the sum of all the hills."""
         values = next(self.sums())[-1]
         grid = Grid(tuple(self._grid.axes[k] for k in self._kept))
-        visited = self._by_kept(values != 0).any(axis=-1)
+        visited = np.asarray(self._by_kept(values != 0).any(axis=-1))
         return FreeEnergy(grid, self._projected(values), self._kt, visited=visited)
 
     def write(

@@ -78,7 +78,7 @@ def _write(path: Path, pieces: Iterator[tuple[mdtraj.Trajectory, np.ndarray]]) -
 
 
 def _stamp_dcd(path: Path, steps: np.ndarray, dt: float) -> None:
-    """Put the first step, the interval and dt in a DCD header, which holds evenly spaced times only."""
+    """Put the first step, the interval and dt in a DCD header, if the times are evenly spaced."""
     intervals = np.unique(np.diff(steps)) if len(steps) > 1 else steps
     if len(intervals) > 1 or not intervals[0]:
         return

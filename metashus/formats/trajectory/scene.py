@@ -101,7 +101,9 @@ class Scene:
         graph = sparse.coo_array((np.ones(len(bonds)), tuple(bonds.T)), (count, count))
         molecules, owner = sparse.csgraph.connected_components(graph, directed=False)
         centres = np.zeros((len(xyz), molecules, 3))
-        np.add.at(centres, (slice(None), owner), xyz / np.bincount(owner)[owner, None])
+        np.add.at(
+            centres.swapaxes(0, 1), owner, (xyz / np.bincount(owner)[owner, None]).swapaxes(0, 1)
+        )
         return xyz - (np.floor(centres @ np.linalg.pinv(cells)) @ cells)[:, owner]
 
     def _completed(self, cells: np.ndarray) -> np.ndarray:
@@ -115,7 +117,7 @@ class Scene:
 
     @staticmethod
     def _upright(xyz: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Turn a box, and its atoms, so that a lies along x and b in the xy plane, as formats need."""
+        """Turn a box with its atoms so that a is along x and b in the xy plane, as files need."""
         if not np.triu(cells, 1).any():
             return xyz, cells
         turned = np.linalg.cholesky(cells @ cells.transpose(0, 2, 1))

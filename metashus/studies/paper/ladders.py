@@ -1,7 +1,7 @@
 """Exit times on ladders of rising β, and the slopes fitted to them.
 
-One rule, fixed beforehand, sets every fitting range. A ladder climbs until its next rung would cost
-more than the budget or pass `COLDEST`, and the slope is fitted to its last `FITTED` rungs: the coldest within reach,
+One rule sets every fitting range. A ladder climbs until its next rung would cost more than the
+budget or pass `COLDEST`. The slope is fitted to its last `FITTED` rungs: the coldest within reach,
 since every law here is a limit for large β.
 """
 

@@ -1,0 +1,76 @@
+"""How the cost grows with the grid, the run and the ensemble, and what starting costs."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import tracemalloc
+from functools import partial
+
+import numpy as np
+from timing import HILLS, Row, in_turns, one_walker, ratio, three_hole, timed
+
+import metashus as ms
+
+FIRST_STEP = """
+import metashus as ms
+cv, method = ms.CV("x", (-1.2, 1.2), 24), ms.WellTempered(bias_factor=5, height=0.1)
+ms.Simulation(ms.potentials.ThreeHole(), cv, method, ms.integrators.Metropolis(0.1), beta=4).run(1)
+"""
+
+
+def _peak_memory(steps):
+    tracemalloc.start()
+    three_hole(ms.SHUS(0.8, 0.6)).run(steps)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return np.array([peak])
+
+
+def costs():
+    for alpha in (1, 0.8):
+        sims = [
+            partial(three_hole, ms.SHUS(0.8, alpha), ms.CV("x", (-1.2, 1.2), n))
+            for n in (10_000, 24)
+        ]
+        times = in_turns(*(one_walker(sim, 1e7) for sim in sims))
+        yield ratio(f"A step on 10,000 strata over one on 24, α = {alpha}", *times, most=1.5)
+    ensemble = partial(ms.run_ensemble, three_hole(ms.SHUS(0.8, 0.8)), threads=1)
+    base, wide, long = in_turns(
+        *(timed(partial(ensemble, *size)) for size in ((2e5, 64), (2e5, 640), (2e6, 64)))
+    )
+    yield ratio("Time for ten times the replicas", wide, base, 1, "s", most=11)
+    yield ratio("Time for ten times the steps", long, base, 1, "s", most=11)
+    make = partial(three_hole, ms.WellTempered(bias_factor=5, height=0.1, alpha=0.8), HILLS)
+    old = make()
+    old.run(1e7)
+    times = in_turns(timed(partial(old.run, 1e6), 1e6), one_walker(make, 1e6))
+    yield ratio("A hill after 10⁷ others over one of the first 10⁶", *times, unit="ns", most=1.2)
+    yield ratio(
+        "Peak memory for 10⁸ steps over 10⁶",
+        _peak_memory(1e8),
+        _peak_memory(1e6),
+        1e-6,
+        "MB",
+        most=1.5,
+    )
+
+
+def _process(code, cache=None):
+    with tempfile.TemporaryDirectory() as empty:
+        environment = os.environ | {"METASHUS_CACHE": cache or empty}
+        return timed(
+            partial(subprocess.run, [sys.executable, "-c", code], env=environment, check=True)
+        )()
+
+
+def start_up():
+    with tempfile.TemporaryDirectory() as warm:
+        cases = [
+            partial(_process, *case)
+            for case in (("import metashus",), (FIRST_STEP, warm), (FIRST_STEP,))
+        ]
+        times = np.median(in_turns(*cases, rounds=3), axis=1)
+    names = ("`import metashus`", "First step, warm cache", "First step, cold cache")
+    for name, seconds, most in zip(names, times, (1, 2, 20), strict=True):
+        yield Row(name, seconds, "a new process", most=most, unit=" s")
