@@ -73,7 +73,9 @@ def draw_family(family: Family, folder: Path) -> None:
         slopes.axhline(ordered[0].predicted, color="grey", linestyle=":", label="1/(1 − α)")
     variable = "ln(1/ε)" if family.name.startswith("three-state") else "β"
     times.set(xlabel=variable, ylabel="mean exit step", yscale="log", title=_greek(family.title))
-    times.set_xscale("log" if power_law else "linear")
+    if power_law:
+        times.set_xscale("log", base=2)
+        times.xaxis.set_major_formatter("{x:g}")
     slopes.set(
         xlabel=_greek(family.parameter), ylabel=f"slope of ln t in {'ln ' * power_law}{variable}"
     )
