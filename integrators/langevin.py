@@ -63,6 +63,7 @@ def judge(q: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask
     return is_stable(q, gain, size)
 
 
+@checks.keywords
 @dataclass(frozen=True)
 class Langevin(Integrator):
     """Langevin dynamics with inertia. Its error in positions is of second order in `dt`.

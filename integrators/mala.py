@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from metashus.base import checks
 from metashus.fields.space import Space
 from metashus.integrators.integrator import Integrator, within_walls
 from metashus.integrators.overdamped import euler_numbers, euler_step
@@ -28,6 +29,7 @@ def judge(q: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask
     return noise[0] < q.beta * (here.energy - trial.energy) + 0.5 * excess
 
 
+@checks.keywords
 @dataclass(frozen=True)
 class MALA(Integrator):
     """Overdamped Langevin proposals with the Metropolis-Hastings test: exact at any `dt`."""

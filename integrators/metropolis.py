@@ -29,6 +29,7 @@ def judge(q: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask
     return noise[0] < q.beta * (here.energy - trial.energy)
 
 
+@checks.keywords
 @dataclass(frozen=True)
 class Metropolis(Integrator):
     """Gaussian proposals with the Metropolis test. It is exact, and needs no gradient.

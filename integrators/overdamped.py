@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from metashus.base import checks
 from metashus.fields.space import Space
 from metashus.integrators.integrator import Integrator, is_stable, reflected, within_walls
 from metashus.jit.lanes import Mask, Real, inline
@@ -40,6 +41,7 @@ def judge(q: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask
     return is_stable(q, trial.energy - here.energy, size)
 
 
+@checks.keywords
 @dataclass(frozen=True)
 class OverdampedLangevin(Integrator):
     """Brownian dynamics with unit mobility. Its error is of first order in `dt`."""

@@ -8,9 +8,10 @@ sampling techniques with partial biasing*. The names in ``__all__``, here and in
 import importlib
 
 from metashus import cv, integrators, potentials
-from metashus.analysis.ensemble import Ensemble, ExitTimes
+from metashus.analysis.ensemble import Ensemble
 from metashus.analysis.estimate import Estimate
 from metashus.analysis.exact import exact_free_energy
+from metashus.analysis.exits import ExitTimes
 from metashus.analysis.free_energy import FreeEnergy
 from metashus.analysis.run import Run
 from metashus.analysis.verdict import Verdict

@@ -8,6 +8,7 @@ from typing import Any
 
 from metashus.analysis.record import Description
 from metashus.analysis.run import Run
+from metashus.base import checks
 from metashus.base.errors import FileError, MetashusWarning, SettingError, shown
 from metashus.base.text import PathLike
 from metashus.engine.building import Builder, build_integrator, build_method
@@ -24,7 +25,7 @@ def load(folder: PathLike) -> Run:
     No code of the user's is run. The frames stay on the disk until they are used.
     """
     description = store.read_manifest(folder).description
-    checkpoint = store.read_checkpoint(folder, description, (store.FRAMES,))
+    checkpoint = store.read_checkpoint(folder, description)
     if checkpoint is None:
         raise FileError(f"The run in {folder} has no checkpoint yet. Wait for one, or resume it.")
     table = description.settings.get("potential", {})
@@ -35,6 +36,7 @@ def load(folder: PathLike) -> Run:
     return Run(description, checkpoint.record)
 
 
+@checks.keywords
 def resume(folder: PathLike, *, potential: Potential | None = None, cvs: Any = None) -> Any:
     """Return the simulation in `folder` at its last checkpoint, or at its start if it has none.
 

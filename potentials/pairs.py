@@ -83,6 +83,7 @@ class _Compiled(Potential):
         return Routine(space, self._routine, self._numbers)
 
 
+@checks.keywords
 class LennardJones(_Compiled):
     """A cluster of `n` Lennard-Jones particles, with no cut-off.
 
@@ -110,6 +111,7 @@ class LennardJones(_Compiled):
         self._arguments = {"n": n, "dimensions": size, "radius": radius, "stiffness": stiffness}
 
 
+@checks.keywords
 class SolvatedDimer(_Compiled):
     """Particles 0 and 1 bound by a double well, among `n` in all, in a periodic box.
 

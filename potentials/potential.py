@@ -1,5 +1,6 @@
 """A potential energy, in whatever form the user has it."""
 
+import difflib
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from metashus.fields.symbolic import FormulaField
 from metashus.formula.expression import Formula, check_name
 
 
+@checks.keywords
 class Potential:
     """The potential energy U(x).
 
@@ -89,6 +91,12 @@ class Potential:
             if not isinstance(self.energy, str):
                 return None
             free = [name for name in Formula(self.energy).names if name not in self.params]
+            for unused in self.params.keys() - Formula(self.energy).names:
+                for near in difflib.get_close_matches(unused, free, n=1):
+                    raise SettingError(
+                        f"params has {unused!r}, but the formula has {near!r}, which would "
+                        "become a coordinate. Mend the spelling, or give coords=."
+                    )
             coords = sorted(free, key=lambda name: re.sub(r"\d+", lambda m: m[0].zfill(9), name))
         if isinstance(coords, str):
             coords = coords.replace(",", " ").split()

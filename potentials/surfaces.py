@@ -6,6 +6,7 @@ from metashus.base import checks
 from metashus.potentials.potential import Potential
 
 
+@checks.keywords
 class ThreeHole(Potential):
     """The potential of Section 5 of the paper, in x and y, with hard walls at x = ±1.2.
 
@@ -22,6 +23,7 @@ class ThreeHole(Potential):
         self.start, self._arguments = np.array([-1.0, 0.0]), {}
 
 
+@checks.keywords
 class DoubleWell(Potential):
     """barrier·(x² − 1)² + tilt·x, in the one coordinate x."""
 
@@ -31,6 +33,7 @@ class DoubleWell(Potential):
         self.start, self._arguments = np.array([-1.0]), self.params
 
 
+@checks.keywords
 class MullerBrown(Potential):
     """The surface of Müller and Brown (1979), times `scale`. Its deepest well is −146.7·scale."""
 
@@ -44,6 +47,7 @@ class MullerBrown(Potential):
         self.start, self._arguments = np.array([-0.558, 1.442]), self.params
 
 
+@checks.keywords
 class WolfeQuapp(Potential):
     """scale·(x⁴ + y⁴ − 2x² − 4y² + xy + 0.3x + 0.1y), after Wolfe et al. and Quapp (2005)."""
 

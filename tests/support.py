@@ -11,7 +11,8 @@ import numpy as np
 from scipy import integrate
 
 import metashus as ms
-from metashus.bias.model import Arena, BiasModel, Thermostat
+from metashus.base.thermostat import Thermostat
+from metashus.bias.model import Arena, BiasModel
 from metashus.cv.variable import as_cvs, grid_of
 from metashus.engine.driven import DrivenBias, follow
 from metashus.engine.ledger import Keeping

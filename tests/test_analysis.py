@@ -200,3 +200,58 @@ def test_quadrature_refuses_what_it_cannot_do():
     for formula, message in (("x^2 + cos(y)", "does not confine y"), ("x*y*z*w", "up to 3")):
         with pytest.raises(ms.MetashusError, match=message):
             ms.exact_free_energy(ms.Potential(formula), STRATA, 1)
+
+
+@pytest.mark.parametrize(
+    ("potential", "cv", "variance"),
+    [
+        ("x^2 + y^2 + z^2", ms.CV("x + y", (-2, 2), bins=40), 1),
+        ("x^2 + y^2", ms.CV("x + y", (-2, 2), bins=200), 1),
+        ("x^2 + 1000*(y - 3*x)^2 + z^2", ms.CV("x", (-2, 2), sigma=0.1), 0.5),
+    ],
+)
+def test_quadrature_knows_its_own_error(potential, cv, variance, recwarn):
+    surface = ms.exact_free_energy(ms.Potential(potential), cv, 1)
+    error = np.std(surface.values - surface.axes[0] ** 2 / (2 * variance))
+    assert error < 3 * np.sqrt(np.mean(surface.error**2))
+    assert error < 0.02 or "itself uncertain" in str(recwarn.pop().message)
+
+
+def test_quadrature_folds_a_coordinate_only_as_the_potential_does():
+    cv = ms.CV("x", (-1, 1), bins=8, periodic=True)
+    assert ms.exact_free_energy(ms.Potential("x^2/8"), cv, 1).values.max() < 1e-3
+    exact = ms.exact_free_energy(ms.Potential("cos(pi*x)"), ms.CV("x", (-1, 1), None, 0.2, True), 1)
+    np.testing.assert_allclose(exact.values, 1 + np.cos(np.pi * exact.axes[0]), atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:.*never visited")
+def test_pooled_histograms_weigh_replicas_by_their_time_within_the_bounds():
+    sim = well(ms.Unbiased(), ms.CV("x", (1.2, 1.6), bins=2), barrier=1)
+    runs = ms.run_ensemble(sim.replace(start=[1]), 1000, 1024)
+    assert not all(run._history.visited.any() for run in runs)
+    exact = ms.exact_free_energy(sim.potential, sim.cvs, 1)
+    assert_near(runs.free_energy().difference("x < 1.4", "x > 1.4"), exact.values[1])
+
+
+def test_a_border_inside_a_stratum_is_interpolated_with_an_error_and_a_warning():
+    exact = ms.exact_free_energy(well().potential, ms.CV("x", (-2, 2), bins=40), 1)
+    with pytest.warns(ms.MetashusWarning, match="cuts strata"):
+        difference = exact.difference("x < 0", "x > 1.25")
+    expected = math.log(well_integral(np.ones_like, high=0) / well_integral(np.ones_like, low=1.25))
+    assert 0 < difference.error < 0.1 and abs(difference.value - expected) < 0.1
+
+
+def test_probability_beyond_the_bounds_is_pointed_out():
+    run = well(cv=ms.CV("x", (-1.15, 1.6), 55)).run(1_000_000)
+    assert "of the probability lies beyond" in str(run.verdict())
+    for surface in (
+        run.free_energy(),
+        well().run(100_000).free_energy(along=ms.CV("x", (-1, 2), 30)),
+    ):
+        with pytest.warns(ms.MetashusWarning, match="beyond the CVs' bounds"):
+            surface.difference(*SIDES)
+
+
+def test_an_estimate_shows_and_scales_with_its_error():
+    estimate = ms.Estimate(0.76846, 0.0218)
+    assert (repr(estimate), f"{-2 * estimate / 4:.2f}") == ("0.768 ± 0.022", "-0.38 ± 0.01")

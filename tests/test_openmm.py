@@ -5,7 +5,7 @@ import multiprocessing
 import random
 import signal
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import mdtraj
 import numpy as np
@@ -343,3 +343,43 @@ except ms.MetashusError as error:
 """
     out = output_of(python("-c", script))
     assert out.startswith("10") and "pip install openmm" in out
+
+
+def test_a_cv_does_not_change_the_volume_that_a_barostat_samples():
+    topology, system, count = app.Topology(), openmm.System(), 20
+    chain, ideal = topology.addChain(), openmm.CustomNonbondedForce("0")
+    for _ in range(count):
+        topology.addAtom("Ar", app.element.argon, topology.addResidue("AR", chain))
+        system.addParticle(40)
+        ideal.addParticle([])
+    ideal.setNonbondedMethod(ideal.CutoffPeriodic)
+    system.addForce(ideal)
+    system.addForce(openmm.MonteCarloBarostat(2, 300, 1))
+    system.setDefaultPeriodicBoxVectors(*(5.5 * np.eye(3)))
+    positions = np.random.default_rng(0).uniform(0, 5, (count, 3))
+
+    def gas(*definitions):
+        cvs = [ms.CV(definition, (0, 9), 3) for definition in definitions]
+        return Simulation(
+            topology, system, cvs, ms.Unbiased(), langevin(), positions=positions, seed=1
+        )
+
+    run = gas(cv.distance(0, 1), cv.coordination([2], range(3, 15), r0=0.5)).run(50_000)
+    volumes = run.with_transient(2000).mean(run.to_mdtraj().unitcell_volumes)
+    assert volumes.error < 10
+    assert_near(volumes, (count + 1) * run.kT / (2 * 0.0602214))
+    with pytest.raises(ms.MetashusError, match="bonds separate molecules"):
+        gas(bond_force())
+
+
+def test_copies_are_of_the_simulation_and_not_of_the_users_objects():
+    integrator = langevin()
+    sim = alanine(integrator=integrator)
+    integrator.setTemperature(400)
+    assert_same_run(sim.replace().run(100), sim.run(100))
+    assert ms.sweep(sim, temperature=[600])["temperature=600"].kT == pytest.approx(2 * sim.kT)
+    with pytest.raises(ms.MetashusError, match="unknown key 'beta'"):
+        sim.replace(beta=2)
+    with ThreadPoolExecutor(2) as executor:
+        threaded = ms.run_ensemble(sim, 3000, 2, executor=executor)
+    assert_same_run(threaded[1], ms.run_ensemble(sim, 3000, 2)[1])

@@ -126,3 +126,22 @@ def test_a_function_is_never_called_beyond_the_walls_and_cannot_move_the_walker(
 
     run = simulation(energy, bounds={"x": (None, -0.9)}).run(300)
     assert run.positions[:, 0].max() <= -0.9 and 0.5 < run.acceptance < 1
+
+
+DIGITS = 2
+
+
+def test_a_function_that_means_something_else_when_compiled_runs_in_python():
+    def energy(x):
+        return x[0] ** 2 + 10**-DIGITS * 50 * x[1] ** 2
+
+    assert ms.Potential(energy)([1, 2]) == 3
+    with pytest.warns(ms.MetashusWarning, match="gives other values"):
+        simulation(energy)
+
+
+def test_a_gradient_may_be_a_view_of_its_argument():
+    potential = ms.Potential(lambda x: x[0] * x[1], ["x", "y"], gradient=lambda x: x[::-1])
+    field = potential._field(potential._space())
+    assert field.evaluate(np.array([[1.0, 2.0]]), True)[1].tolist() == [[2, 1]]
+    assert not field._callback(True).obstacle

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 from support import HILLS, STRATA, TEMPERED, WELL_DELTA_F, assert_near, assert_same_run, well
 
 import metashus as ms
-from metashus.engine import batch, simulation
+from metashus.engine import search, simulation
 
 SCALE = 10.0
 
@@ -135,11 +135,9 @@ def test_dask_gives_the_same_result_when_a_worker_is_killed_in_mid_run():
 def test_stragglers_that_go_on_alone_exit_at_the_same_steps(monkeypatch):
     sim = well(barrier=14, method=ms.WellTempered(bias_factor=3, height=0.2))
     expected, handed_over = ms.exit_times(sim, "x > 1", 16, threads=1).steps, []
-    alone = batch.CompiledBatch._alone
-    monkeypatch.setattr(
-        batch.CompiledBatch, "_alone", lambda *a: handed_over.append(a) or alone(*a)
-    )
-    monkeypatch.setattr(batch, "_LONG_TAIL", 0)
+    alone = search.Search._alone
+    monkeypatch.setattr(search.Search, "_alone", lambda *a: handed_over.append(a) or alone(*a))
+    monkeypatch.setattr(search, "_LONG_TAIL", 0)
     monkeypatch.setattr(simulation, "budgets", lambda first: itertools.repeat(37))
     np.testing.assert_array_equal(ms.exit_times(sim, "x > 1", 16, threads=1).steps, expected)
     assert len(handed_over) == 2

@@ -116,9 +116,13 @@ def plane(formula="x^2 + y^2", cv=STRATA, kernel=METROPOLIS, **options):
             ),
             r"gradient of the CV 'cv' \('sqrt\(x\^2 \+ y\^2\)'\) is not finite at \(x=0, y=0\)",
         ),
+        (lambda: plane(kt=1), "Simulation has no argument 'kt'. Did you mean 'kT'"),
+        (lambda: ms.WellTempered(5, 0.1), "too many positional arguments"),
+        (lambda: plane(kernel=OverdampedLangevin), r"Call it: OverdampedLangevin\(...\)"),
+        (lambda: ms.Potential("x^2 + tilt*x", params={"tlit": 1}), "would become a coordinate"),
         (lambda: plane().run(-1), "steps=-1"),
         (lambda: plane().run(1.5), "fraction"),
-        (lambda: plane(stride=1).run(1e12), "GiB of frames"),
+        (lambda: plane(stride=1).run(1e12), "GiB, past the limit"),
     ],
 )
 def test_a_slip_is_refused_before_step_one(make, message):

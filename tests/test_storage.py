@@ -261,3 +261,43 @@ def test_a_run_in_format_version_1_opens_and_resumes(tmp_path):
     resumed = ms.resume(folder).run(100)
     np.testing.assert_allclose(resumed.positions, fresh.positions, atol=1e-7)
     np.testing.assert_allclose(resumed.bias, fresh.bias, atol=1e-7)
+
+
+def test_a_lost_colvar_is_written_again_and_other_lost_streams_are_refused(tmp_path):
+    well(cv=HILLS, stride=10, output=tmp_path / "a").run(2000)
+    sim = well(cv=HILLS, stride=10, output=tmp_path / "b")
+    sim.run(1000)
+    (tmp_path / "b/COLVAR").unlink()
+    for name in ("HILLS", "frames.bin"):
+        (tmp_path / "b" / name).rename(tmp_path / name)
+        for go_on in (lambda: sim.run(10), lambda: ms.resume(tmp_path / "b").run(10)):
+            with pytest.raises(ms.MetashusError, match=f"{name} is missing"):
+                go_on()
+        (tmp_path / name).rename(tmp_path / "b" / name)
+    sim.run(1000)
+    assert_same_folder(tmp_path / "a", tmp_path / "b")
+
+
+def test_a_second_ctrl_c_loses_no_hill(tmp_path, monkeypatch):
+    well(cv=HILLS, output=tmp_path / "a").run(3000)
+    sim = well(cv=HILLS, output=tmp_path / "b")
+    sim.run(1000)
+    advance = sim._batch.advance
+
+    def interrupted(last):
+        advance(last)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(sim._batch, "advance", interrupted)
+        sim.run(2000)
+    sim.run(3000 - sim.steps)
+    assert_same_folder(tmp_path / "a", tmp_path / "b")
+
+
+def test_a_subclass_of_a_model_is_stored_as_its_formula(tmp_path):
+    class Mine(ms.potentials.DoubleWell):
+        pass
+
+    well().replace(potential=Mine(10, 1), output=tmp_path).run(1000)
+    assert_same_run(ms.resume(tmp_path).run(1000), well(stride=1000).run(2000))

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, overload
 
 import numpy as np
 
 from metashus.analysis.estimate import Estimate, sample_mean
-from metashus.analysis.estimators import from_histograms, log_normalised
+from metashus.analysis.estimators import from_histograms
 from metashus.analysis.free_energy import FreeEnergy
 from metashus.analysis.run import Run
 from metashus.base.errors import warn
+from metashus.base.logs import log_normalised
 
 
 class Ensemble(Sequence[Run]):
@@ -41,22 +41,32 @@ class Ensemble(Sequence[Run]):
         Estimates from the bias are averaged over the runs that visited each cell. Histograms are
         added.
         """
-        surfaces = [run.free_energy(estimator, along=along, transient=transient) for run in self]
-        first = surfaces[0]
-        if len(self) == 1:
-            return first
-        kT, grid, unit = self[0].kT, first.grid, first.energy_unit
-        probabilities = np.array([surface.probabilities.ravel() for surface in surfaces])
-        visited = np.array([surface.visited.ravel() for surface in surfaces])
-        partial = int(np.sum(~visited @ probabilities.mean(axis=0) > 0.05))
-        if partial:
-            warn(
-                f"{partial} of {len(self)} replicas never visited regions that others found "
-                "important. The pooled free energy is not converged: run for longer."
+        if transient is not None:
+            return Ensemble([run.with_transient(transient) for run in self]).free_energy(
+                estimator, along=along
             )
-        if along is not None or self[0]._estimator(estimator) == "reweight":
-            return from_histograms(grid, probabilities, kT, unit, independent=True)
-        self._warn_of_drift(transient)
+        surface = self._pooled(estimator, along)
+        beyond = (
+            run._beyond if along is None else 1 - run._histograms(along)[1].sum() for run in self
+        )
+        surface._beyond = float(np.mean(list(beyond)))
+        return surface
+
+    def _pooled(self, estimator: str | None, along: Any) -> FreeEnergy:
+        kT, grid, unit = self[0].kT, self[0]._description.grid, self[0]._description.energy_unit
+        if len(self) > 1 and self[0]._reweights(estimator, along):
+            found = [run._histograms(along) for run in self]
+            totals = np.array([histograms.sum(axis=0) for _, histograms in found])
+            self._warn_of_gaps(totals > 0, totals.sum(axis=0))
+            return from_histograms(found[0][0], totals, kT, unit, independent=True)
+        runs = [run for run in self if run._history.visited.any()]
+        if len(runs) < 2:
+            return (runs or self)[0].free_energy(estimator, along=along)
+        surfaces = [run.free_energy(estimator) for run in runs]
+        mass = np.sum([surface.probabilities.ravel() for surface in surfaces], axis=0)
+        self._warn_of_gaps(np.array([run._history.visited for run in self]), mass)
+        self._warn_of_drift()
+        visited = np.array([surface.visited.ravel() for surface in surfaces])
         logs = log_normalised(np.array([-surface.values.ravel() / kT for surface in surfaces]))[0]
         counts = visited.sum(axis=0)
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -67,14 +77,21 @@ class Ensemble(Sequence[Run]):
             grid, np.where(counts > 1, -kT * mean, np.inf), kT, -kT * deviations, unit
         )
 
-    def _warn_of_drift(self, transient: float | None) -> None:
+    def _warn_of_gaps(self, visited: np.ndarray, mass: np.ndarray) -> None:
+        if partial := int(np.sum(~visited @ mass > 0.05 * mass.sum())):
+            warn(
+                f"{partial} of {len(self)} replicas never visited regions that others found "
+                "important. The pooled free energy is not converged: run for longer."
+            )
+
+    def _warn_of_drift(self) -> None:
         """The spread cannot show an error that all replicas share, but its decay over time can.
 
         Differences between neighbouring cells are tested, since they are far less noisy than F.
         """
         from scipy import stats
 
-        runs = [run if transient is None else run.with_transient(transient) for run in self]
+        runs = self._runs
         history = runs[0]._history
         first = history.first_block(int(np.median([run.transient for run in runs])))
         middle = (first + len(history.starts)) // 2
@@ -97,44 +114,3 @@ class Ensemble(Sequence[Run]):
         """Return the mean over the runs of `Run.mean`."""
         means = [run.mean(observable, transient=transient) for run in self]
         return means[0] if len(self) == 1 else sample_mean(np.array([m.value for m in means]))
-
-
-@dataclass(frozen=True, eq=False)
-class ExitTimes:
-    """The first step at which each replica met a condition.
-
-    Attributes
-    ----------
-    steps
-        One per replica. A censored replica holds `max_steps`.
-    censored
-        Which replicas had not exited by `max_steps`.
-    """
-
-    steps: np.ndarray
-    censored: np.ndarray
-
-    @property
-    def mean(self) -> float:
-        """The mean exit step. NaN if any replica is censored: see `lower_bound`."""
-        return math.nan if self.censored.any() else self.lower_bound.value
-
-    @property
-    def error(self) -> float:
-        """One standard error of `mean`."""
-        return math.nan if self.censored.any() else self.lower_bound.error
-
-    @property
-    def lower_bound(self) -> Estimate:
-        """The mean with the censored replicas counted at `max_steps`. The true one is no less."""
-        return sample_mean(self.steps)
-
-    def __str__(self) -> str:
-        if not self.censored.any():
-            return str(self.lower_bound)
-        return (
-            f"> {self.lower_bound.value:,.0f} ({self.censored.sum()} of {len(self.steps)} censored)"
-        )
-
-    def __repr__(self) -> str:
-        return f"<ExitTimes of {len(self.steps)} replicas: {self} steps>"

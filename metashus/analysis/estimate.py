@@ -1,14 +1,18 @@
 """A number with its standard error."""
 
 import math
+import numbers
 from dataclasses import dataclass
 
 import numpy as np
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Estimate:
-    """A measured `value` with one standard `error`. The error is NaN when it is not known."""
+    """A measured `value` with one standard `error`. The error is NaN when it is not known.
+
+    It may be multiplied or divided by a number, for other units.
+    """
 
     value: float
     error: float
@@ -16,7 +20,20 @@ class Estimate:
     def __float__(self) -> float:
         return self.value
 
-    def __str__(self) -> str:
+    def __mul__(self, factor: float) -> "Estimate":
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        return Estimate(self.value * factor, self.error * abs(factor))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Estimate":
+        return self * (1 / divisor)
+
+    def __format__(self, spec: str) -> str:
+        return f"{self.value:{spec}} ± {self.error:{spec}}" if spec else str(self)
+
+    def __repr__(self) -> str:
         if not (math.isfinite(self.value) and 0 < self.error < math.inf):
             return f"{self.value:.6g}" + (" ± ?" if math.isnan(self.error) else "")
         digits = 1 - math.floor(math.log10(self.error))

@@ -7,6 +7,7 @@ import numpy as np
 from metashus.analysis.free_energy import FreeEnergy
 from metashus.analysis.record import Description, Record
 from metashus.base.grid import Grid
+from metashus.base.logs import log_normalised
 
 ESTIMATORS = ("average", "bias", "reweight")
 #: Errors come from this many stretches of a run.
@@ -48,13 +49,6 @@ def from_histograms(
         if deviations is not None:
             deviations *= -kT * sizes.sum() / total
     return FreeEnergy(grid, values, kT, deviations, unit)
-
-
-def log_normalised(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return ln θ and ln S of tables of levels, along the last axis."""
-    top = levels.max(axis=-1, keepdims=True)
-    log_sums = top + np.log(np.exp(levels - top).sum(axis=-1, keepdims=True))
-    return levels - log_sums, log_sums[..., 0]
 
 
 class History:

@@ -8,9 +8,10 @@ import numpy as np
 
 from metashus.analysis.free_energy import FreeEnergy
 from metashus.base import checks
-from metashus.base.errors import SettingError
+from metashus.base.errors import SettingError, warn
 from metashus.base.grid import Axis
-from metashus.bias.model import Thermostat
+from metashus.base.logs import log_normalised
+from metashus.base.thermostat import Thermostat
 from metashus.cv.variable import CV, as_cvs, field_of, grid_of
 from metashus.fields.field import Field
 from metashus.fields.function import FunctionField
@@ -23,18 +24,24 @@ _NEGLIGIBLE = 40.0
 _POINTS = 4_000_000
 _POINTS_IN_PYTHON = 250_000
 _ORDER = 8
+#: Independent sets of Sobol points, whose spread gives the error.
+_DRAWS = 8
+#: An RMS error above this many kT, below 10 kT, gets a warning.
+_TOLERANCE = 0.02
 Nodes = tuple[np.ndarray, np.ndarray]
 
 
+@checks.keywords
 def exact_free_energy(
     potential: Potential, cvs: Any, kT: Any = None, *, beta: Any = None, temperature: Any = None
 ) -> FreeEnergy:
     """Return the free energy on the grid that a simulation with these `cvs` has.
 
-    On strata it is −kT·ln ∫ exp(−U/kT) over each stratum, and with hills it is the value at each
-    node. Where the CVs are coordinates, Gauss-Legendre quadrature gives many digits. Any other CV
-    is binned over a fine mesh, which gives about two or three. A coordinate with no wall is
-    integrated as far as its Boltzmann factor matters.
+    On strata it is −kT·ln ∫ exp(−U/kT) over each stratum. With hills it is the value at each node.
+    Where the CVs are coordinates, Gauss-Legendre quadrature gives many digits. Any other CV is
+    binned over Sobol points, which gives a few, and the mean over each node's cell. `error` says
+    how many, and there is a warning if they are too few. A coordinate with no wall is integrated
+    as far as its Boltzmann factor matters.
     """
     checks.instance("potential", potential, Potential, "ms.Potential('x^2')")
     thermostat = Thermostat.given(kT, beta, temperature)
@@ -49,29 +56,68 @@ def quadrature(
         raise SettingError(f"Quadrature takes up to {MAX_SIZE} coordinates, not {space.size}.")
     kT, grid, energy = thermostat.kT, grid_of(cvs), potential._field(space)
     fields = [field_of(cv, space, potential.params) for cv in cvs]
-    plain = [str(cv.definition).strip() for cv in cvs]
-    aligned = {
-        space.names.index(n): a for n, a in zip(plain, grid.axes, strict=True) if n in space.names
-    }
-    walls = potential._walls(space)
+    walls, aligned = potential._walls(space), {}
+    for cv, axis in zip(cvs, grid.axes, strict=True):
+        if (name := str(cv.definition).strip()) in space.names:
+            j = space.names.index(name)
+            if not axis.periodic or _repeats(energy, walls, j, axis):
+                aligned[j] = axis
     box = _extent(energy, walls, aligned, kT)
     slow = any(isinstance(f, FunctionField) and f.is_interpreted for f in (energy, *fields))
     budget = _POINTS_IN_PYTHON if slow else _POINTS
-    smooth = len(aligned) == len(cvs)
-    nodes = _nodes(box, aligned, budget, smooth)
-    totals = np.full(grid.size, -np.inf)
-    for points, log_weights in _chunks(nodes):
-        logs = log_weights - _energies(energy, points) / kT
-        cells = grid.index(np.column_stack([field.evaluate(points)[0] for field in fields]))
-        kept = (cells >= 0) & (logs > -np.inf)
-        cells, logs, tops = cells[kept], logs[kept], np.full(grid.size, -np.inf)
-        np.maximum.at(tops, cells, logs)
-        with np.errstate(divide="ignore"):
-            sums = np.log(np.bincount(cells, np.exp(logs - tops[cells]), grid.size))
-        totals = np.logaddexp(totals, tops + sums)
+
+    def integrate(pieces: Iterator[Nodes]) -> np.ndarray:
+        totals = np.full(grid.size, -np.inf)
+        for points, log_weights in pieces:
+            logs = log_weights - _energies(energy, points) / kT
+            cells = grid.index(np.column_stack([field.evaluate(points)[0] for field in fields]))
+            kept = (cells >= 0) & (logs > -np.inf)
+            cells, logs, tops = cells[kept], logs[kept], np.full(grid.size, -np.inf)
+            np.maximum.at(tops, cells, logs)
+            sums = np.bincount(cells, np.exp(logs - tops[cells]), grid.size)
+            totals = np.logaddexp(totals, tops + np.log(sums))
+        return totals
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if len(aligned) == len(cvs):
+            totals, coarse = (integrate(_mesh(_nodes(box, aligned, budget, k))) for k in (0, 1))
+            deviations = np.clip(coarse - totals, -10, 10)[None]
+        else:
+            draws = np.array([integrate(_sobol(box, budget // _DRAWS, k)) for k in range(_DRAWS)])
+            shares, totals = log_normalised(draws.T)
+            deviations = (_DRAWS * np.exp(shares.T) - 1) / math.sqrt(_DRAWS * (_DRAWS - 1))
     values = -kT * (totals - np.log(grid.volumes).ravel())
-    unit = "kJ/mol" if thermostat.kelvin else ""
-    return FreeEnergy(grid, values, kT, np.zeros((1, grid.size)), unit)
+    surface = FreeEnergy(grid, values, kT, -kT * deviations, "kJ/mol" if thermostat.kelvin else "")
+    error = math.sqrt(np.mean(surface.error[surface.values < 10 * kT] ** 2)) / kT
+    if error > _TOLERANCE:
+        warn(
+            f"The quadrature is itself uncertain by {error:.2g} kT. Give the potential tighter "
+            "bounds=, or use fewer bins."
+        )
+    return surface
+
+
+def _repeats(energy: Field, walls: np.ndarray, j: int, axis: Axis) -> bool:
+    """Tell whether one period of coordinate `j` stands for all of it."""
+    period = axis.high - axis.low
+    points = np.clip(np.random.default_rng(0).normal(size=(20, walls.shape[1])), *walls)
+    if np.isfinite(walls[:, j]).any():
+        return False
+    here, on = (
+        energy.evaluate(points + shift * np.eye(len(points[0]))[j])[0] for shift in (0, period)
+    )
+    return np.allclose(
+        here, on, rtol=1e-3, atol=1e-3 * np.ptp(np.nan_to_num(here, posinf=0)), equal_nan=True
+    )
+
+
+def _sobol(box: np.ndarray, count: int, seed: int) -> Iterator[Nodes]:
+    """Yield about `count` scrambled Sobol points in the box, of equal weight, in pieces."""
+    from scipy.stats import qmc
+
+    sampler, piece = qmc.Sobol(box.shape[1], seed=seed), 2**15
+    for _ in range(2 ** max(round(math.log2(count / piece)), 0)):
+        yield box[0] + (box[1] - box[0]) * sampler.random(piece), np.zeros(piece)
 
 
 def _energies(energy: Field, points: np.ndarray) -> np.ndarray:
@@ -128,13 +174,13 @@ def _extent(energy: Field, walls: np.ndarray, aligned: dict[int, Axis], kT: floa
     return found
 
 
-def _nodes(box: np.ndarray, aligned: dict[int, Axis], budget: int, smooth: bool) -> list[Nodes]:
-    """Return the points and weights along each coordinate."""
+def _nodes(box: np.ndarray, aligned: dict[int, Axis], budget: int, coarser: int) -> list[Nodes]:
+    """Return the Gauss-Legendre points and weights along each coordinate."""
     pinned = {j: axis for j, axis in aligned.items() if axis.nodes}
     spread = box.shape[1] - len(pinned)
     each = (budget / math.prod(axis.size for axis in pinned.values())) ** (1 / max(spread, 1))
-    each = min(max(each, 64), 1600 if smooth else budget)
-    offsets, weights = np.polynomial.legendre.leggauss(_ORDER if smooth else 1)
+    each = min(max(each, 64), 1600)
+    offsets, weights = np.polynomial.legendre.leggauss(_ORDER - coarser)
     nodes = []
     for j, (low, high) in enumerate(box.T):
         if j in pinned:
@@ -147,14 +193,14 @@ def _nodes(box: np.ndarray, aligned: dict[int, Axis], budget: int, smooth: bool)
             if j in aligned
             else np.array([low, high])
         )
-        panels = math.ceil(each / len(offsets) / (len(cuts) - 1))
+        panels = math.ceil(each / _ORDER / (len(cuts) - 1))
         edges = np.interp(np.arange((len(cuts) - 1) * panels + 1) / panels, range(len(cuts)), cuts)
         half = np.diff(edges)[:, None] / 2
         nodes.append(((edges[:-1, None] + half * (1 + offsets)).ravel(), (half * weights).ravel()))
     return nodes
 
 
-def _chunks(nodes: Sequence[Nodes]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _mesh(nodes: Sequence[Nodes]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the points of the product mesh and the logarithms of their weights, in pieces."""
     shape = [len(points) for points, _ in nodes]
     total, piece = math.prod(shape), 2**17

@@ -1,26 +1,24 @@
 """A free-energy surface on a grid, which can put an error on anything drawn from it."""
 
-import itertools
 import math
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from metashus.analysis import regions
 from metashus.analysis.estimate import Estimate
+from metashus.analysis.regions import Region
 from metashus.base import checks
 from metashus.base.errors import SettingError, shown, suggestion, warn
 from metashus.base.grid import Grid
+from metashus.base.logs import log_normalised
 from metashus.base.text import PathLike
-from metashus.formula.expression import condition
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: A condition on the CVs' names, a function of their values in CV order, or a mask on the grid.
-Region = str | Callable[..., Any] | np.ndarray
-#: Points per axis at which a cell is tested for lying in a region, by the number of axes.
-_PROBES = {1: 64, 2: 8, 3: 2}
+#: A warning is due when this share of the probability lies beyond the bounds.
+MAX_BEYOND = 0.02
 
 
 class FreeEnergy:
@@ -70,6 +68,8 @@ class FreeEnergy:
         if deviations is not None:
             deviations = np.where(self.visited, deviations.reshape(-1, *grid.shape), 0.0)
         self._deviations = deviations
+        #: The share of the probability that lies beyond the grid, where a run knows it.
+        self._beyond = 0.0
 
     def __repr__(self) -> str:
         points = " × ".join(map(str, self.grid.shape))
@@ -108,16 +108,31 @@ class FreeEnergy:
     def difference(self, a: Region, b: Region) -> Estimate:
         """Return F of region `b` minus F of region `a`, where F = −kT ln ∫ exp(−F/kT).
 
-        Regions are conditions on the CVs, such as ``"x < 0"``. A cell that a region's border cuts
-        counts in proportion. An unvisited region gives an infinite difference, and a warning.
+        Regions are conditions on the CVs, such as ``"x < 0"``, and end at the CVs' bounds. A cell
+        that a border cuts is shared out by interpolation, whose uncertainty is in the error. An
+        unvisited region gives an infinite difference, and a warning.
         """
-        (f_a, change_a), (f_b, change_b) = (self._integral(self._share(r)) for r in (a, b))
-        for region, value in ((a, f_a), (b, f_b)):
-            if math.isinf(value):
+        shares = regions.shares(self, a), regions.shares(self, b)
+        for region, (share, _) in zip((a, b), shares, strict=True):
+            mass = self.probabilities * share
+            if math.isinf(self._integral(share)[0]):
                 warn(f"The region {shown(region)} was never visited. Run for longer.")
+            elif not self.grid.axes[0].nodes and mass[share < 1].sum() > 0.05 * mass.sum():
+                warn(
+                    f"The border of {shown(region)} cuts strata that hold much of its probability, "
+                    "so their share is interpolated. Put it on an edge of the strata."
+                )
+        if self._beyond > MAX_BEYOND:
+            warn(
+                f"{self._beyond:.0%} of the probability lies beyond the CVs' bounds, and is "
+                "in neither region. Widen the bounds."
+            )
+        (fine_a, rough_a), (fine_b, rough_b) = shares
+        (f_a, change_a), (f_b, change_b) = self._integral(fine_a), self._integral(fine_b)
         if change_a is None or change_b is None:
             return Estimate(f_b - f_a, math.nan)
-        return Estimate(f_b - f_a, float(np.linalg.norm(change_b - change_a)))
+        rough = self._integral(rough_b)[0] - self._integral(rough_a)[0]
+        return Estimate(f_b - f_a, math.hypot(*(change_b - change_a), f_b - f_a - rough))
 
     def marginal(self, name: str, *more: str) -> "FreeEnergy":
         """Return F along the named CVs, with the others integrated out."""
@@ -135,7 +150,9 @@ class FreeEnergy:
             deviations = np.sum(moved * shares, axis=-1)
         values = -self._thermal() * (totals - np.log(grid.volumes).ravel())
         visited = self.visited.transpose(order).reshape(*grid.shape, -1).any(axis=-1)
-        return FreeEnergy(grid, values, self.kT, deviations, self.energy_unit, visited)
+        marginal = FreeEnergy(grid, values, self.kT, deviations, self.energy_unit, visited)
+        marginal._beyond = self._beyond
+        return marginal
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw a curve with a band of ±2 errors, or a map. `style` goes to matplotlib."""
@@ -144,7 +161,7 @@ class FreeEnergy:
         return plot_free_energy(self, ax, **style)
 
     def save(self, path: PathLike) -> None:
-        """Write a ``.csv`` table, a picture (``.png``, ``.pdf``, ``.svg``), or a PLUMED grid."""
+        """Write a ``.csv`` table, a ``.dat`` PLUMED grid, or a ``.png``, ``.pdf`` or ``.svg``."""
         from metashus.formats.surface import save_free_energy
 
         save_free_energy(self, path)
@@ -166,34 +183,8 @@ class FreeEnergy:
             return value, None
         return value, self._deviations.reshape(-1, shares.size) @ shares
 
-    def _share(self, region: Region) -> np.ndarray:
-        """Return the share of each cell that lies in `region`."""
-        if isinstance(region, str):
-            formula = condition(region)
-            share = self._probe(lambda *cvs: formula(dict(zip(self.names, cvs, strict=True))))
-        elif callable(region):
-            share = self._probe(region)
-        elif np.shape(region) == self.grid.shape:
-            share = np.asarray(region, dtype=float)
-        else:
-            raise SettingError(f"{shown(region)} is not a region. Give a condition: 'x < 0'.")
-        if not share.any():
-            raise SettingError(f"The region {shown(region)} holds no part of the CVs' range.")
-        return share
-
-    def _probe(self, holds: Callable[..., Any]) -> np.ndarray:
-        probes = _PROBES[self.values.ndim]
-        share = np.zeros(self.grid.shape)
-        for offsets in itertools.product((np.arange(probes) + 0.5) / probes, repeat=share.ndim):
-            points = [
-                axis.wrap(axis.edges[:-1] + offset * np.diff(axis.edges))
-                for axis, offset in zip(self.grid.axes, offsets, strict=True)
-            ]
-            share += holds(*np.meshgrid(*points, indexing="ij", sparse=True))
-        return share / probes**share.ndim
-
 
 def _log_sum(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return ln Σ exp(logs) along the last axis, and each term's share of the sum."""
-    totals = np.logaddexp.reduce(logs, axis=-1, keepdims=True)
-    return totals[..., 0], np.exp(logs - np.where(np.isfinite(totals), totals, 0.0))
+    shares, totals = log_normalised(logs)
+    return totals, np.exp(shares)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from metashus.base.errors import SettingError
+from metashus.base.errors import SettingError, shown
 from metashus.base.text import PathLike, replacing
 
 if TYPE_CHECKING:
@@ -37,6 +37,8 @@ def with_unit(label: str, unit: str) -> str:
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
     """Return `ax`, or the axes of a new pyplot figure."""
+    if ax is not None and not hasattr(ax, "plot"):
+        raise SettingError(f"ax={shown(ax)} is not a matplotlib Axes. To write a file, use save.")
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -93,14 +95,14 @@ def plot_map(
 ) -> "Axes":
     """Draw `values`, given on the grid of a surface of two CVs, with unvisited cells in grey."""
     across, up = surface.grid.axes
-    shown = np.ma.masked_invalid(np.where(surface.visited, values, np.nan).T)
+    masked = np.ma.masked_invalid(np.where(surface.visited, values, np.nan).T)
     style.setdefault("cmap", COLOUR_MAP)
     style.setdefault("rasterized", True)
-    mesh = ax.pcolormesh(across.edges, up.edges, shown, **style)
+    mesh = ax.pcolormesh(across.edges, up.edges, masked, **style)
     low, high = mesh.get_clim()
     if min(surface.grid.shape) > 1 and values is surface.values and high > low:
         levels = np.linspace(low, high, 12)[1:-1]
-        ax.contour(across.points, up.points, shown, levels, colors="white", linewidths=0.4)
+        ax.contour(across.points, up.points, masked, levels, colors="white", linewidths=0.4)
     ax.set_facecolor(UNVISITED)
     note = "" if surface.visited.all() else "; grey: unvisited"
     ax.figure.colorbar(mesh, ax=ax, label=label + note)

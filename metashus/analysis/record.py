@@ -113,7 +113,6 @@ class Record:
     block_length: int
     summed_steps: int
     log_step: float
-    deposits: int
     accepted: float
     inside: float
     strain: float

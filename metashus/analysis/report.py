@@ -41,6 +41,7 @@ def write_report(run: Run, path: PathLike) -> Path:
     except SettingError:  # The verdict has said why there is none.
         basins = []
     else:
+        surface._beyond = 0.0  # The verdict has said that too.
         _surface_section(page, run, surface)
         basins = find_basins(surface)
     if len(basins) > 1:

@@ -14,6 +14,8 @@ from metashus.analysis.observables import observe
 from metashus.analysis.record import Description, Record, tail
 from metashus.base import checks
 from metashus.base.errors import SettingError
+from metashus.base.grid import Grid
+from metashus.base.logs import log_normalised, with_floor
 from metashus.base.text import PathLike
 from metashus.cv.variable import as_cvs, grid_of
 
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from metashus.analysis.verdict import Verdict
+
+_SAMPLE = 20_000
 
 
 class Run:
@@ -119,7 +123,7 @@ class Run:
         weights = np.zeros(len(self._frames))
         if len(weights):
             first = self._first_frame
-            weights[first:] = np.exp(estimators.log_normalised(self.log_weights[first:])[0])
+            weights[first:] = np.exp(log_normalised(self.log_weights[first:])[0])
         return weights
 
     @property
@@ -140,10 +144,8 @@ class Run:
     @property
     def bias(self) -> np.ndarray:
         """V_bias on the grid."""
-        description, levels = self._description, self._record.levels
-        if description.floor:
-            log_floor = estimators.log_normalised(levels)[1] + np.log(description.floor)
-            levels = np.maximum(levels, log_floor)
+        description = self._description
+        levels = with_floor(self._record.levels, description.floor)
         return (description.a * self.kT * levels).reshape(description.grid.shape)
 
     @property
@@ -156,7 +158,7 @@ class Run:
     @property
     def theta(self) -> np.ndarray:
         """θ = θ̃/Σθ̃ on the grid."""
-        logs = estimators.log_normalised(self._record.levels)[0]
+        logs = log_normalised(self._record.levels)[0]
         return np.exp(logs).reshape(self._description.grid.shape)
 
     @property
@@ -197,6 +199,7 @@ class Run:
             raise SettingError(f"An unbiased run has no estimator={estimator!r}. Use 'reweight'.")
         return estimator
 
+    @checks.keywords
     def free_energy(
         self, estimator: str | None = None, *, along: Any = None, transient: float | None = None
     ) -> FreeEnergy:
@@ -214,19 +217,54 @@ class Run:
         """
         if transient is not None:
             return self.with_transient(transient).free_energy(estimator, along=along)
+        if self._reweights(estimator, along):
+            grid, histograms = self._histograms(along)
+            unit = self._description.energy_unit
+            surface = estimators.from_histograms(grid, histograms, self.kT, unit)
+        else:
+            first = self._history.first_block(self.transient)
+            surface = self._history.estimate(self._estimator(estimator), first)
+        surface._beyond = self._beyond if along is None else 1 - histograms.sum()
+        return surface
+
+    @cached_property
+    def _beyond(self) -> float:
+        """The share of the unbiased probability beyond bounds that have no wall, by some frames."""
+        description = self._description
+        frames = self._frames[self._first_frame :]
+        frames = frames[:: len(frames) // _SAMPLE + 1]
+        if not (self.out_of_bounds and len(frames)):
+            return 0.0
+        beyond = np.zeros(len(frames), dtype=bool)
+        parts = zip(
+            description.settings["cv"],
+            description.grid.axes,
+            description.cv_values(frames).T,
+            strict=True,
+        )
+        for cv, axis, values in parts:
+            beyond |= (axis.index(values) < 0) & ("wall" not in cv)
+        logs = (tail(frames, "bias") - tail(frames, "offset")) / self.kT
+        return float(np.exp(log_normalised(logs)[0]) @ beyond)
+
+    def _reweights(self, estimator: str | None, along: Any) -> bool:
+        if along is not None and estimator is not None and self._estimator(estimator) != "reweight":
+            raise SettingError(f"estimator={estimator!r} knows only the biased CVs. Leave it out.")
+        return along is not None or self._estimator(estimator) == "reweight"
+
+    def _histograms(self, along: Any) -> tuple[Grid, np.ndarray]:
+        """Return a grid, and the weighted histograms of the batches after the transient on it."""
         if along is None:
             first = self._history.first_block(self.transient)
-            return self._history.estimate(self._estimator(estimator), first)
-        if estimator is not None and self._estimator(estimator) != "reweight":
-            raise SettingError(f"estimator={estimator!r} knows only the biased CVs. Leave it out.")
-        cvs, first = as_cvs(along), self._first_frame
+            steps = max(self.steps - self._history.starts[first], 1)
+            return self._description.grid, self._history.histograms(slice(first, None)) / steps
+        cvs = as_cvs(along)
         grid = grid_of(cvs, "nm" * self._description.molecular)
         cells = grid.index(np.column_stack([self._observed(cv) for cv in cvs]))
-        weights = np.where(cells >= 0, self.weights[first:], 0.0)
+        weights = np.where(cells >= 0, self.weights[self._first_frame :], 0.0)
         cuts = estimators.batch_starts(len(cells))[1:]
         batches = zip(np.split(np.maximum(cells, 0), cuts), np.split(weights, cuts), strict=True)
-        histograms = np.array([np.bincount(c, w, grid.size) for c, w in batches])
-        return estimators.from_histograms(grid, histograms, self.kT, self._description.energy_unit)
+        return grid, np.array([np.bincount(c, w, grid.size) for c, w in batches])
 
     def _observed(self, observable: Any) -> np.ndarray:
         """Return an observable on the frames after the transient."""
@@ -239,6 +277,7 @@ class Run:
             )
         return values
 
+    @checks.keywords
     def mean(self, observable: Any, *, transient: float | None = None) -> Estimate:
         """Return the mean in the unbiased ensemble, by Theorem 3.1 (iii).
 

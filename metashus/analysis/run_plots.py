@@ -54,10 +54,11 @@ def plot_deposits(run: Run, ax: "Axes | None" = None) -> "Axes":
 
 def plot_difference(run: Run, a: Any, b: Any, ax: "Axes | None" = None) -> "Axes":
     """Draw F(b) − F(a) of each block of the run, and the final estimate with ±2 errors."""
-    final = run.free_energy().difference(a, b)
+    surface = run.free_energy()
     ax, history, values = _against_time(run, ax)[0], run._history, []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MetashusWarning)
+        final = surface.difference(a, b)
         for k in range(len(history.starts)):
             try:
                 values.append(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from metashus.analysis.basins import Basin, find_basins
-from metashus.analysis.free_energy import FreeEnergy
+from metashus.analysis.free_energy import MAX_BEYOND, FreeEnergy
 from metashus.analysis.record import MAX_STRAIN
 from metashus.analysis.run import Run
 from metashus.base.errors import SettingError
@@ -21,7 +21,7 @@ TOLERANCE = 0.3
 _RELEVANT = 8.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Verdict:
     """`reasons` say why a run is not converged, and `notes` what else there is to know."""
 
@@ -47,6 +47,8 @@ class Verdict:
         ]
         return "\n".join([self.headline, *lines])
 
+    __repr__ = __str__
+
 
 def judge(run: Run) -> Verdict:
     """Return the verdict on the default free energy of `run`."""
@@ -54,8 +56,9 @@ def judge(run: Run) -> Verdict:
         surface = run.free_energy()
     except SettingError as error:
         return Verdict((str(error),))
+    surface._beyond = 0.0  # That is a reason of its own below, so differences need not warn of it.
     if np.isnan(surface.error[surface.visited]).any() or not len(run.times):
-        return Verdict(("The run is too short for error bars.",))
+        return Verdict(("The run is too short, or its bias too still, for error bars.",))
     basins = find_basins(surface)
     visits = _visits(run, basins)
     reasons = (
@@ -140,10 +143,12 @@ def _sampling(run: Run) -> Iterator[str]:
             f"The walker spent {run.out_of_bounds:.0%} of its time beyond the CVs' bounds. "
             "Widen them, or set wall=."
         )
+    elif run._beyond > MAX_BEYOND:
+        yield f"{run._beyond:.0%} of the probability lies beyond the CVs' bounds. Widen them."
     if run.effective_sample_size < MIN_SAMPLES:
         yield (
             f"The effective sample size is low: {run.effective_sample_size:.0f} of "
-            f"{len(run.times):,} frames. Run for longer, or keep more frames."
+            f"{len(run.times):,} frames. Run for longer, or with a shorter stride."
         )
     if run._record.strain > MAX_STRAIN:
         yield f"The time step is too long: dt times the curvature is {run._record.strain:.2g}."

@@ -1,16 +1,19 @@
 """Checks of arguments. Each returns the clean value, or names the argument and the mend."""
 
+import functools
+import inspect
 import math
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from metashus.base.errors import SettingError, shown, suggestion
+from metashus.base.errors import CallError, SettingError, shown, suggestion
 
 #: Step counters are doubles, which count exactly up to here.
 MAX_COUNT = 2**53
+_Callable = TypeVar("_Callable", bound=Callable[..., Any])
 _MULTIPLE_OF_PI = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)?\*?(?:pi|π)(?:/([1-9]\d*\.?\d*))?")
 
 
@@ -137,8 +140,35 @@ def one_of(**given: Any) -> str:
 
 def instance(name: str, value: Any, kind: type, example: str) -> None:
     """Refuse a `value` that is not a `kind`."""
+    if isinstance(value, type) and issubclass(value, kind):
+        raise SettingError(f"{name} is the class {value.__name__}. Call it: {value.__name__}(...).")
     if not isinstance(value, kind):
-        raise SettingError(f"{name}={shown(value)} is of the wrong kind. Give, say, {example}.")
+        raise SettingError(
+            f"{name}={shown(value)} is of the wrong kind, or in the wrong place. "
+            f"Give, say, {example}."
+        )
+
+
+def keywords(target: _Callable) -> _Callable:
+    """Decorate a public function or class, so that a wrong keyword gets its nearest match."""
+    is_class = isinstance(target, type)
+    function: Any = target.__init__ if is_class else target
+    name, signature = target.__name__, inspect.signature(function)
+
+    @functools.wraps(function)
+    def checked(*args: Any, **given: Any) -> Any:
+        known = [key for key in signature.parameters if key != "self"]
+        for key in given.keys() - known:
+            raise CallError(f"{name} has no argument {key!r}. {suggestion(key, known)}")
+        try:
+            signature.bind(*args, **given)
+        except TypeError as error:
+            raise CallError(f"{name}: {error}. Its arguments are {', '.join(known)}.") from None
+        return function(*args, **given)
+
+    if is_class:
+        target.__init__ = checked  # type: ignore[method-assign]
+    return target if is_class else cast(_Callable, checked)
 
 
 def settle(settings: object, **values: Any) -> None:

@@ -19,6 +19,10 @@ class SettingError(MetashusError, ValueError):
     """An argument, a formula or a configuration key is not usable."""
 
 
+class CallError(SettingError, TypeError):
+    """A call has a keyword that is not known, or lacks an argument."""
+
+
 class FileError(MetashusError):
     """A file cannot be read or written."""
 
@@ -74,5 +78,5 @@ def require(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise MissingExtraError(
             f"This needs {module}, which cannot be imported ({error}). Install metashus with its "
-            f"extra [{extra}], or run: pip install {extra}"
+            f"extra [{extra}], or run: pip install {extra if module == extra else module}"
         ) from error

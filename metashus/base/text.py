@@ -52,7 +52,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
     path = Path(path)
     scratch = path.with_name(f".{path.stem[:100]}.{uuid.uuid4().hex[:8]}.part{path.suffix}")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        if not path.parent.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
         os.replace(scratch, path)
     except OSError as error:

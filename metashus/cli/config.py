@@ -116,4 +116,4 @@ class Config:
             like = next((sim for sim in sims.values() if sim._model.rule.a), None)
             sims = {name: match_first_deposit(sim, like or sim) for name, sim in sims.items()}
         chosen = {key: options[key] for key in _OF_COMPARE if key in options}
-        return {"sims": sims, "steps": self.steps, "replicas": 16} | chosen
+        return {"sims": sims, "steps": self.steps} | chosen

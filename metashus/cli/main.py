@@ -90,6 +90,7 @@ def _finish(sim: Any, steps: int | None, folder: Path) -> None:
         click.echo(f"Stopped. Go on with: metashus resume {folder}", err=True)
         sys.exit(130)
     click.echo(f"{result.steps:,} steps, seed {result.seed}, in {folder}\n{result.verdict()}")
+    click.echo(f"The free energy is in {folder / 'fes.dat'}. For more: metashus report {folder}")
 
 
 @cli.command()

@@ -104,6 +104,7 @@ class Switched(Geometric):
         )
 
 
+@checks.keywords
 @dataclass(frozen=True)
 class coordination(Switched):
     """Σ s(r_ij) over the pairs of `atoms` with `others`, or within `atoms`. A pair counts once."""
@@ -127,6 +128,7 @@ class coordination(Switched):
         return _coordination, [self.r0, self.n, self.m, len(pairs), *(i for p in pairs for i in p)]
 
 
+@checks.keywords
 @dataclass(frozen=True)
 class coordination_moment(Switched):
     """mean((c_i − mean c)^order), where c_i = Σ_j s(r_ij) within `atoms`. Order 1 is mean c."""

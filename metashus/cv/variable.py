@@ -22,6 +22,7 @@ from metashus.formula.parser import NAME
 _BINS_PER_SIGMA = 5
 
 
+@checks.keywords
 @dataclass(frozen=True)
 class CV:
     """A collective variable ξ(x), and how the bias resolves it.

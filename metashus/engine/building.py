@@ -18,6 +18,8 @@ from metashus.cv.variable import CV
 from metashus.engine.settings import ORIGIN, Table
 from metashus.fields.space import Particles
 
+_TOP_LEVEL = ("steps", "seed", "kT", "beta", "temperature", "start", "stride", "walkers")
+
 
 def check_keys(where: str, table: Any, known: Collection[str]) -> Table:
     """Return a copy of `table`, or refuse a key that is not `known` and offer the nearest."""
@@ -25,9 +27,9 @@ def check_keys(where: str, table: Any, known: Collection[str]) -> Table:
         raise SettingError(f"{where} must be a table of keys, but is {shown(table)}.")
     for key in table:
         if key not in known:
-            raise SettingError(
-                f"{where} has the unknown key {shown(key)}. {suggestion(key, known)}"
-            )
+            above = key in _TOP_LEVEL and where.startswith("[")
+            mend = "It belongs above the first table." if above else suggestion(key, known)
+            raise SettingError(f"{where} has the unknown key {shown(key)}. {mend}")
     return dict(table)
 
 
@@ -55,8 +57,8 @@ def call(where: str, function: Callable[..., Any], table: Any, also: Collection[
 
 
 def _of_kind(where: str, kinds: Mapping[str, Any], table: Any, key: str = "kind") -> Any:
-    check_keys(where, table, {key, *(name for kind in kinds.values() for name in _keys(kind))})
-    if key not in table:
+    if not isinstance(table, Mapping) or key not in table:
+        check_keys(where, table, [key, *(name for kind in kinds.values() for name in _keys(kind))])
         raise SettingError(f"{where} needs the key {key!r}: one of {', '.join(kinds)}.")
     with inside(where):
         kind = kinds[checks.choice(key, table[key], kinds)]

@@ -1,6 +1,7 @@
 """What the built-in and the OpenMM simulation share: running in chunks, and saving."""
 
 import contextlib
+import inspect
 import math
 import secrets
 import time
@@ -16,9 +17,11 @@ from metashus.base import checks
 from metashus.base.errors import SettingError, warn
 from metashus.base.progress import progress
 from metashus.base.text import PathLike
-from metashus.bias.model import Arena, BiasModel, Thermostat
+from metashus.base.thermostat import Thermostat
+from metashus.bias.model import Arena, BiasModel
 from metashus.cv.variable import as_cvs, grid_of
 from metashus.engine.batch import Batch
+from metashus.engine.building import check_keys
 from metashus.engine.chunks import budgets, deferred_signals
 from metashus.engine.conditions import Until
 from metashus.engine.ledger import Keeping
@@ -31,7 +34,7 @@ from metashus.methods import Method
 MAX_WALKERS = 4096
 #: The most frames, and the most bytes of them, that a run keeps when it is given no stride.
 _ALONE, _IN_ENSEMBLE = (2**16, 2**26), (2**12, 2**23)
-_MAX_FRAME_BYTES = 2**34
+_MAX_BYTES = 2**34
 _STORED_STRIDE = 1000
 
 
@@ -50,8 +53,6 @@ class Driver(ABC):
     _first_budget = 1
     #: The description of the run, which a subclass sets through `_describe`.
     _description: Description
-    #: The subclass's own arguments, for `replace`.
-    _arguments: dict[str, Any]
 
     def __init__(
         self,
@@ -113,12 +114,19 @@ class Driver(ABC):
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy at step 0 with some arguments changed, the same seed and no output."""
-        arguments = self._arguments | {"cvs": self.cvs, "method": self.method, "seed": self.seed}
+        arguments = self._arguments(changes) | {
+            "cvs": self.cvs,
+            "method": self.method,
+            "seed": self.seed,
+        }
         arguments |= {"stride": self._stride, "walkers": self.walkers}
-        if {"kT", "beta", "temperature"} & changes.keys():
-            arguments = {k: v for k, v in arguments.items() if k not in ("kT", "temperature")}
         make: Any = type(self)
+        check_keys("replace", changes, inspect.signature(make).parameters)
         return make(**arguments | changes)
+
+    @abstractmethod
+    def _arguments(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """Return the subclass's own arguments. It may take out of `changes` what it sees to."""
 
     def _attachments(self) -> dict[str, str]:
         """Return the text files, by name, that a stored run needs beside its settings."""
@@ -182,14 +190,15 @@ class Driver(ABC):
     def _frame_bytes(self) -> int:
         return 8 * self.walkers * self._description.columns
 
-    def _check_memory(self, steps: int, replicas: int = 1) -> None:
-        needed = self._stride and steps // self._stride * self._frame_bytes * replicas
-        if needed and needed > _MAX_FRAME_BYTES:
+    def _check_memory(self, steps: int, replicas: int | None = None) -> None:
+        keeping = self._keeping(ensemble=replicas is not None)
+        frames, cells = steps // keeping.stride_at(steps), self._model.grid.size
+        needed = (frames * self._frame_bytes + 16 * keeping.blocks * cells) * (replicas or 1)
+        if needed > _MAX_BYTES:
             raise SettingError(
-                f"{steps:,} steps at stride={self._stride} need {needed / 2**30:,.0f} GiB of "
-                "frames, "
-                f"past the limit of {_MAX_FRAME_BYTES // 2**30}. Raise the stride, leave it out, "
-                "or stream one run to disk with output=."
+                f"{replicas or 1:,} run(s) of {frames:,} frames on {cells:,} grid points need "
+                f"{needed / 2**30:,.0f} GiB, past the limit of {_MAX_BYTES // 2**30}. "
+                "Raise the stride, use fewer replicas, or stream one run to disk with output=."
             )
 
     @property
@@ -197,6 +206,7 @@ class Driver(ABC):
         """The steps done so far."""
         return 0 if self._batch is None else self._batch.ledger.steps
 
+    @checks.keywords
     def run(self, steps: int | None = None) -> Run:
         """Advance by `steps`, and return a `Run` of everything so far.
 
@@ -217,6 +227,7 @@ class Driver(ABC):
         ):
             batch = self._own_batch()
             batch.refresh()
+            self._stream(batch)  # A second Ctrl-C may have left a chunk behind.
             try:
                 self._advance(batch, last, caught)
             except Exception:

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from metashus.analysis.record import FRAME_TAIL, Record
+from metashus.base.logs import log_normalised, with_floor
 from metashus.bias.model import BiasModel
 from metashus.bias.state import STATE
 from metashus.engine.bookkeeping import PLAN
@@ -73,9 +75,11 @@ class Ledger:
         self.state, self.table = aligned_zeros(STATE.size, width), aligned_zeros(width, model.row)
         self.table[:, :cells] = levels
         rule = model.rule
-        log_sum = _log_sum_exp(levels)
-        felt = np.maximum(levels, log_sum + math.log(rule.floor)) if rule.floor else levels
-        start = {"log_sum": log_sum, "log_flat": _log_sum_exp(levels - rule.a * felt)}
+        flattened = levels - rule.a * with_floor(levels, rule.floor)
+        start: dict[str, Any] = {
+            "log_sum": log_normalised(levels)[1],
+            "log_flat": log_normalised(flattened)[1],
+        }
         start |= {"wait": rule.pace, "review_in": model.review_interval, "log_step": -math.inf}
         for name, value in start.items():
             STATE.view(self.state, name)[...] = value
@@ -178,7 +182,6 @@ class Ledger:
             block_length=self.block_length,
             summed_steps=steps // interval * interval,
             log_step=float(STATE.view(self.state, "log_step")[lane]),
-            deposits=int(STATE.view(self.state, "deposits")[lane]),
             accepted=accepted,
             inside=inside,
             strain=strain,
@@ -196,7 +199,3 @@ class Ledger:
         self.table[0] = np.concatenate([record.levels, arrays["bias.spare"]])
         self.blocks[0, : len(record.blocks)] = record.blocks
         self.block_length = record.block_length
-
-
-def _log_sum_exp(logs: np.ndarray) -> float:
-    return float(logs.max() + np.log(np.sum(np.exp(logs - logs.max()))))

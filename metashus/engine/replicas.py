@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from metashus.analysis.ensemble import Ensemble, ExitTimes
+from metashus.analysis.ensemble import Ensemble
+from metashus.analysis.exits import ExitTimes
 from metashus.analysis.record import Record
 from metashus.analysis.run import Run
 from metashus.base import checks
@@ -84,6 +85,7 @@ def run_ensembles(
     return ensembles
 
 
+@checks.keywords
 def run_ensemble(
     sim: Driver, steps: int, replicas: int, threads: int | None = None, executor: Any = None
 ) -> Ensemble:
@@ -142,6 +144,7 @@ def many_exit_times(
     return [ExitTimes(np.abs(row).astype(np.int64), row < 0) for row in exits]
 
 
+@checks.keywords
 def exit_times(
     sim: Driver,
     until: Any,

@@ -48,7 +48,7 @@ def describe_integrator(integrator: Any) -> Table:
 
 def describe_potential(potential: potentials.Potential) -> Table:
     """Return a potential's table."""
-    if potential._arguments is not None:
+    if type(potential) in potentials._MODELS.values() and potential._arguments is not None:
         return _plain({"model": _kind(potentials._MODELS, potential), **potential._arguments})
     if isinstance(potential, potentials.ASE) or (
         hasattr(potential, ORIGIN) and not isinstance(potential.energy, str)

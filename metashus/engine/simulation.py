@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 
 from metashus.base import checks, units
-from metashus.base.errors import SettingError, SimulationError, shown
+from metashus.base.errors import SettingError, SimulationError, shown, warn
 from metashus.base.text import PathLike
-from metashus.bias.model import Thermostat
+from metashus.base.thermostat import Thermostat
 from metashus.cv.variable import field_of
-from metashus.engine.batch import CompiledBatch
 from metashus.engine.chunks import budgets
+from metashus.engine.compiled import CompiledBatch
 from metashus.engine.conditions import Until
 from metashus.engine.driver import Driver
 from metashus.engine.failures import what_is_not_finite
 from metashus.engine.ledger import Keeping
 from metashus.engine.program import System
+from metashus.engine.search import Search
 from metashus.engine.settings import describe_integrator, describe_potential
 from metashus.fields.function import FunctionField
 from metashus.fields.space import Space
+from metashus.fields.symbolic import FormulaField
 from metashus.integrators import Integrator
 from metashus.jit.lanes import WIDTH
 from metashus.methods import Method
@@ -29,6 +31,7 @@ from metashus.potentials import Potential
 _TALLY = 8
 
 
+@checks.keywords
 class Simulation(Driver):
     """Adaptive biased sampling of a potential.
 
@@ -71,7 +74,7 @@ class Simulation(Driver):
         overwrite: bool = False,
         checkpoint_seconds: float = 10.0,
     ) -> None:
-        checks.instance("potential", potential, Potential, "ms.Potential('x^2')")
+        checks.instance("potential", potential, Potential, "ms.Potential(formula or function)")
         checks.instance("integrator", integrator, Integrator, "ms.integrators.Metropolis(0.1)")
         thermostat = Thermostat.given(kT, beta, temperature)
         thermostat = replace(thermostat, kelvin=thermostat.kelvin or potential._molecular)
@@ -88,16 +91,25 @@ class Simulation(Driver):
             self.seed,
         )
         self._check_system()
-        starts = self._start if len(np.unique(self._start, axis=0)) > 1 else self._start[0]
-        plain = thermostat.arguments() | {"start": starts.tolist()}
-        self._arguments = plain | {"potential": potential, "integrator": integrator}
         self._first_budget = 1024 if self._parallel and space.size < 10 else 1
-        settings = plain | {
+        settings = self._plain_arguments() | {
             "potential": describe_potential(potential),
             "integrator": describe_integrator(integrator),
         }
         self._describe(space, settings, not integrator._adjusted, potential)
         self._store_in(output, overwrite, checkpoint_seconds)
+
+    def _plain_arguments(self) -> dict[str, Any]:
+        starts = self._start if len(np.unique(self._start, axis=0)) > 1 else self._start[0]
+        return self._model.arena.thermostat.arguments() | {"start": starts.tolist()}
+
+    def _arguments(self, changes: dict[str, Any]) -> dict[str, Any]:
+        arguments = self._plain_arguments() | {
+            "potential": self.potential,
+            "integrator": self.integrator,
+        }
+        warmer = {"kT", "beta", "temperature"} & changes.keys()
+        return arguments | dict.fromkeys(("kT", "temperature") if warmer else ())
 
     def _starting_points(self, start: Any) -> tuple[Space, np.ndarray]:
         if start is None:
@@ -124,6 +136,14 @@ class Simulation(Driver):
                 f"({low[j]:g}, {high[j]:g}). Start between them."
             )
         system.integrator._numbers(self.kT, space)
+        if isinstance(system.energy, FormulaField):
+            formulas = [
+                f.formula for f in (system.energy, *system.cvs) if isinstance(f, FormulaField)
+            ]
+            if unused := sorted(
+                set(self.potential.params).difference(*(f.names for f in formulas))
+            ):
+                warn(f"No formula uses the params {shown(unused)}.")
         system.energy.prepare("the potential", first, system.integrator._uses_gradient)
         for cv, field in zip(self.cvs, system.cvs, strict=True):
             field.prepare(f"the CV {cv.name!r}", first, system.needs_cv_gradients)
@@ -160,8 +180,8 @@ class Simulation(Driver):
     ) -> Iterator[int]:
         lanes = self._lanes(len(replicas)) if until.vectorises else 1
         keeping = Keeping(1, None, 1, 1, 0)
-        batch = CompiledBatch(self._system, self._start, keeping, replicas[:lanes], until)
-        return batch.find_exits(replicas, max_steps, exits, budgets(self._first_budget))
+        search = Search(self._system, self._start, keeping, replicas[:lanes], until)
+        return search.run(replicas, max_steps, exits, budgets(self._first_budget))
 
     def _start_values(self) -> tuple[np.ndarray, np.ndarray]:
         return self._start, np.column_stack([f.evaluate(self._start)[0] for f in self._system.cvs])

@@ -26,7 +26,8 @@ _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "
 class Callback:
     """``double f(double *x, double *g)``. It returns the value, or fills g with the gradient.
 
-    The function gets a copy of x. If it raises, the result is NaN, which stops the run.
+    The function gets a copy of x. If it raises, the result is NaN, which stops the run. Compiled
+    code is used only if it agrees with Python at the `probes`, of shape (points, coordinates).
 
     Attributes
     ----------
@@ -36,20 +37,36 @@ class Callback:
         Why numba could not compile the function. Empty if it did.
     """
 
-    def __init__(self, function: Function, params: Mapping[str, float], size: int, vector: bool):
+    def __init__(
+        self, function: Function, params: Mapping[str, float], probes: np.ndarray, vector: bool
+    ):
         self._pending: BaseException | None = None
         self._call = functools.partial(function, **params)
-        self._size, self._vector = size, vector
+        self._size, self._vector = probes.shape[1], vector
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", numba.NumbaWarning)
-                self._pointer = _compile(function, params, size, vector).ctypes
+                self._pointer = _compile(function, params, self._size, vector).ctypes
+                self._compare(probes)
             self.obstacle = ""
         except Exception as error:  # numba fails in many ways, and all mean the same here.
             lines = [line for line in str(error).splitlines() if line and "pipeline" not in line]
             self.obstacle = (lines or [type(error).__name__])[0].strip()[:120]
             self._pointer = _PROTOTYPE(self._interpret)
         self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value
+
+    def _compare(self, probes: np.ndarray) -> None:
+        """Compiled code is not quite Python: there, 10**-n is 0 for an integer n."""
+        for x in probes:
+            try:
+                with np.errstate(all="ignore"):
+                    expected = np.asarray(self._call(x.copy()), dtype=float)
+            except Exception:  # The probe has left the function's domain.
+                continue
+            point, g = x.copy(), np.empty_like(x)
+            value = self._pointer(*(np.ctypeslib.as_ctypes(array) for array in (point, g)))
+            if not np.allclose(g if self._vector else value, expected, 1e-8, 1e-11, equal_nan=True):
+                raise ValueError("compiled, it gives other values")
 
     def _interpret(self, x: int, g: int) -> float:
         buffer = ctypes.c_double * self._size
@@ -76,16 +93,16 @@ def _compile(function: Function, params: Mapping[str, float], size: int, vector:
     call = _jitted(function, {}, params)
 
     def value(x_pointer: Any, g_pointer: Any) -> Any:
-        x, copy = numba.carray(x_pointer, size), numba.carray(g_pointer, size)
-        for j in range(size):
-            copy[j] = x[j]
+        x, g = numba.carray(x_pointer, size), numba.carray(g_pointer, size)
         try:
             if vector:
-                result = call(copy)
+                result = call(x.copy())
                 for j in range(size):
-                    copy[j] = result[j]
+                    g[j] = result[j]
                 return 0.0
-            return call(copy) * 1.0
+            for j in range(size):
+                g[j] = x[j]
+            return call(g) * 1.0
         except Exception:
             return math.nan
 

@@ -33,6 +33,12 @@ def central_differences(address: int, x: Row, g: Row, spare: Row, size: int, per
         g[j] = change / (2.0 * h)
 
 
+def _beside(point: np.ndarray, scale: float = 1.0) -> np.ndarray:
+    """Return three points near one, which is itself often a minimum or a point of symmetry."""
+    offsets = np.random.default_rng(0).normal(size=(3, point.size))
+    return point + scale * offsets * np.array([[1e-3], [1e-2], [3e-2]])
+
+
 def name_of(function: Any) -> str:
     """Return what to call a function in a message."""
     return getattr(function, "__name__", type(function).__name__)
@@ -58,6 +64,7 @@ class FunctionField(Field):
         self.space, self._function, self._gradient = space, function, gradient
         self._params, self._period, self._trusted = dict(params), period, trusted
         self._callbacks: dict[bool, tuple[bytes, Callback]] = {}
+        self._probes = _beside(np.zeros(space.size), 30)
         self.origin = f" ({name_of(function)})"
 
     def __getstate__(self) -> dict[str, Any]:
@@ -69,7 +76,7 @@ class FunctionField(Field):
         assert function is not None
         known, callback = self._callbacks.get(vector, (b"", None))
         if callback is None or (not callback.obstacle and known != fingerprint(function)):
-            callback = Callback(function, self._params, self.space.size, vector)
+            callback = Callback(function, self._params, self._probes, vector)
             self._callbacks[vector] = (fingerprint(function), callback)
         return callback
 
@@ -96,11 +103,12 @@ class FunctionField(Field):
 
     def prepare(self, role: str, start: np.ndarray, gradient: bool) -> None:
         self._try(self._function, role, start, ())
+        self._probes = _beside(start)
         if self._trusted:
             return
         if self._gradient is not None:
             self._try(self._gradient, f"the gradient of {role}", start, (self.space.size,))
-            self._check_gradient(role, start)
+            self._check_gradient(role)
         elif gradient:
             warn(
                 f"No gradient was given for {role}, so central differences stand in, at "
@@ -125,9 +133,12 @@ class FunctionField(Field):
         try:
             result = function(x.copy(), **self._params)
         except Exception as error:
+            form = (
+                f" It must take one 1-D array of {self.space.size} coordinate(s), then any params."
+            )
+            hint = form if isinstance(error, TypeError | IndexError | ValueError) else ""
             raise SettingError(
-                f"{called} raised {error!r} at {self.space.describe(x)}. It must take one 1-D "
-                f"array of {self.space.size} coordinate(s){', then params' * bool(self._params)}."
+                f"{called} raised {error!r} at {self.space.describe(x)}.{hint}"
             ) from error
         try:
             fits = np.shape(result) == shape and np.asarray(result).dtype.kind in "biuf"
@@ -140,13 +151,10 @@ class FunctionField(Field):
                 "array, even for one coordinate: write x[0]."
             )
 
-    def _check_gradient(self, role: str, start: np.ndarray) -> None:
-        """Compare the gradient with differences beside the start, which is often a minimum."""
-        offsets = np.random.default_rng(0).normal(size=(3, start.size))
-        points = start + offsets * np.array([[1e-3], [1e-2], [3e-2]])
+    def _check_gradient(self, role: str) -> None:
         numeric = FunctionField(self._function, None, self.space, self._params, self._period)
-        numeric._callbacks = self._callbacks
-        for point in points:
+        numeric._callbacks, numeric._probes = self._callbacks, self._probes
+        for point in self._probes:
             try:
                 (value,), (expected,) = numeric.evaluate(point[None], True)
                 assert self._gradient is not None

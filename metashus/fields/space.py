@@ -12,6 +12,7 @@ from metashus.base.errors import SettingError, shown
 MAX_COORDINATES = 30_000
 
 
+@checks.keywords
 @dataclass(frozen=True)
 class Particles:
     """Says that a potential's coordinates are particles: x0, y0, z0, x1, y1, and so on.

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from metashus.analysis.record import Description, Record
-from metashus.base.errors import FileError, reason, warn
+from metashus.base.errors import FileError, warn
 from metashus.base.grid import Axis, Grid
 from metashus.base.text import PathLike, read_text
 from metashus.fields.space import Particles, Space
@@ -82,7 +82,7 @@ def read_manifest(folder: PathLike) -> Manifest:
     """Read a stored run's ``run.json``."""
     path = Path(folder) / MANIFEST
     if not path.is_file():
-        raise FileError(f"{folder} holds no run: there is no {MANIFEST}. Give what output= named.")
+        raise FileError(f"{folder} holds no run: there is no {MANIFEST}. Give a run's folder.")
     try:
         table = json.loads(read_text(path))
         if table["format"] != FORMAT:
@@ -130,37 +130,44 @@ def stored_frames(folder: Path, description: Description, length: int) -> np.nda
     return np.memmap(folder / FRAMES, "<f8", "r", shape=(length // 8 // columns, columns))
 
 
-def _read_checkpoint(path: Path, description: Description, streams: tuple[str, ...]) -> Checkpoint:
+def require_lengths(folder: Path, lengths: dict[str, int]) -> None:
+    """Refuse streams that have lost some of what was written to them."""
+    for name, length in lengths.items():
+        if size_of(folder / name) < length:
+            raise FileError(
+                f"{folder / name} is missing, or shorter than the {length:,} bytes that the run "
+                "wrote. Put it back. Nothing else was changed."
+            )
+
+
+def size_of(path: Path) -> int:
+    """Return a file's length, or 0 if there is none."""
+    return path.stat().st_size if path.exists() else 0
+
+
+def _read_checkpoint(path: Path, description: Description) -> Checkpoint:
     with open(path, "rb") as file, np.load(file, allow_pickle=False) as members:
         arrays = {name: members[name] for name in members.files}
     lengths = {name: int(arrays[f"length.{name}"]) for name in STREAMS}
-    for name in streams:
-        stream = path.with_name(name)
-        if (stream.stat().st_size if stream.exists() else 0) < lengths[name]:
-            raise ValueError(
-                f"{name} is missing, or shorter than the {lengths[name]:,} bytes written"
-            )
+    require_lengths(path.parent, {FRAMES: lengths[FRAMES]})
     values: dict[str, Any] = {name: arrays[f"record.{name}"] for name in _RECORDED}
     values = {name: value if value.ndim else value.item() for name, value in values.items()}
     record = Record(frames=stored_frames(path.parent, description, lengths[FRAMES]), **values)
     return Checkpoint(path, record, arrays, lengths, json.loads(arrays["settings"].tobytes()))
 
 
-def read_checkpoint(
-    folder: PathLike, description: Description, streams: tuple[str, ...] = STREAMS
-) -> Checkpoint | None:
-    """Return the newest checkpoint that is whole, with its `streams`. None if none was written."""
+def read_checkpoint(folder: PathLike, description: Description) -> Checkpoint | None:
+    """Return the newest checkpoint that is whole, or None if none was written."""
     faults: list[str] = []
     # A writer may rename the newest between our two looks, so we look for it again.
     for name in (*CHECKPOINTS, CHECKPOINTS[0]):
         path = Path(folder) / name
         try:
-            checkpoint = _read_checkpoint(path, description, streams)
+            checkpoint = _read_checkpoint(path, description)
         except FileNotFoundError:
             continue
-        except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
-            damage = reason(error) if "missing" in str(error) else "it is damaged"
-            faults.append(f"{path} cannot be used: {damage}.")
+        except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile):
+            faults.append(f"{path} cannot be used: it is damaged.")
             continue
         if faults:
             warn(f"{faults[0]} Going back to the one before, at step {checkpoint.record.steps:,}.")

@@ -6,6 +6,8 @@ import numpy as np
 
 from metashus.analysis.free_energy import FreeEnergy
 from metashus.analysis.plots import new_figure, save_figure
+from metashus.analysis.regions import derivatives
+from metashus.base.errors import SettingError
 from metashus.base.text import PathLike, write_csv, write_text
 from metashus.formats.plumed.writing import field_names, grid_text
 
@@ -21,22 +23,13 @@ def save_free_energy(surface: FreeEnergy, path: PathLike) -> None:
         columns = [*np.meshgrid(*surface.axes, indexing="ij"), surface.values, surface.error]
         rows = np.column_stack([column.ravel() for column in columns]).tolist()
         write_csv(path, [*surface.names, "free_energy", "error"], rows)
+    elif suffix not in ("", ".dat", ".txt"):
+        raise SettingError(f"{path} must end in .csv, .dat, .txt, .png, .pdf or .svg.")
     else:
         names = field_names(grid)
-        slopes = {f"der_{name}": _slope(surface, k) for k, name in enumerate(names)}
+        slopes = {
+            f"der_{name}": derivatives(surface.values, k, axis)[0] * axis.resolution
+            for k, (name, axis) in enumerate(zip(names, grid.axes, strict=True))
+        }
         table = {"file.free": surface.values, **slopes, "error": surface.error}
         write_text(path, grid_text(grid.axes, names, table))
-
-
-def _slope(surface: FreeEnergy, k: int) -> np.ndarray:
-    """Return ∂F/∂(CV k) by central differences, and zero beside unvisited points."""
-    axis, widths = surface.grid.axes[k], [(j == k, j == k) for j in range(surface.values.ndim)]
-    with np.errstate(invalid="ignore"):
-        if axis.periodic:
-            padded = np.pad(surface.values, np.array(widths, dtype=int), "wrap")
-        else:
-            padded = np.pad(
-                surface.values, np.array(widths, dtype=int), "reflect", reflect_type="odd"
-            )
-        slope = np.gradient(padded, axis.spacing, axis=k).take(range(1, axis.size + 1), axis=k)
-    return np.where(np.isfinite(slope), slope, 0.0)

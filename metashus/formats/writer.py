@@ -23,6 +23,7 @@ from metashus.formats import store
 from metashus.formats.plumed.writing import ColvarFormat, HillsFormat
 
 _OURS = (store.MANIFEST, *store.CHECKPOINTS, *store.STREAMS, store.SURFACE)
+_PIECE = 100_000
 
 
 class Writer:
@@ -113,6 +114,9 @@ class Writer:
                 raise FileError(
                     f"{self.folder} has changed since this simulation wrote it. Resume it."
                 )
+            if store.size_of(self.folder / store.COLVAR) < self._lengths[store.COLVAR]:
+                self._lengths[store.COLVAR] = 0  # The frames give it again.
+            store.require_lengths(self.folder, self._lengths)
             with self._writing():
                 for scratch in [*self.folder.glob(".*.part.*"), self._unusable]:
                     if scratch is not None:
@@ -124,9 +128,7 @@ class Writer:
                     file = stack.enter_context(open(self.folder / name, "ab", buffering=0))
                     file.truncate(self._lengths[name])
                     self._files[name] = file
-                for name, form in ((store.COLVAR, self._colvar), (store.HILLS, self._hills)):
-                    if name in self._files and not self._lengths[name]:
-                        self._write(name, form.header().encode())
+                self._start_texts()
             # Text is formatted on a second thread, while the compiled loop goes on.
             self._pool = stack.enter_context(ThreadPoolExecutor(1))
             self.due = time.monotonic() + self.seconds
@@ -151,6 +153,18 @@ class Writer:
         while view:
             view = view[self._files[name].write(view) :]
         self._lengths[name] += len(data)
+
+    def _start_texts(self) -> None:
+        if self._hills.applies and not self._lengths[store.HILLS]:
+            self._write(store.HILLS, self._hills.header().encode())
+        if not self._lengths[store.COLVAR]:
+            self._write(store.COLVAR, self._colvar.header().encode())
+            frames = store.stored_frames(
+                self.folder, self._description, self._lengths[store.FRAMES]
+            )
+            for first in range(0, len(frames), _PIECE):
+                rows = self._colvar.rows(frames[first : first + _PIECE], first, self.stride)
+                self._write(store.COLVAR, rows.encode())
 
     def _append(self, frames: np.ndarray, hills: np.ndarray) -> None:
         first = self._lengths[store.FRAMES] // 8 // self._description.columns

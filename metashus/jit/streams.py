@@ -14,7 +14,6 @@ from metashus.jit.memory import Row, lane
 from metashus.jit.source import Source
 from metashus.jit.vmath import log_of_normal, quarter_turns
 
-MAX_STREAMS = 2**32
 _LOW = 0xFFFFFFFF
 
 

@@ -28,6 +28,7 @@ def growth(q: Record, b: Record, level: Real, log_ratio: Real) -> tuple[Real, Re
     return log_step + log_ratio, log_step, memory
 
 
+@checks.keywords
 @dataclass(frozen=True)
 class SHUS(Method):
     """θ̃(i) ← θ̃(i) + γ/g_α(S)·S·ρ(θ(i)) on the walker's stratum, with S = Σ θ̃ and θ = θ̃/S.

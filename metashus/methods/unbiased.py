@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+from metashus.base import checks
 from metashus.bias.model import Arena, Rule
 from metashus.methods.method import Method
 
 
+@checks.keywords
 @dataclass(frozen=True)
 class Unbiased(Method):
     """Plain sampling. The free energy comes from the histogram of the CVs."""

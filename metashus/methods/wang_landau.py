@@ -38,6 +38,7 @@ def halve_if_flat(q: Record, b: Record, levels: Row, before: Row, cells: int) ->
             before[i] = levels[i]
 
 
+@checks.keywords
 @dataclass(frozen=True)
 class WangLandau(Method):
     """θ̃(i) ← θ̃(i)·(1 + γ_n·ρ(θ(i))/θ(i)) on the walker's stratum, with γ_n set beforehand.

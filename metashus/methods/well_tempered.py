@@ -7,7 +7,8 @@ from typing import Any
 from metashus.base import checks, units
 from metashus.base.errors import SettingError
 from metashus.base.grid import Axis, Grid
-from metashus.bias.model import Arena, Rule, Thermostat
+from metashus.base.thermostat import Thermostat
+from metashus.bias.model import Arena, Rule
 from metashus.jit.lanes import Real, inline, where
 from metashus.jit.memory import Record
 from metashus.methods.method import Method, exponent_alpha, switch_step
@@ -30,6 +31,7 @@ def growth(q: Record, b: Record, level: Real, log_ratio: Real) -> tuple[Real, Re
     return log_rate - q.tempering * level, log_rate - q.tempering * b.log_sum, log_r
 
 
+@checks.keywords
 @dataclass(frozen=True, kw_only=True)
 class WellTempered(Method):
     """dV_bias/dt = ω·r·exp(−V_bias/ΔT)·δ(ξ − z). The bias tends to −a·F, with a = ΔT/(T + ΔT).
@@ -143,6 +145,7 @@ class WellTempered(Method):
             first_gain=first_gain,
         )
 
+    @checks.keywords
     def to_shus(
         self,
         kT: Any = None,

@@ -1,6 +1,8 @@
 """One replica on OpenMM: a context for each walker, under one bias."""
 
+import contextlib
 import math
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +22,7 @@ from metashus.engine.ledger import Keeping
 from metashus.openmm.bias_force import BiasForce
 
 _XML = openmm.XmlSerializer
+_GENERATOR = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,12 @@ class MolecularBatch(Batch):
         self._values, self._points = self._bias.field("here.site.value"), self._bias.field("here.x")
         self._deposits = STATE.view(self.ledger.state, "deposits")
         self._parked: dict[int, bytes] = {}
-        self._build()
+        with self._turn():
+            self._build()
+
+    def _turn(self) -> contextlib.AbstractContextManager[Any]:
+        """Threads must take turns on the Reference platform's one generator."""
+        return _GENERATOR if self._blueprint.platform == "Reference" else contextlib.nullcontext()
 
     def _build(self) -> None:
         """Make the contexts. The seeds depend on the step, so a resumed run never repeats noise."""
@@ -111,7 +119,7 @@ class MolecularBatch(Batch):
         return [getattr(i, name)() for i in integrators for name in getters if hasattr(i, name)]
 
     def _park(self, w: int) -> None:
-        """Keep a walker's place in the Reference platform's one generator per process."""
+        """Keep a walker's place in that generator."""
         if self._blueprint.platform == "Reference":
             self._parked[w] = self.walkers[w].context.createCheckpoint()
 
@@ -165,6 +173,11 @@ class MolecularBatch(Batch):
         return self._points[:, :-9], self._values
 
     def advance(self, last: int) -> None:
+        with self._turn():
+            self._unpark(0)
+            self._advance(last)
+
+    def _advance(self, last: int) -> None:
         ledger = self.ledger
         last, done = ledger.prepare(last), ledger.steps
         next_frame, self.intact = PLAN.view(ledger.plan, "next_frame"), False

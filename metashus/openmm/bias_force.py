@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import openmm
 
+from metashus.base.logs import with_floor
 from metashus.bias.model import BiasModel
-from metashus.bias.state import STATE
 from metashus.engine.ledger import Ledger
 
 _LINEAR = ("s{0}", "t{0}")
@@ -79,11 +79,8 @@ class BiasForce:
 
     def update(self, ledger: Ledger, contexts: Sequence[openmm.Context]) -> None:
         """Hand the ledger's bias to the contexts."""
-        rule, levels = self._model.rule, ledger.table[0].take(self._cells)
-        if rule.floor:
-            levels = np.maximum(
-                levels, STATE.view(ledger.state, "log_sum")[0] + math.log(rule.floor)
-            )
+        rule = self._model.rule
+        levels = with_floor(ledger.table[0, : self._model.grid.size], rule.floor).take(self._cells)
         self._table.setFunctionParameters(rule.a * self._model.arena.thermostat.kT * levels)
         for context in contexts:
             self.force.updateParametersInContext(context)

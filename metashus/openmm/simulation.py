@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,17 +14,16 @@ from openmm import app, unit
 from metashus.base import checks, units
 from metashus.base.errors import SettingError
 from metashus.base.text import PathLike
-from metashus.bias.model import Thermostat
+from metashus.base.thermostat import Thermostat
 from metashus.engine.conditions import Until
 from metashus.engine.driver import Driver
 from metashus.engine.ledger import Keeping
 from metashus.fields.space import Particles, Space
 from metashus.methods import Method
 from metashus.openmm.batch import Blueprint, MolecularBatch
+from metashus.openmm.setup import integrator_at, platform_name, temperature_of
 from metashus.openmm.variables import Target, force_of
 
-#: Up to this many atoms, the Reference platform is the fastest.
-_TINY = 64
 #: The fewest steps between frames by default, and between looks at an unbiased run.
 _LOOK = 100
 _XML = openmm.XmlSerializer
@@ -36,49 +34,7 @@ def digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def _temperature(integrator: Any, system: openmm.System) -> float:
-    """Return the integrator's temperature, if all thermostats and barostats agree with it."""
-    if not hasattr(integrator, "getTemperature"):
-        raise SettingError(
-            f"{type(integrator).__name__} has no temperature, and the bias needs one. Use "
-            "LangevinMiddleIntegrator, BrownianIntegrator or NoseHooverIntegrator."
-        )
-    if hasattr(integrator, "getErrorTolerance"):
-        raise SettingError(
-            f"{type(integrator).__name__} varies its step. Use one with a fixed step."
-        )
-    kelvin = units.plain("temperature", integrator.getTemperature(), "temperature")
-    for force in system.getForces():
-        if hasattr(force, "getDefaultTemperature"):
-            other = units.plain("temperature", force.getDefaultTemperature(), "temperature")
-            if not math.isclose(other, kelvin):
-                raise SettingError(
-                    f"{type(force).__name__} is at {other:g} K, "
-                    f"but the integrator at {kelvin:g} K. "
-                    "Make them equal."
-                )
-    return kelvin
-
-
-def _platform_name(platform: Any, atoms: int) -> str:
-    platforms = [openmm.Platform.getPlatform(i) for i in range(openmm.Platform.getNumPlatforms())]
-    if platform is not None:
-        name = platform.getName() if isinstance(platform, openmm.Platform) else platform
-        return checks.choice("platform", name, [p.getName() for p in platforms])
-    probe, chosen = openmm.System(), "Reference"
-    probe.addParticle(1)
-    for candidate in sorted(platforms, key=lambda p: p.getSpeed()) if atoms > _TINY else ():
-        try:
-            openmm.Context(probe, openmm.VerletIntegrator(1), candidate)
-            chosen = candidate.getName()
-        except openmm.OpenMMException:  # Its plug-in loaded, but there is no such device.
-            continue
-    print(
-        f"metashus: OpenMM runs on its {chosen} platform. Choose with platform=.", file=sys.stderr
-    )
-    return chosen
-
-
+@checks.keywords
 class Simulation(Driver):
     """Adaptive biased sampling of an OpenMM system. Plain numbers are kJ/mol, nm, ps, K and rad.
 
@@ -129,7 +85,7 @@ class Simulation(Driver):
             "integrator", integrator, openmm.Integrator, "LangevinMiddleIntegrator(...)"
         )
         kelvin, dt = (
-            _temperature(integrator, system),
+            temperature_of(integrator, system),
             units.plain("dt", integrator.getStepSize(), "time"),
         )
         super().__init__(
@@ -138,7 +94,7 @@ class Simulation(Driver):
         start = self._starting_positions(
             positions, topology.getNumAtoms(), system.getNumParticles()
         )
-        self.platform, self.reporters = _platform_name(platform, start.shape[1]), list[Any]()
+        self.platform, self.reporters = platform_name(platform, start.shape[1]), list[Any]()
         molecule, periodic = (
             mdtraj.Topology.from_openmm(topology),
             system.usesPeriodicBoundaryConditions(),
@@ -163,8 +119,6 @@ class Simulation(Driver):
             self._model,
             self.seed,
         )
-        self._arguments = {"topology": topology, "system": system, "integrator": integrator}
-        self._arguments |= {"positions": start, "platform": self.platform, "properties": properties}
         digests = {name: digest(t) for name, t in self._attachments().items()}
         engine = {
             "atoms": start.shape[1],
@@ -178,7 +132,7 @@ class Simulation(Driver):
             "integrator": kernel,
         }
         self._describe(space, settings, True, None)
-        self._at_start = self._check_start()
+        self._at_start = self._check_start(system)
         self._store_in(output, overwrite, checkpoint_seconds)
 
     def _starting_positions(self, positions: Any, atoms: int, particles: int) -> np.ndarray:
@@ -194,9 +148,10 @@ class Simulation(Driver):
             )
         return np.broadcast_to(start, (self.walkers, atoms, 3)).copy()
 
-    def _check_start(self) -> tuple[np.ndarray, np.ndarray]:
+    def _check_start(self, system: openmm.System) -> tuple[np.ndarray, np.ndarray]:
         """Make the contexts once, so that what OpenMM refuses is refused now."""
         batch = self._new_batch([0], Keeping(1, None, 1, 1, 0))
+        self._check_molecules(system, batch.walkers[0].context)
         try:
             for walker in batch.walkers:
                 energy = walker.context.getState(getEnergy=True).getPotentialEnergy()
@@ -205,6 +160,35 @@ class Simulation(Driver):
             return batch.measure(positions=True)
         except openmm.OpenMMException as error:
             raise SettingError(f"At the start, {error}. Look for overlapping atoms.") from None
+
+    def _check_molecules(self, system: openmm.System, biased: openmm.Context) -> None:
+        """A barostat moves molecules whole, so a CV that joins two would change the ensemble."""
+        if any("Barostat" in type(force).__name__ for force in system.getForces()):
+            reference = openmm.Platform.getPlatformByName("Reference")
+            plain = openmm.Context(system, openmm.VerletIntegrator(1), reference)
+            if len(plain.getMolecules()) != len(biased.getMolecules()):
+                raise SettingError(
+                    "A CV's force bonds separate molecules, so the barostat would move them as one "
+                    "and sample a wrong volume. Use a built-in of ms.cv, a CustomCompoundBondForce "
+                    "or a CustomNonbondedForce."
+                )
+
+    def _arguments(self, changes: dict[str, Any]) -> dict[str, Any]:
+        blueprint, kelvin = self._blueprint, self._description.settings["temperature"]
+        system, integrator = (
+            _XML.deserialize(blueprint.system),
+            integrator_at(blueprint.integrator, kelvin),
+        )
+        if "temperature" in changes and hasattr(integrator, "setTemperature"):
+            kelvin = Thermostat.given(temperature=changes.pop("temperature")).temperature
+            integrator.setTemperature(kelvin)
+            for force in system.getForces():
+                if hasattr(force, "setDefaultTemperature"):
+                    force.setDefaultTemperature(kelvin)
+        arguments = {"topology": blueprint.topology, "system": system, "integrator": integrator}
+        arguments |= {"platform": blueprint.platform, "properties": blueprint.properties}
+        alike = (blueprint.positions == blueprint.positions[0]).all()
+        return arguments | {"positions": blueprint.positions[0] if alike else blueprint.positions}
 
     def _attachments(self) -> dict[str, str]:
         blueprint = self._blueprint
@@ -217,7 +201,7 @@ class Simulation(Driver):
         }
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"reporters": [], "_arguments": {}}
+        return super().__getstate__() | {"reporters": []}
 
     @property
     def contexts(self) -> list[openmm.Context]:

@@ -11,6 +11,7 @@ from metashus.base.errors import FileError
 from metashus.base.text import read_text
 from metashus.engine.building import Builder
 from metashus.methods import Method
+from metashus.openmm.setup import integrator_at, platforms
 from metashus.openmm.simulation import Simulation, digest
 
 
@@ -25,15 +26,9 @@ def rebuild(
         if digest(text) != engine["files"][name]:
             raise FileError(f"{folder / name} has changed since the run began. Restore it.")
     parts = {n: openmm.XmlSerializer.deserialize(t) for n, t in texts.items() if n.endswith(".xml")}
-    integrator = parts["openmm-integrator.xml"]
-    if not hasattr(integrator, "getTemperature"):  # It was a Python subclass of CustomIntegrator.
-        integrator.getTemperature = lambda: settings["temperature"]
-    here = [
-        openmm.Platform.getPlatform(i).getName() for i in range(openmm.Platform.getNumPlatforms())
-    ]
-    platform = {
-        name: engine[name] for name in ("platform", "properties") if engine["platform"] in here
-    }
+    integrator = integrator_at(texts["openmm-integrator.xml"], settings["temperature"])
+    installed = engine["platform"] in platforms()
+    platform = {name: engine[name] for name in ("platform", "properties") if installed}
     tables = enumerate(settings["cv"])
     return Simulation(
         description.space.topology.to_openmm(),

@@ -87,25 +87,37 @@ def force_of(definition: Any, target: Target) -> openmm.Force:
 @force_of.register
 def _bonded(definition: Bonded, target: Target) -> openmm.Force:
     atoms = definition.atoms(target.atoms)
-    kind, variable = {2: ("Bond", "r"), 3: ("Angle", "theta"), 4: ("Torsion", "theta")}[len(atoms)]
-    force = getattr(openmm, f"Custom{kind}Force")(variable)
-    getattr(force, f"add{kind}")(*atoms)
+    if len(atoms) == 2:  # A CustomBondForce would make one molecule of the two, for a barostat.
+        force = openmm.CustomCompoundBondForce(2, "distance(p1, p2)")
+        force.addBond(atoms)
+    else:
+        kind = "Angle" if len(atoms) == 3 else "Torsion"
+        force = getattr(openmm, f"Custom{kind}Force")("theta")
+        getattr(force, f"add{kind}")(*atoms)
     force.setUsesPeriodicBoundaryConditions(target.reach > 0)
     return force
 
 
 @force_of.register
 def _coordination(definition: cv.coordination, target: Target) -> openmm.Force:
-    force = openmm.CustomBondForce(_switch(definition))
-    for pair in definition.pairs(target.atoms):
-        force.addBond(*pair)
-    force.setUsesPeriodicBoundaryConditions(target.reach > 0)
+    force = openmm.CustomNonbondedForce(_switch(definition))
+    for _ in range(target.space.shape[0]):
+        force.addParticle([])
+    force.addInteractionGroup(*definition.groups(target.atoms))
+    return _within_reach(force, target)
+
+
+def _within_reach(force: openmm.Force, target: Target) -> openmm.Force:
+    """In a box, OpenMM's pair forces need a cut-off."""
+    if target.reach:
+        force.setNonbondedMethod(force.CutoffPeriodic)
+        force.setCutoffDistance(target.reach)
     return force
 
 
 @force_of.register
 def _moment(definition: cv.coordination_moment, target: Target) -> openmm.Force:
-    """The central moment from the raw ones. In a box, pairs count up to `target.reach`."""
+    """The central moment from the raw ones."""
     atoms, order, raw = set(target.atoms.group(definition.atoms, least=2)), definition.order, []
     for power in range(1, order + 1):
         force = openmm.CustomGBForce()
@@ -116,10 +128,7 @@ def _moment(definition: cv.coordination_moment, target: Target) -> openmm.Force:
         force.addEnergyTerm(f"member*c^{power}/{len(atoms)}", force.SingleParticle)
         for atom in range(target.space.shape[0]):
             force.addParticle([float(atom in atoms)])
-        if target.reach:
-            force.setNonbondedMethod(force.CutoffPeriodic)
-            force.setCutoffDistance(target.reach)
-        raw.append(force)
+        raw.append(_within_reach(force, target))
     terms = [f"{math.comb(order, k)}*part{k - 1}*(-part0)^{order - k}" for k in range(1, order)]
     central = " + ".join([f"(-part0)^{order}", *terms, f"part{order - 1}"])
     return _combined(central if order > 1 else "part0", raw)

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from metashus.analysis.ensemble import Ensemble, ExitTimes
+from metashus.analysis.ensemble import Ensemble
 from metashus.analysis.estimate import sample_mean
 from metashus.analysis.exact import MAX_SIZE, quadrature
+from metashus.analysis.exits import ExitTimes
 from metashus.analysis.free_energy import FreeEnergy
 from metashus.analysis.run import Run
 from metashus.base import checks
@@ -118,10 +119,11 @@ def _outcome(
     )
 
 
+@checks.keywords
 def compare(
     sims: Mapping[str, Driver],
     steps: int,
-    replicas: int,
+    replicas: int = 16,
     until: Any = None,
     *,
     max_steps: int | None = None,
@@ -156,7 +158,9 @@ def compare(
     for name, sim in sims.items():
         checks.instance(f"sims[{name!r}]", sim, Driver, "an ms.Simulation")
         if reference is not None and not _same_points(reference, sim):
-            raise SettingError(f"reference is not a FreeEnergy on the grid of {name!r}.")
+            raise SettingError(
+                f"reference is not a FreeEnergy with the grid and the kT of {name!r}."
+            )
     steps = checks.count("steps", steps, 100 * max(sim.walkers for sim in sims.values()))
     replicas, cutoff = checks.count("replicas", replicas, 2), checks.positive("cutoff", cutoff)
     estimator = estimator and checks.choice("estimator", estimator, ("average", "bias", "reweight"))
@@ -183,6 +187,8 @@ def compare(
 def _same_points(reference: Any, sim: Driver) -> bool:
     grid = sim._description.grid
     if not isinstance(reference, FreeEnergy) or reference.grid.shape != grid.shape:
+        return False
+    if reference.kT is None or not np.isclose(reference.kT, sim.kT, rtol=1e-3):
         return False
     return all(
         np.allclose(p, axis.points) for p, axis in zip(reference.axes, grid.axes, strict=True)

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from metashus.analysis.ensemble import ExitTimes
 from metashus.analysis.estimate import Estimate
+from metashus.analysis.exits import ExitTimes
 from metashus.base import checks
 from metashus.base.errors import FileError
 from metashus.base.text import PathLike, read_text, table, write_csv, write_text

@@ -44,7 +44,7 @@ def _free_energies(comparison: Comparison, ax: Any) -> None:
         ax.fill_between(
             x, values - 2 * error, values + 2 * error, color=colour(k), alpha=0.2, linewidth=0
         )
-        ax.set(xlabel=literal(outcome.label), ylabel="free energy (kT)")
+        ax.set(xlabel=literal(outcome.label), ylabel="free energy (kT), ±2 errors")
     ax.legend(fontsize="small")
 
 
@@ -69,7 +69,7 @@ def _exit_times(comparison: Comparison, ax: Any) -> None:
                 ax.annotate(
                     "censored", (bound.value, k), (0, 8), textcoords="offset points", ha="right"
                 )
-    ax.set(xlabel=literal(f"mean steps to {comparison.until}"), xscale="log")
+    ax.set(xlabel=literal(f"mean steps to {comparison.until}, ±2 errors"), xscale="log")
     _name_rows(comparison, ax)
 
 
@@ -86,7 +86,10 @@ def _efficiency(comparison: Comparison, ax: Any) -> None:
 
 _VIEWS: dict[str, tuple[Any, str]] = {
     "free_energy": (_free_energies, "The free energy, pooled over the replicas, with ±2 errors."),
-    "error": (partial(_curves, "errors", "RMS error (kT)"), "One replica's error, with ±2 errors."),
+    "error": (
+        partial(_curves, "errors", "RMS error (kT), ±2 errors"),
+        "One replica's error, with ±2 errors.",
+    ),
     "exit_time": (_exit_times, "Exit times, with ±2 errors. An arrow is a lower bound."),
     "efficiency": (_efficiency, "The effective sample size per frame, measured and in the limit."),
     "step_size": (partial(_curves, "step_sizes", "step size γₙ"), "The step sizes."),

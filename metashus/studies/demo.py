@@ -36,5 +36,8 @@ def demo(path: PathLike) -> str:
     header = ["method", f"error in kT, beta={_WARM:g}", f"steps to exit, beta={_COLD:g}"]
     return (
         f"Three-hole potential, 24 strata, {_REPLICAS} replicas. "
-        f"Errors are after {_STEPS:,} steps.\n\n" + table(header, rows)
+        f"Errors are after {_STEPS:,} steps.\n\n"
+        + table(header, rows)
+        + "\n\nalpha < 1 leaves a deep well sooner, but its large deposits lift the barrier\n"
+        "in the figure. switch_at= gives the first without the second."
     )

@@ -36,7 +36,7 @@ class Check:
         return self.figure > self.tolerance if self.control else self.figure <= self.tolerance
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Verification:
     """The `checks` that `verify` made. It is true if all passed, and prints as a table."""
 
@@ -50,7 +50,7 @@ class Verification:
     def __bool__(self) -> bool:
         return self.passed
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         rows = [
             [
                 str(c.number),

@@ -13,8 +13,8 @@ from metashus.base.errors import FileError, SettingError, shown, suggestion, war
 from metashus.base.grid import MAX_AXES, Axis, Grid
 from metashus.base.kernel import REACH
 from metashus.base.text import PathLike, write_text
-from metashus.bias.summation import summed
 from metashus.formats.plumed.hills import Hills, read_hills
+from metashus.formats.plumed.summation import summed
 from metashus.formats.plumed.tables import bound_value
 from metashus.formats.plumed.writing import bound_text, grid_text
 
@@ -198,6 +198,7 @@ class Summation:
         return paths
 
 
+@checks.keywords
 def sum_hills(
     hills: PathLike | Sequence[PathLike] | Hills,
     *,

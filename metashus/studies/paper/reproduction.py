@@ -28,13 +28,13 @@ class Entry:
     method: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Reproduction:
     """The `entries` of the reproduction. It prints as a table."""
 
     entries: tuple[Entry, ...]
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         rows = [
             [
                 e.experiment,
