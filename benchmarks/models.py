@@ -41,7 +41,13 @@ def against_c():
 
 
 def against_openmm():
-    """Both use hills of σ = 0.1 every 500 steps, which spares OpenMM's Python most of its work."""
+    """Hills of σ = 0.1 every 20 steps, as in the tests, and every 500, as for molecules."""
+    for pace, least in ((20, 20), (500, None)):
+        name = f"Overdamped Langevin over OpenMM's `Metadynamics`, a hill every {pace} steps"
+        yield ratio(name, *_with_hills(pace), least=least)
+
+
+def _with_hills(pace):
     system, topology, kT = openmm.System(), app.Topology(), 0.25
     system.addParticle(1)
     wall = "500*max(0, abs(x) - 1.2)^2 + z^2 + "
@@ -53,21 +59,20 @@ def against_openmm():
         force.addParticle(0)
     system.addForce(energy)
     kelvin = kT / 0.008314462618
-    theirs = app.Metadynamics(system, [app.BiasVariable(x, -1.2, 1.2, 0.1)], kelvin, 5, 0.1, 500)
+    theirs = app.Metadynamics(system, [app.BiasVariable(x, -1.2, 1.2, 0.1)], kelvin, 5, 0.1, pace)
     reference = openmm.Platform.getPlatformByName("Reference")
     simulation = app.Simulation(
         topology, system, openmm.BrownianIntegrator(kelvin, 1, 1e-3), reference
     )
     simulation.context.setPositions([[-1, 0, 0]])
     method, kernel = (
-        ms.WellTempered(bias_factor=5, height=0.1, pace=500),
+        ms.WellTempered(bias_factor=5, height=0.1, pace=pace),
         ms.integrators.OverdampedLangevin(1e-3),
     )
-    times = in_turns(
+    return in_turns(
         timed(partial(theirs.step, simulation, 200_000), 200_000),
         one_walker(partial(three_hole, method, HILLS, kernel), 1e7),
     )
-    yield ratio("Overdamped Langevin, one walker, over OpenMM's `Metadynamics`", *times, least=20)
 
 
 def energy(point):

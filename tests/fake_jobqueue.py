@@ -5,7 +5,7 @@ from distributed import LocalCluster
 
 class SLURMCluster(LocalCluster):
     def __init__(self, cores, processes, memory, walltime):
-        super().__init__(n_workers=0, processes=False, host="127.0.0.1", dashboard_address=None)
+        super().__init__(n_workers=0, host="127.0.0.1", dashboard_address=None)
 
     def scale(self, jobs):
         return super().scale(1)

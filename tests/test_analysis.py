@@ -112,7 +112,7 @@ def test_a_hidden_barrier_rarely_fools_both_the_verdict_and_the_error_bar(method
 @pytest.mark.parametrize(
     ("make", "reason"),
     [
-        (lambda: well().run(9000), "Few crossings"),
+        (lambda: well(kernel=ms.integrators.Metropolis(0.01)).run(400_000), "Few crossings"),
         (lambda: well(ms.WellTempered(bias_factor=10, height=0.002)).run(60_000), "Drift"),
         (lambda: well(cv=ms.CV("x", (-1, 1), 20)).run(500_000), "beyond the CVs' bounds"),
         (lambda: well(stride=10_000).run(1_000_000), "effective sample size is low"),

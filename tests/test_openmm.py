@@ -355,7 +355,7 @@ def test_a_cv_does_not_change_the_volume_that_a_barostat_samples():
     ideal.setNonbondedMethod(ideal.CutoffPeriodic)
     system.addForce(ideal)
     system.addForce(openmm.MonteCarloBarostat(2, 300, 1))
-    system.setDefaultPeriodicBoxVectors(*(5.5 * np.eye(3)))
+    system.setDefaultPeriodicBoxVectors(*(4.5 * np.eye(3)))
     positions = np.random.default_rng(0).uniform(0, 5, (count, 3))
 
     def gas(*definitions):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import openmm
-from openmm import app, unit
+from openmm import app
 
 from metashus.analysis.record import Record
 from metashus.base.errors import SettingError, SimulationError, warn
@@ -163,13 +163,11 @@ class MolecularBatch(Batch):
             if not math.isfinite(sum(values)):
                 raise openmm.OpenMMException(f"the CVs are {values}")
             self._values[w] = values
-            if positions:
+            if positions:  # A state's numbers are in nm, and converting them would cost a step.
                 state = context.getState(getPositions=True)
-                self._points[w, :-9] = (
-                    state.getPositions(asNumpy=True).value_in_unit(unit.nanometer).ravel()
-                )
-                box = state.getPeriodicBoxVectors(asNumpy=True).value_in_unit(unit.nanometer)
-                self._points[w, -9:] = box.ravel() * self._blueprint.periodic
+                self._points[w, :-9] = state.getPositions(asNumpy=True)._value.ravel()
+                if self._blueprint.periodic:
+                    self._points[w, -9:] = state.getPeriodicBoxVectors(asNumpy=True)._value.ravel()
         return self._points[:, :-9], self._values
 
     def advance(self, last: int) -> None:
@@ -188,8 +186,8 @@ class MolecularBatch(Batch):
                 self.measure(positions=step == next_frame)
             except openmm.OpenMMException as error:
                 raise SimulationError(
-                    f"Between steps {done:,} and {step:,} OpenMM failed: {error}. Minimise the "
-                    "structure first, shorten the time step, or lower the height."
+                    f"Between steps {done:,} and {step:,} OpenMM failed: {str(error).rstrip('.')}. "
+                    "If it blew up, minimise first, shorten the step or lower the height."
                 ) from None
             self._bias.visit(step)
             if self._deposits[0] != deposits:

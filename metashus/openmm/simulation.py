@@ -106,7 +106,7 @@ class Simulation(Driver):
             [a.element.symbol for a in molecule.atoms], box=box if periodic else None
         )
         space = Space.of_particles(particles, molecule)
-        target = Target(space, 0.45 * float(box.diagonal().min()) * periodic)
+        target = Target(space, 0.4 * float(box.diagonal().min()) * periodic)
         self._blueprint = blueprint = Blueprint(
             topology,
             _XML.serialize(system),
@@ -132,6 +132,7 @@ class Simulation(Driver):
             "integrator": kernel,
         }
         self._describe(space, settings, True, None)
+        self._first_budget = max(1, 50_000 // start.shape[1])
         self._at_start = self._check_start(system)
         self._store_in(output, overwrite, checkpoint_seconds)
 

@@ -137,8 +137,8 @@ class Summation:
             boxes[:, 0, k], boxes[:, 1, k] = first % axis.size, stop - first
         return boxes
 
-    def sums(self, stride: int | None = None) -> Iterator[np.ndarray]:
-        """Yield the slopes and the value of −Σ hills every `stride` hills, and at the end."""
+    def sums(self, stride: int | None, slopes: bool) -> Iterator[np.ndarray]:
+        """Yield −Σ hills, and its slopes if asked, every `stride` hills, and at the end."""
         hills, axes, boxes = self._hills, self._grid.axes, self._boxes()
         points = [np.clip(axis.points, *(hills.interval or (-np.inf, np.inf))) for axis in axes]
         periods = np.array([(axis.high - axis.low) * axis.periodic for axis in axes])
@@ -149,14 +149,14 @@ class Summation:
             hills.stretched,
             boxes,
         )
-        total = np.zeros((len(axes) + 1, *self._grid.shape))
+        total = np.zeros((1 + len(axes) * slopes, *self._grid.shape))
         every = len(hills) + 1 if stride is None else checks.count("stride", stride)
         for start in range(0, len(hills) + 1, every):
             total = total - summed(
-                points, periods, *(part[start : start + every] for part in parts)
+                points, periods, slopes, *(part[start : start + every] for part in parts)
             )
             if hills.interval:
-                total[0, np.isin(points[0], hills.interval)] = 0
+                total[1:, np.isin(points[0], hills.interval)] = 0
             yield total
 
     def _projected(self, values: np.ndarray) -> np.ndarray:
@@ -171,7 +171,7 @@ class Summation:
 
     def free_energy(self) -> FreeEnergy:
         """Return the sum of all the hills."""
-        values = next(self.sums())[-1]
+        values = next(self.sums(None, slopes=False))[0]
         grid = Grid(tuple(self._grid.axes[k] for k in self._kept))
         visited = np.asarray(self._by_kept(values != 0).any(axis=-1))
         return FreeEnergy(grid, self._projected(values), self._kt, visited=visited)
@@ -182,7 +182,9 @@ class Summation:
         """Write PLUMED's files: one, or with `stride` a numbered series. Return their paths."""
         axes, paths = [self._grid.axes[k] for k in self._kept], []
         names, bounds = [axis.name for axis in axes], [self._bounds[k] for k in self._kept]
-        for number, (*slopes, values) in enumerate(self.sums(stride)):
+        for number, (values, *slopes) in enumerate(
+            self.sums(stride, len(axes) == len(self._grid.axes))
+        ):
             shown_values = self._projected(values)
             shown_values = shown_values - mintozero * shown_values.min()
             columns = {"projection": shown_values}

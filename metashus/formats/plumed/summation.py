@@ -1,96 +1,102 @@
 """The sum of a list of hills on a grid, with its derivatives, exactly as PLUMED makes it."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numba.extending import register_jitable
 
 from metashus.base.kernel import CUTOFF, SHIFT, STRETCH
-from metashus.jit import vmath
+from metashus.jit.lanes import floor, inline, lane_numbers, where
+from metashus.jit.memory import Layout, Record, Row, nth, widen
 from metashus.jit.source import Source
+from metashus.jit.vmath import exp
 
-_EDGE = math.exp(-CUTOFF)
+_LANES = 8
+#: A hill on three axes: factor·exp(−u) + shift where exp(−u) is above the edge, within its box.
+HILL = Layout("factor", "shift", "edge", centre=3, first=3, count=3, precision=9)
+#: `stride` has the doubles in a plane of the result, in its slabs and in its lines. Points and lines
+#: go on past an axis's end, so that a box that wraps is contiguous.
+AXES = Layout("longest", size=3, period=3, stride=3)
+_ENTRY = """
+from metashus.formats.plumed.summation import AXES, HILL
+
+@entry
+def add(out, axes, points, hills, work, slopes):
+    for k in range(len(hills)):
+        hill = nth(bind(row(hills, 1), HILL), k)
+        {}(row(out, 1), bind(row(axes, 1), AXES), row(points, 1), hill, row(work, 1), slopes)
+"""
 
 
-@register_jitable(error_model="numpy", fastmath={"contract"})
-def _add_line(
-    out: Any, at: int, bells: Any, offsets: Any, outer: float, shape: Any, pull: Any, tilt: Any
-) -> None:
-    """Add a stretch of one line of a hill. `shape` is its factor, its shift and its cut-off."""
-    factor, shift, edge = shape
-    line = out[3, at : at + bells.size]
-    for k in range(bells.size):
-        bell = outer * bells[k]
-        line[k] += factor * bell + shift if bell > edge else 0.0
+@inline
+def _along_axes(axes: Record, points: Row, hill: Record, offsets: Row, bells: Row) -> None:
+    """Fill each axis's offsets d from the centre, and exp(−P·d²/2), which is 0 past the box."""
     for axis in range(3):
-        if pull[axis] or tilt[axis]:
-            line, base, slope = out[axis, at : at + bells.size], pull[axis], tilt[axis]
-            for k in range(bells.size):
-                bell = outer * bells[k]
-                line[k] -= factor * bell * (base + slope * offsets[k]) if bell > edge else 0.0
+        at, period = axis * int(axes.longest), axes.period[axis]
+        for k in range(0, int(hill.count[axis]), _LANES):
+            d = widen(points, _LANES)[at + int(hill.first[axis]) + k] - hill.centre[axis]
+            if period:
+                d -= period * floor(d / period + 0.5)
+            bell = exp(-0.5 * hill.precision[4 * axis] * d * d)
+            widen(offsets, _LANES)[at + k] = d
+            widen(bells, _LANES)[at + k] = where(
+                k + lane_numbers(_LANES) < hill.count[axis], bell, 0.0
+            )
 
 
-@register_jitable(error_model="numpy")
-def _add_hills(
-    out: Any,
-    points: Any,
-    sizes: Any,
-    periods: Any,
-    centres: Any,
-    precisions: Any,
-    shapes: Any,
-    boxes: Any,
-) -> None:
-    """Add hills on three axes. A box is a first index and a count per axis, and may wrap."""
-    offsets = np.empty((3, boxes[:, 1].max()))
-    bells = np.empty(offsets.shape[1])
-    for hill in range(len(centres)):
-        p, first, count = precisions[hill], boxes[hill, 0], boxes[hill, 1]
-        shape = (shapes[hill, 0], shapes[hill, 1], shapes[hill, 2])
-        for axis in range(3):
-            for k in range(count[axis]):
-                d = points[axis, (first[axis] + k) % sizes[axis]] - centres[hill, axis]
-                offsets[axis, k] = (
-                    d - periods[axis] * np.floor(d / periods[axis] + 0.5) if periods[axis] else d
+@inline
+def _add_hill(out: Row, axes: Record, points: Row, hill: Record, work: Row, slopes: int) -> None:
+    """Add a hill to the first plane of `out`, and its slopes along the last axes to the next."""
+    longest, p, count = int(axes.longest), hill.precision, int(hill.count[2])
+    offsets, bells = work, nth(work, 3 * longest)
+    _along_axes(axes, points, hill, offsets, bells)
+    along, line_bells = (
+        widen(nth(offsets, 2 * longest), _LANES),
+        widen(nth(bells, 2 * longest), _LANES),
+    )
+    factor, shift, edge, skewed = hill.factor, hill.shift, hill.edge, p[1] or p[2] or p[5]
+    for i in range(int(hill.count[0])):
+        for j in range(int(hill.count[1])):
+            a, b, outer = offsets[i], offsets[longest + j], bells[i] * bells[longest + j]
+            for k in range(0, count if skewed else 0, _LANES):
+                d, outer = along[k], 1.0
+                u = (
+                    0.5 * (p[0] * a * a + p[4] * b * b + p[8] * d * d)
+                    + p[1] * a * b
+                    + (p[2] * a + p[5] * b) * d
                 )
-        separable, last = p[0, 2] == 0.0 and p[1, 2] == 0.0, offsets[2]
-        for k in range(count[2]):
-            bells[k] = vmath.exp(-0.5 * p[2, 2] * last[k] * last[k])
-        for i in range(count[0]):
-            for j in range(count[1]):
-                a, b = offsets[0, i], offsets[1, j]
-                pull = (
-                    p[0, 0] * a + p[0, 1] * b,
-                    p[1, 0] * a + p[1, 1] * b,
-                    p[2, 0] * a + p[2, 1] * b,
-                )
-                u = 0.5 * (pull[0] * a + pull[1] * b)
-                for k in range(0 if separable else count[2]):
-                    bells[k] = vmath.exp(-u - (pull[2] + 0.5 * p[2, 2] * last[k]) * last[k])
-                outer = vmath.exp(-u) if separable else 1.0
-                row = ((first[0] + i) % sizes[0] * sizes[1] + (first[1] + j) % sizes[1]) * sizes[2]
-                k = 0
-                while k < count[2]:
-                    start = (first[2] + k) % sizes[2]
-                    stop = min(count[2], k + sizes[2] - start)
-                    tilt = (p[0, 2], p[1, 2], p[2, 2])
-                    _add_line(
-                        out, row + start, bells[k:stop], last[k:stop], outer, shape, pull, tilt
-                    )
-                    k = stop
+                line_bells[k] = where(k + lane_numbers(_LANES) < count, exp(-u), 0.0)
+            start = hill.first[2] + axes.stride[2] * _wrapped(axes, 1, hill.first[1] + j)
+            start += axes.stride[1] * _wrapped(axes, 0, hill.first[0] + i)
+            line = widen(nth(out, int(start)), _LANES)
+            for k in range(0, count, _LANES):
+                bell = outer * line_bells[k]
+                line[k] += where(bell > edge, factor * bell + shift, 0.0)
+            for axis in range(3 - slopes, 3):
+                line = nth(line, int(axes.stride[0]))
+                pull, tilt = p[3 * axis] * a + p[3 * axis + 1] * b, p[3 * axis + 2]
+                for k in range(0, count, _LANES):
+                    bell = outer * line_bells[k]
+                    line[k] -= where(bell > edge, factor * bell * (pull + tilt * along[k]), 0.0)
+
+
+@inline
+def _wrapped(axes: Record, axis: int, index: float) -> float:
+    while index >= axes.size[axis]:
+        index -= axes.size[axis]
+    return index
 
 
 def summed(
     points: list[np.ndarray],
     periods: np.ndarray,
+    slopes: bool,
     centres: np.ndarray,
     precisions: np.ndarray,
     heights: np.ndarray,
     stretched: np.ndarray,
     boxes: np.ndarray,
 ) -> np.ndarray:
-    """Return the derivatives by each CV and then the sum, shape (CVs + 1, *grid).
+    """Return the sum and then, with `slopes`, its derivative by each CV: shape (1 + CVs, *grid).
 
     Parameters
     ----------
@@ -101,20 +107,26 @@ def summed(
     boxes
         Shape (hills, 2, CVs): the first index and the number of points that each hill touches.
     """
+    cvs, shape = len(points), [len(axis) for axis in points]
+    sizes, hills = [1] * (3 - cvs) + shape, np.zeros((len(heights), HILL.size))
+    fields = {name: HILL.view(hills.T, name).T for name in HILL.fields}
+    fields["factor"][:] = heights * np.where(stretched, STRETCH, 1)
+    fields["shift"][:], fields["edge"][:] = (
+        heights * stretched * SHIFT,
+        stretched * math.exp(-CUTOFF),
+    )
+    fields["count"][:] = 1
+    for name, values in (("centre", centres), ("first", boxes[:, 0]), ("count", boxes[:, 1])):
+        fields[name][:, -cvs:] = values
+    fields["precision"][:] = np.pad(precisions, [(0, 0), (3 - cvs, 0), (3 - cvs, 0)]).reshape(-1, 9)
+    ends = (fields["first"] + fields["count"]).max(axis=0, initial=0).astype(int) + _LANES
+    longest, laps = int(ends.max()), math.ceil(ends[2] / sizes[2])
+    out = np.zeros((1 + cvs * slopes, *sizes[:2], laps, sizes[2]))
+    axes = np.array([longest, *sizes, *[0] * (3 - cvs), *periods, *np.divide(out.strides[:3], 8)])
+    coordinates = np.array(
+        [np.resize(axis, longest) for axis in [np.zeros(1)] * (3 - cvs) + points]
+    )
     source = Source()
-    source.add(f"@entry\ndef add(*arrays):\n    {source.use(_add_hills)}(*arrays)")
-    missing, sizes = 3 - len(points), [len(axis) for axis in points]
-    before, none = (missing, 0), (0, 0)
-    coordinates = np.zeros((3, max(sizes)))
-    for k, axis in enumerate(points):
-        coordinates[missing + k, : len(axis)] = axis
-    shapes = np.where(stretched[:, None], [STRETCH, SHIFT, _EDGE], [1.0, 0.0, 0.0])
-    shapes[:, :2] *= heights[:, None]
-    boxes = np.pad(boxes.astype(np.int64), (none, none, before))
-    boxes[:, 1, :missing] = 1
-    out = np.zeros((4, math.prod(sizes)))
-    if len(heights):
-        arrays = [coordinates, np.array([1] * missing + sizes), np.pad(periods, before)]
-        arrays += [np.pad(centres, (none, before)), np.pad(precisions, (none, before, before))]
-        source.load().add(out, *map(np.ascontiguousarray, [*arrays, shapes, boxes]))
-    return out[missing:].reshape(-1, *sizes)
+    source.add(_ENTRY.format(source.use(_add_hill)))
+    source.load().add(out.ravel(), axes, coordinates, hills, np.zeros(6 * longest), cvs * slopes)
+    return out.sum(axis=3).reshape(-1, *shape)

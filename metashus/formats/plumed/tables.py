@@ -57,7 +57,7 @@ def bound_value(name: str, text: object) -> float:
             raise error from None
 
 
-def _is_cut(tokens: list[str], block: Block, earlier: list[list[str]]) -> bool:
+def _is_cut(tokens: list[str], block: Block, earlier: list[str]) -> bool:
     """Tell whether a last row with no newline has lost its end.
 
     Its last number may be cut and still be a number. That shows against the rows before it, where
@@ -65,7 +65,7 @@ def _is_cut(tokens: list[str], block: Block, earlier: list[list[str]]) -> bool:
     """
     if len(tokens) != len(block.fields):
         return len(tokens) < len(block.fields)
-    last, others = tokens[-1], [row[-1] for row in earlier[-8:]]
+    last, others = tokens[-1], earlier[len(tokens) - 1 :: len(tokens)][-8:]
     try:
         if not others or float(last) == float(others[-1]):
             return False
@@ -79,24 +79,24 @@ def _is_cut(tokens: list[str], block: Block, earlier: list[list[str]]) -> bool:
     return len(others) > 3 and len(decimals) == 1 and len(last.partition(".")[2]) < min(decimals)
 
 
-def _close(block: Block, rows: list[list[str]]) -> None:
+def _close(block: Block, tokens: list[str]) -> None:
     try:
-        block.values = np.array(rows, dtype=float).reshape(-1, len(block.fields))
+        block.values = np.array(tokens, dtype=float).reshape(-1, len(block.fields))
     except ValueError:
-        for row, tokens in enumerate(rows):
-            for token in tokens:
-                try:
-                    float(token)
-                except ValueError:
-                    hint = " Use a point for decimals." if "," in token else ""
-                    raise block.error(f"{shown(token)} is not a number.{hint}", row) from None
+        for k, token in enumerate(tokens):
+            try:
+                float(token)
+            except ValueError:
+                hint = " Use a point for decimals." if "," in token else ""
+                row = k // len(block.fields)
+                raise block.error(f"{shown(token)} is not a number.{hint}", row) from None
 
 
 def read_blocks(path: PathLike) -> list[Block]:
     """Return the blocks of a file. There is at least one, which may have no rows."""
     lines = read_text(path).replace("−", "-").split("\n")
     blocks: list[Block] = []
-    rows: list[list[list[str]]] = []
+    rows: list[list[str]] = []  # Each block's numbers as text, row after row.
     for number, line in enumerate(lines, 1):
         words = line.split() if "#" in line else ()
         if words and words[0] == "#!":
@@ -125,7 +125,7 @@ def read_blocks(path: PathLike) -> list[Block]:
             raise block.error(
                 f"{len(tokens)} columns, but the header names {len(block.fields)}.", -1
             )
-        rows[-1].append(tokens)
+        rows[-1] += tokens
     if not blocks:
         raise FileError(f"{path} has no '#! FIELDS' header, so it is not a PLUMED file.")
     for block, block_rows in zip(blocks, rows, strict=True):

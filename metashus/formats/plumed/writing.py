@@ -51,8 +51,10 @@ def _domains(grid: Grid) -> list[tuple[str, str]]:
 
 
 def _rows(row: str, columns: Sequence[np.ndarray]) -> str:
+    """Format in pieces, between which another thread can take the interpreter's lock."""
     table = np.column_stack(columns)
-    return row * len(table) % tuple(table.ravel().tolist())
+    pieces = (table[start : start + 200] for start in range(0, len(table), 200))
+    return "".join(row * len(piece) % tuple(piece.ravel().tolist()) for piece in pieces)
 
 
 class ColvarFormat:
