@@ -62,5 +62,7 @@ def in_turns(*measures, rounds=ROUNDS):
 
 def ratio(name, above, below, scale=1e9, unit="ns a step", **target):
     """Return the median over the rounds of above/below."""
-    detail = f"{np.median(above) * scale:.3g} / {np.median(below) * scale:.3g} {unit}"
+    detail = (
+        " / ".join(f"{float(f'{np.median(t) * scale:.3g}'):g}" for t in (above, below)) + f" {unit}"
+    )
     return Row(name, float(np.median(above / below)), detail, **target)

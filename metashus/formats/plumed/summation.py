@@ -13,8 +13,8 @@ from metashus.jit.vmath import exp
 _LANES = 8
 #: A hill on three axes: factor·exp(−u) + shift where exp(−u) is above the edge, within its box.
 HILL = Layout("factor", "shift", "edge", centre=3, first=3, count=3, precision=9)
-#: `stride` has the doubles in a plane of the result, in its slabs and in its lines. Points and lines
-#: go on past an axis's end, so that a box that wraps is contiguous.
+#: `stride` has the doubles in a plane of the result, in its slabs and in its lines. Points and
+#: lines go on past an axis's end, so that a box that wraps is contiguous.
 AXES = Layout("longest", size=3, period=3, stride=3)
 _ENTRY = """
 from metashus.formats.plumed.summation import AXES, HILL

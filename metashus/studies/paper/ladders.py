@@ -29,8 +29,9 @@ from metashus.methods import Method
 FITTED = 4
 COLDEST = 256
 _FORMAT_VERSION = 1
-#: A replica is cut off at this many times the budget for a mean.
-_CENSOR = 100
+#: A replica is cut off at this many times the budget for a mean, and at this many steps. A few
+#: take many times the mean, and would hold up the whole run.
+_CENSOR, _LONGEST = 100, 2e9
 
 
 class Rung(NamedTuple):
@@ -125,7 +126,7 @@ def climb(
             if key not in points:
                 sim, limit = (
                     ladder.build(ladder.method, beta, zlib.crc32(key.encode())),
-                    int(_CENSOR * ladder.budget),
+                    int(min(_CENSOR * ladder.budget, _LONGEST)),
                 )
                 (times,) = many_exit_times(
                     [sim], ladder.until, replicas, [limit], share, executor, stop

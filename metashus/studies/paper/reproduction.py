@@ -14,7 +14,7 @@ from metashus.studies.paper.experiments import BETA, Effort
 from metashus.studies.paper.ladders import climb
 
 DEFAULT = Effort(128, 2e6, {0.6: 2e6, 0.8: 2e6}, 2_000_000, 32)
-FULL = Effort(64, 1e7, {0.6: 5e8, 0.8: 3e7}, 10_000_000, 32)
+FULL = Effort(64, 1e7, {0.6: 3e8, 0.8: 3e7}, 10_000_000, 32)
 
 
 @dataclass(frozen=True)
