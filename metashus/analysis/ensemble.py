@@ -102,7 +102,7 @@ class Ensemble(Sequence[Run]):
         changes = np.array([x[middle:].mean(axis=0) - x[first:middle].mean(axis=0) for x in logs])
         weights = np.exp((1 - runs[0]._description.a) * np.mean([x[-1] for x in logs], axis=0))
         drift = math.sqrt(np.cov(changes.mean(axis=0), aweights=weights, ddof=0))
-        if drift > 0.02 and stats.ttest_1samp(np.diff(changes), 0).pvalue.min() < 0.01 / seen.sum():
+        if drift > 0.04 and stats.ttest_1samp(np.diff(changes), 0).pvalue.min() < 0.01 / seen.sum():
             warn(
                 "All replicas still drift the same way, "
                 f"by {drift:.2g} kT between the halves of the "

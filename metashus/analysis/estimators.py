@@ -186,7 +186,7 @@ class History:
             fine, coarse = (
                 self._blurred(found, w) / self._blurred(expected, w) for w in (1 / 3, 1.5)
             )
-            return np.clip(np.nan_to_num(np.log(fine / coarse), nan=-1.0), -1, 1)
+            return np.clip(np.nan_to_num(np.log(fine / coarse), nan=-3.0), -3, 3)
 
     def _in_points(self) -> tuple[np.ndarray, list[str]]:
         """Return the hills' widths in grid intervals, and how each axis goes on past its ends."""

@@ -86,8 +86,8 @@ def _exploration(surface: FreeEnergy, basins: list[Basin], visits: np.ndarray) -
     unseen = 1 - surface.visited.mean()
     if len(basins) == 1 and unseen > 0:
         yield (
-            f"The walker knows one basin only, at {basins[0].place}, and never saw {unseen:.0%} of "
-            "the CVs' range, where others may lie. Run for longer, or narrow the bounds."
+            f"The walker knows one basin only, at {basins[0].place}, and never saw {100 * unseen:.2g}% "
+            "of the CVs' range, where others may lie. Run for longer, or narrow the bounds."
         )
     elif len(basins) > 1 and visits.min() < MIN_VISITS:
         yield (
@@ -160,7 +160,7 @@ def _notes(run: Run, surface: FreeEnergy, basins: list[Basin], visits: np.ndarra
             f"{b.place} ({n:,} entries)" for b, n in zip(basins[:6], visits, strict=False)
         )
         yield f"{len(basins)} basins: {listed}{'; ...' * (len(basins) > 6)}."
-        if not surface.visited.all():
+        if surface.visited.mean() < 0.995:
             yield f"{1 - surface.visited.mean():.0%} of the CVs' range was never visited."
     if 0.005 < run.out_of_bounds <= MAX_OUTSIDE:
         yield f"The walker spent {run.out_of_bounds:.0%} of its time beyond the CVs' bounds."

@@ -188,7 +188,8 @@ class Simulation(Driver):
 
     def _lanes(self, replicas: int) -> int:
         # Lanes share no work in a deposit, which is most of a step with hills on several CVs.
-        heavy = self._model.has_hills and len(self.cvs) > 1
+        # And lanes of a large system would not fit a thread's stack.
+        heavy = (self._model.has_hills and len(self.cvs) > 1) or self._start.shape[1] > 300
         return WIDTH if self._system.vectorises and replicas >= 4 and not heavy else 1
 
     @property

@@ -80,9 +80,9 @@ def _molecule(table: Table, builder: Builder) -> tuple[app.Topology, openmm.Syst
         return alanine_dipeptide()
     path = builder.path("pdb", table.get("pdb"))
     with _reading(path):
-        pdb = (app.PDBxFile if ".cif" in path.suffixes else app.PDBFile)(
-            io.StringIO(read_text(path))
-        )
+        if "ATOM" not in (text := read_text(path)) and "HETATM" not in text:
+            raise ValueError("it lists no atoms")
+        pdb = (app.PDBxFile if ".cif" in path.suffixes else app.PDBFile)(io.StringIO(text))
     if source == "forcefield":
         return pdb.topology, _from_force_field(table, builder, pdb.topology), pdb.positions
     with _reading(table["system"]):
