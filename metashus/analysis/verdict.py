@@ -86,8 +86,9 @@ def _exploration(surface: FreeEnergy, basins: list[Basin], visits: np.ndarray) -
     unseen = 1 - surface.visited.mean()
     if len(basins) == 1 and unseen > 0:
         yield (
-            f"The walker knows one basin only, at {basins[0].place}, and never saw {100 * unseen:.2g}% "
-            "of the CVs' range, where others may lie. Run for longer, or narrow the bounds."
+            f"The walker knows one basin only, at {basins[0].place}, and never saw "
+            f"{100 * unseen:.2g}% of the CVs' range, where others may lie. "
+            "Run for longer, or narrow the bounds."
         )
     elif len(basins) > 1 and visits.min() < MIN_VISITS:
         yield (
