@@ -7,5 +7,5 @@ class SLURMCluster(LocalCluster):
     def __init__(self, cores, processes, memory, walltime):
         super().__init__(n_workers=0, host="127.0.0.1", dashboard_address=None)
 
-    def scale(self, jobs):
-        return super().scale(1)
+    def scale(self, n=0, jobs=0):
+        return super().scale(min(n + jobs, 1))
