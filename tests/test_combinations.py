@@ -1,6 +1,6 @@
 """Every pair of method, kernel, bias and potential: alone, in an ensemble and across a resume.
 
-Set METASHUS_ALL_COMBINATIONS=1 to run the whole product, which compiles for about half an hour.
+Set METASHUS_ALL_COMBINATIONS=1 to run the whole product, which compiles for some minutes.
 """
 
 import itertools
