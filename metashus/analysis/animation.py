@@ -92,7 +92,7 @@ def animate(run: Run, path: PathLike, frames: int) -> Path:
     updates = _walker_panel(run, left), _bias_panel(run, right)
     means = description.a * run.kT * (history.log_theta + history.log_sums[:, None])
     biases = np.vstack([np.zeros_like(means[0]), means, run.bias.ravel()])
-    knots = np.r_[0, (history.starts + np.append(history.starts[1:], run.steps)) / 2, run.steps]
+    knots = np.r_[0, history.middles, run.steps]
     writer, title = PillowWriter(fps=10), figure.suptitle("step")
     figure.draw_without_rendering()
     figure.set_layout_engine("none")

@@ -45,23 +45,25 @@ class Ensemble(Sequence[Run]):
             return Ensemble([run.with_transient(transient) for run in self]).free_energy(
                 estimator, along=along
             )
-        surface = self._pooled(estimator, along)
-        beyond = (
-            run._beyond if along is None else 1 - run._histograms(along)[1].sum() for run in self
-        )
-        surface._beyond = float(np.mean(list(beyond)))
-        return surface
-
-    def _pooled(self, estimator: str | None, along: Any) -> FreeEnergy:
-        kT, grid, unit = self[0].kT, self[0]._description.grid, self[0]._description.energy_unit
-        if len(self) > 1 and self[0]._reweights(estimator, along):
+        if len(self) == 1:
+            return self[0].free_energy(estimator, along=along)
+        if self[0]._reweights(estimator, along):
             found = [run._histograms(along) for run in self]
             totals = np.array([histograms.sum(axis=0) for _, histograms in found])
             self._warn_of_gaps(totals > 0, totals.sum(axis=0))
-            return from_histograms(found[0][0], totals, kT, unit, independent=True)
+            kT, unit = self[0].kT, self[0]._description.energy_unit
+            surface = from_histograms(found[0][0], totals, kT, unit, independent=True)
+        else:
+            surface = self._mean_bias(estimator)
+        beyond = [run._beyond for run in self] if along is None else 1 - totals.sum(axis=1)
+        surface._beyond = float(np.mean(beyond))
+        return surface
+
+    def _mean_bias(self, estimator: str | None) -> FreeEnergy:
+        kT, grid, unit = self[0].kT, self[0]._description.grid, self[0]._description.energy_unit
         runs = [run for run in self if run._history.visited.any()]
         if len(runs) < 2:
-            return (runs or self)[0].free_energy(estimator, along=along)
+            return (runs or self)[0].free_energy(estimator)
         surfaces = [run.free_energy(estimator) for run in runs]
         mass = np.sum([surface.probabilities.ravel() for surface in surfaces], axis=0)
         self._warn_of_gaps(np.array([run._history.visited for run in self]), mass)
@@ -94,7 +96,7 @@ class Ensemble(Sequence[Run]):
         runs = self._runs
         history = runs[0]._history
         first = history.first_block(int(np.median([run.transient for run in runs])))
-        middle = (first + len(history.starts)) // 2
+        middle = history.halfway(first)
         seen = np.all([run._history.visited for run in runs], axis=0)
         if len(runs) < 8 or middle == first or seen.sum() < 2:
             return

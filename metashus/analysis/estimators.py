@@ -112,6 +112,15 @@ class History:
         least = math.ceil(count / 10)
         return int(self.starts[least + np.argmin(scores[least : count // 2 + 1])])
 
+    @property
+    def middles(self) -> np.ndarray:
+        """The step at the middle of each block."""
+        return (self.starts + np.append(self.starts[1:], self._record.steps)) / 2
+
+    def halfway(self, first: int) -> int:
+        """Return the block that starts the second half of those from `first` on."""
+        return (first + len(self.starts)) // 2
+
     def first_block(self, transient: int) -> int:
         """Return the first block that starts at or after a step, or else the last."""
         return min(int(np.searchsorted(self.starts, transient)), len(self.starts) - 1)

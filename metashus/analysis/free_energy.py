@@ -112,10 +112,10 @@ class FreeEnergy:
         that a border cuts is shared out by interpolation, whose uncertainty is in the error. An
         unvisited region gives an infinite difference, and a warning.
         """
-        shares = regions.shares(self, a), regions.shares(self, b)
+        shares, probabilities = [regions.shares(self, r) for r in (a, b)], self.probabilities
         for region, (share, _) in zip((a, b), shares, strict=True):
-            mass = self.probabilities * share
-            if math.isinf(self._integral(share)[0]):
+            mass = probabilities * share
+            if not share[np.isfinite(self.values)].any():
                 warn(f"The region {shown(region)} was never visited. Run for longer.")
             elif not self.grid.axes[0].nodes and mass[share < 1].sum() > 0.05 * mass.sum():
                 warn(
@@ -127,7 +127,14 @@ class FreeEnergy:
                 f"{self._beyond:.0%} of the probability lies beyond the CVs' bounds, and is "
                 "in neither region. Widen the bounds."
             )
-        (fine_a, rough_a), (fine_b, rough_b) = shares
+        return self._between(*shares)
+
+    def _quiet_difference(self, a: Region, b: Region) -> Estimate:
+        """`difference` with no warnings, for callers that report those matters themselves."""
+        return self._between(regions.shares(self, a), regions.shares(self, b))
+
+    def _between(self, shares_a: np.ndarray, shares_b: np.ndarray) -> Estimate:
+        (fine_a, rough_a), (fine_b, rough_b) = shares_a, shares_b
         (f_a, change_a), (f_b, change_b) = self._integral(fine_a), self._integral(fine_b)
         if change_a is None or change_b is None:
             return Estimate(f_b - f_a, math.nan)

@@ -73,6 +73,10 @@ class Description:
         """The number of a frame's columns."""
         return self.coordinates + len(self.grid.axes) + len(FRAME_TAIL)
 
+    def log_weights(self, frames: np.ndarray) -> np.ndarray:
+        """Return (V_bias − c(t))/kT of frames (Theorem 3.1 iii)."""
+        return (tail(frames, "bias") - tail(frames, "offset")) / self.kT
+
     def cv_values(self, frames: np.ndarray) -> np.ndarray:
         """Return the CVs of frames, shape (frames, CVs), with periodic ones within their bounds."""
         first = self.coordinates

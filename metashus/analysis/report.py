@@ -41,12 +41,12 @@ def write_report(run: Run, path: PathLike) -> Path:
     except SettingError:  # The verdict has said why there is none.
         basins = []
     else:
-        surface._beyond = 0.0  # The verdict has said that too.
         _surface_section(page, run, surface)
         basins = find_basins(surface)
     if len(basins) > 1:
         rows = [
-            [b.place, str(surface.difference(basins[0].region, b.region))] for b in basins[1:10]
+            [b.place, str(surface._quiet_difference(basins[0].region, b.region))]
+            for b in basins[1:10]
         ]
         page.table(
             ["basin", with_unit(f"ΔF from the basin at {basins[0].place}", surface.energy_unit)],

@@ -115,7 +115,7 @@ class Run:
     @property
     def log_weights(self) -> np.ndarray:
         """(V_bias − c(t))/kT of every frame, the transient's too (Theorem 3.1 iii)."""
-        return (self.frame_bias - self.bias_offset) / self.kT
+        return self._description.log_weights(self._frames)
 
     @property
     def weights(self) -> np.ndarray:
@@ -244,7 +244,7 @@ class Run:
         )
         for cv, axis, values in parts:
             beyond |= (axis.index(values) < 0) & ("wall" not in cv)
-        logs = (tail(frames, "bias") - tail(frames, "offset")) / self.kT
+        logs = description.log_weights(frames)
         return float(np.exp(log_normalised(logs)[0]) @ beyond)
 
     def _reweights(self, estimator: str | None, along: Any) -> bool:

@@ -1,13 +1,12 @@
 """Plots of a run against time."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from metashus.analysis.plots import UNVISITED, axes_or_new, colour, literal, with_unit
 from metashus.analysis.run import Run
-from metashus.base.errors import MetashusWarning, SettingError
+from metashus.base.errors import SettingError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,20 +53,16 @@ def plot_deposits(run: Run, ax: "Axes | None" = None) -> "Axes":
 
 def plot_difference(run: Run, a: Any, b: Any, ax: "Axes | None" = None) -> "Axes":
     """Draw F(b) − F(a) of each block of the run, and the final estimate with ±2 errors."""
-    surface = run.free_energy()
+    final = run.free_energy()._quiet_difference(a, b)
     ax, history, values = _against_time(run, ax)[0], run._history, []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MetashusWarning)
-        final = surface.difference(a, b)
-        for k in range(len(history.starts)):
-            try:
-                values.append(
-                    history.estimate(run._estimator(None), k, k + 1).difference(a, b).value
-                )
-            except SettingError:
-                values.append(np.nan)
-    middles = (history.starts + np.append(history.starts[1:], run.steps)) / 2
-    ax.plot(middles * run._description.dt, values, ".-", color=colour(0), label="each block")
+    for k in range(len(history.starts)):
+        try:
+            block = history.estimate(run._estimator(None), k, k + 1)
+            values.append(block._quiet_difference(a, b).value)
+        except SettingError:
+            values.append(np.nan)
+    times = history.middles * run._description.dt
+    ax.plot(times, values, ".-", color=colour(0), label="each block")
     if np.isfinite(final.value):
         ax.axhline(final.value, color=colour(1), label=f"estimate: {final}")
     if np.isfinite(final.error):

@@ -56,7 +56,6 @@ def judge(run: Run) -> Verdict:
         surface = run.free_energy()
     except SettingError as error:
         return Verdict((str(error),))
-    surface._beyond = 0.0  # That is a reason of its own below, so differences need not warn of it.
     if np.isnan(surface.error[surface.visited]).any() or not len(run.times):
         return Verdict(("The run is too short, or its bias too still, for error bars.",))
     basins = find_basins(surface)
@@ -114,12 +113,14 @@ def _gap(
 
 def _stability(run: Run, surface: FreeEnergy, basins: list[Basin]) -> Iterator[str]:
     history, low = run._history, surface.values < _RELEVANT * run.kT
-    errors = [surface.difference(basins[0].region, basin.region).error for basin in basins[1:]]
+    errors = [
+        surface._quiet_difference(basins[0].region, basin.region).error for basin in basins[1:]
+    ]
     error = max([float(np.sqrt(np.mean(surface.error[low] ** 2))), *errors]) / run.kT
     if error > TOLERANCE:
         yield f"The free energy is uncertain by {error:.2f} kT, more than {TOLERANCE}."
     first, estimator = history.first_block(run.transient), run._estimator(None)
-    middle = (first + len(history.starts)) // 2
+    middle = history.halfway(first)
     try:
         halves = history.estimate(estimator, first, middle), history.estimate(estimator, middle)
         weighted = run.free_energy("reweight")

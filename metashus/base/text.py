@@ -4,12 +4,14 @@ import codecs
 import contextlib
 import csv
 import gzip
+import json
 import os
 import re
 import uuid
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from metashus.base.errors import FileError, reason
 
@@ -44,6 +46,24 @@ def _encoding(data: bytes) -> str:
     if len(data) > 1 and (data[0] == 0) != (data[1] == 0):
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
     return "utf-8"
+
+
+@contextlib.contextmanager
+def stored_json(path: PathLike, newest: int, mend: str = "Restore it from a copy") -> Iterator[Any]:
+    """Yield a JSON file of ours, unless its format version is past `newest`.
+
+    A missing or unusable entry, met here or in the caller's block, is reported as damage.
+    """
+    try:
+        table = json.loads(read_text(path))
+        if table["format_version"] > newest:
+            raise FileError(
+                f"{path} has format version {table['format_version']}, and this metashus reads up "
+                f"to {newest}. Upgrade metashus."
+            )
+        yield table
+    except (ValueError, KeyError, TypeError) as error:
+        raise FileError(f"{path} is damaged ({error!r}). {mend}.") from None
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ import numpy as np
 from metashus.analysis.record import Description, Record
 from metashus.base.errors import FileError, warn
 from metashus.base.grid import Axis, Grid
-from metashus.base.text import PathLike, read_text
+from metashus.base.text import PathLike, stored_json
 from metashus.fields.space import Particles, Space
 from metashus.formats.topology import topology_from_table, topology_to_table
 
@@ -83,19 +83,11 @@ def read_manifest(folder: PathLike) -> Manifest:
     path = Path(folder) / MANIFEST
     if not path.is_file():
         raise FileError(f"{folder} holds no run: there is no {MANIFEST}. Give a run's folder.")
-    try:
-        table = json.loads(read_text(path))
+    with stored_json(path, FORMAT_VERSION) as table:
         if table["format"] != FORMAT:
             raise ValueError(f"its format is {table['format']!r}")
-        if table["format_version"] > FORMAT_VERSION:
-            raise FileError(
-                f"{path} has format version {table['format_version']}, and this metashus reads up "
-                f"to {FORMAT_VERSION}. Upgrade metashus."
-            )
         description = _description_from_table(table["description"], table["settings"])
         return Manifest(description, table["stride"], table["target"], table["checkpoint_seconds"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise FileError(f"{path} is damaged ({error!r}). Restore it from a copy.") from None
 
 
 @dataclass(frozen=True)

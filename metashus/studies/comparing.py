@@ -10,6 +10,7 @@ import numpy as np
 
 from metashus.analysis.ensemble import Ensemble
 from metashus.analysis.estimate import sample_mean
+from metashus.analysis.estimators import ESTIMATORS
 from metashus.analysis.exact import MAX_SIZE, quadrature
 from metashus.analysis.exits import ExitTimes
 from metashus.analysis.free_energy import FreeEnergy
@@ -163,7 +164,7 @@ def compare(
             )
     steps = checks.count("steps", steps, 100 * max(sim.walkers for sim in sims.values()))
     replicas, cutoff = checks.count("replicas", replicas, 2), checks.positive("cutoff", cutoff)
-    estimator = estimator and checks.choice("estimator", estimator, ("average", "bias", "reweight"))
+    estimator = estimator and checks.choice("estimator", estimator, ESTIMATORS)
     budget = steps if max_steps is None else checks.count("max_steps", max_steps)
     drivers = list(sims.values())
     exits: list[Any] = [None] * len(drivers)

@@ -12,8 +12,7 @@ import numpy as np
 from metashus.analysis.estimate import Estimate
 from metashus.analysis.exits import ExitTimes
 from metashus.base import checks
-from metashus.base.errors import FileError
-from metashus.base.text import PathLike, read_text, table, write_csv, write_text
+from metashus.base.text import PathLike, stored_json, table, write_csv, write_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -207,13 +206,7 @@ def _scientific(value: float, error: float) -> str:
 
 def load_comparison(folder: PathLike) -> Comparison:
     """Read what `Comparison.save` wrote."""
-    path = Path(folder) / FILE
-    try:
-        data = json.loads(read_text(path))
-        if data["format_version"] > FORMAT_VERSION:
-            raise FileError(
-                f"{path} has format version {data['format_version']}. Upgrade metashus."
-            )
+    with stored_json(Path(folder) / FILE, FORMAT_VERSION) as data:
         outcomes = {}
         for name, fields in data["outcomes"].items():
             arrays = {
@@ -221,5 +214,3 @@ def load_comparison(folder: PathLike) -> Comparison:
             }
             outcomes[name] = Outcome(**fields | arrays)
         return Comparison(outcomes, data["replicas"], data["until"], data["cutoff"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise FileError(f"{path} is damaged ({error!r}). Restore it from a copy.") from None

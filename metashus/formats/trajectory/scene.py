@@ -1,6 +1,7 @@
 """What a viewer is shown: a topology, and each frame as atoms in nm with a box."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -90,16 +91,22 @@ class Scene:
             xyz = self._wrapped(xyz, cells)
         return self._upright(self.scale * xyz, self.scale * self._completed(cells))
 
-    def _wrapped(self, xyz: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Move each molecule, whole, so that its centre is in the box."""
+    @cached_property
+    def _molecules(self) -> tuple[int, np.ndarray]:
+        """The number of molecules, and the molecule of each atom."""
         from scipy import sparse
 
-        count = xyz.shape[1]
-        bonds = np.array([[b[0].index, b[1].index] for b in self.topology.bonds], int).reshape(
-            -1, 2
+        count, pairs = (
+            self.topology.n_atoms,
+            [[b[0].index, b[1].index] for b in self.topology.bonds],
         )
+        bonds = np.array(pairs, int).reshape(-1, 2)
         graph = sparse.coo_array((np.ones(len(bonds)), tuple(bonds.T)), (count, count))
-        molecules, owner = sparse.csgraph.connected_components(graph, directed=False)
+        return sparse.csgraph.connected_components(graph, directed=False)
+
+    def _wrapped(self, xyz: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Move each molecule, whole, so that its centre is in the box."""
+        molecules, owner = self._molecules
         centres = np.zeros((len(xyz), molecules, 3))
         np.add.at(
             centres.swapaxes(0, 1), owner, (xyz / np.bincount(owner)[owner, None]).swapaxes(0, 1)

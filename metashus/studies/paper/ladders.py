@@ -18,9 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from metashus.analysis.estimate import Estimate
-from metashus.base.errors import FileError
 from metashus.base.progress import progress
-from metashus.base.text import read_text, write_text
+from metashus.base.text import stored_json, write_text
 from metashus.engine.parallel import on_threads, thread_count
 from metashus.engine.replicas import many_exit_times
 from metashus.engine.simulation import Simulation
@@ -101,15 +100,8 @@ class Ladder:
 def _read_points(path: Path) -> dict[str, Any]:
     if not path.exists():
         return {}
-    try:
-        data = json.loads(read_text(path))
-        if data["format_version"] > _FORMAT_VERSION:
-            raise FileError(
-                f"{path} has format version {data['format_version']}. Upgrade metashus."
-            )
+    with stored_json(path, _FORMAT_VERSION, "Delete it to compute the points again") as data:
         return dict(data["points"])
-    except (ValueError, KeyError, TypeError):
-        raise FileError(f"{path} is damaged. Delete it to compute the points again.") from None
 
 
 def climb(
