@@ -33,6 +33,9 @@ _SLOWER = 1.5
 _MISSED = 0.03
 #: The CVs account for this share of the variance of a motion that is coupled to them.
 _COUPLED = 0.03
+#: A rare jump is drowned in faster motions at a short lag. It is looked for again at this share of
+#: the run, where it must have this much more correlation than the CVs show.
+_LONG_LAG, _RARE_GAIN = 1 / 500, 0.2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +61,8 @@ class HiddenMotion:
         Rows of (step, the first CV, the motion) for a picture, or None.
     duration
         `steps` in words, if a motion was found.
+    swings
+        How often a motion that was found went from one outer quarter of its range to the other.
     """
 
     found: bool
@@ -69,6 +74,7 @@ class HiddenMotion:
     code: str = ""
     trace: np.ndarray | None = field(default=None)
     duration: str = ""
+    swings: int = 0
 
     def __bool__(self) -> bool:
         return self.found
@@ -179,6 +185,31 @@ def _is_hidden(seen: float, slowest: float, pairs: float) -> bool:
     return slower or gain > _MISSED * slowest
 
 
+def _telling_lag(
+    series: np.ndarray, time: float, of_cvs: list[int], groups: list[list[int]]
+) -> tuple[int, float] | None:
+    """Return a lag at which a group of columns shows a hidden motion, and its correlation there."""
+    short, long = max(int(time / 50), 1), int(_LONG_LAG * len(series))
+    count, choices = series.shape[0] * series.shape[1], [of_cvs + columns for columns in groups]
+    folds = [Covariances.of(series, short, fold) for fold in (0, 1)]
+    seen, slowest = _held_out(folds, [of_cvs]), _held_out(folds, choices)
+    if _is_hidden(seen, slowest, count / short):
+        return short, slowest
+    if long <= short:
+        return None
+    whole = Covariances.of(series, long)  # One jump cannot be both fitted and held out.
+    seen, *others = (whole.correlation(whole.slowest(columns)) for columns in (of_cvs, *choices))
+    return (long, max(others)) if max(others) > seen + _RARE_GAIN else None
+
+
+def _swings(mode: np.ndarray) -> int:
+    """Count the passages between the outer quarters of a range, in shape (times, trajectories)."""
+    low, high = np.quantile(mode, [0.001, 0.999])
+    shares = (mode - low) / (high - low or 1.0)
+    sides = (shares > 0.75) * 1 - (shares < 0.25)
+    return sum(int(np.count_nonzero(np.diff(path[path != 0]))) for path in sides.T)
+
+
 def find_hidden_motion(runs: Sequence[Frames], given: Any = None) -> HiddenMotion:
     """Search the frames of one run, or of several of one simulation and length."""
     first, description = runs[0], runs[0].description
@@ -212,13 +243,10 @@ def find_hidden_motion(runs: Sequence[Frames], given: Any = None) -> HiddenMotio
         groups[linear] = together
 
     time = _slowest_time(series)
-    lag = max(int(time / 50), 1)
-    folds = [Covariances.of(series, lag, fold) for fold in (0, 1)]
-    seen = _held_out(folds, [of_cvs])
-    slowest = _held_out(folds, [of_cvs + columns for columns in groups.values()])
-    if not _is_hidden(seen, slowest, series.shape[0] * series.shape[1] / lag):
+    if not (telling := _telling_lag(series, time, of_cvs, list(groups.values()))):
         return HiddenMotion(False, time * spacing, run_steps)
 
+    lag, slowest = telling
     whole = Covariances.of(series, lag)
     best = max(groups, key=lambda key: whole.correlation(whole.slowest(of_cvs + groups[key])))
     own, motion, feature = whole.slowest(groups[best]), values[..., best[0]], features[best[0]]
@@ -239,4 +267,5 @@ def find_hidden_motion(runs: Sequence[Frames], given: Any = None) -> HiddenMotio
         code="" if variable is None else as_code(variable),
         trace=np.column_stack([some[0].steps[::walkers], cvs[:, 0, 0], motion[:, 0]]),
         duration=duration(description, steps),
+        swings=_swings(series @ whole.slowest(of_cvs + groups[best])),
     )

@@ -26,6 +26,8 @@ MAX_OUTSIDE = 0.1
 MAX_ERROR, MAX_GAP, MAX_DRIFT = 0.2, 0.3, 0.5
 #: A run is at least this many times as long as a hidden motion, and so is each of several replicas.
 MIN_RELAXATIONS, MIN_RELAXATIONS_EACH = 100, 30
+#: A hidden motion that is quick but rare has happened at least this often.
+MIN_SWINGS = 5
 #: How far up a well, in kT, a walker gets often enough with no bias.
 _THERMAL = 3.0
 #: The longest stay away from all basins that is no trap: as a share of the run, and as a multiple
@@ -123,8 +125,10 @@ def judge(evidence: Evidence) -> Verdict:
 def _wanted_length(evidence: Evidence) -> float:
     """Return how many times as long a hidden motion needs the run to be: 0 if it is harmless."""
     hidden = evidence.hidden
+    if not (hidden.found and hidden.coupled):
+        return 0.0
     least = MIN_RELAXATIONS if len(evidence.runs) == 1 else MIN_RELAXATIONS_EACH
-    return least * hidden.steps / hidden.run_steps if hidden.found and hidden.coupled else 0.0
+    return max(least * hidden.steps / hidden.run_steps, MIN_SWINGS / max(hidden.swings, 1))
 
 
 def _advice_on_hidden(evidence: Evidence) -> str:
@@ -136,7 +140,9 @@ def _advice_on_hidden(evidence: Evidence) -> str:
 
 def _hidden_motion(evidence: Evidence) -> Iterator[str]:
     if _wanted_length(evidence) > 1:
-        yield f"{evidence.hidden.finding} Running on helps little. {_advice_on_hidden(evidence)}"
+        hidden = evidence.hidden
+        rare = f" It happened only {hidden.swings} time(s)." * (0 < hidden.swings < MIN_SWINGS)
+        yield f"{hidden.finding}{rare} Running on helps little. {_advice_on_hidden(evidence)}"
 
 
 def _exploration(evidence: Evidence) -> Iterator[str]:
@@ -294,6 +300,11 @@ def _notes(evidence: Evidence) -> Iterator[str]:
         yield f"{len(basins)} basins: {listed}{'; ...' * (len(basins) > 6)}."
         if (unseen := 1 - evidence.surface.visited.mean()) > 0.005 and not evidence.foreign:
             yield f"{unseen:.0%} of the CVs' range was never visited."
+    elif not evidence.is_projection and evidence.surface.visited.all():
+        yield (
+            "The surface has one basin only, so no crossing backs this verdict. If you expect "
+            "another state, these CVs did not lead to it: add one that tells the two apart."
+        )
     yield from _resolution(evidence)
     if hidden.found and not hidden.coupled:
         yield f"{hidden.finding} The CVs hardly move with it."

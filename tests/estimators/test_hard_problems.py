@@ -132,6 +132,29 @@ def test_a_motion_that_lasts_about_one_frame_has_its_time():
         assert "hide a slow motion" in motion.finding
 
 
+def test_one_short_jump_is_found_beneath_faster_motions():
+    run, rng = well(stride=10).run(160_000), np.random.default_rng(0)
+    for start in rng.integers(15_000, size=5):
+        jump = rng.normal(scale=0.15, size=16_000)
+        jump[start : start + 150] += 2
+        motion = run.hidden_motion([jump])
+        assert motion.found and motion.swings == 2
+
+
+def test_a_run_that_glimpsed_a_hidden_basin_is_not_converged_and_one_that_missed_it_is_told():
+    """The CV can cover its range by climbing the first basin, and the second one is left soon."""
+    formula = "12*(u^2-1)^2 + 3*u + (14 + 10*tanh(2*u))*v^2; u = c*x + s*y; v = c*y - s*x"
+    potential = ms.Potential(formula, ["x", "y"], params={"c": math.cos(0.8), "s": math.sin(0.8)})
+    cv, kernel = ms.CV("x", (-2, 1.5), sigma=0.12), ms.integrators.Langevin(0.005, 10)
+    sim = ms.Simulation(potential, cv, ms.Auto(15), kernel, kT=1, start=[-0.7, -0.7], seed=1)
+    runs = ms.run_ensemble(sim, 4_000_000, 16)
+    shares = [np.mean(run.positions.sum(axis=1) > 0.7) for run in runs]
+    glimpsed = [run.verdict() for run, share in zip(runs, shares, strict=True) if share > 0.01]
+    missed = [run.verdict() for run, share in zip(runs, shares, strict=True) if not share]
+    assert glimpsed and not any(glimpsed)
+    assert missed and all("one basin only" in str(verdict) for verdict in missed)
+
+
 def test_features_may_be_formulas_functions_or_values_by_name():
     run = poor_runs()[0]
     assert run.hidden_motion({"wide": "x^2", "up": "tanh(y)"}).name.startswith("up")
