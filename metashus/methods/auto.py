@@ -81,10 +81,10 @@ class Auto(Method):
             _search(state)
         if own["filled_at"]:
             found = survey.survey(state)
-            if own["switch_at"] < math.inf and not found.cores_touch(own["known"]):
+            if own["switch_at"] < math.inf and _is_unsettled(state, found, barrier):
                 _search(state)
             elif own["switch_at"] == math.inf and survey.goes_back_and_forth(state, found):
-                own["switch_at"], own["known"] = state.step, survey.visited(state)
+                own["switch_at"], own["known"] = state.step, survey.visited_twice(state)
                 log_theta = own["mean"] + np.mean(log_theta - own["mean"])
         if own["switch_at"] == math.inf:
             own["log_target"] = capped_target(energies, barrier)
@@ -94,8 +94,13 @@ class Auto(Method):
         state.bias = state.kT * (log_theta - own["log_target"])
 
 
+def _is_unsettled(state: State, found: survey.Survey, barrier: float) -> bool:
+    """Return whether a basin is new, or was overfilled: small deposits would mend neither soon."""
+    return not found.cores_touch(state.own["known"]) or survey.has_lost(state, found, barrier)
+
+
 def _search(state: State) -> None:
-    """Let the deposits shrink slowly from the end of the filling. A new basin leads back here."""
+    """Let the deposits shrink slowly from the end of the filling."""
     own = state.own
     own["switch_at"], own["power"], own["delay"] = math.inf, _ALPHA, 0.0
     own["log_scale"] = _ALPHA * math.log(own["filled_at"])

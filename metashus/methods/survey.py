@@ -15,6 +15,8 @@ from metashus.methods.sketch import Sketch, sketch_of
 _DEPOSITS, _STEPS, _GROWTH = 20, 200, 0.2
 #: A basin is this deep, and a visit to it comes this near its bottom. Both are in kT.
 _DEPTH, _CORE = 3.0, 1.5
+#: A basin is lost if it was not visited in this many epochs, the last half of the run.
+_LOST_AFTER = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +74,11 @@ def visited(state: State) -> np.ndarray:
     return np.isfinite(state.own["visited_in"][0])
 
 
+def visited_twice(state: State) -> np.ndarray:
+    """Return the coarse cells that a walker has come to in more than one epoch."""
+    return np.isfinite(state.own["visited_in"][1])
+
+
 def survey(state: State) -> Survey:
     """Return the basins as of the last epoch."""
     sketch = _sketch(state)
@@ -85,3 +92,9 @@ def goes_back_and_forth(state: State, found: Survey) -> bool:
     ages = state.own["epochs"] - state.own["visited_in"]
     visited = (found.cores_touch((ages == age).any(axis=0)) for age in (0, 1))
     return len(found.basins.bottoms) > 1 and all(visited)
+
+
+def has_lost(state: State, found: Survey, barrier: float) -> bool:
+    """Return whether the walkers no longer come to some basin that lies below `barrier`."""
+    lately = state.own["epochs"] - state.own["visited_in"][0] < _LOST_AFTER
+    return not found.cores_touch(lately | (found.energies[found.basins.labels] > barrier))

@@ -37,6 +37,22 @@ def test_once_settled_it_stays_on_the_barrier_more_than_in_the_wells():
     assert np.mean(x < 0.2) > 3 * np.mean(np.abs(x - 1) < 0.1) and run.verdict().converged
 
 
+class Overfilled(ms.Auto):
+    """Once it has settled, the right well is given 25 kT too much."""
+
+    def revise(self, state, visits):
+        super().revise(state, visits)
+        if state.step - state.interval < 50_000 <= state.step and "spoilt" not in state.own:
+            state.bias = state.bias + 25 * np.clip(state.grid.axes[0].points, 0, 1)
+            state.own["spoilt"] = 1
+
+
+def test_a_basin_that_was_overfilled_is_searched_for_again():
+    run = well(Overfilled(12), BARE).run(1_000_000)
+    assert run.switched_at > 100_000
+    assert_near(run.free_energy().difference("x < 0", "x > 0"), WELL_DELTA_F)
+
+
 def test_with_one_basin_it_never_settles_and_is_still_right():
     sim = well(ms.Auto(12), ms.CV("x", (-1.6, -0.3), wall=2000))
     run, exact = sim.run(200_000), ms.exact_free_energy(sim.potential, sim.cvs, kT=1)
