@@ -4,7 +4,18 @@ import math
 
 from metashus.base.kernel import REACH, SHIFT, STRETCH
 from metashus.bias.state import PADDING, Bias, one_lane, recompute_sums
-from metashus.jit.lanes import Mask, Real, any_of, fma, inline, lane_numbers, outline, total, where
+from metashus.jit.lanes import (
+    WIDTH,
+    Mask,
+    Real,
+    any_of,
+    fma,
+    inline,
+    lane_numbers,
+    outline,
+    total,
+    where,
+)
 from metashus.jit.memory import Record, Row, lane, lane_count, nth, scratch, widen
 from metashus.jit.vmath import exp, larger, log1p, quick_exp, smaller
 
@@ -16,6 +27,10 @@ _ROWS = 3 * _ROW
 _LARGE_GAIN = 100.0
 #: Up to this rise, the series in `_rise_of_term` holds to 2 parts in 10^10.
 _GENTLE_GAIN = 1.2
+#: The points that wait to enter the sums, at most, and the doubles of each row that holds them.
+_WAITING = 2048
+_QUEUE = _WAITING + _ROW + WIDTH
+_QUEUES = 3 * _QUEUE
 
 
 @inline
@@ -60,9 +75,31 @@ def _rise_of_term(before: Real, rise: Real, gentle: bool) -> Real:
 
 
 @inline
+def _enter(state: Record, rest: float, queue: Row, count: int, gentle: bool) -> None:
+    log_sum, log_flat, added, added_flat = state.log_sum, state.log_flat, 0.0, 0.0
+    for start in range(0, count, WIDTH):
+        rise = queue[start]
+        added += _rise_of_term(queue[_QUEUE + start] - log_sum, rise, gentle)
+        added_flat += _rise_of_term(queue[2 * _QUEUE + start] - log_flat, rest * rise, gentle)
+    state.log_sum = log_sum + log1p(total(added))
+    state.log_flat = log_flat + log1p(total(added_flat))
+
+
+@outline
+def _enter_sums(bias: Bias, queue: Row, count: int, gentle: bool) -> None:
+    """Update both sums. The rows of `queue` hold the rises, and each sum's terms before them."""
+    wide, rest = widen(queue, WIDTH), 1.0 - bias.model.a
+    wide[count], wide[_QUEUE + count], wide[2 * _QUEUE + count] = 0.0, -math.inf, -math.inf
+    if gentle:  # Each of the two loops is then compiled without a branch.
+        _enter(bias.state, rest, wide, count, True)
+    else:
+        _enter(bias.state, rest, wide, count, False)
+
+
+@inline
 def _add_image(bias: Bias, box: Row, cvs: int, gain: float, log_rate: float) -> None:
     """Add one hill. `box` has its centre, first point and number of points along each axis."""
-    model, state, levels = bias.model, bias.state, bias.table
+    model, levels = bias.model, bias.table
     bells, last = scratch(levels, _ROWS), cvs - 1
     for k in range(cvs):
         narrowness = 1.0 / nth(model.axis0, k).sigma
@@ -72,10 +109,10 @@ def _add_image(bias: Bias, box: Row, cvs: int, gain: float, log_rate: float) -> 
             widen(bells, PADDING)[k * _ROW + start] = where(
                 offset < box[6 + k], exp(-0.5 * z * z), 0.0
             )
-    log_sum, log_flat, rest = state.log_sum, state.log_flat, 1.0 - model.a
+    queue, count, rest = scratch(levels, _QUEUES), 0, 1.0 - model.a
     shifts, pointwise = int(model.shift), model.pointwise > 0.0
     gentle = gain < _GENTLE_GAIN and not pointwise
-    along, added, added_flat = widen(nth(bells, last * _ROW), PADDING), 0.0, 0.0
+    along, queued = widen(nth(bells, last * _ROW), PADDING), widen(queue, PADDING)
     for i in range(int(box[6]) if cvs > 1 else 1):
         for j in range(int(box[7]) if cvs > 2 else 1):
             corner, bell, room = box[3 + last], STRETCH, REACH**2
@@ -92,14 +129,13 @@ def _add_image(bias: Bias, box: Row, cvs: int, gain: float, log_rate: float) -> 
                 rise = kernel * (hill_gain(model, log_rate - rest * old) if pointwise else gain)
                 line[start] = old + rise
                 shift = line[start + shifts] if shifts else 0.0
-                added += _rise_of_term(old - (log_sum + shift), rise, gentle)
-                if rest:
-                    flattened = fma(rest, old, -(log_flat + shift))
-                    added_flat += _rise_of_term(flattened, rest * rise, gentle)
-    state.log_sum, state.log_flat = (
-        log_sum + log1p(total(added)),
-        log_flat + log1p(total(added_flat)),
-    )
+                queued[count], queued[_QUEUE + count] = rise, old - shift
+                queued[2 * _QUEUE + count] = fma(rest, old, -shift)
+                count += min(stop - start, PADDING)
+            if count > _WAITING:
+                _enter_sums(bias, queue, count, gentle)
+                count = 0
+    _enter_sums(bias, queue, count, gentle)
 
 
 @outline

@@ -3,9 +3,13 @@
 import math
 
 from metashus.bias.state import Bias, table_stride
-from metashus.jit.lanes import Real, any_of, floor, fma, inline, outline, where
-from metashus.jit.memory import Record, Row, gather, gather_pair, lane, lane_count, nth, scratch
+from metashus.jit.lanes import WIDTH, Real, floor, fma, inline, outline, where
+from metashus.jit.memory import Record, Row, columns, gather, lane, lane_count, nth, scratch, widen
 from metashus.jit.vmath import larger, smaller
+
+#: The doubles of one of the sums of `_sum_lines`, for all lanes, and of all three.
+_SUM = 4 * WIDTH
+_SUMS = 3 * _SUM
 
 
 @inline
@@ -62,37 +66,25 @@ def _folded(axis: Record, index: float) -> int:
 
 
 @outline
-def _fetch_at_edges(bias: Bias, corner: Row, near: Row, cvs: int, order: int) -> None:
-    """`_fetch` point by point, in the lanes that ``corner[3]`` marks."""
-    for k in range(lane_count(corner)):
-        first, levels = lane(corner, k), nth(bias.table, k * table_stride(bias, corner))
-        for point in range(1 << order // 2 * cvs if first[3] else 0):
-            offset, rest = 0, point
-            for along in range(cvs - 1, -1, -1):
-                offset += _folded(nth(bias.model.axis0, along), first[along] + (rest & order - 1))
-                rest >>= order // 2
-            lane(near, k)[point] = levels[offset]
+def _copy_at_edge(model: Record, levels: Row, corner: Row, near: Row, cvs: int, order: int) -> None:
+    """Copy the `order` levels along each axis from `corner` on, to lines of four in `near`."""
+    for point in range(1 << 2 * cvs):
+        offset, rest = 0, point
+        for k in range(cvs - 1, -1, -1):
+            offset += _folded(nth(model.axis0, k), corner[k] + (rest & order - 1))
+            rest >>= 2
+        near[point] = levels[offset]
 
 
 @inline
-def _fetch(bias: Bias, corner: Row, near: Row, cvs: int, order: int) -> None:
-    """Copy to `near` the `order` levels along each axis that start at the point `corner`."""
+def _first_cell(model: Record, corner: Row, cvs: int, order: int) -> Real:
+    """The cell of `corner`, or −1 if some of the `order` points from there on are off the grid."""
     cell = at_edge = -0.0
     for k in range(cvs):
-        axis = nth(bias.model.axis0, k)
+        axis = nth(model.axis0, k)
         cell = fma(axis.stride, corner[k], cell) if k < cvs - 1 else cell + corner[k]
         at_edge = where((corner[k] < 0.0) | (corner[k] > axis.size - order), 1.0, at_edge)
-    corner[3] = at_edge
-    if any_of(at_edge == 0.0):
-        cell = where(at_edge == 0.0, cell, 0.0)
-        for line in range(1 << order // 2 * (cvs - 1)):
-            offset = line % order * nth(bias.model.axis0, max(cvs - 2, 0)).stride
-            start = nth(bias.table, int(offset + line // order * bias.model.axis0.stride))
-            for m in range(0, order, 2):
-                pair = gather_pair(nth(start, m), table_stride(bias, corner), cell)
-                near[order * line + m], near[order * line + m + 1] = pair
-    if any_of(at_edge != 0.0):
-        _fetch_at_edges(bias, corner, near, cvs, order)
+    return where(at_edge == 0.0, cell, -1.0)
 
 
 @inline
@@ -110,39 +102,72 @@ def _weigh(t: Real, order: int, weights: Row, slopes: Row) -> None:
 
 
 @inline
+def _sum_lines(
+    near: Row, strides: tuple[int, int], weights: Row, sums: Row, cvs: int, order: int, least: float
+) -> None:
+    """Interpolate one lane's lines of four levels across the other axes. Adding −0 is free.
+
+    `sums` gets the line through the site, and its slopes along those axes.
+    """
+    value = across = upward = -0.0
+    for i in range(order if cvs > 2 else 1):
+        plane = plane_across = -0.0
+        for j in range(order if cvs > 1 else 1):
+            line = widen(near, 4)[i * strides[0] + j * strides[1]]
+            line = larger(least, line) if least > -math.inf else line
+            plane = fma(weights[8 + j] if cvs > 1 else 1.0, line, plane)
+            plane_across = fma(weights[12 + j], line, plane_across)
+        weight = weights[16 + i] if cvs > 2 else 1.0
+        value, across = fma(weight, plane, value), fma(weight, plane_across, across)
+        upward = fma(weights[20 + i], plane, upward)
+    out = widen(sums, 4)
+    out[0] = value
+    if cvs > 1:
+        out[_SUM] = across
+    if cvs > 2:
+        out[2 * _SUM] = upward
+
+
+@inline
+def _along(weights: Row, line: tuple[Real, ...], order: int) -> Real:
+    first = fma(weights[1], line[1], weights[0] * line[0])
+    return first + fma(weights[3], line[3], weights[2] * line[2]) if order > 2 else first
+
+
+@inline
 def _interpolate(
     bias: Bias, site: Record, cvs: int, forces: bool, order: int, with_floor: bool
 ) -> Real:
-    """The level from `order` points along each axis. Sums start at −0: adding that is free."""
-    corner, near = scratch(site, 4), scratch(site, 64)
-    weights, slopes = scratch(site, 12), scratch(site, 12)
-    for back in range(3):  # The last axis comes first.
-        weights[4 * back], slopes[4 * back] = 1.0, 0.0
-        if back < cvs:
-            k = cvs - 1 - back
-            u = site.position[k] + (nth(bias.model.axis0, k).to_cell - 0.5)
-            corner[k] = floor(u) - (order // 2 - 1)
-            _weigh(u - floor(u), order, nth(weights, 4 * back), nth(slopes, 4 * back))
-    _fetch(bias, corner, near, cvs, order)
-    value = along = across = upward = -0.0
-    for i in range(order if cvs > 2 else 1):
-        plane = plane_along = plane_across = -0.0
-        for j in range(order if cvs > 1 else 1):
-            line = line_along = -0.0
-            for m in range(order):
-                level = near[(i * order + j) * order + m]
-                level = floored(bias, level) if with_floor else level
-                line, line_along = fma(weights[m], level, line), fma(slopes[m], level, line_along)
-            plane = fma(weights[4 + j], line, plane)
-            plane_along = fma(weights[4 + j], line_along, plane_along)
-            plane_across = fma(slopes[4 + j], line, plane_across)
-        value, upward = fma(weights[8 + i], plane, value), fma(slopes[8 + i], plane, upward)
-        along = fma(weights[8 + i], plane_along, along)
-        across = fma(weights[8 + i], plane_across, across)
+    """The level from `order` points along each axis."""
+    model, stride = bias.model, table_stride(bias, site)
+    corner, weights = scratch(site, 4), scratch(site, 24)
+    sums, spare = scratch(model, _SUMS), scratch(model, 64)
+    for back in range(cvs):  # The last axis comes first: its four weights, then their slopes.
+        k = cvs - 1 - back
+        u = site.position[k] + (nth(model.axis0, k).to_cell - 0.5)
+        corner[k] = floor(u) - (order // 2 - 1)
+        _weigh(u - floor(u), order, nth(weights, 8 * back), nth(weights, 8 * back + 4))
+    corner[3] = _first_cell(model, corner, cvs, order)
+    on_grid = int(model.axis0.stride), int(nth(model.axis0, max(cvs - 2, 0)).stride)
+    for k in range(lane_count(site)):
+        levels, cell = nth(bias.table, k * stride), int(lane(corner, k)[3])
+        near, strides = nth(levels, cell), on_grid
+        if cell < 0:
+            _copy_at_edge(model, levels, lane(corner, k), spare, cvs, order)
+            near, strides = spare, (16, 4)
+        least = -math.inf
+        if with_floor:
+            least = lane(bias.state, k if stride else 0).log_sum + model.log_floor
+        _sum_lines(near, strides, lane(weights, k), nth(sums, 4 * k), cvs, order, least)
+    line = columns(sums, site)
+    value = _along(weights, line, order)
     for k in range(cvs if forces else 0):
-        slope = along if k == cvs - 1 else across if k == cvs - 2 else upward
-        site.slope[k] = (bias.model.scale * nth(bias.model.axis0, k).resolution) * slope
-    site.bias = bias.model.scale * value
+        if k == cvs - 1:
+            slope = _along(nth(weights, 4), line, order)
+        else:
+            slope = _along(weights, columns(nth(sums, (cvs - 1 - k) * _SUM), site), order)
+        site.slope[k] = (model.scale * nth(model.axis0, k).resolution) * slope
+    site.bias = model.scale * value
     return value
 
 

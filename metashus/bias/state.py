@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from metashus.jit.lanes import Real, any_of, inline, outline, where
 from metashus.jit.memory import Layout, Record, Row, lane, lane_count, nth
-from metashus.jit.vmath import exp, expm1, larger, log, log1p, softplus
+from metashus.jit.vmath import exp, larger, log, log1p, quick_exp, softplus
 
 #: Doubles after each lane's tables, so that a vector may start at their last entry.
 PADDING = 8
@@ -90,10 +90,10 @@ def recompute_sums(bias: Bias) -> None:
 
 
 @inline
-def grown(log_total: Real, log_term: Real, gain: Real) -> Real:
-    """The logarithm of a sum, after the logarithm of one of its terms has risen by `gain`."""
+def grown(log_total: Real, log_term: Real, gain: Real, factor: Real) -> Real:
+    """The logarithm of a sum, after that of one term has risen by `gain` = ln(1 + `factor`)."""
     share = log_term - log_total
-    rise = log1p(exp(share) * expm1(gain))
+    rise = log1p(quick_exp(share) * factor)
     huge = gain > 40.0
     if any_of(huge):
         rise = where(huge, softplus(share + gain), rise)

@@ -3,7 +3,7 @@
 from metashus.bias.state import Bias, grown
 from metashus.jit.lanes import Mask, Real, inline, where
 from metashus.jit.memory import Record, Row, gather, scatter
-from metashus.jit.vmath import exp, softplus
+from metashus.jit.vmath import exp, expm1, log1p
 
 
 @inline
@@ -20,16 +20,17 @@ def deposit_on_stratum(
     if model.shift:
         shift = gather(bias.table, int(model.row), model.shift + site.cell)
         estimate, flattened = estimate - shift, flattened - shift
+    gain = factor = exp(log_growth)
     if model.euler:
-        gain = exp(log_growth)
-        log_sum = grown(state.log_sum, estimate, gain)
+        factor = expm1(gain)
     else:
-        gain = softplus(log_growth)
-        log_sum = state.log_sum + softplus(estimate - state.log_sum + log_growth)
+        gain = where(log_growth > 40.0, log_growth, log1p(factor))
+    log_sum = grown(state.log_sum, estimate, gain, factor)
     site.level = where(due, level + gain, level)
     scatter(bias.table, int(model.row), site.cell, site.level)
     state.log_sum = where(due, log_sum, state.log_sum)
     state.height = where(due, model.scale * gain, state.height)
     if model.a < 1.0:
-        log_flat = grown(state.log_flat, flattened, (1.0 - model.a) * gain)
+        rest = (1.0 - model.a) * gain
+        log_flat = grown(state.log_flat, flattened, rest, expm1(rest))
         state.log_flat = where(due, log_flat, state.log_flat)

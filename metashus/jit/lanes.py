@@ -1,7 +1,7 @@
 """A numba type for several numbers side by side, and the primitives that work on one or several."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from llvmlite import ir
@@ -184,6 +184,12 @@ def lane_numbers(_context: Any, width: Any) -> Any:
 
 
 @intrinsic
+def first_lane(_context: Any, value: Any) -> Any:
+    """The first lane of a value, or one number as it is."""
+    return types.float64(value), lambda _c, builder, _sig, args: elements(builder, args[0])[0]
+
+
+@intrinsic
 def total(_context: Any, value: Any) -> Any:
     """The sum over the lanes, in their order."""
 
@@ -194,6 +200,42 @@ def total(_context: Any, value: Any) -> Any:
         return result
 
     return types.float64(value), emit
+
+
+def shuffled(builder: Any, first: Any, second: Any, order: Iterable[int]) -> Any:
+    """Return some elements of two LLVM vectors, which are numbered through. One is a scalar."""
+    places = list(order)
+    if len(places) == 1:
+        return builder.extract_element(first, I32(places[0]))
+    return builder.shuffle_vector(first, second, ir.VectorType(I32, len(places))(places))
+
+
+@intrinsic
+def together(_context: Any, values: Any) -> Any:
+    """A tuple of values as one, with the lanes of them all. One call can then serve them all."""
+    each = shaped(types.float64, width_of(*values))
+
+    def emit(context: Any, builder: Any, _sig: Any, args: Any) -> Any:
+        parts = zip(cgutils.unpack_tuple(builder, args[0]), values, strict=True)
+        widened = (context.cast(builder, part, kind, each) for part, kind in parts)
+        return assemble(builder, [x for part in widened for x in elements(builder, part)])
+
+    return Lanes(types.float64, len(values) * width_of(each))(values), emit
+
+
+@intrinsic
+def apart(_context: Any, joined: Any, values: Any) -> Any:
+    """Undo `together`, for a result that was computed from these `values`."""
+    width = width_of(*values)
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        starts = range(0, joined.width, width)
+        parts = [shuffled(builder, args[0], args[0], range(k, k + width)) for k in starts]
+        return context.make_tuple(builder, sig.return_type, parts)
+
+    return types.containers.UniTuple(shaped(types.float64, width), len(values))(
+        joined, values
+    ), emit
 
 
 def _call(builder: Any, name: str, args: Any) -> Any:

@@ -27,7 +27,7 @@ from numba.extending import (
 )
 
 from metashus.base.errors import SettingError, shown
-from metashus.jit.lanes import F64, I32, I64, assemble, elements, shaped, width_of
+from metashus.jit.lanes import F64, I32, I64, assemble, elements, shaped, shuffled
 
 #: In compiled code: a `Layout` laid over memory, with its fields as attributes.
 Record = Any
@@ -252,11 +252,33 @@ def lane_count(_context: Any, view: Any) -> Any:
     return types.int64(view), lambda *_: I64(view.width)
 
 
+class _VolatileLoad(ir.LoadInstr):
+    def descr(self, buffer: list[str]) -> None:
+        super().descr(buffer)
+        buffer[-1] = buffer[-1].replace("load", "load volatile", 1)
+
+
+def _through_memory(builder: Any, vector: Any) -> list[Any]:
+    """`elements`, by way of the stack. That leaves the vector units free for other work."""
+    slot = cgutils.alloca_once(builder, vector.type)
+    builder.store(vector, slot)
+    first = builder.bitcast(slot, vector.type.element.as_pointer())
+    loads = [builder.load(builder.gep(first, [I64(k)])) for k in range(vector.type.count)]
+    for load in loads:
+        load.__class__ = _VolatileLoad
+    return loads
+
+
 def _cells(context: Any, builder: Any, pointer: Any, size: Any, cell: Any) -> list[Any]:
     """Return the address of `cell` in each lane's own `size` doubles. With 0, they share them."""
-    integers = ir.VectorType(I32, cell.type.count) if hasattr(cell.type, "count") else I64
+    if isinstance(cell.type, ir.VectorType):
+        indices = _through_memory(
+            builder, builder.fptosi(cell, ir.VectorType(I32, cell.type.count))
+        )
+    else:
+        indices = [builder.fptosi(cell, I64)]
     addresses = []
-    for k, index in enumerate(elements(builder, builder.fptosi(cell, integers))):
+    for k, index in enumerate(indices):
         index = builder.zext(index, I64)
         if config.BOUNDSCHECK:
             last = builder.sub(size, I64(1))  # Unsigned, so that a size of 0 sets no limit.
@@ -276,32 +298,17 @@ def gather(_context: Any, table: Any, _size: Any, cell: Any) -> Any:
     return cell(table, types.int64, cell), emit
 
 
-def _joined(builder: Any, vectors: list[Any]) -> Any:
-    """Return one LLVM vector with the elements of all."""
-    if len(vectors) == 1:
-        return vectors[0]
-    half = len(vectors) // 2
-    first, second = _joined(builder, vectors[:half]), _joined(builder, vectors[half:])
-    count = 2 * first.type.count
-    return builder.shuffle_vector(first, second, ir.VectorType(I32, count)(list(range(count))))
-
-
 @intrinsic
-def gather_pair(_context: Any, table: Any, _size: Any, cell: Any) -> Any:
-    """`gather` at `cell` and at the cell after it, in half the loads."""
-    width, pair = width_of(cell), ir.VectorType(F64, 2).as_pointer()
+def columns(_context: Any, table: Any, like: Any) -> Any:
+    """The four columns of a table that has a row for each of the lanes of `like`."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        addresses = _cells(context, builder, *args)
-        pairs = [builder.load(builder.bitcast(at, pair), align=8) for at in addresses]
-        if width == 1:
-            return context.make_tuple(builder, sig.return_type, elements(builder, pairs[0]))
-        even, odd = _joined(builder, pairs[::2]), _joined(builder, pairs[1::2])
-        orders = ([k // 2 * 2 + k % 2 * width + which for k in range(width)] for which in (0, 1))
-        both = [builder.shuffle_vector(even, odd, ir.VectorType(I32, width)(o)) for o in orders]
-        return context.make_tuple(builder, sig.return_type, both)
+        kind = ir.VectorType(F64, 4 * like.width)
+        whole = builder.load(builder.bitcast(args[0], kind.as_pointer()), align=8)
+        parts = [shuffled(builder, whole, whole, range(m, kind.count, 4)) for m in range(4)]
+        return context.make_tuple(builder, sig.return_type, parts)
 
-    return types.containers.UniTuple(cell, 2)(table, types.int64, cell), emit
+    return types.containers.UniTuple(like.real, 4)(table, like), emit
 
 
 @intrinsic

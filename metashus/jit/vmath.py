@@ -22,6 +22,7 @@ from metashus.jit.lanes import (
     Mask,
     Real,
     any_of,
+    apart,
     ceil,
     copysign,
     fabs,
@@ -33,10 +34,12 @@ from metashus.jit.lanes import (
     sqrt,
     to_bits,
     to_float,
+    together,
     where,
 )
+from metashus.jit.series import ATANH, COSINE, EXP, INVERSE_FACTORIAL, QUICK_EXP, SINE
 
-__all__ = ["ceil", "fabs", "floor", "sqrt", "where"]
+__all__ = ["apart", "ceil", "fabs", "floor", "sqrt", "together", "where"]
 
 tan, asin, acos, sinh, cosh, erf, erfc, _libm_sin, _libm_cos = map(
     from_libm, ("tan", "asin", "acos", "sinh", "cosh", "erf", "erfc", "sin", "cos")
@@ -55,7 +58,6 @@ _SMALL = 2.0**-7
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _HALF_PI = (1.57079632673412561417e00, 6.07710050630396597660e-11, 2.02226624879595063154e-21)
 _LOG2_E = 1 / math.log(2)
-_INVERSE_FACTORIAL = tuple(1 / math.factorial(n) for n in range(18))
 
 
 @inline
@@ -100,16 +102,22 @@ def _cubic(x: Real, c0: float, c1: float, c2: float, c3: float) -> Real:
 
 
 @inline
+def _sextic(x: Real, c: tuple[float, ...]) -> Real:
+    high = fma(x * x, c[6], fma(x, c[5], c[4]))
+    return fma(high, (x * x) * (x * x), _cubic(x, c[0], c[1], c[2], c[3]))
+
+
+@inline
 def _exp_parts(x: Real) -> tuple[Real, Real]:
-    """Return the integer k and the float q for which exp(x) = 2^k·(1 + q), by Taylor's series."""
-    c = _INVERSE_FACTORIAL
+    """Return the integer k and the float q for which exp(x) = 2^k·(1 + q)."""
+    c = EXP
     rounded = fma(x, _LOG2_E, _ROUNDER)
     k = rounded - _ROUNDER
     r = fma(k, -_LN2_LOW, fma(k, -_LN2_HIGH, x))
     r2 = r * r
     r4 = r2 * r2
-    high = fma(_cubic(r, c[10], c[11], c[12], c[13]), r4, _cubic(r, c[6], c[7], c[8], c[9]))
-    series = fma(high, r4, _cubic(r, c[2], c[3], c[4], c[5]))
+    high = fma(fma(r2, c[10], fma(r, c[9], c[8])), r4, _cubic(r, c[4], c[5], c[6], c[7]))
+    series = fma(high, r4, _cubic(r, c[0], c[1], c[2], c[3]))
     return to_bits(rounded) - _ROUNDER_BITS, fma(series, r2, r)
 
 
@@ -131,18 +139,18 @@ def exp(x: Real) -> Real:
 @inline
 def quick_exp(x: Real) -> Real:
     """e^x to 1 part in 10^11, for x below 700. It has no branch, and never falls under e^−700."""
-    c, x = _INVERSE_FACTORIAL, larger(-700.0, x)
+    c, x = QUICK_EXP, larger(-700.0, x)
     rounded = fma(x, _LOG2_E, _ROUNDER)
     r = fma(_ROUNDER - rounded, 1 / _LOG2_E, x)
-    series = fma(fma(fma(fma(r, c[9], c[8]), r, c[7]), r, c[6]), r, c[5])
-    series = fma(fma(fma(fma(fma(series, r, c[4]), r, c[3]), r, c[2]), r, 1.0), r, 1.0)
+    series = fma(fma(fma(fma(r, c[8], c[7]), r, c[6]), r, c[5]), r, c[4])
+    series = fma(fma(fma(fma(series, r, c[3]), r, c[2]), r, c[1]), r, c[0])
     return from_bits(to_bits(series) + (to_bits(rounded) << 52))
 
 
 @inline
 def expm1(x: Real) -> Real:
     """e^x − 1, accurate near zero."""
-    c = _INVERSE_FACTORIAL
+    c = INVERSE_FACTORIAL
     x2 = x * x
     result = fma(fma(fma(x, c[7], c[6]), x2 * x2, _cubic(x, c[2], c[3], c[4], c[5])), x2, x)
     small = fabs(x) < _SMALL
@@ -164,11 +172,8 @@ def log_of_normal(x: Real, extra_exponent: Real) -> Real:
     exponent = to_float((moved >> 52) & 0x7FF) + (extra_exponent - 1023.0)
     s = f / (2.0 + f)
     z = s * s
-    z4 = (z * z) * (z * z)
-    high = fma(fma(z, 2 / 21, 2 / 19), z4, _cubic(z, 2 / 11, 2 / 13, 2 / 15, 2 / 17))
-    series = fma(high, z4, _cubic(z, 2 / 3, 2 / 5, 2 / 7, 2 / 9))
     half_square = 0.5 * f * f
-    rest = fma(s, fma(series, z, half_square), fma(exponent, _LN2_LOW, -half_square))
+    rest = fma(s, fma(_sextic(z, ATANH), z, half_square), fma(exponent, _LN2_LOW, -half_square))
     return fma(exponent, _LN2_HIGH, f + rest)
 
 
@@ -205,12 +210,9 @@ def softplus(x: Real) -> Real:
 @inline
 def quarter_turns(quadrant: Real, r: Real) -> tuple[Real, Real]:
     """The sine and cosine of quadrant·π/2 + r, for an integer `quadrant` and |r| ≤ π/4."""
-    c = _INVERSE_FACTORIAL
-    z = -(r * r)
-    z4 = (z * z) * (z * z)
-    odd = fma(_cubic(z, c[11], c[13], c[15], c[17]), z4, _cubic(z, c[3], c[5], c[7], c[9]))
-    even = fma(_cubic(z, c[10], c[12], c[14], c[16]), z4, _cubic(z, c[2], c[4], c[6], c[8]))
-    sine, cosine = fma(r * z, odd, r), fma(z, even, 1.0)
+    c, z = SINE, -(r * r)
+    odd = fma(fma(z, c[5], c[4]), (z * z) * (z * z), _cubic(z, c[0], c[1], c[2], c[3]))
+    sine, cosine = fma(r * z, odd, r), fma(z, _sextic(z, COSINE), 1.0)
     swap = (quadrant & 1) == 1
     return (
         from_bits(to_bits(where(swap, cosine, sine)) ^ ((quadrant & 2) << 62)),

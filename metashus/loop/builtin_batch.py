@@ -8,7 +8,7 @@ from metashus.base.errors import SimulationError, warn
 from metashus.integrators import OverdampedLangevin
 from metashus.jit.lanes import WIDTH
 from metashus.jit.memory import aligned_zeros
-from metashus.jit.streams import noise_size
+from metashus.jit.streams import block_shape
 from metashus.loop.batch import Batch
 from metashus.loop.failures import explain_failure
 from metashus.loop.keeping import Keeping
@@ -42,7 +42,7 @@ class CompiledBatch(Batch):
         self._across = across
         groups, lanes = (-(-count // WIDTH), WIDTH) if across else (count, width)
         self._walkers = aligned_zeros(groups, self._layout.size, lanes)
-        self._noise = aligned_zeros(groups, noise_size(size), WIDTH)
+        self._noise = aligned_zeros(groups, block_shape(size)[1], WIDTH)
         self._set("here.x", start.T[:, :, None])
         self._set("stream", np.resize(replicas, width) * count + np.arange(count)[:, None])
         self._linked = link(system, width, until, across)

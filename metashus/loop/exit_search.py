@@ -7,7 +7,7 @@ from metashus.jit.lanes import any_of, inline
 from metashus.jit.memory import Layout, Record, Row, flat, lane, lane_count, length, nth
 from metashus.jit.vmath import exp
 from metashus.loop.program import Program, walker_count
-from metashus.loop.step import move
+from metashus.loop.step import move, renew_noise
 
 #: What a search is to do, and how far it has come.
 PROGRESS = Layout("budget", "max_steps", "tally", "first", "next", "count", "finished")
@@ -86,6 +86,7 @@ def find_exits(
                         replica = progress.first + progress.next
                         progress.next += 1.0
                     _restart(numbers, one_lane(bias, k), first, search.start, replica)
+            renew_noise(program, numbers, bias, walkers, noise)
             if progress.finished == progress.count:
                 break
         if program.REVISED and any_of(state.steps >= state.revise_at):

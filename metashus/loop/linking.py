@@ -12,6 +12,7 @@ from metashus.bias.hills import deposit_hill
 from metashus.bias.model import BiasModel
 from metashus.bias.strata import deposit_on_stratum
 from metashus.fields.field import Field
+from metashus.integrators import Integrator
 from metashus.jit import streams
 from metashus.jit.foreign import is_ours
 from metashus.jit.lanes import WIDTH
@@ -160,6 +161,10 @@ def _add_kernel(source: Source, system: System) -> None:
     source.use(kind.judge, "judge")
 
 
+def _is_built_in(integrator: Integrator) -> bool:
+    return is_ours(type(integrator).propose) and is_ours(type(integrator).judge)
+
+
 def link(system: System, width: int, until: Until | None = None, across: bool = False) -> Linked:
     """Return the loop of `system` for `width` replicas, and for a search for exits with `until`.
 
@@ -174,7 +179,7 @@ def link(system: System, width: int, until: Until | None = None, across: bool = 
         until.emit(source, system.monitors)
     source.use(streams.noise_of_lanes if width > 1 or across else streams.noise_of_one, "noise")
     source.add(_ENTRIES)
-    kT = system.model.arena.kT
+    kT, (noise_rows, noise_length) = system.model.arena.kT, streams.block_shape(space.size)
     kernel = {"beta": 1 / kT, "low": system.walls[0], "high": system.walls[1]}
     return link_bias(
         source,
@@ -190,8 +195,10 @@ def link(system: System, width: int, until: Until | None = None, across: bool = 
         ACROSS=across,
         SIZE=space.size,
         KEPT=system.frame_size,
-        NOISE=streams.noise_size(space.size),
+        NOISE=noise_length,
+        NOISE_ROWS=noise_rows,
         FORCES=bool(integrator.uses_gradient),
         ADJUSTED=bool(integrator.adjusted),
+        UNIFORM=bool(integrator.adjusted) or not _is_built_in(integrator),
         VECTORISES=system.vectorises,
     )

@@ -68,9 +68,7 @@ def move(
     for w in range(group_count(program, numbers)):
         walker = nth(walkers, w)
         here, trial, block = walker.here, walker.trial, nth(noise, w * program.NOISE)
-        variates = program.noise(
-            block, program.SIZE, numbers.key, walker.stream, state.steps, False
-        )
+        variates = program.noise(program, block, numbers.key, walker.stream, state.steps, False)
         if stale:
             program.read_again(bias, here.site, program.CVS, program.FORCES)
             add_bias(program, numbers, here)
@@ -105,13 +103,21 @@ def move(
 
 
 @inline
+def renew_noise(program: Program, numbers: Record, bias: Bias, walkers: Record, noise: Row) -> None:
+    """Draw the noise that is held ahead afresh, after a jump in a lane's step or stream."""
+    for w in range(group_count(program, numbers)):
+        block, stream = nth(noise, w * program.NOISE), nth(walkers, w).stream
+        program.noise(program, block, numbers.key, stream, bias.state.steps, True)
+
+
+@inline
 def prime(program: Program, numbers: Record, bias: Bias, walkers: Record, noise: Row) -> None:
     """Derive from the positions and the step what the loop expects to find."""
     for w in range(group_count(program, numbers)):
-        walker, block = nth(walkers, w), nth(noise, w * program.NOISE)
+        walker = nth(walkers, w)
         evaluate(program, numbers, walker.here)
         program.read(bias, walker.here.site, program.CVS, program.FORCES)
-        program.noise(block, program.SIZE, numbers.key, walker.stream, bias.state.steps, True)
+    renew_noise(program, numbers, bias, walkers, noise)
 
 
 @inline

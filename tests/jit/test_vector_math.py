@@ -99,7 +99,7 @@ def test_softplus_neither_overflows_nor_loses_small_values():
 @numba.njit
 def philox_words(words, key):
     w = row(words, 16)
-    out = streams.philox(to_int(w[0]), to_int(w[1]), to_int(w[2]), to_int(w[3]), key[0], key[1])
+    out = streams.philox(to_int(w[0]), to_int(w[1]), to_int(w[2]), to_int(w[3]), row(key, 1))
     for i in range(4):
         w[i] = to_float(out[i])
 
@@ -118,7 +118,7 @@ def philox_words(words, key):
 )
 def test_philox_gives_the_published_answers(counter, key, expected):
     words = np.repeat(np.array(counter, dtype=float), 16)
-    philox_words(words, np.array(key))
+    philox_words(words, streams.round_keys(*key))
     assert words[::16].tolist() == expected
 
 
@@ -126,7 +126,7 @@ def test_philox_gives_the_published_answers(counter, key, expected):
 def fill(noise, key, stream):
     for n in range(len(noise)):
         ids = row(stream, 16)[0]
-        streams.draw(nth(row(noise, 16), 5 * n), 4, row(key, 1), ids, 0.0 * ids + n)
+        streams.draw(nth(row(noise, 16), 5 * n), 4, row(key, 1), ids, 0.0 * ids + n, 1, True)
 
 
 @pytest.fixture(scope="module")
