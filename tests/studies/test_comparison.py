@@ -169,7 +169,7 @@ def test_a_runs_report_puts_the_verdict_first_and_holds_all_it_needs(tmp_path, s
 
 
 def test_the_paper_is_redone_and_finished_points_are_kept(tmp_path, monkeypatch):
-    effort = Effort(64, 3e4, {0.6: 3e4, 0.8: 3e4}, 20_000, 4)
+    effort = Effort(64, 3e4, {0.6: (64, 3e4), 0.8: (64, 3e4)}, 20_000, 4)
     entries = {
         (e.experiment, e.case): e
         for e in reproduction.reproduce(tmp_path, effort, None, None).entries

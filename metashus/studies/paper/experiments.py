@@ -23,13 +23,13 @@ BETA = 4.0
 class Effort:
     """How much to compute.
 
-    The replicas per exit time; the largest mean exit step for α = 1, and for each α of Table 1; and
-    the steps and replicas of the runs for the step sizes.
+    The replicas per exit time, and the largest mean exit step, for α = 1; the same two for each α
+    of Table 1; and the steps and replicas of the runs for the step sizes.
     """
 
     replicas: int
     exponential_budget: float
-    table_budgets: dict[float, float]
+    table: dict[float, tuple[int, float]]
     steps: int
     step_replicas: int
 
@@ -58,21 +58,19 @@ def families(effort: Effort) -> list[Family]:
     """Return every exit-time experiment, not yet run."""
 
     def exponential(label: str, value: float, method: Method, slope: float) -> Ladder:
-        budget = effort.exponential_budget
-        return Ladder(
-            label, value, method, _three_hole, three_hole.EXIT, False, slope, slope, budget
-        )
+        common = (_three_hole, three_hole.EXIT, False, slope, slope)
+        return Ladder(label, value, method, *common, effort.exponential_budget, effort.replicas)
 
     def toy(label: str, method: Method, slope: float, power_law: bool = False) -> Ladder:
-        budget, build = effort.exponential_budget / 10, three_state.simulation
-        return Ladder(
-            label, slope, method, build, three_state.EXIT, power_law, slope, slope, budget
-        )
+        common = (three_state.simulation, three_state.EXIT, power_law, slope, slope)
+        budget = effort.exponential_budget / 10
+        return Ladder(label, slope, method, *common, budget, effort.replicas)
 
     def row(alpha: float) -> Family:
         common = (_three_hole, three_hole.EXIT, True, 1 / (1 - alpha))
+        replicas, budget = effort.table[alpha]
         ladders = [
-            Ladder(f"a={a:g}", a, _shus(a, alpha), *common, paper, effort.table_budgets[alpha])
+            Ladder(f"a={a:g}", a, _shus(a, alpha), *common, paper, budget, replicas)
             for a, paper in zip(A_VALUES, TABLE_1[alpha], strict=True)
         ]
         return Family(

@@ -28,9 +28,8 @@ from metashus.methods import Method
 FITTED = 4
 COLDEST = 256
 _FORMAT_VERSION = 1
-#: A replica is cut off at this many times the budget for a mean, and at this many steps. A few
-#: take many times the mean, and would hold up the whole run.
-_CENSOR, _LONGEST = 100, 2e9
+#: A replica is cut off at this many times the budget for a mean. Some take twenty times the mean.
+_CENSOR = 100
 
 
 class Rung(NamedTuple):
@@ -56,6 +55,8 @@ class Ladder:
         The slope that the theory predicts, which also spaces the rungs, and the paper's.
     budget
         The largest mean exit step to aim for.
+    replicas
+        The exits in each mean.
     """
 
     label: str
@@ -67,6 +68,7 @@ class Ladder:
     predicted: float
     paper: float
     budget: float
+    replicas: int
     rungs: list[Rung] = field(default_factory=list)
 
     def next_beta(self) -> float | None:
@@ -104,24 +106,23 @@ def _read_points(path: Path) -> dict[str, Any]:
         return dict(data["points"])
 
 
-def climb(
-    ladders: Sequence[Ladder], replicas: int, path: Path, threads: Any, executor: Any
-) -> None:
-    """Fill the ladders, side by side. Each finished point is kept in `path`."""
+def climb(ladders: Sequence[Ladder], path: Path, threads: Any, executor: Any) -> None:
+    """Fill the ladders, side by side. Each finished point is kept in `path`.
+
+    A point's last replicas hold up its own ladder only.
+    """
     points, saving, stop = _read_points(path), threading.Lock(), threading.Event()
     threads = thread_count(threads, executor)
     share = None if executor else math.ceil(threads / len(ladders))
 
     def fill(ladder: Ladder) -> None:
         while beta := ladder.next_beta():
-            key = f"{ladder.until}|{ladder.method!r}|beta={beta}|{replicas}"
+            key = f"{ladder.until}|{ladder.method!r}|beta={beta}|{ladder.replicas}"
             if key not in points:
-                sim, limit = (
-                    ladder.build(ladder.method, beta, zlib.crc32(key.encode())),
-                    int(min(_CENSOR * ladder.budget, _LONGEST)),
-                )
+                sim = ladder.build(ladder.method, beta, zlib.crc32(key.encode()))
+                limit = int(_CENSOR * ladder.budget)
                 (times,) = many_exit_times(
-                    [sim], ladder.until, replicas, [limit], share, executor, stop
+                    [sim], ladder.until, ladder.replicas, [limit], share, executor, stop
                 )
                 with saving:
                     points[key] = [*astuple(times.lower_bound), int(times.censored.sum())]

@@ -13,8 +13,8 @@ from metashus.studies.paper import experiments, figures
 from metashus.studies.paper.experiments import BETA, Effort
 from metashus.studies.paper.ladders import climb
 
-DEFAULT = Effort(128, 2e6, {0.6: 2e6, 0.8: 2e6}, 2_000_000, 32)
-FULL = Effort(64, 1e7, {0.6: 3e8, 0.8: 3e7}, 10_000_000, 32)
+DEFAULT = Effort(128, 2e6, {0.6: (128, 2e6), 0.8: (128, 2e6)}, 2_000_000, 32)
+FULL = Effort(64, 1e7, {0.6: (256, 3e8), 0.8: (64, 3e7)}, 10_000_000, 32)
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def reproduce(folder: Path, effort: Effort, threads: int | None, executor: Any) 
     figures.draw_potential(folder)
     families = experiments.families(effort)
     ladders = [ladder for family in families for ladder in family.ladders]
-    climb(ladders, effort.replicas, folder / "points.json", threads, executor)
+    climb(ladders, folder / "points.json", threads, executor)
     curves, surface = experiments.step_sizes(effort, threads, executor), three_hole.exact(BETA)
     limits = {a: three_hole.step_size_limit(surface, a) for a in three_hole.PAPER_G}
     figures.draw_step_sizes(curves, limits, folder)
