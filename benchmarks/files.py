@@ -29,7 +29,7 @@ def _metadynminer(path):
         )
 
 
-def output_and_sums():
+def output():
     with tempfile.TemporaryDirectory() as folder:
         for name, cv, pace in (("strata", STRATA, 1), ("a hill every 100 steps", HILLS, 100)):
             make = partial(three_hole, ms.WellTempered(bias_factor=5, height=0.1, pace=pace), cv)
@@ -37,6 +37,10 @@ def output_and_sums():
                 one_walker(partial(make, output=folder, overwrite=True), 3e7), one_walker(make, 3e7)
             )
             yield ratio(f"Time with `output=` over without, {name}", *times, most=1.1)
+
+
+def sums():
+    with tempfile.TemporaryDirectory() as folder:
         rng, count, path = np.random.default_rng(0), 30_000, Path(folder) / "PERIODIC"
         widths, factors = np.full((count, 2), 0.3), np.full(count, 10)
         rows = [

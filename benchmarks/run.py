@@ -2,7 +2,9 @@
 
     python benchmarks/run.py [GROUP ...]
 
-It needs the extra ``benchmark``, gcc and GSL (Debian's libgsl-dev), and an otherwise idle machine.
+With no group it runs those that are set beside peers, and ``all`` runs every one. It needs the
+extra ``benchmark``, gcc, GSL (Debian's libgsl-dev), the command ``plumed`` or its path in PLUMED,
+a clone with its history, and an otherwise idle machine.
 """
 
 import os
@@ -13,27 +15,38 @@ from importlib.metadata import version
 import files
 import models
 import molecules
+import particles
 import scaling
+import versions
 from llvmlite.binding import get_host_cpu_name
 
-GROUPS = {
-    "baseline": models.against_c,
-    "langevin": models.against_openmm,
+PEERS = {
+    "c": models.against_c,
+    "engines": models.against_engines,
+    "lanes": models.lanes,
+    "particles": particles.against_openmm,
+    "molecules": molecules.against_peers,
+    "sums": files.sums,
+}
+GROUPS = PEERS | {
+    "release": versions.against_earlier,
+    "start": scaling.start_up,
+    "threads": models.threads_and_exits,
     "auto": models.auto_against_tempering,
     "functions": models.python_functions,
+    "solvent": particles.growth,
     "scaling": scaling.costs,
-    "start": scaling.start_up,
-    "files": files.output_and_sums,
-    "molecules": molecules.against_metadynamics,
+    "output": files.output,
 }
 
 
 def main():
-    chosen = sys.argv[1:] or list(GROUPS)
+    chosen = list(GROUPS) if sys.argv[1:] == ["all"] else sys.argv[1:] or list(PEERS)
     if not set(chosen) <= set(GROUPS):
         sys.exit(f"Choose groups from: {', '.join(GROUPS)}")
     libraries = ", ".join(
-        f"{name} {version(name)}" for name in ("numba", "numpy", "openmm", "metadynminer")
+        f"{name} {version(name)}"
+        for name in ("numba", "numpy", "openmm", "openmm-opes", "metadynminer")
     )
     machine = f"{os.cpu_count()} cores ({get_host_cpu_name()})"
     print(f"{machine}, Python {platform.python_version()}, {libraries}\n")

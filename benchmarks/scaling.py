@@ -8,7 +8,8 @@ import tracemalloc
 from functools import partial
 
 import numpy as np
-from timing import HILLS, Row, in_turns, one_walker, ratio, three_hole, timed
+from timing import HILLS, in_turns, one_walker, ratio, three_hole, timed
+from versions import EARLIER, HERE, checked_out
 
 import metashus as ms
 
@@ -56,21 +57,24 @@ def costs():
     )
 
 
-def _process(code, cache=None):
+def _process(code, package, bytecode, cache=None):
+    """Python's `bytecode` is kept, as that of an installed package is."""
     with tempfile.TemporaryDirectory() as empty:
-        environment = os.environ | {"METASHUS_CACHE": cache or empty}
-        return timed(
-            partial(subprocess.run, [sys.executable, "-c", code], env=environment, check=True)
-        )()
+        environment = os.environ | {"METASHUS_CACHE": cache or empty, "PYTHONPATH": str(package)}
+        environment |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": bytecode}
+        command = [sys.executable, "-c", code]
+        return timed(partial(subprocess.run, command, env=environment, cwd=empty, check=True))()
 
 
 def start_up():
-    with tempfile.TemporaryDirectory() as warm:
-        cases = [
-            partial(_process, *case)
-            for case in (("import metashus",), (FIRST_STEP, warm), (FIRST_STEP,))
-        ]
-        times = np.median(in_turns(*cases, rounds=3), axis=1)
-    names = ("`import metashus`", "First step, warm cache", "First step, cold cache")
-    for name, seconds, most in zip(names, times, (1, 2, 20), strict=True):
-        yield Row(name, seconds, "a new process", most=most, unit=" s")
+    with tempfile.TemporaryDirectory() as warm, checked_out(EARLIER) as earlier:
+        for name, code, cache, rounds in (
+            ("`import metashus`", "import metashus", None, 7),
+            ("A first step with a warm cache", FIRST_STEP, warm, 7),
+            ("A first step with a cold cache", FIRST_STEP, None, 3),
+        ):
+            both = (
+                partial(_process, code, folder, warm, cache) for folder in (HERE.parent, earlier)
+            )
+            times = in_turns(*both, rounds=rounds)
+            yield ratio(f"{name}, time over 0.1.0's", *times, 1, "s", most=1.2)

@@ -22,7 +22,6 @@ class Row:
     detail: str = ""
     least: float | None = None
     most: float | None = None
-    unit: str = "×"
 
     @property
     def met(self):
@@ -31,7 +30,7 @@ class Row:
     def __str__(self):
         target = f"≥ {self.least:g}" if self.least else f"≤ {self.most:g}" if self.most else ""
         target += "" if self.met else " MISSED"
-        return f"| {self.name} | {self.value:.2f}{self.unit} | {target} | {self.detail} |"
+        return f"| {self.name} | {self.value:.2f}× | {target} | {self.detail} |"
 
 
 def three_hole(method, cv=STRATA, kernel=METROPOLIS, beta=4, potential=None, **options):

@@ -8,6 +8,7 @@ public interface.
 
 import importlib
 import os
+from typing import TYPE_CHECKING
 
 # A checkout without symbolic links has plain files where `integrators` and `potentials` belong.
 if os.path.isfile(os.path.join(__path__[0], "integrators")):
@@ -35,14 +36,27 @@ from metashus.results.ensemble import Ensemble
 from metashus.results.exact import exact_free_energy
 from metashus.results.exits import ExitTimes
 from metashus.results.free_energy import FreeEnergy
-from metashus.results.loaded import load_plumed
 from metashus.results.rate import Rate
 from metashus.results.run import Run
-from metashus.results.summed import sum_hills
-from metashus.studies.comparing import compare
-from metashus.studies.comparison import Comparison, load_comparison
-from metashus.studies.paper.reproduction import reproduce_paper
-from metashus.studies.verification import verify
+
+if TYPE_CHECKING:
+    from metashus.results.loaded import load_plumed
+    from metashus.results.summed import sum_hills
+    from metashus.studies.comparing import compare
+    from metashus.studies.comparison import Comparison, load_comparison
+    from metashus.studies.paper.reproduction import reproduce_paper
+    from metashus.studies.verification import verify
+
+#: The modules of the names that are imported on first use, so that the package starts sooner.
+_LATER = {
+    "load_plumed": "results.loaded",
+    "sum_hills": "results.summed",
+    "compare": "studies.comparing",
+    "Comparison": "studies.comparison",
+    "load_comparison": "studies.comparison",
+    "reproduce_paper": "studies.paper.reproduction",
+    "verify": "studies.verification",
+}
 
 __all__ = [
     "CV",
@@ -94,7 +108,13 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """Import `metashus.openmm` on first use."""
+    """Import `metashus.openmm`, and the names of `_LATER`, on first use."""
+    if name in _LATER:
+        return getattr(importlib.import_module(f"metashus.{_LATER[name]}"), name)
     if name == "openmm":
         return importlib.import_module("metashus.openmm")
     raise AttributeError(f"module 'metashus' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LATER})

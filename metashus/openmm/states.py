@@ -11,8 +11,10 @@ from metashus.base.errors import SettingError, warn
 
 
 def positions_in(state: openmm.State) -> np.ndarray:
-    """Return a state's positions. They are in nm, and converting them would cost a step."""
-    return state.getPositions(asNumpy=True)._value
+    """Return a state's positions in nm. ``getPositions`` would cost several steps of a peptide."""
+    positions = np.empty((state._getNumParticles(), 3))
+    state._getVectorAsNumpy(state.Positions, positions)
+    return positions
 
 
 def box_in(state: openmm.State) -> np.ndarray:
