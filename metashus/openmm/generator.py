@@ -32,8 +32,20 @@ def place() -> bytes:
     return _window().createCheckpoint()
 
 
+@functools.cache
+def _unused_length() -> int:
+    seed(1)
+    return len(place())
+
+
 def go_to(place: bytes) -> None:
-    """Set the generator's state."""
+    """Set the generator's state.
+
+    That of a generator which has not drawn yet is short, and would leave in place the second of a
+    pair of normal variates that another walker drew. Seeding drops it.
+    """
+    if len(place) == _unused_length():
+        seed(1)
     _window().loadCheckpoint(place)
 
 

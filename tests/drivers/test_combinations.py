@@ -1,10 +1,11 @@
-"""Methods, kernels, biases and potentials together: alone, in an ensemble and across a resume."""
+"""All parts together, on both engines: alone, in an ensemble and across a resume."""
 
 import itertools
 
 import numpy as np
+import openmm
 import pytest
-from support import assert_same_run, long_unless
+from support import assert_same_run, long_unless, particle
 
 import metashus as ms
 from metashus.integrators import MALA, Langevin, Metropolis, OverdampedLangevin
@@ -25,6 +26,7 @@ METHODS = {
     "unbiased": ms.Unbiased(),
     "auto": ms.Auto(10, pace=5),
     "opes": ms.OPES(10, pace=20),
+    "static": ms.Static("-z^2"),
 }
 KERNELS = {
     "metropolis": Metropolis(0.03),
@@ -37,22 +39,39 @@ SYSTEMS = {
     "function": (ms.Potential(energy, gradient=gradient), "x", (-1.6, 1.6), [-1]),
     "particles": (ms.potentials.LennardJones(3), ms.cv.distance(0, 1), (0.8, 2.5), None),
 }
-FACTORS = (METHODS, KERNELS, ("strata", "hills"), SYSTEMS, (1, 2))
+INTEGRATORS = {
+    "middle": lambda: openmm.LangevinMiddleIntegrator(300, 1, 0.002),
+    "brownian": lambda: openmm.BrownianIntegrator(300, 10, 0.002),
+}
+RESOLUTIONS = {"strata": {"bins": 20}, "hills": {"sigma": 0.1}}
+#: The last is the number of walkers. Runs of two also have a restraint and a monitor.
+FACTORS = (METHODS, KERNELS, RESOLUTIONS, SYSTEMS, (1, 2))
+ON_OPENMM = (METHODS, INTEGRATORS, RESOLUTIONS, ["openmm"], (1, 2))
+#: The upper wall of the restraint. The start lies beyond it.
+WALL = {"formula": -1.1, "function": -1.1, "particles": 1.1, "openmm": -1.1}
 
 
 def works(case):
     return case[2] == "hills" or case[0] != "opes"
 
 
-def simulation(case, **options):
+def simulation(case, stiffness=1000, **options):
     method, kernel, bias, system, walkers = case
-    potential, definition, bounds, start = SYSTEMS[system]
-    cv = ms.CV(definition, bounds, **({"bins": 20} if bias == "strata" else {"sigma": 0.1}))
-    options |= {"kT": 0.5, "start": start, "seed": 1, "stride": 7, "walkers": walkers}
-    return ms.Simulation(potential, cv, METHODS[method], KERNELS[kernel], **options)
+    potential, definition, bounds, start = SYSTEMS.get(system, (None, "x0", (-1.6, 1.6), None))
+    cv = ms.CV(definition, bounds, name="z", **RESOLUTIONS[bias])
+    options |= {"seed": 1, "stride": 7, "walkers": walkers}
+    if walkers > 1:
+        options["restraints"] = [ms.Restraint(definition, k=stiffness, upper=WALL[system])]
+        options["monitor"] = {"again": definition}
+    if system == "openmm":
+        return particle(METHODS[method], cv, integrator=INTEGRATORS[kernel](), **options)
+    return ms.Simulation(
+        potential, cv, METHODS[method], KERNELS[kernel], kT=0.5, start=start, **options
+    )
 
 
-CASES = list(filter(works, itertools.product(*FACTORS)))
+EVERY_CASE = [*itertools.product(*FACTORS), *itertools.product(*ON_OPENMM)]
+CASES = list(filter(works, EVERY_CASE))
 #: Each kernel meets each system. Each method meets both kinds of bias and of kernel, and lanes.
 QUICK = [
     ("tempered", "metropolis", "strata", "formula", 1),
@@ -67,6 +86,9 @@ QUICK = [
     ("auto", "overdamped", "hills", "formula", 2),
     ("opes", "metropolis", "hills", "particles", 1),
     ("opes", "langevin", "hills", "formula", 2),
+    ("unbiased", "middle", "strata", "openmm", 2),
+    ("static", "brownian", "strata", "openmm", 2),
+    ("opes", "middle", "hills", "openmm", 2),
 ]
 
 
@@ -83,9 +105,13 @@ def test_a_combination_is_one_run_alone_in_an_ensemble_and_across_a_resume(case,
     assert_same_run(resumed, runs[0])
     assert not np.array_equal(runs[0].positions, runs[1].positions)
     assert resumed.bias.any() == (case[0] != "unbiased") and resumed.acceptance > 0.2
+    if case[4] > 1:
+        np.testing.assert_allclose(resumed.values("again"), resumed.cv_values[:, 0], atol=1e-9)
+        loose = simulation(case, stiffness=1e-3).run(70)
+        assert resumed.cv_values[:20].mean() < loose.cv_values.mean()
 
 
 def test_the_other_combinations_are_refused_at_construction():
-    for case in itertools.filterfalse(works, itertools.product(*FACTORS)):
+    for case in itertools.filterfalse(works, EVERY_CASE):
         with pytest.raises(ms.MetashusError, match="not strata"):
             simulation(case)
