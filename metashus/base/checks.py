@@ -14,6 +14,7 @@ from metashus.base.errors import CallError, SettingError, shown, suggestion
 #: Step counters are doubles, which count exactly up to here.
 MAX_COUNT = 2**53
 _Callable = TypeVar("_Callable", bound=Callable[..., Any])
+_TIME = re.compile(r"[\d.eE+\s-]{1,30}[fpnuµμ]s\s*")
 _MULTIPLE_OF_PI = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)?\*?(?:pi|π)(?:/([1-9]\d*\.?\d*))?")
 
 
@@ -65,6 +66,10 @@ def count(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) -> int:
     if isinstance(value, int | np.integer) and not isinstance(value, bool):
         result = int(value)
     else:
+        if isinstance(value, str) and _TIME.fullmatch(value):
+            raise SettingError(
+                f"{name}={shown(value)} is a time. Give it in steps: divide it by dt."
+            )
         real = number(name, value)
         if real != int(real):
             raise SettingError(f"{name}={shown(value)} has a fraction. Give a whole number.")

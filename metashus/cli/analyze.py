@@ -24,14 +24,14 @@ def with_flags(text: str) -> str:
     text = re.sub(r"\bbias=(\[(?:'[^'\\]*'(?:, )?)*\])", bias, text)
     text = re.sub(r"\bkT=(?=\d)", "--kt ", text)
     text = text.replace("cvs={name: (low, high)}", "--cvs, --min and --max")
-    return re.sub(r"\b(bias|cvs|hills|colvar|temperature)=", r"--\1", text)
+    return re.sub(r"\b(bias|cvs|hills|colvar|temperature|unit)=", r"--\1", text)
 
 
 def _cvs(names: str | None, low: str | None, high: str | None) -> Any:
     if low is None and high is None:
         return names
     if names is None or low is None or high is None:
-        raise SettingError("--min and --max go together, with one value for each of --cvs.")
+        raise SettingError("--min and --max go together, and need --cvs to name what they bound.")
     cvs = listed(names)
     ends = zip(per_cv("--min", low, cvs), per_cv("--max", high, cvs), strict=True)
     return {
@@ -50,6 +50,7 @@ def analyze_files(
     colvar: Sequence[str],
     kT: float | None,
     temperature: float | None,
+    unit: str | None,
     cvs: str | None,
     low: str | None,
     high: str | None,
@@ -63,7 +64,7 @@ def analyze_files(
     if (kT is None) == (temperature is None):
         raise SettingError(
             "PLUMED's files do not record the temperature. Give one of --temperature, in kelvin "
-            "for files in kJ/mol, and --kt, in the files' unit of energy."
+            "for files in kJ/mol or --unit, and --kt, in the files' unit of energy."
         )
     if transient is not None and not 0 <= transient < 1:
         raise SettingError(f"--transient {transient:g} must be a share of the run, such as 0.2.")
@@ -75,7 +76,13 @@ def analyze_files(
     asked: Any = [] if bias == "none" else bias
     try:
         run = load_plumed(
-            kernels, rows, kT=kT, temperature=temperature, cvs=_cvs(cvs, low, high), bias=asked
+            kernels,
+            rows,
+            kT=kT,
+            temperature=temperature,
+            cvs=_cvs(cvs, low, high),
+            bias=asked,
+            unit=unit,
         )
     except MetashusError as error:
         raise type(error)(with_flags(str(error))) from None

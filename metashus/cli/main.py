@@ -21,6 +21,7 @@ from metashus.cli.rate import write_rate
 from metashus.cli.sum_hills import write_sums
 from metashus.config.executors import executor_of
 from metashus.config.file import Config
+from metashus.files import store
 from metashus.studies import comparison
 from metashus.studies.demo import demo as run_demo
 
@@ -59,7 +60,7 @@ def cli() -> None:
     "--steps", default="500000", show_default=True, help="With --molecule: steps of 2 fs."
 )
 def demo(output: Path, molecule: bool, steps: str) -> None:
-    """Compare three methods on the three-hole potential."""
+    """Compare four methods on the three-hole potential."""
     if molecule:
         from metashus.studies.molecule_demo import demo as run_molecule_demo
 
@@ -100,7 +101,8 @@ def _finish(sim: Any, steps: int | None, folder: Path, executor: Any) -> None:
         click.echo(f"Stopped. Go on with: metashus resume {folder}", err=True)
         sys.exit(130)
     click.echo(f"{result.steps:,} steps, seed {result.seed}, in {folder}\n{result.verdict()}")
-    click.echo(f"The free energy is in {folder / 'fes.dat'}. For more: metashus report {folder}")
+    if (surface := folder / store.SURFACE).exists():
+        click.echo(f"The free energy is in {surface}. For more: metashus report {folder}")
 
 
 @cli.command()
@@ -221,7 +223,8 @@ def paper(output: Path, full: bool, threads: Any, scheduler: Any) -> None:
 )
 @click.option("--colvar", multiple=True, help="COLVAR files, one for each walker.")
 @click.option("--kt", "--kT", "kT", type=float, help="The thermal energy, in the files' unit.")
-@click.option("--temperature", type=float, help="In kelvin, for files in kJ/mol.")
+@click.option("--temperature", type=float, help="In kelvin, for files in kJ/mol or --unit.")
+@click.option("--unit", help="The files' unit of energy: kJ/mol, kcal/mol or eV.")
 @click.option(
     "--cvs", "--cv", "cvs", help="The columns to take as CVs.  [default: the biased ones]"
 )

@@ -6,7 +6,7 @@ import openmm
 from openmm import app
 
 from metashus.base import checks, units
-from metashus.base.errors import SettingError
+from metashus.base.errors import SettingError, warn
 from metashus.base.text import read_text
 from metashus.config.coordinates import box_of, made_whole, read_coordinates, read_state, reading
 from metashus.config.force_fields import OPTIONS, SOURCES, make_system
@@ -26,6 +26,9 @@ _INTEGRATORS = {
     "brownian": openmm.BrownianIntegrator,
     "nose-hoover": openmm.NoseHooverIntegrator,
 }
+_LONGEST_STEP = 0.1
+#: Fewer kelvin, more bar, or this many waters with no box are likely a slip.
+_COLD, _CRUSHING, _SOLVENT = 50, 50_000, 50
 _OF_START = ("pdb", "coordinates", "box")
 #: The keys that go with each source of a system, beside `_ALWAYS`.
 _SOURCES = {"model": (), "system": _OF_START}
@@ -102,7 +105,27 @@ def _integrator(table: Any, temperature: float) -> openmm.Integrator:
         kind = _INTEGRATORS[checks.choice("kind", table.get("kind"), _INTEGRATORS)]
         friction = amount(table, "friction", "rate", 1.0)
         dt = units.plain("dt", table.get("dt"), "time")
-        return kind(temperature, friction, checks.within("dt, in ps,", dt, 0, 0.1, "(]"))
+        if (dt := checks.positive("dt", dt)) > _LONGEST_STEP:
+            raise SettingError(
+                f"dt={dt:g} is in ps, and the limit is {_LONGEST_STEP}. If you meant "
+                f'femtoseconds, give dt = "{dt:g} fs".'
+            )
+        return kind(temperature, friction, dt)
+
+
+def _warn_of_slips(
+    table: Table, temperature: float, topology: app.Topology, periodic: bool
+) -> None:
+    if temperature < _COLD:
+        warn(f"temperature={temperature:g} is in kelvin. From °C, add 273.15.")
+    if "pressure" in table and (bars := amount(table, "pressure", "pressure")) > _CRUSHING:
+        warn(f"pressure={bars:g} is in bar. {bars:g} Pa is {bars / 1e5:g}.")
+    waters = sum(residue.name in ("HOH", "WAT", "SOL") for residue in topology.residues())
+    if waters >= _SOLVENT and not periodic and "nonbonded" not in table:
+        warn(
+            f"The files have {waters:,} waters and no box, so they run as a droplet in vacuum. "
+            'Give box, or nonbonded = "NoCutoff" if that is meant.'
+        )
 
 
 def simulation_from_tables(
@@ -120,6 +143,7 @@ def simulation_from_tables(
     )
     with inside("[molecule]"):
         topology, system, start = _molecule(table, builder)
+        _warn_of_slips(table, temperature, topology, system.usesPeriodicBoundaryConditions())
         if "pressure" in table:
             if not system.usesPeriodicBoundaryConditions():
                 raise SettingError("pressure needs a periodic box, and this system has none.")

@@ -87,7 +87,10 @@ def _of_kind(where: str, kinds: Mapping[str, Any], table: Any, key: str = "kind"
         check_keys(where, table, [key, *(name for kind in kinds.values() for name in _keys(kind))])
         raise SettingError(f"{where} needs the key {key!r}: one of {', '.join(kinds)}.")
     with inside(where):
-        kind = kinds[checks.choice(key, table[key], kinds)]
+        try:
+            kind = kinds[checks.choice(key, table[key], kinds)]
+        except SettingError as error:
+            raise SettingError(f'{error} For your own, give python = "file.py:name".') from None
     return call(where, kind, table, [key])
 
 

@@ -47,11 +47,20 @@ class Indexer:
     def _selected(self, selection: str) -> list[int]:
         topology = self._molecule(f"The selection {shown(selection)}")
         try:
-            return topology.select(selection).tolist()
+            found = topology.select(selection).tolist()
         except Exception:  # mdtraj's parser fails in many ways.
             raise SettingError(
                 f"{shown(selection)} is not an mdtraj selection, such as 'resid 1 and name CA'."
             ) from None
+        if not found:
+            names = dict.fromkeys(f"{atom.residue.name} {atom.name}" for atom in topology.atoms)
+            words = set(selection.upper().split())
+            near = [name for name in names if words & set(name.upper().split())] or [*names]
+            raise SettingError(
+                f"{shown(selection)} matches no atom. Letter case counts. Some residues and atoms "
+                f"here are: {', '.join(near[:8])}."
+            )
+        return found
 
     def _index(self, given: Any) -> int:
         index = checks.count("An atom's index", given, least=0)

@@ -76,7 +76,7 @@ class _Pools:
         beside = neighbours(self.shape, tuple(axis.periodic for axis in axes))
         own = np.arange(len(seen))[:, None]
         self._beside = np.where(seen[beside] & seen[:, None], beside, own)
-        self._is_open = seen[beside]
+        self._is_open, self._around = seen[beside], beside
         found = watershed(self.values, self._beside, depth)
         self.labels, self._depth = np.where(seen, found.labels, -1), depth
         self._rising = np.argsort(self.values, kind="stable")
@@ -114,6 +114,13 @@ class _Pools:
         is_glimpsed = np.linalg.norm(change - self._common) > _GLIMPSED
         return bool(is_glimpsed and points < 1 + 2 ** len(self.shape))
 
+    def _is_fringe(self, bottom: int) -> bool:
+        """Tell whether an island of a map encloses no point, and lies just off another pool."""
+        points = self._points[bottom]
+        near = self.labels[self._around[self._around[points]]]
+        is_thin = len(self.shape) > 1 and not self._is_open[points].all(axis=1).any()
+        return bool(is_thin and ((near >= 0) & (near != bottom)).any())
+
     def _is_basin(self, bottom: int, top: int) -> bool:
         """A pool must be deep enough: by three errors too, but never by more than twice `DEPTH`."""
         factor = 2 if self.values[bottom] > _HIGH else 1
@@ -140,12 +147,16 @@ class _Pools:
         return float(min(tops) - self.values[bottom]) if tops else 0.0
 
     def bottoms(self) -> list[int]:
-        """Return the basins, lowest first. An island is one unless it is high up, or a speck."""
+        """Return the basins, lowest first. An island is one unless it is high up, or noise."""
         joined = {end for *ends, _ in self.passes for end in ends}
         first, *rest = sorted(self._points, key=self.values.item)
-        return [first] + [
-            p for p in rest if p in joined or (self.values[p] < _HIGH and not self.is_speck(p))
-        ]
+
+        def stands(island: int) -> bool:
+            return self.values[island] < _HIGH and not (
+                self.is_speck(island) or self._is_fringe(island)
+            )
+
+        return [first] + [pool for pool in rest if pool in joined or stands(pool)]
 
 
 def _spills(count: int, passes: list[Pass]) -> list[Index | None]:

@@ -87,7 +87,7 @@ class HiddenMotion:
         if not self.found:
             return "No hidden slow motion was found. One that never happened cannot be."
         share = self.run_steps / self.steps
-        beside = f"1/{share:,.0f} of the run" if share >= 2.5 else "as long as the run"
+        beside = f"1/{share:,.0f} of the run" if share >= 2.5 else "much of the run"
         return f"The CVs hide a slow motion: {self.name}. It takes about {self.duration}, {beside}."
 
     def __repr__(self) -> str:

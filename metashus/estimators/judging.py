@@ -142,7 +142,16 @@ def _hidden_motion(evidence: Evidence) -> Iterator[str]:
     if _wanted_length(evidence) > 1:
         hidden = evidence.hidden
         rare = f" It happened only {hidden.swings} time(s)." * (0 < hidden.swings < MIN_SWINGS)
+        rare += " If the start was not equilibrated, do that first." * (hidden.swings == 1)
         yield f"{hidden.finding}{rare} Running on helps little. {_advice_on_hidden(evidence)}"
+
+
+def _stronger(evidence: Evidence) -> str:
+    """Return the advice that makes a method's bias reach higher, if there is any."""
+    method = evidence.runs[0].description.settings["method"]
+    if "barrier" in method:
+        return "raise barrier or "
+    return "raise the bias factor or " * (method.get("kind") == "well-tempered")
 
 
 def _exploration(evidence: Evidence) -> Iterator[str]:
@@ -158,7 +167,7 @@ def _exploration(evidence: Evidence) -> Iterator[str]:
         yield (
             f"The walker knows one basin only, at {basins[0].place}, and never saw "
             f"{100 * unseen:.2g}% of the CVs' range, where others may lie. If none can, narrow the "
-            "bounds. If not, raise the bias factor or run for longer."
+            f"bounds. If not, {_stronger(evidence)}run for longer."
         )
     elif len(basins) > 1 and (entries := evidence.entries.sum(axis=0)).min() < MIN_ENTRIES:
         yield (
@@ -198,8 +207,8 @@ def _precision(evidence: Evidence) -> Iterator[str]:
     worst = max(errors, key=errors.__getitem__)
     if (error := errors[worst] / evidence.kT) > MAX_ERROR:
         yield (
-            f"{worst} is uncertain by {error:.2f} kT, and under {MAX_ERROR} is needed. "
-            f"{evidence.longer((error / MAX_ERROR) ** 2)}."
+            f"{worst} is uncertain by {max(error, MAX_ERROR + 0.01):.2f} kT, and under "
+            f"{MAX_ERROR} is needed. {evidence.longer((error / MAX_ERROR) ** 2)}."
         )
 
 

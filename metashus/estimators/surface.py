@@ -43,7 +43,7 @@ class Surface:
         if not self.visited.any():
             raise SettingError(
                 "No sample fell within the CVs' bounds, so there is no free energy yet. "
-                "Run for longer, or widen the bounds."
+                "Compare the bounds with the run's cv_values. If they fit, run for longer."
             )
         self.values = np.where(self.visited, values - values[self.visited].min(), np.inf)
         self.axes = tuple(axis.points for axis in grid.axes)

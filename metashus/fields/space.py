@@ -137,5 +137,7 @@ class Space:
             raise SettingError(
                 f"{name} has shape {points.shape}, but the system has {self.size} coordinate(s), "
                 f"{shown(self.names)}. Give an array of shape {self.shape}."
+                + " A name that is a constant belongs in params=."
+                * (self.particles is None and points.shape[-1] < self.size)
             )
         return points

@@ -102,7 +102,11 @@ def read_manifest(folder: PathLike) -> Manifest:
     """Read a stored run's ``run.json``."""
     path = Path(folder) / MANIFEST
     if not path.is_file():
-        raise FileError(f"{folder} holds no run: there is no {MANIFEST}. Give a run's folder.")
+        theirs = any((Path(folder) / name).exists() for name in (HILLS, COLVAR))
+        raise FileError(
+            f"{folder} holds no run: there is no {MANIFEST}. Give a run's folder."
+            + " For PLUMED's files, use ms.load_plumed or metashus analyze." * theirs
+        )
     with stored_json(path, FORMAT_VERSION) as table:
         if table["format"] != FORMAT:
             raise ValueError(f"its format is {table['format']!r}")

@@ -96,7 +96,7 @@ class Writer:
             if present and not overwrite:
                 raise FileError(
                     f"{self.folder} already holds {present[0]}. Go on with resume, choose another "
-                    "folder, or ask to overwrite."
+                    "folder, or replace it with overwrite=True or --overwrite."
                 )
             # The frames go first: if they cannot, the old run is still whole.
             for name in sorted(present, key=lambda name: name != store.FRAMES):

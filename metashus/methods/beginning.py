@@ -73,6 +73,17 @@ def _checked_own(own: dict[str, Any]) -> dict[str, np.ndarray]:
     return arrays
 
 
+def _settings(method: Method) -> dict[str, Any]:
+    """Return the attributes that a hook must leave alone, as far as that is quick to see."""
+    found: dict[str, Any] = {}
+    for name, value in getattr(method, "__dict__", {}).items():
+        if isinstance(value, int | float):
+            found[name] = repr(value)
+        elif isinstance(value, np.ndarray) and value.dtype != object:
+            found[name] = value.tobytes()
+    return found
+
+
 def revised(
     method: Method, model: BiasModel, step: int, before: Revision, hook: Callable[[State], Any]
 ) -> Revision:
@@ -80,8 +91,14 @@ def revised(
     arena, bias = model.arena, _bias(model, before.levels)
     own = {name: a.copy() if a.ndim else a.item() for name, a in before.own.items()}
     state = State(arena.grid, arena.kT, arena.sigmas, step, bias.copy(), own, before.interval)
+    settings = _settings(method)
     if hook(state) is not None:
         raise SettingError("What it returned would be lost. Set state.bias, and return nothing.")
+    for name, _ in sorted(settings.items() - _settings(method).items())[:1]:
+        raise SettingError(
+            f"It changed self.{name}, which all replicas share and no checkpoint holds. Keep what "
+            f"changes in state.own[{name!r}]."
+        )
     new = _on_grid("state.bias", state.bias, model)
     for index in np.argwhere(~np.isfinite(new))[:1]:
         raise SettingError(f"state.bias is {new[tuple(index)]} at {arena.grid.place(index)}.")
@@ -151,6 +168,10 @@ def begin(
         raise SettingError(explained(method, "start", error)) from error
     if model.revised and first.interval is None:
         raise SettingError(f"{name} would never be revised. Set state.interval in its start.")
+    if first.interval is not None and not model.revised:
+        raise SettingError(
+            f"{name} sets state.interval, but has no revise(self, state, visits) to call then."
+        )
     if rule.a and not (model.deposits or model.revised or _overrides(method, "start")):
         raise SettingError(f"{name} would never bias. Give it start and revise, or a rule.")
     own = [key for key, value in first.own.items() if model.deposits and not value.ndim]

@@ -121,6 +121,10 @@ class MolecularBatch(Batch):
         self._ask("check_start")
         self._warn()
 
+    def variables(self) -> Sequence[float]:
+        """Return the first walker's CVs, and then its other restrained quantities."""
+        return self._ask("variables")[0]
+
     def take_up(self) -> None:
         """Make the contexts of a resumed run."""
         self._ask("keep_apart", self._ask("place"))

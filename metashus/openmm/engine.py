@@ -14,7 +14,6 @@ from openmm import app
 from metashus.base import units
 from metashus.base.errors import SettingError, warn
 from metashus.base.thermostat import Thermostat
-from metashus.cv.bonded import distance
 from metashus.cv.neighbours import Switched
 from metashus.cv.quantity import Quantity
 from metashus.cv.restraint import well_of
@@ -29,11 +28,10 @@ from metashus.fields.space import Particles, Space
 from metashus.files.store import Checkpoint
 from metashus.loop.keeping import Keeping
 from metashus.loop.until import Until
-from metashus.openmm import generator
+from metashus.openmm import generator, slips
 from metashus.openmm.agreement import (
     FEW_ATOMS,
     cpu_skews_moments,
-    doubt_of_images,
     masses_of,
     sure_distance,
 )
@@ -201,16 +199,23 @@ class MolecularEngine(Engine):
         """Refuse what the contexts of a batch at step 0 show to be wrong."""
         batch.check_start()
         self._at_start = batch.look(positions=True)
-        self._check_reach(self._at_start[1][0])
+        cvs, values = self.common.cvs, self._at_start[1][0]
+        slips.warn_of_start(cvs, values)
+        if restraints := self.blueprint.restraints:
+            variables = batch.variables()
+            wells, held = zip(*((well, variables[k]) for k, well in restraints), strict=True)
+            slips.warn_of_strain(wells, held, self.thermostat.kT)
+        if self.blueprint.periodic:
+            quantities = [*map(quantity_of, cvs), *self.common.restrained]
+            slips.warn_of_box(cvs, quantities, self._target.box)
+        self._check_reach(values)
 
     def _check_reach(self, values: np.ndarray) -> None:
         """Warn where the box keeps OpenMM from giving what a built-in stands for."""
-        target, box = self._target, self._target.box
+        target = self._target
         if not target.reach:
             return
         for cv, axis, value in zip(self.common.cvs, self.model.grid.axes, values, strict=True):
-            if isinstance(cv.definition, distance) and cv.bounds[1] > sure_distance(box):
-                warn(doubt_of_images(str(cv.name), box, f"and the bounds reach {cv.bounds[1]:.3g}"))
             counts = any(isinstance(part, Switched) for part in builtins_in(cv.definition))
             if counts and len(target.start) <= FEW_ATOMS:
                 try:

@@ -242,8 +242,12 @@ class Walker:
             self.notes["images"] = doubt
         return positions, box
 
+    def variables(self) -> Sequence[float]:
+        """Return the CVs, and then the other restrained quantities."""
+        return self._force.force.getCollectiveVariableValues(self._context)
+
     def _read(self, row: bool) -> Reading:
-        values = self._force.force.getCollectiveVariableValues(self._context)
+        values = self.variables()
         if not math.isfinite(sum(values)):
             what = "the CVs" + " and the restrained quantities" * (len(values) > self._cvs)
             raise openmm.OpenMMException(f"{what} are {values}")

@@ -67,8 +67,11 @@ def cut_walls(marks: Landmarks, ax: "Axes") -> None:
     """End the axis of energies at the `ceiling`, so that steep walls do not flatten the basins."""
     ax.margins(y=0.1)
     surface, (low, high) = marks.surface, ax.get_ylim()
-    if (top := ceiling(surface, marks)) < surface.values[surface.visited].max():
+    highest = surface.values[surface.visited].max()
+    if (top := ceiling(surface, marks)) < highest:
         ax.set_ylim(max(low, -0.07 * top), min(high, top))
+    elif high - low > 3 * highest > 0:  # A wide band of errors would flatten them too.
+        ax.set_ylim(-0.5 * highest, 1.5 * highest)
 
 
 def plot_curve(surface: Surface, ax: "Axes", band: bool = True, **style: Any) -> "Axes":

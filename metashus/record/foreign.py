@@ -19,6 +19,8 @@ class Foreign:
         The columns that describe the system, and are not its CVs.
     is_projection
         Whether its CVs are others than those that were biased.
+    energy_unit
+        That of the files, if the user has named it.
     """
 
     assumptions: tuple[str, ...]
@@ -26,3 +28,4 @@ class Foreign:
     domains: dict[str, tuple[float, float]]
     features: tuple[str, ...]
     is_projection: bool = False
+    energy_unit: str = ""

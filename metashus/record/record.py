@@ -103,7 +103,7 @@ class Description:
     @property
     def energy_unit(self) -> str:
         """The unit of energies, or nothing for the potential's own."""
-        return "kJ/mol" if self.molecular else ""
+        return "kJ/mol" if self.molecular else self.foreign.energy_unit if self.foreign else ""
 
     @property
     def coordinates(self) -> int:

@@ -1,14 +1,16 @@
 """A run from another program's files."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from metashus.base import checks
+from metashus.base import checks, units
 from metashus.base.text import PathLike
 from metashus.base.thermostat import Thermostat
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.projection import Projection
 from metashus.files.plumed.runs.reading import read_run
+from metashus.record.record import Description
 from metashus.results.run import Run
 
 Paths = PathLike | Sequence[PathLike] | None
@@ -23,6 +25,7 @@ def load_plumed(
     temperature: Any = None,
     cvs: Any = None,
     bias: Any = None,
+    unit: str | None = None,
 ) -> Run:
     """Return the run that PLUMED or Colvars wrote, or is still writing, to some files.
 
@@ -36,15 +39,26 @@ def load_plumed(
     colvar
         A COLVAR or ``.colvars.traj`` file, or one for each walker in the same order.
     kT, temperature
-        One of the thermal energy in the files' unit, and the kelvin of files in kJ/mol.
+        One of the thermal energy in the files' unit, and the kelvin of files in kJ/mol or `unit`.
     cvs
         The columns that the free energy is along: names, a dictionary of bounds by name, or
         `CV` objects for bounds and bins. The default is the biased ones, as far as they went.
     bias
         The columns of the biases to take out of the free energy. Any other stays in, as part of the
         system. The default is the method's own bias and the walls. Hills are always taken out.
+    unit
+        The files' unit of energy, for the results: ``"kJ/mol"``, ``"kcal/mol"`` or ``"eV"``.
     """
     checks.one_of(kT=kT, temperature=temperature)
     thermostat = Thermostat.given(kT, temperature=temperature)
-    biased, *wanted = read_run(hills, colvar, thermostat, cvs, bias)
+    unit = "" if unit is None else checks.choice("unit", unit, units.ENERGIES)
+    if unit and thermostat.kelvin:
+        thermostat = Thermostat(thermostat.kT / units.ENERGIES[unit])
+    views = read_run(hills, colvar, thermostat, cvs, bias)
+    biased, *wanted = ((_in_unit(description, unit), record) for description, record in views)
     return Run(Projection(*wanted[0], Analysis(*biased)) if wanted else Analysis(*biased))
+
+
+def _in_unit(description: Description, unit: str) -> Description:
+    assert description.foreign
+    return replace(description, foreign=replace(description.foreign, energy_unit=unit))

@@ -152,7 +152,7 @@ class Comparison:
 
 
 def _scientific(value: float, error: float) -> str:
-    return f"{value:.3e} ± {error:.0e}" if value else "0"
+    return f"{value:.3e} ± {error:.0e}" if value else ""
 
 
 def load_comparison(folder: PathLike) -> Comparison:

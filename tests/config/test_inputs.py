@@ -64,8 +64,8 @@ def build(tmp_path):
     for folder in (DATA / "inputs", ROOT / "examples/nacl"):
         shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
 
-    def build(molecule, **output):
-        (tmp_path / "a.toml").write_text(REST + molecule, encoding="utf-8")
+    def build(molecule, rest=REST, **output):
+        (tmp_path / "a.toml").write_text(rest + molecule, encoding="utf-8")
         return Config(tmp_path / "a.toml").simulation(**output)
 
     return build
@@ -163,3 +163,19 @@ def test_a_state_gives_its_box_and_velocities_to_one_walker_also_after_a_resume(
 def test_files_that_do_not_fit_are_refused(build, molecule, words):
     with pytest.raises(ms.MetashusError, match=words):
         build(molecule)
+
+
+def test_celsius_pascal_and_femtoseconds_are_pointed_out(build):
+    with pytest.warns(ms.MetashusWarning) as warned:
+        build(GROMACS + "pressure = 101325", REST.replace('"300 K"', "25"))
+    assert all(any(unit in str(each.message) for each in warned) for unit in ("kelvin", "in bar"))
+    with pytest.raises(ms.MetashusError, match='give dt = "2 fs"'):
+        build(AMBER, REST.replace('"2 fs"', "2"))
+
+
+def test_water_with_no_box_is_pointed_out(build, tmp_path):
+    gro = app.GromacsGroFile(str(tmp_path / "nacl.gro"))
+    topology = app.GromacsTopFile(str(tmp_path / "nacl.top")).topology
+    app.PDBFile.writeFile(topology, gro.positions, str(tmp_path / "drop.pdb"))
+    with pytest.warns(ms.MetashusWarning, match="droplet in vacuum"):
+        build('top = "nacl.top"\npdb = "drop.pdb"\nminimize = false')

@@ -247,3 +247,26 @@ def test_the_command_tells_the_files_apart_and_writes_a_report(tmp_path, capsys)
     assert page.index("Converged") < page.index("transition state at") < page.index("<img")
     with pytest.raises(ms.MetashusError, match="Give --kt 1,"):
         cli.main(["analyze", str(LONG_HILLS), "--temperature", "300"], standalone_mode=False)
+
+
+def test_the_files_unit_gives_a_temperature_its_meaning_and_names_the_results():
+    kelvin = 4.184 / 0.00831446261815324  # kT is 1 kcal/mol.
+    surface = ms.load_plumed(LONG_HILLS, temperature=kelvin, unit="kcal/mol").free_energy()
+    assert surface.energy_unit == "kcal/mol"
+    assert_near(surface.in_units("kJ/mol").difference(*SIDES), 4.184 * exact_difference())
+
+
+def test_a_cv_that_is_named_as_a_bias_is_pointed_out():
+    with pytest.warns(ms.MetashusWarning, match="For a CV, use cvs="):
+        run = ms.load_plumed(LONG_HILLS, LONG_COLVAR, kT=1, bias="p.y")
+    assert any("p.y is taken out" in line for line in run.assumptions)
+
+
+def test_the_bias_of_opes_cannot_be_left_in():
+    with pytest.raises(ms.MetashusError, match=r"Give bias=\['\w+\.bias'\]"):
+        ms.load_plumed(RUNS / "opes/KERNELS.gz", RUNS / "opes/COLVAR.gz", kT=1, bias=[])
+
+
+def test_a_few_cells_off_the_shore_of_a_map_are_no_basin():
+    surface = ms.load_plumed(LONG_HILLS, LONG_COLVAR, kT=1, cvs="p.x,p.y").free_energy()
+    assert [round(basin.position[0]) for basin in surface.basins()] == [-1, 1]

@@ -275,6 +275,11 @@ def test_a_failed_revision_loses_nothing_and_is_tried_again():
             lambda: well(method_with(revise=lambda _, s, v: setattr(s, "biass", 0))).run(100),
             "biass",
         ),
+        (
+            lambda: well(method_with(revise=lambda m, s, v: setattr(m, "n", s.step))).run(200),
+            r"changed self\.n.*state\.own",
+        ),
+        (lambda: well(method_with(revise=ms.Method.revise)), "has no revise"),
         (lambda: well(method_with()).run(100).free_energy("average"), "Use 'reweight'"),
         (
             lambda: well(Steered(lambda numbers, state, deposit: numbers.heigth)),

@@ -97,7 +97,10 @@ def _headers(text: str) -> Iterator[tuple[int, int, list[str]]]:
 def _refuse_loose_rows(path: PathLike, text: str, first: int) -> None:
     if row := re.search(r"^[^\S\n]*[^#\s]", text, re.MULTILINE):
         line = first + text.count("\n", 0, row.start())
-        raise FileError(f"{path}, line {line}: a row comes before any '#! FIELDS' header.")
+        raise FileError(
+            f"{path}, line {line}: a row comes before any '#! FIELDS' header. Give only files "
+            "that PLUMED wrote, such as HILLS and COLVAR."
+        )
 
 
 def read_blocks(path: PathLike, may_be_empty: bool = False) -> list[Block]:

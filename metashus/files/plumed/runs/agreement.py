@@ -112,5 +112,5 @@ def wrong_temperature(given: float, shown: float, evidence: str, or_else: str = 
     return SettingError(
         f"The temperature does not fit the files: kT is given as {given:.4g}, but {evidence} "
         f"kT = {shown:.4g}{' (' + ', or '.join(meanings) + ')' if meanings else ''}. "
-        f"Give kT={shown:.4g}, in the files' unit of energy.{or_else}"
+        f"Give kT={shown:.4g}, in the files' unit of energy, and name that with unit=.{or_else}"
     )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from metashus.base.errors import FileError, MetashusError, SettingError, shown
+from metashus.base.errors import FileError, MetashusError, SettingError, shown, warn
 from metashus.base.grid import MAX_AXES
 from metashus.files.plumed.runs.tracks import Track
 
@@ -119,6 +119,14 @@ def other_biases(
                 f"of the system without them. To keep them in it, give bias={only_main}."
             )
     counted = others if asked is None else [name for name in asked if name not in own]
+    if asked is not None and counted:
+        notes.append(f"{', '.join(counted)} is taken out of the free energy, as asked.")
+    for name in counted:
+        rows.column(name, "a bias")
+        if "." in name and name in features(rows, []):
+            warn(
+                f"{name} is taken out as a bias, but PLUMED calls those .bias. For a CV, use cvs=."
+            )
     if kept := [name for name in others if name not in counted]:
         notes.append(f"{', '.join(kept)} is left in the free energy, as part of the system.")
     return sum((_less_offset(rows, name, kT) for name in counted), np.zeros(len(rows)))

@@ -53,7 +53,7 @@ def _read_colvars(
         raise SettingError(
             "Colvars writes energies in its engine's unit, which the files do not name. For that "
             f"temperature, give kT={reading.kT / units.KILOCALORIE:.4g} if it is kcal/mol, as in "
-            f"NAMD, or kT={reading.kT:.4g} if it is kJ/mol, as in GROMACS."
+            f"NAMD, or kT={reading.kT:.4g} if it is kJ/mol, as in GROMACS. Or name it with unit=."
         )
     reading = replace(reading, has_bias_factors=False)
     reading.notes.append(

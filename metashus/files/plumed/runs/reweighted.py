@@ -50,6 +50,12 @@ def _weighted(
 ) -> tuple[Weighted, str | None, str]:
     """Return the rows with the weights that they hold, their main bias, and the kind of method."""
     main, notes = _main_column(rows, asked), reading.notes
+    of_opes = [name for name in columns.bias_columns(rows) if columns.is_of_opes(rows, name)]
+    if is_opes and asked is not None and (not asked or (of_opes and main not in of_opes)):
+        raise SettingError(
+            "The kernels are those of OPES, whose own bias must be taken out too. "
+            + (f"Give bias={of_opes[:1] + asked!r}." if of_opes else "Name its column with bias=.")
+        )
     others = columns.other_biases(rows, main, asked, reading.kT, notes)
     if main is None:
         return Weighted(rows, others), None, "unbiased"
@@ -121,6 +127,9 @@ def _state_alone(
     grid = kernels_grid(wishes, state.centres[:, order], state.widths[:, order], domains)
     levels, known = state.on(grid)
     reading.notes.append("The free energy is OPES's own last estimate, from its kernels.")
+    reading.notes.append(
+        f"kT = {reading.kT:.4g} is taken on trust: only a COLVAR could confirm it."
+    )
     reading.doubts.append(
         "A STATE file holds one moment, which gives no error bars and no verdict. Give the run's "
         "COLVAR or KERNELS too."

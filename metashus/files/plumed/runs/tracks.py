@@ -100,7 +100,9 @@ def read_tracks(paths: Sequence[PathLike]) -> list[Track]:
             warn(f"{path} holds no row yet, and is left out.")
             continue
         if is_opes(blocks[0]) or "multivariate" in blocks[0].constants:
-            raise blocks[0].error("this is no COLVAR file: it lists kernels. Give it as the hills.")
+            raise blocks[0].error(
+                "this is no COLVAR file: it lists kernels. Give it as the hills, or in their list."
+            )
         track = as_track(blocks)
         if any(_is_same(track, earlier) for earlier in tracks):
             raise FileError(f"{path} repeats the rows of an earlier file. Give each file once.")
