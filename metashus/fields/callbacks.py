@@ -194,7 +194,7 @@ def fingerprint(function: Function) -> bytes:
             for item in value:
                 visit(item, names)
         elif isinstance(value, int | float | complex | str | np.generic):
-            digest.update(repr(value).encode())
+            digest.update(f"{value!r},".encode())
         elif id(value) not in seen:
             seen.add(id(value))
             digest.update(repr(id(value)).encode())

@@ -95,6 +95,15 @@ def test_a_changed_global_or_helper_never_runs_stale(monkeypatch):
         assert sim.run(500).positions[-1, 0] < -2
 
 
+def test_changed_numbers_with_the_same_digits_never_run_stale():
+    a, b = 1, 10
+    potential = ms.Potential(lambda x: a * x[0] + b, ["x"])
+    field = potential._field(potential._space())
+    assert field.evaluate(np.array([[2.0]]))[0] == 12
+    a, b = 11, 0
+    assert field.evaluate(np.array([[2.0]]))[0] == 22
+
+
 def test_params_reach_a_function_by_name():
     def energy(x, shift=0.0, k=1.0, unused=5.0):
         return k * (x[0] - shift) ** 2 + unused
