@@ -15,10 +15,13 @@ from metashus.base.errors import CallError, SettingError, shown, suggestion
 MAX_COUNT = 2**53
 _Callable = TypeVar("_Callable", bound=Callable[..., Any])
 _TIME = re.compile(r"[\d.eE+\s-]{1,30}[fpnuµμ]s\s*")
+_IN_THOUSANDS = re.compile(r"\s*[-+−]?[1-9]\d{0,2}(\s\d{3})+(\.\d*)?\s*")
 _MULTIPLE_OF_PI = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)?\*?(?:pi|π)(?:/([1-9]\d*\.?\d*))?")
 
 
 def _from_text(text: str) -> float:
+    if re.search(r"[\d.]\s+[\d.]", text) and not _IN_THOUSANDS.fullmatch(text):
+        raise ValueError("it is several numbers")
     text = "".join(text.lower().replace("−", "-").split())
     match = _MULTIPLE_OF_PI.fullmatch(text)
     if match is None:

@@ -82,3 +82,10 @@ def test_a_free_energy_and_its_errors_come_in_any_unit_and_are_no_bias_then():
         well(ms.Static(surface.in_units("eV")))
     with pytest.raises(ms.MetashusError, match="Only 'kT'"):
         well().run(1000).free_energy().in_units("eV")
+
+
+def test_two_numbers_in_one_text_are_not_joined_into_one():
+    for text in ("1 3", "0.5 1", "0 100"):
+        with pytest.raises(ms.MetashusError, match="not an array of numbers"):
+            ms.integrators.Langevin(0.01, 1, mass=text)
+    assert ms.integrators.Langevin(0.01, 1, mass="1 000 000").mass == 1e6
