@@ -17,6 +17,14 @@ _Sim = TypeVar("_Sim", bound=Driver)
 _OF_SIMULATION = ("beta", "kT", "temperature", "walkers")
 
 
+def _label(value: Any, options: Sequence[Any]) -> str:
+    """Return a value in six digits, or in all where those would not tell it from another."""
+    if not isinstance(value, float):
+        return str(value)
+    alike = {x for x in options if isinstance(x, int | float) and f"{x:g}" == f"{value:g}"}
+    return f"{value:g}" if len(alike) == 1 else str(value)
+
+
 def sweep(sim: _Sim, **values: Sequence[Any]) -> dict[str, _Sim]:
     """Return copies of `sim` by name, for `compare`: ``sweep(sim, alpha=[1, 0.8, 0.6])``.
 
@@ -33,9 +41,7 @@ def sweep(sim: _Sim, **values: Sequence[Any]) -> dict[str, _Sim]:
     sims = {}
     for combination in itertools.product(*values.values()):
         changes = dict(zip(values, combination, strict=True))
-        label = ", ".join(
-            f"{k}={v:g}" if isinstance(v, float) else f"{k}={v}" for k, v in changes.items()
-        )
+        label = ", ".join(f"{k}={_label(v, values[k])}" for k, v in changes.items())
         own = {name: changes.pop(name) for name in _OF_SIMULATION if name in changes}
         sims[label] = sim.replace(method=sim.method._varied(changes), **own)
     return sims

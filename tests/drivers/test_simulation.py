@@ -159,3 +159,9 @@ def test_other_attributes_may_be_assigned_and_the_advice_works():
     with pytest.raises(ms.MetashusError, match=r"replace\(temperature="):
         molecule.kT = 5
     assert molecule.replace(temperature=600).kT == pytest.approx(2 * molecule.kT)
+
+
+def test_a_sweep_keeps_values_that_agree_in_six_digits():
+    sims = ms.sweep(well(), kT=[1, 1.000001, 1 / 3])
+    expected = {"kT=1": 1, "kT=1.000001": 1.000001, "kT=0.333333": 1 / 3}
+    assert {name: sim.kT for name, sim in sims.items()} == expected
