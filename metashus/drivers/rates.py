@@ -30,10 +30,21 @@ def _rest_of(task: Task, log: ExitLog) -> Iterator[Task]:
 
 
 def _with_log(
-    tasks: Sequence[Task], folder: Path, search: dict[str, Any], threads: int, executor: Any
+    tasks: Sequence[Task],
+    folder: Path,
+    search: dict[str, Any],
+    until: Any,
+    threads: int,
+    executor: Any,
 ) -> np.ndarray:
     with only_writer(folder):
-        log = ExitLog(folder, search)
+        log = ExitLog(folder, search | {"until": name_of(until) if callable(until) else until})
+        if log.done and callable(until):
+            warn(
+                f"The {len(log.done)} exit(s) in {folder} are taken as they are, though only the "
+                f"name of their until is known, {name_of(until)}. If that function has changed, "
+                "choose another folder. A formula would be checked."
+            )
         rest = [part for task in tasks for part in _rest_of(task, log)]
         execute(
             rest, threads, executor, "replica", keep=lambda t, got: log.add(t.arguments[0], got)
@@ -79,9 +90,8 @@ def rate(
         exits, clocks, felt = np.hstack(execute(tasks, threads, executor, "replica"))
     else:
         search = engine.description.settings | {"functions near the start": engine.fingerprint()}
-        search |= {"until": name_of(until) if callable(until) else until}
         search |= {"max_steps": max_steps and checks.count("max_steps", max_steps)}
-        exits, clocks, felt = _with_log(tasks, Path(output), search, threads, executor)
+        exits, clocks, felt = _with_log(tasks, Path(output), search, until, threads, executor)
     if not (np.isfinite(clocks).all() and clocks.all()):
         raise SimulationError(
             "The bias passed 700 kT, so the rescaled time is past what a number holds. Lower the "

@@ -1,6 +1,7 @@
 """Rates against the exact mean first-passage time, and the statistics against SciPy's."""
 
 import math
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -77,6 +78,15 @@ def test_a_search_that_is_stopped_goes_on_with_the_missing_replicas_alone(tmp_pa
     ):
         with pytest.raises(ms.MetashusError, match=words):
             ms.rate(other, until, 48, output=tmp_path)
+
+
+def test_exits_that_another_function_may_have_found_are_not_taken_in_silence(tmp_path):
+    sim = overdamped(hills(20))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ms.MetashusWarning)
+        ms.rate(sim, lambda x: x[0] > -0.8, 2, output=tmp_path)
+    with pytest.warns(ms.MetashusWarning, match="only the name of their until"):
+        ms.rate(sim, lambda x: x[0] > 0.8, 2, output=tmp_path)
 
 
 def test_censored_replicas_count_and_none_that_exits_gives_no_number():
