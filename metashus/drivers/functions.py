@@ -7,13 +7,13 @@ import numpy as np
 
 from metashus.base.errors import SettingError
 from metashus.cv.quantity import Quantity
-from metashus.fields.callbacks import as_array, value_of
+from metashus.fields.callbacks import number_in
 
 
 def _value(quantity: Quantity, point: np.ndarray) -> float:
     try:
         with np.errstate(all="ignore"):
-            value = float(as_array(value_of(quantity.definition(point))).item())
+            value = number_in(quantity.definition(point))
     except Exception:  # The point is outside the function's domain.
         return 0.0
     return value if np.isfinite(value) else 0.0

@@ -50,6 +50,11 @@ def as_array(result: Any) -> np.ndarray:
     return np.asarray(result.detach().cpu() if hasattr(result, "detach") else result)
 
 
+def number_in(result: Any) -> float:
+    """Return `value_of` a result as a float."""
+    return float(as_array(value_of(result)).item())
+
+
 class Callback:
     """``double f(double *x, double *gradient)``. It returns the value, fills the gradient, or both.
 
@@ -102,7 +107,7 @@ class Callback:
         result = self._call(x)
         if self._delivery == "gradient":
             return 0.0, as_array(result).ravel()
-        value = float(as_array(value_of(result)).item())
+        value = number_in(result)
         return value, as_array(result[1]).ravel() if self._delivery == "both" else None
 
     def _compare(self, probes: np.ndarray) -> None:

@@ -9,7 +9,7 @@ import openmm
 from metashus.base.errors import SettingError
 from metashus.cv.builtin import Builtin
 from metashus.cv.quantity import Quantity
-from metashus.fields.callbacks import as_array, is_pair, value_of
+from metashus.fields.callbacks import as_array, is_pair, number_in
 from metashus.fields.field import Evaluator
 from metashus.fields.function import FunctionField, name_of
 from metashus.fields.gradient_check import Differences
@@ -47,7 +47,7 @@ class _Function:
 
     def value(self, x: np.ndarray) -> float:
         """Return the value at flat coordinates."""
-        return float(as_array(value_of(self._quantity.definition(x.copy()))).item())
+        return number_in(self._quantity.definition(x.copy()))
 
     def both(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and the gradient."""
@@ -60,7 +60,7 @@ class _Function:
             gradient = result[1]
         else:
             gradient = Differences(self.value, x, quantity.period).slopes(self._step)
-        return float(as_array(value_of(result)).item()), as_array(gradient).astype(float)
+        return number_in(result), as_array(gradient).astype(float)
 
     def __call__(self, state: openmm.State) -> tuple[float, np.ndarray]:
         value, gradient = self.both(positions_in(state).ravel())

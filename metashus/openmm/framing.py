@@ -12,7 +12,7 @@ from metashus.base.errors import SettingError, SimulationError
 from metashus.cv.builtin import Builtin
 from metashus.cv.quantity import Quantity
 from metashus.estimators.force_values import BareForces
-from metashus.fields.callbacks import as_array, value_of
+from metashus.fields.callbacks import number_in
 from metashus.fields.field import Evaluator
 from metashus.fields.function import FunctionField
 from metashus.fields.space import Space
@@ -49,7 +49,7 @@ class _OfFunction:
 
     def __call__(self, positions: np.ndarray, box: np.ndarray) -> float:
         try:
-            return float(as_array(value_of(self._quantity.definition(positions.flatten()))).item())
+            return number_in(self._quantity.definition(positions.flatten()))
         except Exception as error:
             raise SimulationError(
                 f"The function of {self._quantity.role} raised {error!r}."
