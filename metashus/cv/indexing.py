@@ -8,7 +8,7 @@ import numpy as np
 
 from metashus.base import checks
 from metashus.base.errors import SettingError, shown
-from metashus.cv.points import Atom, Atoms, Centre, Point, center
+from metashus.cv.points import Atom, Atoms, Centre, Point, center, has_centres
 from metashus.fields.centres import Tree
 from metashus.fields.space import Space
 
@@ -119,7 +119,7 @@ class Indexer:
     def places(self, points: Iterable[Point]) -> list[int]:
         """Return the numbers by which a routine knows points. A centre takes a `Gatherer`."""
         points = list(points)
-        self.has_centres |= any(isinstance(point, Centre) for point in points)
+        self.has_centres |= has_centres(points)
         return [-1 if isinstance(point, Centre) else self.row(point) for point in points]
 
     @cached_property

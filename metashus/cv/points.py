@@ -1,6 +1,6 @@
 """What may stand where a CV names an atom."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,6 +59,11 @@ Point = int | Centre
 Atom = int | str | center | Sequence[int]
 #: Zero-based indices and centres, or an mdtraj selection. None stands for all atoms.
 Atoms = Sequence[int | center] | center | str | None
+
+
+def has_centres(points: Iterable[Point]) -> bool:
+    """Tell whether any of the points is a centre."""
+    return any(isinstance(point, Centre) for point in points)
 
 
 def atoms_of(point: Point) -> tuple[int, ...]:

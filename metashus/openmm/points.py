@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import openmm
 
-from metashus.cv.points import Centre, Point
+from metashus.cv.points import Centre, Point, has_centres
 from metashus.openmm.target import Target
 
 
@@ -22,7 +22,7 @@ def between_points(
     """
     size = len(bonds[0][0])
     points = dict.fromkeys(itertools.chain(*(own for own, _ in bonds)))
-    if not any(isinstance(point, Centre) for point in points):
+    if not has_centres(points):
         # A CustomBondForce would make one molecule of its two atoms, for a barostat.
         force = openmm.CustomCompoundBondForce(size, expression.replace("#", "p"))
         places = {point: point for point in points}

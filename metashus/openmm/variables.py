@@ -14,7 +14,7 @@ from metashus.cv.bonded import Bonded
 from metashus.cv.builtin import Builtin
 from metashus.cv.neighbours import Counted, Switched
 from metashus.cv.path import Path
-from metashus.cv.points import Centre, Point, atoms_of
+from metashus.cv.points import atoms_of, has_centres
 from metashus.cv.quantity import Quantity
 from metashus.estimators.force_values import BareForces
 from metashus.formula.expression import Formula
@@ -41,7 +41,7 @@ def image_pairs(definition: Any, target: Target) -> list[tuple[int, int]]:
     """Return the pairs of atoms whose nearest images a CV takes, at any distance."""
     bonded = (part for part in builtins_in(definition) if isinstance(part, Bonded))
     pairs = (pair for part in bonded for pair in itertools.pairwise(part.atoms(target.atoms)))
-    return [pair for pair in pairs if not _has_centres(pair)]
+    return [pair for pair in pairs if not has_centres(pair)]
 
 
 def _forces_in(force: openmm.Force) -> Iterator[openmm.Force]:
@@ -108,14 +108,10 @@ def force_of(definition: Any, target: Target) -> openmm.Force:
     return openmm.XmlSerializer.deserialize(to_xml(definition, "a CV's force"))
 
 
-def _has_centres(points: Sequence[Point]) -> bool:
-    return any(isinstance(point, Centre) for point in points)
-
-
 @force_of.register
 def _bonded(definition: Bonded, target: Target) -> openmm.Force:
     points = definition.atoms(target.atoms)
-    if len(points) == 2 or _has_centres(points):
+    if len(points) == 2 or has_centres(points):
         forms = {2: "distance(#1, #2)", 3: "angle(#1, #2, #3)", 4: "dihedral(#1, #2, #3, #4)"}
         force = between_points(forms[len(points)], [(points, [])], target)
         return force or compiled_force(definition, target)
@@ -155,7 +151,7 @@ def _contacts(definition: cv.contact_map, target: Target) -> openmm.Force:
 @force_of.register
 def _coordination(definition: cv.coordination, target: Target) -> openmm.Force:
     first, second = definition.groups(target.atoms)
-    if _has_centres([*first, *second]):
+    if has_centres([*first, *second]):
         pairs = {frozenset((a, b)): ([a, b], ()) for a in first for b in second if a != b}
         text = f"{_cut_switch(definition)}; r = distance(#1, #2)"
         force = between_points(text, list(pairs.values()), target)
@@ -196,7 +192,7 @@ def _mean_power(
 def _moment(definition: cv.coordination_moment, target: Target) -> openmm.Force:
     """The central moment from those about the mean at the start. About 0, digits would cancel."""
     atoms, order = target.atoms.group(definition.atoms, least=2), definition.order
-    if _has_centres(atoms):
+    if has_centres(atoms):
         return compiled_force(definition, target)
     members = np.isin(np.arange(target.space.shape[0]), atoms)
     if order == 1:
@@ -221,13 +217,13 @@ def _shape(definition: Path | cv.rmsd | cv.radius_of_gyration, target: Target) -
 @force_of.register
 def _gyration(definition: cv.radius_of_gyration, target: Target) -> openmm.Force:
     points = target.atoms.group(definition.atoms, least=2)
-    return _shape(definition, target) if _has_centres(points) else openmm.RGForce(points)
+    return _shape(definition, target) if has_centres(points) else openmm.RGForce(points)
 
 
 @force_of.register
 def _rmsd(definition: cv.rmsd, target: Target) -> openmm.Force:
     atoms, rows = definition.target(target.atoms)
-    if _has_centres(atoms):
+    if has_centres(atoms):
         return _shape(definition, target)
     reference = np.zeros(target.space.shape)
     reference[atoms] = rows
