@@ -220,7 +220,7 @@ class Engine(ABC):
                 f"{replicas or 1:,} run(s) of {frames:,} frames on {cells:,} grid points need "
                 f"{needed / 2**30:,.0f} GiB, past the limit of {_MAX_BYTES // 2**30}. "
                 "Raise the stride, keep fewer frame_atoms, use fewer replicas, or "
-                " stream one run to disk with output=."
+                "stream one run to disk with output=."
             )
 
     def warn_of(self, record: Record) -> None:

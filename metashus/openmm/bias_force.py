@@ -91,10 +91,9 @@ class BiasForce:
         for k, variable in enumerate(variables):
             self.force.addCollectiveVariable(f"cv{k}", variable)
 
-    def update(self, levels: np.ndarray, contexts: Sequence[openmm.Context]) -> None:
-        """Hand a table of levels to the contexts."""
+    def update(self, levels: np.ndarray, context: openmm.Context) -> None:
+        """Hand a table of levels to a context."""
         rule = self._model.rule
         levels = with_floor(levels, rule.floor).take(self._cells)
         self._table.setFunctionParameters(rule.a * self._model.arena.kT * levels)
-        for context in contexts:
-            self.force.updateParametersInContext(context)
+        self.force.updateParametersInContext(context)

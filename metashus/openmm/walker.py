@@ -56,7 +56,7 @@ class Walker:
     reach
         The cut-off of its pair sums, or None if it has none.
     notes
-        The warnings that it owes the user, by their kind. They are taken out when they are given.
+        The warnings that it owes the user, by their kind.
     """
 
     def __init__(
@@ -189,7 +189,7 @@ class Walker:
     def set_levels(self, levels: np.ndarray) -> None:
         """Feel the bias of this table."""
         with refusals("the bias"):
-            self._force.update(levels, [self._context])
+            self._force.update(levels, self._context)
 
     def set_reach(self, reach: float | None, step: int) -> None:
         """Give the pair sums this cut-off. If it is another, the context is made anew."""
