@@ -161,7 +161,7 @@ def test_openmms_own_centroids_serve_unless_a_barostat_would_miss_the_molecules(
     [
         (lambda: cv.distance(A, A), "each once"),
         (lambda: cv.distance(A, [3, 12]), "no atom 12"),
-        (lambda: cv.distance(A, "resname LIG"), "at least 1 atom"),
+        (lambda: cv.distance(A, "resname LIG"), "matches no atom"),
         (lambda: cv.distance(cv.center(A, [1, 2]), 5), "2 weights, for 3 atoms"),
         (lambda: cv.center(A, [1, -1, 1]), "none negative"),
         (lambda: cv.center(A, "charge"), "mass, equal"),
