@@ -188,9 +188,9 @@ def test_a_skewed_box_warns_where_openmm_takes_an_image_that_is_not_the_nearest(
         true = nearest(run.positions[:, 1] - run.positions[:, 0], DODECAHEDRON)
         assert np.allclose(run.cv_values.T, true) == is_nearest
         assert sum("it has taken" in str(each.message) for each in caught) == (not is_nearest)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
+    with pytest.warns(ms.MetashusWarning, match="half the box") as caught:
         fluid(ms.CV(cv.distance(0, 1), (0.2, 1.5), sigma=0.05))
+    assert len(caught) == 1
 
 
 def test_a_coordination_number_says_when_its_cut_off_shows():
