@@ -41,3 +41,8 @@ def test_missing_hills_are_refused(tmp_path, kept):
 def test_a_temperature_is_not_enough_without_the_unit_of_energy():
     with pytest.raises(ms.MetashusError, match=r"kT=0.5962 if it is kcal/mol"):
         ms.load_plumed(HILLS, temperature=300)
+
+
+def test_a_trajectory_that_is_given_twice_is_no_second_walker():
+    with pytest.raises(ms.MetashusError, match="Give each file once"):
+        ms.load_plumed(HILLS, [TRAJECTORY, TRAJECTORY], kT=1)

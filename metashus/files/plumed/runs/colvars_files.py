@@ -1,6 +1,7 @@
 """The hills and the trajectory of the Colvars module (Fiorin, Klein and Hénin, 2013), as tables."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from metashus.base.errors import FileError
 from metashus.base.text import PathLike, read_text
 from metashus.files.plumed.rows import read_rows
-from metashus.files.plumed.runs.tracks import Track, as_track, by_turns
+from metashus.files.plumed.runs.tracks import Track, as_track, by_turns, distinct
 from metashus.files.plumed.tables import MAX_LINE, Block, first_fields
 
 _HEADER = re.compile(r"^#[^\S\n]*step\b(.*)\n?", re.MULTILINE)
@@ -56,8 +57,8 @@ def _fields(path: PathLike, line: int, labels: list[str], row: str) -> list[str]
     return fields
 
 
-def read_trajectory(path: PathLike) -> list[Track]:
-    """Return the rows of a ``.colvars.traj`` file, if it has any. Its steps are the times."""
+def _blocks(path: PathLike) -> list[Block]:
+    """Return the sections of a trajectory that have rows."""
     before, *sections = _HEADER.split(read_text(path, line_limit=MAX_LINE))
     if _ROW.search(before):
         raise FileError(f"{path} does not start with '# step', as a trajectory of Colvars does.")
@@ -69,4 +70,10 @@ def read_trajectory(path: PathLike) -> list[Track]:
             block.lines, block.values = read_rows(path, numbers, line + 1, len(block.fields))
             blocks.append(block)
         line += text.count("\n") + 1
-    return by_turns(as_track(blocks)) if blocks else []
+    return blocks
+
+
+def read_trajectories(paths: Sequence[PathLike]) -> list[Track]:
+    """Return the rows of each walker in some ``.colvars.traj`` files. Their steps are the times."""
+    tracks = [as_track(blocks) for path in paths if (blocks := _blocks(path))]
+    return [walker for track in distinct(tracks) for walker in by_turns(track)]

@@ -60,7 +60,7 @@ def _read_colvars(
         "The files are Colvars', and their times are steps. A bias whose energy is not among the "
         "columns, such as a wall with no outputEnergy, stays in the free energy."
     )
-    tracks = [track for path in trajectories for track in colvars_files.read_trajectory(path)]
+    tracks = colvars_files.read_trajectories(trajectories)
     if hills:
         tables = [colvars_files.read_hills_table(path) for path in hills]
         parts = completed(tables, tracks, wishes, reading)

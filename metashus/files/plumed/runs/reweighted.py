@@ -21,7 +21,7 @@ from metashus.files.plumed.runs.assembly import (
 )
 from metashus.files.plumed.runs.ranges import Wish, histogram_grid, kernels_grid, reweighting_note
 from metashus.files.plumed.runs.timeline import on_one_time, slack
-from metashus.files.plumed.runs.tracks import Track, as_track, by_turns
+from metashus.files.plumed.runs.tracks import Track, as_track, by_turns, distinct
 from metashus.record.record import Description, Record, column_count
 
 
@@ -174,7 +174,8 @@ def read_reweighted(
     notes, headers = reading.notes, [block for block in headers_of(files) if len(block)]
     states = [opes.State(block) for block in headers if opes.is_state(block)]
     deposits = [[b for b in blocks if len(b) and not opes.is_state(b)] for _, blocks in files]
-    kernels = [walker for blocks in deposits if blocks for walker in by_turns(as_track(blocks))]
+    by_file = distinct([as_track(blocks) for blocks in deposits if blocks])
+    kernels = [walker for track in by_file for walker in by_turns(track)]
     if not (tracks or kernels):
         return [_state_alone(reading, states[-1], wishes)]
     names = cv_names(headers[0]) if headers else []

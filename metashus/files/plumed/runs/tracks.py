@@ -103,11 +103,18 @@ def read_tracks(paths: Sequence[PathLike]) -> list[Track]:
             raise blocks[0].error(
                 "this is no COLVAR file: it lists kernels. Give it as the hills, or in their list."
             )
-        track = as_track(blocks)
-        if any(_is_same(track, earlier) for earlier in tracks):
-            raise FileError(f"{path} repeats the rows of an earlier file. Give each file once.")
-        tracks.append(track)
-    return [walker for track in tracks for walker in _walkers(track)]
+        tracks.append(as_track(blocks))
+    return [walker for track in distinct(tracks) for walker in _walkers(track)]
+
+
+def distinct(tracks: list[Track]) -> list[Track]:
+    """Return the tracks of some files. One that is given twice would pass for a second walker."""
+    for k, track in enumerate(tracks):
+        if any(_is_same(track, earlier) for earlier in tracks[:k]):
+            raise FileError(
+                f"{track.source} repeats the rows of an earlier file. Give each file once."
+            )
+    return tracks
 
 
 def _is_same(first: Track, second: Track) -> bool:
