@@ -272,3 +272,13 @@ def test_the_bias_of_opes_cannot_be_left_in():
 def test_a_few_cells_off_the_shore_of_a_map_are_no_basin():
     surface = ms.load_plumed(LONG_HILLS, LONG_COLVAR, kT=1, cvs="p.x,p.y").free_energy()
     assert [round(basin.position[0]) for basin in surface.basins()] == [-1, 1]
+
+
+def test_of_several_states_the_latest_counts_in_whichever_order(tmp_path):
+    sim = well(ms.OPES(barrier=14, pace=100), HILLS, stride=25, output=tmp_path)
+    sim.run(2000)
+    early, late = (tmp_path / "STATE").rename(tmp_path / "bck.last.STATE"), tmp_path / "STATE"
+    sim.run(8000)
+    expected = ms.load_plumed(late, kT=1).bias
+    for paths in ([early, late], [late, early]):
+        np.testing.assert_array_equal(ms.load_plumed(paths, kT=1).bias, expected)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from metashus.base.grid import Grid
-from metashus.files.plumed.hills import cv_names
+from metashus.files.plumed.hills import Files, cv_names
 from metashus.files.plumed.tables import Block
 
 
@@ -87,3 +87,10 @@ class State:
     def at(self, values: np.ndarray) -> np.ndarray:
         """Return V_bias/kT at some rows of CV values."""
         return (1 - 1 / bias_factor(self.block)) * self._logs(self._density(list(values.T)))
+
+
+def latest_state(files: Files) -> State | None:
+    """Return, of the last state in each file, the one that has seen the most deposits."""
+    by_file = ([b for b in blocks if len(b) and is_state(b)] for _, blocks in files)
+    lasts = sorted((b[-1] for b in by_file if b), key=lambda block: block.constant("counter"))
+    return State(lasts[-1]) if lasts else None

@@ -172,12 +172,12 @@ def read_reweighted(
 ) -> Views:
     """Return the run of some `files` of OPES, of the walkers' `tracks`, or of both."""
     notes, headers = reading.notes, [block for block in headers_of(files) if len(block)]
-    states = [opes.State(block) for block in headers if opes.is_state(block)]
+    state = opes.latest_state(files)
     deposits = [[b for b in blocks if len(b) and not opes.is_state(b)] for _, blocks in files]
     by_file = distinct([as_track(blocks) for blocks in deposits if blocks])
     kernels = [walker for track in by_file for walker in by_turns(track)]
-    if not (tracks or kernels):
-        return [_state_alone(reading, states[-1], wishes)]
+    if state and not (tracks or kernels):
+        return [_state_alone(reading, state, wishes)]
     names = cv_names(headers[0]) if headers else []
     pooled = Pooled.of(on_one_time([], tracks or kernels, notes)[1])
     if tracks:
@@ -186,8 +186,8 @@ def read_reweighted(
             pooled.rows.column(name, "a CV of the kernels")
         if kernels and all(np.all(np.diff(track.times) >= 0) for track in [*kernels, *tracks]):
             _check_kernels(Pooled.of(kernels).rows, names, weighted, reading)
-        elif states:
-            _check_state(states[-1], weighted, reading)
+        elif state:
+            _check_state(state, weighted, reading)
         names = names or _biased_names(pooled.rows, main, wishes, notes)
     else:
         notes.append("With no COLVAR file, the frames are OPES's deposits, and any walls stay in.")
@@ -206,8 +206,8 @@ def read_reweighted(
         notes.append(reweighting_note(wishes, names))
     grids = [histogram_grid(v, rows.values([cv.name for cv in v]), rows.domains) for v in views]
     blocks, on_biased = Blocks.of(pooled, max(grid.size for grid in grids)), learned
-    if states and set(grids[0].names) == set(names):
-        levels = states[-1].on(grids[0])[0]
+    if state and set(grids[0].names) == set(names):
+        levels = state.on(grids[0])[0]
         on_biased = replace(learned, levels=levels, estimate=levels)
     pairs = zip(grids, (on_biased, learned), strict=False)
     return [assemble(reading, grid, blocks, weighted, known) for grid, known in pairs]
