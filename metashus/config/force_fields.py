@@ -10,7 +10,7 @@ import openmm
 from openmm import app, unit
 
 from metashus.base import checks
-from metashus.base.errors import SettingError
+from metashus.base.errors import SettingError, warn
 from metashus.base.text import read_text
 from metashus.config.coordinates import plain_copy, reading
 from metashus.config.parts import Builder, amount
@@ -41,6 +41,11 @@ def _options(table: Table, periodic: bool) -> Table:
         raise SettingError(
             "implicit_solvent goes with no periodic box, and the files have one. If they hold no "
             "water, give nonbonded = 'NoCutoff'."
+        )
+    if "cutoff" in table and not periodic and "nonbonded" not in table:
+        warn(
+            "cutoff has no effect: the files have no box, so all pairs interact. Give box, or "
+            "nonbonded = 'CutoffNonPeriodic', or leave cutoff out."
         )
     constraints = checks.choice("constraints", table.get("constraints", "HBonds"), _CONSTRAINTS)
     options = {

@@ -179,3 +179,8 @@ def test_water_with_no_box_is_pointed_out(build, tmp_path):
     app.PDBFile.writeFile(topology, gro.positions, str(tmp_path / "drop.pdb"))
     with pytest.warns(ms.MetashusWarning, match="droplet in vacuum"):
         build('top = "nacl.top"\npdb = "drop.pdb"\nminimize = false')
+
+
+def test_a_cutoff_that_has_no_effect_is_pointed_out(build):
+    with pytest.warns(ms.MetashusWarning, match="cutoff has no effect.*CutoffNonPeriodic"):
+        build(AMBER + "cutoff = 0.4")
