@@ -19,7 +19,7 @@ from metashus.base.text import write_text
 from metashus.cli.analyze import analyze_files
 from metashus.cli.rate import write_rate
 from metashus.cli.sum_hills import write_sums
-from metashus.config.executors import executor_of
+from metashus.config.executors import check_words, executor_of
 from metashus.config.file import Config
 from metashus.files import store
 from metashus.studies import comparison
@@ -91,9 +91,13 @@ def init(path: Path, overwrite: bool) -> None:
     click.echo(f"Wrote {path}. Next: metashus run {path} -o run")
 
 
-def _finish(sim: Any, steps: int | None, folder: Path, executor: Any) -> None:
-    if executor is not None and isinstance(sim, ms.Simulation):
+def _check_executor(executor: str | None, has_molecule: bool) -> None:
+    if executor is not None and not has_molecule:
         raise SettingError("executor spreads the walkers of a [molecule]. Leave it out.")
+    check_words(executor)
+
+
+def _finish(sim: Any, steps: int | None, folder: Path, executor: Any) -> None:
     try:
         with executor_of(executor, sim.walkers) as workers:
             result = sim.run(steps) if workers is None else sim.run(steps, executor=workers)
@@ -113,8 +117,10 @@ def _finish(sim: Any, steps: int | None, folder: Path, executor: Any) -> None:
 def run(config: Path, output: Path, overwrite: bool, executor: str | None) -> None:
     """Run a configuration."""
     settings = Config(config)
+    executor = executor or settings.executor
+    _check_executor(executor, settings.has_molecule)  # Before the folder is made or emptied.
     sim = settings.simulation(output=output, overwrite=overwrite)
-    _finish(sim, settings.steps, output, executor or settings.executor)
+    _finish(sim, settings.steps, output, executor)
 
 
 @cli.command()
@@ -127,6 +133,7 @@ def resume(folder: Path, steps: str | None, to: str | None, executor: str | None
     if steps is not None and to is not None:
         raise click.UsageError("Give --steps or --to, not both.")
     sim = ms.resume(folder)
+    _check_executor(executor, not isinstance(sim, ms.Simulation))
     more = None if steps is None else checks.count("--steps", steps, 0)
     more = more if to is None else checks.count("--to", to, sim.steps) - sim.steps
     _finish(sim, more, folder, executor)

@@ -22,7 +22,6 @@ def check_words(given: Any) -> None:
 @contextlib.contextmanager
 def executor_of(given: Any, walkers: int) -> Iterator[Any]:
     """Yield None, a pool for ``"processes"``, or a Dask client for a scheduler's address."""
-    check_words(given)
     if given is None:
         yield None
     elif given == "processes":

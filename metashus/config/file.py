@@ -54,6 +54,8 @@ class Config:
         The length of a run.
     executor
         Where a molecule's walkers run, as `executor_of` takes it.
+    has_molecule
+        Whether it runs on OpenMM.
     """
 
     def __init__(self, path: Path) -> None:
@@ -71,6 +73,7 @@ class Config:
             checks.one_of(
                 potential=self._table.get("potential"), molecule=self._table.get("molecule")
             )
+            self.has_molecule = "molecule" in self._table
             self.executor = self._table.get("executor")
             check_words(self.executor)
         known = [*_OF_COMPARE, "sweep", "method", "match_first_deposit"]
@@ -103,7 +106,7 @@ class Config:
         common["monitor"] = builder.monitor(table.get("monitor", {}))
         if "output" in output:
             common |= {key: table.get(key) for key in _OF_FOLDER}
-        if "molecule" in table:
+        if self.has_molecule:
             from metashus.config.molecule import simulation_from_tables
 
             return simulation_from_tables(table, builder, cvs, method, common)

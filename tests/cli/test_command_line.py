@@ -69,6 +69,14 @@ def test_run_resume_export_and_report(command, tmp_path):
     }
 
 
+def test_an_executor_that_is_refused_leaves_the_old_run_whole(command, tmp_path):
+    (tmp_path / "c.toml").write_text(CONFIG, encoding="utf-8")
+    command("run c.toml -o out")
+    for line in ("run c.toml -o out --overwrite", "resume out --steps 10"):
+        assert "Leave it out" in command(f"{line} --executor processes")[0]
+        assert ms.load("out").steps == 2000
+
+
 def test_the_starter_file_runs_and_compares(command, tmp_path):
     assert command("init")[0] == 0 and "exists" in command("init")[0]
     path = tmp_path / "metashus.toml"
