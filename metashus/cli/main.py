@@ -141,6 +141,8 @@ def resume(folder: Path, steps: str | None, to: str | None, executor: str | None
 
 def _indices(text: str) -> list[int]:
     spans = [[checks.count("--atoms", n, 0, 10**8) for n in s.split("-")] for s in text.split(",")]
+    for first, last in ((ends[0], ends[-1]) for ends in spans if ends[0] > ends[-1]):
+        raise SettingError(f"--atoms {first}-{last} runs backwards. Give {last}-{first}.")
     return [index for ends in spans for index in range(ends[0], ends[-1] + 1)]
 
 

@@ -201,6 +201,10 @@ def test_a_missing_file_is_one_message(command, line):
     assert command(line)[0].startswith("Error: ")
 
 
+def test_a_range_of_atoms_that_runs_backwards_is_refused(command):
+    assert "Give 4-9" in command("export x -o t.xtc --atoms 0,9-4")[0]
+
+
 def test_verify_exits_non_zero_on_a_miss(command, monkeypatch):
     monkeypatch.setattr(ms, "verify", lambda seed: Verification((Check(1, "a check", np.nan, 1),)))
     status, out = command("verify")
