@@ -9,7 +9,16 @@ from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.base.text import read_text
 from metashus.config.executors import check_words
-from metashus.config.parts import Builder, check_keys, inside
+from metashus.config.parts import (
+    OF_FOLDER,
+    OF_MODEL,
+    SHARED,
+    TOP_LEVEL,
+    Builder,
+    as_list,
+    check_keys,
+    inside,
+)
 from metashus.drivers.driver import Driver, engine_of
 from metashus.drivers.settings import Table
 from metashus.drivers.simulation import Simulation
@@ -17,12 +26,9 @@ from metashus.drivers.variations import match_first_deposits, sweep
 from metashus.methods import Static, Unbiased
 
 MAX_BYTES = 1_000_000
-_SHARED = ("seed", "stride", "walkers", "checkpoint_seconds", "initial_bias", "frame_atoms")
-_MODEL = ("kT", "beta", "temperature", "start")
 _TABLES = ("potential", "molecule", "cv", "method", "integrator", "compare", "rate")
 _OF_COMPARE = ("replicas", "until", "max_steps", "cutoff", "estimator", "barrier")
-_OTHERS = ("steps", "restraint", "restraints", "monitor", "executor")
-_OF_FOLDER = ("colvar_stride", "fes_unit")
+_OPTIONAL = ("restraint", "restraints", "monitor")
 
 
 def _parse(path: Path) -> Table:
@@ -41,10 +47,6 @@ def _parse(path: Path) -> Table:
     return table
 
 
-def _listed(tables: Any) -> list[Any]:
-    return tables if isinstance(tables, list) else [tables]
-
-
 class Config:
     """A configuration file. Paths in it are relative to it.
 
@@ -60,9 +62,7 @@ class Config:
 
     def __init__(self, path: Path) -> None:
         self._path, self._builder = path, Builder(path.parent)
-        self._table = check_keys(
-            str(path), _parse(path), [*_OTHERS, *_OF_FOLDER, *_SHARED, *_MODEL, *_TABLES]
-        )
+        self._table = check_keys(str(path), _parse(path), [*TOP_LEVEL, *_TABLES, *_OPTIONAL])
         for key in ("steps", "cv", "method", "integrator"):
             if key not in self._table:
                 raise SettingError(
@@ -82,7 +82,7 @@ class Config:
     def _methods(self) -> list[tuple[Any, Any]]:
         """Return each method with its name or None: those of [method], then of [compare]."""
         found = []
-        for table in _listed(self._table["method"]) + _listed(self._compare.get("method", [])):
+        for table in as_list(self._table["method"]) + as_list(self._compare.get("method", [])):
             name = table.get("name") if isinstance(table, dict) else None
             rest = (
                 {k: v for k, v in table.items() if k != "name"}
@@ -97,15 +97,15 @@ class Config:
     def simulation(self, **output: Any) -> Driver:
         """Return the simulation of the first method."""
         table, builder = self._table, self._builder
-        cvs = [builder.cv(cv) for cv in _listed(table["cv"])]
+        cvs = [builder.cv(cv) for cv in as_list(table["cv"])]
         method = self._methods()[0][1]
-        common = {key: table[key] for key in _SHARED if key in table} | output
+        common = {key: table[key] for key in SHARED if key in table} | output
         common["initial_bias"] = builder.bias("initial_bias", table.get("initial_bias"))
-        restraints = _listed(table.get("restraint", [])) + _listed(table.get("restraints", []))
+        restraints = as_list(table.get("restraint", [])) + as_list(table.get("restraints", []))
         common["restraints"] = [builder.restraint(each) for each in restraints]
         common["monitor"] = builder.monitor(table.get("monitor", {}))
         if "output" in output:
-            common |= {key: table.get(key) for key in _OF_FOLDER}
+            common |= {key: table.get(key) for key in OF_FOLDER}
         if self.has_molecule:
             from metashus.config.molecule import simulation_from_tables
 
@@ -114,7 +114,7 @@ class Config:
             builder.potential(table["potential"]),
             builder.integrator(table["integrator"]),
         )
-        own = {key: table[key] for key in _MODEL if key in table}
+        own = {key: table[key] for key in OF_MODEL if key in table}
         return Simulation(potential, cvs, method, integrator, **own, **common)
 
     def rate(self, seed: int | None, **given: Any) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from metashus.base import checks
 from metashus.base.errors import SettingError, warn
 from metashus.base.text import read_text
 from metashus.config.coordinates import plain_copy, reading
-from metashus.config.parts import Builder, amount
+from metashus.config.parts import Builder, amount, as_list
 from metashus.drivers.settings import Table
 
 _NONBONDED = ("NoCutoff", "CutoffNonPeriodic", "CutoffPeriodic", "Ewald", "PME", "LJPME")
@@ -66,14 +66,10 @@ def _solvent(table: Table) -> str:
     return "" if given is None else checks.choice("implicit_solvent", given, _SOLVENTS)
 
 
-def _listed(names: Any) -> list[Any]:
-    return names if isinstance(names, list) else [names]
-
-
 def _of_openmm(table: Table, builder: Builder, topology: Any, box: Any, options: Table) -> Made:
     if topology is None:
         raise SettingError("forcefield needs the atoms' names. Give a PDB or mmCIF file as pdb.")
-    paths = [(name, builder.path("forcefield", name)) for name in _listed(table["forcefield"])]
+    paths = [(name, builder.path("forcefield", name)) for name in as_list(table["forcefield"])]
     names = [str(path) if path.is_file() else name for name, path in paths]
     names += [f"implicit/{_solvent(table).lower()}.xml"] * bool(_solvent(table))
     topology.setPeriodicBoxVectors(box)
@@ -109,7 +105,7 @@ def _of_charmm(table: Table, builder: Builder, _: Any, box: Any, options: Table)
     if "parameters" not in table:
         raise SettingError("psf needs parameters, a list of .rtf, .prm and .str files.")
     with contextlib.ExitStack() as stack:
-        paths = [builder.path("parameters", name) for name in _listed(table["parameters"])]
+        paths = [builder.path("parameters", name) for name in as_list(table["parameters"])]
         psf, *names = (
             stack.enter_context(plain_copy(p)) for p in (builder.path("psf", table["psf"]), *paths)
         )

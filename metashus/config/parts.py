@@ -22,32 +22,27 @@ from metashus.cv.variable import CV
 from metashus.drivers.settings import KERNELS, METHODS, MODELS, ORIGIN, Table
 from metashus.fields.space import Particles
 
-_TOP_LEVEL = (
-    "steps",
-    "seed",
-    "kT",
-    "beta",
-    "temperature",
-    "start",
-    "stride",
-    "walkers",
-    "initial_bias",
-    "frame_atoms",
-    "colvar_stride",
-    "fes_unit",
-    "executor",
-)
+#: The keys above the first table: those of any simulation, of a model alone, and of its folder.
+SHARED = ("seed", "stride", "walkers", "checkpoint_seconds", "initial_bias", "frame_atoms")
+OF_MODEL = ("kT", "beta", "temperature", "start")
+OF_FOLDER = ("colvar_stride", "fes_unit")
+TOP_LEVEL = ("steps", "executor", *OF_FOLDER, *SHARED, *OF_MODEL)
 _MANY = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
 def check_keys(where: str, table: Any, known: Collection[str]) -> Table:
     """`checks.keys`, which also knows a key that has slipped below a table's heading."""
     for key in table if isinstance(table, Mapping) and where.startswith("[") else ():
-        if key in _TOP_LEVEL and key not in known:
+        if key in TOP_LEVEL and key not in known:
             raise SettingError(
                 f"{where} has the unknown key {key!r}. It belongs above the first table."
             )
     return checks.keys(where, table, known)
+
+
+def as_list(value: Any) -> list[Any]:
+    """Return the values of a key that takes one, or a list of them."""
+    return value if isinstance(value, list) else [value]
 
 
 def amount(table: Table, key: str, kind: str, default: float | None = None) -> float:

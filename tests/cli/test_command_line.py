@@ -179,6 +179,7 @@ def test_a_serialised_system_is_a_molecule(command, tmp_path):
         ("step = 0.15", "", "needs the key 'step'"),
         ("height = 0.2", "height = 0,2", "line 20"),
         ("height = 0.2", 'height = "tall"', "In [method]: height='tall' is not a number"),
+        ("step = 0.15", "step = 0.15\ncheckpoint_seconds = 9", "belongs above the first table"),
         ("steps = 2e3", "", "needs 'steps'"),
         ('formula = "x"', 'python = "nowhere.py:f"', "Cannot read"),
         ("bins = 64", "bins = 1e10", "past the limit"),
