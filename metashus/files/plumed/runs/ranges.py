@@ -32,8 +32,6 @@ class Wish:
 
 
 def _wish(given: Any) -> Wish:
-    if isinstance(given, Wish):
-        return given
     if isinstance(given, str):
         return Wish(given.strip())
     if isinstance(given, CV) and isinstance(given.definition, str):
