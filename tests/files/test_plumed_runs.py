@@ -181,7 +181,8 @@ def test_our_own_run_reads_back_with_its_difference_and_error(method, walkers, t
 @pytest.mark.parametrize("method", [ms.OPES(barrier=14, pace=100), ms.Auto(barrier=14)], ids=repr)
 def test_our_own_runs_with_no_hills_read_back_with_their_weights(method, tmp_path):
     ours = well(method, HILLS, stride=25, output=tmp_path).run(200_000)
-    for kernels in (None, *tmp_path.glob("KERNELS"), *tmp_path.glob("STATE")):
+    names = ("KERNELS", "STATE") if isinstance(method, ms.OPES) else ()
+    for kernels in (None, *(tmp_path / name for name in names)):
         run = ms.load_plumed(kernels, tmp_path / "COLVAR", kT=1)
         np.testing.assert_allclose(run.log_weights, ours.log_weights, atol=1e-7)
         assert_near(delta_f(run, ("x < 0", "x > 0")), WELL_DELTA_F)
