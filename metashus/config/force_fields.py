@@ -10,10 +10,10 @@ import openmm
 from openmm import app, unit
 
 from metashus.base import checks
-from metashus.base.errors import SettingError
+from metashus.base.errors import SettingError, warn
 from metashus.base.text import read_text
 from metashus.config.coordinates import plain_copy, reading
-from metashus.config.parts import Builder, amount
+from metashus.config.parts import Builder, amount, as_list
 from metashus.drivers.settings import Table
 
 _NONBONDED = ("NoCutoff", "CutoffNonPeriodic", "CutoffPeriodic", "Ewald", "PME", "LJPME")
@@ -42,6 +42,11 @@ def _options(table: Table, periodic: bool) -> Table:
             "implicit_solvent goes with no periodic box, and the files have one. If they hold no "
             "water, give nonbonded = 'NoCutoff'."
         )
+    if "cutoff" in table and not periodic and "nonbonded" not in table:
+        warn(
+            "cutoff has no effect: the files have no box, so all pairs interact. Give box, or "
+            "nonbonded = 'CutoffNonPeriodic', or leave cutoff out."
+        )
     constraints = checks.choice("constraints", table.get("constraints", "HBonds"), _CONSTRAINTS)
     options = {
         "nonbondedMethod": getattr(app, method),
@@ -61,14 +66,10 @@ def _solvent(table: Table) -> str:
     return "" if given is None else checks.choice("implicit_solvent", given, _SOLVENTS)
 
 
-def _listed(names: Any) -> list[Any]:
-    return names if isinstance(names, list) else [names]
-
-
 def _of_openmm(table: Table, builder: Builder, topology: Any, box: Any, options: Table) -> Made:
     if topology is None:
         raise SettingError("forcefield needs the atoms' names. Give a PDB or mmCIF file as pdb.")
-    paths = [(name, builder.path("forcefield", name)) for name in _listed(table["forcefield"])]
+    paths = [(name, builder.path("forcefield", name)) for name in as_list(table["forcefield"])]
     names = [str(path) if path.is_file() else name for name, path in paths]
     names += [f"implicit/{_solvent(table).lower()}.xml"] * bool(_solvent(table))
     topology.setPeriodicBoxVectors(box)
@@ -104,7 +105,7 @@ def _of_charmm(table: Table, builder: Builder, _: Any, box: Any, options: Table)
     if "parameters" not in table:
         raise SettingError("psf needs parameters, a list of .rtf, .prm and .str files.")
     with contextlib.ExitStack() as stack:
-        paths = [builder.path("parameters", name) for name in _listed(table["parameters"])]
+        paths = [builder.path("parameters", name) for name in as_list(table["parameters"])]
         psf, *names = (
             stack.enter_context(plain_copy(p)) for p in (builder.path("psf", table["psf"]), *paths)
         )

@@ -69,6 +69,14 @@ def test_run_resume_export_and_report(command, tmp_path):
     }
 
 
+def test_an_executor_that_is_refused_leaves_the_old_run_whole(command, tmp_path):
+    (tmp_path / "c.toml").write_text(CONFIG, encoding="utf-8")
+    command("run c.toml -o out")
+    for line in ("run c.toml -o out --overwrite", "resume out --steps 10"):
+        assert "Leave it out" in command(f"{line} --executor processes")[0]
+        assert ms.load("out").steps == 2000
+
+
 def test_the_starter_file_runs_and_compares(command, tmp_path):
     assert command("init")[0] == 0 and "exists" in command("init")[0]
     path = tmp_path / "metashus.toml"
@@ -171,6 +179,7 @@ def test_a_serialised_system_is_a_molecule(command, tmp_path):
         ("step = 0.15", "", "needs the key 'step'"),
         ("height = 0.2", "height = 0,2", "line 20"),
         ("height = 0.2", 'height = "tall"', "In [method]: height='tall' is not a number"),
+        ("step = 0.15", "step = 0.15\ncheckpoint_seconds = 9", "belongs above the first table"),
         ("steps = 2e3", "", "needs 'steps'"),
         ('formula = "x"', 'python = "nowhere.py:f"', "Cannot read"),
         ("bins = 64", "bins = 1e10", "past the limit"),
@@ -191,6 +200,10 @@ def test_a_slip_in_a_configuration_is_one_message_and_leaves_no_folder(
 )
 def test_a_missing_file_is_one_message(command, line):
     assert command(line)[0].startswith("Error: ")
+
+
+def test_a_range_of_atoms_that_runs_backwards_is_refused(command):
+    assert "Give 4-9" in command("export x -o t.xtc --atoms 0,9-4")[0]
 
 
 def test_verify_exits_non_zero_on_a_miss(command, monkeypatch):

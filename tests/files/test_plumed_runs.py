@@ -181,7 +181,8 @@ def test_our_own_run_reads_back_with_its_difference_and_error(method, walkers, t
 @pytest.mark.parametrize("method", [ms.OPES(barrier=14, pace=100), ms.Auto(barrier=14)], ids=repr)
 def test_our_own_runs_with_no_hills_read_back_with_their_weights(method, tmp_path):
     ours = well(method, HILLS, stride=25, output=tmp_path).run(200_000)
-    for kernels in (None, *tmp_path.glob("KERNELS"), *tmp_path.glob("STATE")):
+    names = ("KERNELS", "STATE") if isinstance(method, ms.OPES) else ()
+    for kernels in (None, *(tmp_path / name for name in names)):
         run = ms.load_plumed(kernels, tmp_path / "COLVAR", kT=1)
         np.testing.assert_allclose(run.log_weights, ours.log_weights, atol=1e-7)
         assert_near(delta_f(run, ("x < 0", "x > 0")), WELL_DELTA_F)
@@ -220,6 +221,8 @@ def test_a_bias_that_is_no_wall_is_asked_about_and_either_answer_works(long_run,
         ("opes/KERNELS", "long-run/COLVAR", {}, "two different runs"),
         ("long-run/HILLS wall/HILLS", None, {}, "files are of different runs"),
         ("long-run/HILLS opes/KERNELS", None, {}, "Give one run's"),
+        ("opes/KERNELS opes/KERNELS", None, {}, "Give each file once"),
+        (None, "opes/COLVAR opes/COLVAR", {}, "Give each file once"),
         (None, "long-run/HILLS", {}, "no COLVAR file"),
         (None, None, {}, "No file was given"),
     ],
@@ -270,3 +273,13 @@ def test_the_bias_of_opes_cannot_be_left_in():
 def test_a_few_cells_off_the_shore_of_a_map_are_no_basin():
     surface = ms.load_plumed(LONG_HILLS, LONG_COLVAR, kT=1, cvs="p.x,p.y").free_energy()
     assert [round(basin.position[0]) for basin in surface.basins()] == [-1, 1]
+
+
+def test_of_several_states_the_latest_counts_in_whichever_order(tmp_path):
+    sim = well(ms.OPES(barrier=14, pace=100), HILLS, stride=25, output=tmp_path)
+    sim.run(2000)
+    early, late = (tmp_path / "STATE").rename(tmp_path / "bck.last.STATE"), tmp_path / "STATE"
+    sim.run(8000)
+    expected = ms.load_plumed(late, kT=1).bias
+    for paths in ([early, late], [late, early]):
+        np.testing.assert_array_equal(ms.load_plumed(paths, kT=1).bias, expected)
