@@ -16,13 +16,14 @@ from metashus.drivers.replicas import many_exit_times, run_ensembles
 from metashus.drivers.simulation import Simulation
 from metashus.estimators.analysis import ESTIMATORS, Analysis
 from metashus.estimators.estimate import sample_mean
+from metashus.estimators.pooling import usual_estimator
 from metashus.estimators.quadrature import MAX_SIZE, quadrature
 from metashus.estimators.surface import Surface, efficiency_factor, marginal
 from metashus.fields.function import name_of
 from metashus.results.ensemble import Ensemble
 from metashus.results.exits import ExitTimes
 from metashus.results.free_energy import FreeEnergy
-from metashus.results.run import analysis_of
+from metashus.results.run import Run, analysis_of
 from metashus.studies.comparison import Comparison
 from metashus.studies.outcome import Outcome
 from metashus.studies.panel import panel
@@ -70,13 +71,18 @@ def _references(
         elif exact := _by_quadrature(sim):
             found.append((exact, "quadrature"))
         else:
-            alike = [
-                runs for runs, other in zip(ensembles, systems, strict=True) if other == system
-            ]
-            biased = [runs for runs in alike if analysis_of(runs[0]).description.a] or alike
-            pooled = Ensemble([run for runs in biased for run in runs]).free_energy()
+            pairs = zip(ensembles, systems, strict=True)
+            pooled = _by_pooling([run for runs, other in pairs if other == system for run in runs])
             found.append((pooled, "the pooled replicas themselves (which hides a shared error)"))
     return found
+
+
+def _by_pooling(runs: list[Run]) -> Surface:
+    """Pool the biased runs. Where biases are averaged, a frozen one is no estimate."""
+    runs = [run for run in runs if analysis_of(run).description.a] or runs
+    if usual_estimator([analysis_of(run) for run in runs]) != "reweight":
+        runs = [run for run in runs if analysis_of(run).description.estimates]
+    return Ensemble(runs).free_energy()
 
 
 def _by_quadrature(sim: Driver) -> Surface | None:

@@ -111,6 +111,13 @@ def test_without_quadrature_the_reference_is_named():
     assert "pooled replicas" in str(ms.compare({"a": sim}, 2000, 2))
 
 
+def test_a_frozen_bias_is_not_pooled_into_the_reference_as_an_estimate():
+    sim = well().replace(potential=ms.Potential("x^2 + y^2 + z^2 + w^2"), start=[0, 0, 0, 0])
+    result = ms.compare({"learns": sim, "frozen": sim.replace(method=ms.Static("3*x"))}, 50_000, 4)
+    x, _, _, reference = result["frozen"].profile.T
+    assert np.std(reference - x**2) < result["learns"].error.value < 0.2
+
+
 def test_a_sweep_varies_the_method_and_the_temperature():
     sims = ms.sweep(well(), a=[0.5, 0.8], beta=[2])
     assert list(sims) == ["a=0.5, beta=2", "a=0.8, beta=2"]
