@@ -46,6 +46,7 @@ def with_bounds(along: Any, runs: Sequence[Analysis]) -> Any:
         return along
     description = runs[0].description
     domains = dict(description.foreign.domains) if description.foreign else {}
+    domains |= {name: (-p / 2, p / 2) for name, p in description.monitored.items() if p}
     domains |= {axis.name: (axis.low, axis.high) for axis in description.grid.axes if axis.periodic}
 
     def as_cv(text: str) -> CV:

@@ -253,6 +253,17 @@ def test_probability_beyond_the_bounds_is_pointed_out():
             surface.difference(*SIDES)
 
 
+def test_a_monitored_angle_is_periodic_along_its_name():
+    angle, kernel = ms.cv.dihedral(0, 1, 2, 3), ms.integrators.Metropolis(0.5)
+    start = [[1, 0, 0], [0, 0, 0], [0, 0, 1], [0, 1, 1]]
+    squares = " + ".join(f"{c}{k}^2" for k in range(4) for c in "xyz")
+    gas = ms.Potential(squares, particles=ms.Particles(["Ar"] * 4))
+    cv, options = ms.CV("x0", (-4, 4), 8), {"start": start, "monitor": {"t": angle}, "stride": 10}
+    run = ms.Simulation(gas, cv, ms.Unbiased(), kernel, kT=1, seed=1, **options).run(20_000)
+    (axis,) = run.free_energy(along="t").grid.axes
+    assert (axis.low, axis.high, axis.periodic) == (-math.pi, math.pi, True)
+
+
 def test_an_estimate_shows_and_scales_with_its_error():
     estimate = ms.Estimate(0.76846, 0.0218)
     assert (repr(estimate), f"{-2 * estimate / 4:.2f}") == ("0.768 ± 0.022", "-0.38 ± 0.01")
