@@ -15,16 +15,24 @@ from metashus.results.run import Run, analysis_of
 
 #: The columns in which PLUMED's tools leave a free energy.
 _FREE_ENERGIES = ("file.free", "projection")
+#: The units that a simulation's energies may be in.
+_OWN_UNITS = ("", "kJ/mol")
 
 
 @bias_on.register
 def _of_run(source: Run, grid: Grid, share: float = 1.0) -> np.ndarray:
-    return Tabulated.of(analysis_of(source).description.grid, source.bias).on(grid)
+    description = analysis_of(source).description
+    if description.energy_unit not in _OWN_UNITS:
+        raise SettingError(
+            f"This run is in {description.energy_unit}, and a bias is in the simulation's units. "
+            "If the two are the same, load it with kT= and no unit=."
+        )
+    return Tabulated.of(description.grid, source.bias).on(grid)
 
 
 @bias_on.register
 def _of_free_energy(source: FreeEnergy, grid: Grid, share: float = 1.0) -> np.ndarray:
-    if source.energy_unit not in ("", "kJ/mol"):
+    if source.energy_unit not in _OWN_UNITS:
         raise SettingError(
             f"This free energy is in {source.energy_unit}, and a bias is in the simulation's "
             "units. Give it as it was before in_units."

@@ -264,6 +264,14 @@ def test_a_monitored_angle_is_periodic_along_its_name():
     assert (axis.low, axis.high, axis.periodic) == (-math.pi, math.pi, True)
 
 
+def test_a_run_in_another_unit_is_refused_as_a_bias(tmp_path):
+    well(cv=HILLS, output=tmp_path).run(3000)
+    run = ms.load_plumed(tmp_path / "HILLS", kT=1, unit="kcal/mol")
+    for source in (run, run.free_energy()):
+        with pytest.raises(ms.MetashusError, match="is in kcal/mol"):
+            well(ms.Static(source), HILLS)
+
+
 def test_an_estimate_shows_and_scales_with_its_error():
     estimate = ms.Estimate(0.76846, 0.0218)
     assert (repr(estimate), f"{-2 * estimate / 4:.2f}") == ("0.768 ± 0.022", "-0.38 ± 0.01")
