@@ -39,6 +39,11 @@ def quadrature(landscape: Landscape, cvs: Sequence[CV], thermostat: Thermostat) 
     for cv, axis in zip(cvs, grid.axes, strict=True):
         if (name := str(cv.definition).strip()) in space.names:
             j = space.names.index(name)
+            if not axis.periodic and (axis.low >= walls[1, j] or axis.high <= walls[0, j]):
+                raise SettingError(
+                    f"The bounds ({axis.low:g}, {axis.high:g}) of {axis.name} lie outside the "
+                    f"potential's, ({walls[0, j]:g}, {walls[1, j]:g}). Make them overlap."
+                )
             if not axis.periodic or _repeats(energy, walls, j, axis):
                 aligned[j] = axis
     box = _extent(energy, walls, aligned, kT)

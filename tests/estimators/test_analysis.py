@@ -201,6 +201,9 @@ def test_quadrature_refuses_what_it_cannot_do():
     for formula, message in (("x^2 + cos(y)", "does not confine y"), ("x*y*z*w", "up to 3")):
         with pytest.raises(ms.MetashusError, match=message):
             ms.exact_free_energy(ms.Potential(formula), STRATA, 1)
+    for formula in ("x^2", "x^2 + y^2"):
+        with pytest.raises(ms.MetashusError, match="outside the potential's"):
+            ms.exact_free_energy(ms.Potential(formula, bounds={"x": (2, 3)}), STRATA, 1)
 
 
 @pytest.mark.parametrize(
