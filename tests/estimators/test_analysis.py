@@ -136,14 +136,12 @@ def test_one_hill_is_at_the_same_place_in_the_array_the_errors_the_plot_and_the_
         ms.integrators.Metropolis(1e-9),
     )
     box = ms.Potential("0*x*y", bounds={"x": (0, 1), "y": (0, 1)})
-    surface = (
-        ms.Simulation(box, cvs, method, still, kT=1, start=[0.2, 0.8], seed=1)
-        .run(3999)
-        .free_energy("bias")
-    )
+    sim = ms.Simulation(box, cvs, method, still, kT=1, start=[0.2, 0.8], seed=1)
+    surface = sim.run(3999).free_energy("bias")
     i, j = np.unravel_index(surface.values.argmin(), (31, 47))
     assert (surface.axes[0][i], surface.axes[1][j]) == pytest.approx((0.2, 0.8))
-    assert surface.error.shape == (31, 47) and np.isnan(surface.error[j % 31, i])
+    error = sim.run(40_000).free_energy("bias").error  # One hill gives none.
+    assert error.shape == (31, 47) and np.isfinite(error[i, j]) and np.isnan(error[j % 31, i])
     lowest_band = surface.plot().collections[0].get_paths()[0]
     assert lowest_band.contains_point((0.2, 0.8)) and not lowest_band.contains_point((0.8, 0.2))
     for name in ("fes.dat", "fes.csv"):
