@@ -12,7 +12,13 @@ from metashus.base.logs import log_normalised
 from metashus.cv.variable import as_cvs, grid_of
 from metashus.estimators.batches import batch_histograms, from_histograms, weighted_mean
 from metashus.estimators.estimate import Estimate
-from metashus.estimators.from_bias import RESPONSIVE, as_surface, bias_surface, mean_logs
+from metashus.estimators.from_bias import (
+    RESPONSIVE,
+    as_surface,
+    bias_surface,
+    gap_to_histogram,
+    mean_logs,
+)
 from metashus.estimators.history import History
 from metashus.estimators.observables import observe
 from metashus.estimators.regions import Region, difference
@@ -197,6 +203,11 @@ class Analysis:
             return as_surface(history, mean_logs(history, span))
         total = history.weights[span].sum(axis=0, keepdims=True)
         return from_histograms(description.grid, total, description.kT, description.energy_unit)
+
+    def gap(self) -> np.ndarray:
+        """Return the averaged bias's ln θ minus the histogram's after the transient, flat."""
+        history, span = self.history, self.after_transient
+        return gap_to_histogram(history, span, mean_logs(history, span))
 
     def differences_by_block(self, a: Region, b: Region) -> np.ndarray:
         """Return rows of (step, F(b) − F(a)), each from one block alone. NaN where it has none."""

@@ -9,7 +9,6 @@ import numpy as np
 
 from metashus.base.errors import SettingError
 from metashus.estimators.analysis import Analysis
-from metashus.estimators.from_bias import gap_to_histogram, mean_logs
 from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.landmarks import Landmarks, NamedBasin
 from metashus.estimators.surface import MAX_BEYOND, RELEVANT, Surface
@@ -77,6 +76,16 @@ class Evidence:
     def low(self) -> np.ndarray:
         """The part of the surface that is judged point by point. No bias lifts a projection's."""
         return self.surface.values < (_THERMAL if self.is_projection else RELEVANT) * self.kT
+
+    @property
+    def unseen(self) -> float:
+        """The share of the grid that was never visited."""
+        return float(1 - self.surface.visited.mean())
+
+    @property
+    def outside(self) -> float:
+        """The share of the time that was spent beyond the CVs' bounds."""
+        return float(np.mean([run.out_of_bounds for run in self.runs]))
 
     @cached_property
     def entries(self) -> np.ndarray:
@@ -155,7 +164,7 @@ def _stronger(evidence: Evidence) -> str:
 
 
 def _exploration(evidence: Evidence) -> Iterator[str]:
-    basins, unseen = evidence.basins, 1 - evidence.surface.visited.mean()
+    basins, unseen = evidence.basins, evidence.unseen
     if len(basins) == 1 and evidence.foreign:
         if unseen > 0 and not evidence.is_projection:
             yield (
@@ -256,9 +265,9 @@ def _stability(evidence: Evidence) -> Iterator[str]:
         yield f"Drift: the two halves of the run after the transient differ {size}. {advice}."
     if run.estimator() == "reweight":
         return
-    both, span = evidence.low & weighted.visited, run.after_transient
+    both = evidence.low & weighted.visited
     noise = math.sqrt(np.mean(np.nan_to_num(weighted.error[both]) ** 2)) if both.any() else 0
-    gaps = gap_to_histogram(run.history, span, mean_logs(run.history, span)).reshape(both.shape)
+    gaps = run.gap().reshape(both.shape)
     at_saddles = [abs(gaps[basin.saddle]) for basin in evidence.basins if basin.saddle]
     gap = max([_distance(evidence, evidence.surface, weighted), *at_saddles])
     if math.isfinite(gap) and gap > MAX_GAP + noise / evidence.kT:
@@ -281,7 +290,7 @@ def _agreement(evidence: Evidence) -> Iterator[str]:
 
 def _sampling(evidence: Evidence) -> Iterator[str]:
     runs, beyond = evidence.runs, evidence.surface.beyond
-    if (outside := np.mean([run.out_of_bounds for run in runs])) > MAX_OUTSIDE:
+    if (outside := evidence.outside) > MAX_OUTSIDE:
         yield (
             f"The walker spent {outside:.0%} of its time beyond the CVs' bounds. {_widen(evidence)}"
         )
@@ -307,7 +316,7 @@ def _notes(evidence: Evidence) -> Iterator[str]:
         entries = zip(basins[:6], evidence.entries.sum(axis=0), strict=False)
         listed = "; ".join(f"{basin.place} ({count:,} entries)" for basin, count in entries)
         yield f"{len(basins)} basins: {listed}{'; ...' * (len(basins) > 6)}."
-        if (unseen := 1 - evidence.surface.visited.mean()) > 0.005 and not evidence.foreign:
+        if (unseen := evidence.unseen) > 0.005 and not evidence.foreign:
             yield f"{unseen:.0%} of the CVs' range was never visited."
     elif not evidence.is_projection and evidence.surface.visited.all():
         yield (
@@ -319,7 +328,7 @@ def _notes(evidence: Evidence) -> Iterator[str]:
         yield f"{hidden.finding} The CVs hardly move with it."
     elif hidden.found and _wanted_length(evidence) <= 1:
         yield f"{hidden.finding} Biasing it would save time. {_advice_on_hidden(evidence)}"
-    if 0.005 < (outside := np.mean([run.out_of_bounds for run in runs])) <= MAX_OUTSIDE:
+    if 0.005 < (outside := evidence.outside) <= MAX_OUTSIDE:
         yield f"The walker spent {outside:.0%} of its time beyond the CVs' bounds."
     if (accepted := np.mean([run.record.accepted for run in runs])) < 0.05:
         yield f"Only {accepted:.1%} of the moves were accepted. Try shorter ones."

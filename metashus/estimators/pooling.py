@@ -16,7 +16,7 @@ from metashus.base.logs import log_normalised
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.basins import find_basins
 from metashus.estimators.batches import UNDERFLOW, from_histograms
-from metashus.estimators.from_bias import gap_to_histogram, hysteresis_share, mean_logs
+from metashus.estimators.from_bias import hysteresis_share, mean_logs
 from metashus.estimators.surface import RELEVANT, Surface
 
 #: The share of even a small gap to the histogram that may be the averaged bias's. One run's noise
@@ -133,14 +133,9 @@ def _drift(run: Analysis) -> np.ndarray:
     return run.history.average(late) - run.history.average(early)
 
 
-def _gap(run: Analysis) -> np.ndarray:
-    span = run.after_transient
-    return gap_to_histogram(run.history, span, mean_logs(run.history, span))
-
-
 def _hysteresis(runs: Sequence[Analysis], estimator: str) -> np.ndarray:
     """Return the part of the mean gap between the estimators that may be this one's error."""
-    gap = _mean(runs, _gap)
+    gap = _mean(runs, Analysis.gap)
     if estimator != "reweight":
         return gap * (_LEAST_SHARE + hysteresis_share(gap))
     return gap * (usual_estimator(runs) != "reweight")  # If not, it is the bias that lags.

@@ -275,16 +275,17 @@ class Run:
                 "PLUMED's files hold no atoms. Pick frames from the engine's own trajectory by "
                 "run.times, as in run.times[run.inside('A')]."
             )
-        if is_name(selection.get("where")):
-            return selection | {"where": named(self._analysis.surface(), selection["where"])}
+        if "where" in selection:
+            return selection | {"where": self._region(selection["where"])}
         return selection
+
+    def _region(self, region: Any) -> Any:
+        """Only a basin's name needs the free energy, which a run may not have yet."""
+        return named(self._analysis.surface(), region) if is_name(region) else region
 
     def inside(self, region: Any) -> np.ndarray:
         """Tell which frames lie in a basin, in the one of that name, or where a condition holds."""
-        is_named = is_name(region)
-        return frames_in(
-            self._frames, named(self._analysis.surface(), region) if is_named else region
-        )
+        return frames_in(self._frames, self._region(region))
 
     def to_mdtraj(self, **selection: Any) -> "mdtraj.Trajectory":
         """Return the frames as a trajectory, in nm and ps. The keywords are those of `export`."""

@@ -11,10 +11,11 @@ from metashus.base.watershed import neighbours, watershed
 from metashus.cv.variable import smoothed
 from metashus.drivers.driver import Driver, engine_of
 from metashus.drivers.variations import match_first_deposit
+from metashus.estimators.basins import DEPTH
 from metashus.methods import OPES, Auto, Method, WellTempered
 
-#: In kT: the depth of a basin, and the least barrier that is assumed.
-_DEPTH, _LEAST_BARRIER = 2.0, 5.0
+#: The least barrier that is assumed, in kT.
+_LEAST_BARRIER = 5.0
 #: The pilot sees the barrier along the CVs, which is lower than the one that the walker climbs.
 _MARGIN = 1.25
 #: OPES goes over all its grid at each deposit, so it gets no shorter pace.
@@ -28,7 +29,7 @@ def _barrier_of_pilot(sim: Driver, steps: int) -> float:
     energies, axes = surface.values.ravel() / sim.kT, surface.grid.axes
     beside = neighbours(surface.values.shape, tuple(axis.periodic for axis in axes))
     highest = energies[np.isfinite(energies)].max()
-    passes = watershed(np.minimum(energies, highest), beside, _DEPTH).passes
+    passes = watershed(np.minimum(energies, highest), beside, DEPTH).passes
     top = max((height for *_, height in passes), default=highest)
     return float(f"{sim.kT * max(_MARGIN * top, _LEAST_BARRIER):.2g}")
 
