@@ -136,14 +136,12 @@ def test_one_hill_is_at_the_same_place_in_the_array_the_errors_the_plot_and_the_
         ms.integrators.Metropolis(1e-9),
     )
     box = ms.Potential("0*x*y", bounds={"x": (0, 1), "y": (0, 1)})
-    surface = (
-        ms.Simulation(box, cvs, method, still, kT=1, start=[0.2, 0.8], seed=1)
-        .run(3999)
-        .free_energy("bias")
-    )
+    sim = ms.Simulation(box, cvs, method, still, kT=1, start=[0.2, 0.8], seed=1)
+    surface = sim.run(3999).free_energy("bias")
     i, j = np.unravel_index(surface.values.argmin(), (31, 47))
     assert (surface.axes[0][i], surface.axes[1][j]) == pytest.approx((0.2, 0.8))
-    assert surface.error.shape == (31, 47) and np.isnan(surface.error[j % 31, i])
+    error = sim.run(40_000).free_energy("bias").error  # One hill gives none.
+    assert error.shape == (31, 47) and np.isfinite(error[i, j]) and np.isnan(error[j % 31, i])
     lowest_band = surface.plot().collections[0].get_paths()[0]
     assert lowest_band.contains_point((0.2, 0.8)) and not lowest_band.contains_point((0.8, 0.2))
     for name in ("fes.dat", "fes.csv"):
@@ -201,6 +199,9 @@ def test_quadrature_refuses_what_it_cannot_do():
     for formula, message in (("x^2 + cos(y)", "does not confine y"), ("x*y*z*w", "up to 3")):
         with pytest.raises(ms.MetashusError, match=message):
             ms.exact_free_energy(ms.Potential(formula), STRATA, 1)
+    for formula in ("x^2", "x^2 + y^2"):
+        with pytest.raises(ms.MetashusError, match="outside the potential's"):
+            ms.exact_free_energy(ms.Potential(formula, bounds={"x": (2, 3)}), STRATA, 1)
 
 
 @pytest.mark.parametrize(
@@ -251,6 +252,25 @@ def test_probability_beyond_the_bounds_is_pointed_out():
     ):
         with pytest.warns(ms.MetashusWarning, match="beyond the CVs' bounds"):
             surface.difference(*SIDES)
+
+
+def test_a_monitored_angle_is_periodic_along_its_name():
+    angle, kernel = ms.cv.dihedral(0, 1, 2, 3), ms.integrators.Metropolis(0.5)
+    start = [[1, 0, 0], [0, 0, 0], [0, 0, 1], [0, 1, 1]]
+    squares = " + ".join(f"{c}{k}^2" for k in range(4) for c in "xyz")
+    gas = ms.Potential(squares, particles=ms.Particles(["Ar"] * 4))
+    cv, options = ms.CV("x0", (-4, 4), 8), {"start": start, "monitor": {"t": angle}, "stride": 10}
+    run = ms.Simulation(gas, cv, ms.Unbiased(), kernel, kT=1, seed=1, **options).run(20_000)
+    (axis,) = run.free_energy(along="t").grid.axes
+    assert (axis.low, axis.high, axis.periodic) == (-math.pi, math.pi, True)
+
+
+def test_a_run_in_another_unit_is_refused_as_a_bias(tmp_path):
+    well(cv=HILLS, output=tmp_path).run(3000)
+    run = ms.load_plumed(tmp_path / "HILLS", kT=1, unit="kcal/mol")
+    for source in (run, run.free_energy()):
+        with pytest.raises(ms.MetashusError, match="is in kcal/mol"):
+            well(ms.Static(source), HILLS)
 
 
 def test_an_estimate_shows_and_scales_with_its_error():
