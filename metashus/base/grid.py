@@ -13,6 +13,11 @@ MAX_AXES = 3
 MAX_POINTS = 4_000_000
 
 
+def is_full_turn(period: float) -> bool:
+    """Tell whether a period is 2π, to the digits that a file may give."""
+    return math.isclose(period, 2 * math.pi, rel_tol=1e-3)
+
+
 @dataclass(frozen=True)
 class Axis:
     """The range of one variable, cut into `bins` equal intervals.

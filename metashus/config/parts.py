@@ -228,6 +228,8 @@ class Builder:
             form = checks.one_of(
                 **{name: table.get(name) for name in ("formula", "python", "kind")}
             )
+            if form == "python" and "parts" in table:
+                raise SettingError("parts goes with a formula, and not with python. Leave it out.")
             if form == "python":
                 return self._load(form, table[form])
             if "parts" not in table:

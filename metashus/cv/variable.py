@@ -220,7 +220,11 @@ def as_quantity(role: str, given: Any, gradient: Callable[..., Any] | None = Non
     """Return what a definition or a `CV` measures."""
     period = 0.0
     if isinstance(given, CV):
-        given, gradient, period = given.definition, given.gradient, given.width * given.periodic
+        given, gradient, period = (
+            given.definition,
+            gradient or given.gradient,
+            given.width * given.periodic,
+        )
     if isinstance(given, Builtin) and given.wraps:
         period = period or 2 * math.pi
     return Quantity(role, given, gradient, period)

@@ -1,5 +1,6 @@
 """One run after its transient: the weights of its frames, and its free energies."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -109,7 +110,8 @@ class Analysis:
     def beyond(self) -> float:
         """The share of the unbiased probability beyond bounds that have no wall, by some frames."""
         frames, description = self.kept, self.description
-        frames = frames[:: len(frames) // _SAMPLE + 1]
+        walkers = description.walkers  # A step of one more than a multiple takes them in turn.
+        frames = frames[:: math.ceil(len(frames) // _SAMPLE / walkers) * walkers + 1]
         if not (self.out_of_bounds and len(frames)):
             return 0.0
         beyond = np.zeros(len(frames), dtype=bool)

@@ -48,11 +48,18 @@ def from_histograms(
 
 
 def weighted_mean(values: np.ndarray, weights: np.ndarray) -> Estimate:
-    """Return the mean of a time series whose weights sum to 1."""
+    """Return the mean of a time series whose weights sum to 1.
+
+    A batch with most of the weight hardly differs from the mean. The error is then at least the
+    distance to the mean of the others.
+    """
     starts = batch_starts(len(values))
     sums, sizes = np.add.reduceat(weights * values, starts), np.add.reduceat(weights, starts)
     deviations = batch_deviations(sums, sizes)
     error = np.nan if deviations is None else np.linalg.norm(deviations)
+    if (others := sizes < 0.5).sum() < len(sizes) and deviations is not None:
+        rest = sizes[others].sum()
+        error = max(error, abs(sums[others].sum() / rest - sums.sum())) if rest else np.nan
     return Estimate(float(sums.sum()), float(error))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from metashus.base.errors import SettingError
-from metashus.base.grid import MAX_AXES, Axis
+from metashus.base.grid import MAX_AXES, Axis, is_full_turn
 from metashus.cv.variable import CV
 from metashus.estimators.analysis import Analysis
 
@@ -17,7 +17,7 @@ _FEWEST, _MOST = 12, {1: 200, 2: 100, 3: 40}
 
 def periodic_axis(name: str, domain: tuple[float, float], bins: int) -> Axis:
     """Return the strata of one period. A period of 2π is taken for an angle's."""
-    is_angle = math.isclose(domain[1] - domain[0], 2 * math.pi, rel_tol=1e-3)
+    is_angle = is_full_turn(domain[1] - domain[0])
     return Axis(name, *domain, bins, periodic=True, unit="rad" * is_angle)
 
 

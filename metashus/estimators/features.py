@@ -11,6 +11,7 @@ import numpy as np
 
 from metashus import cv
 from metashus.base.errors import SettingError, shown
+from metashus.base.grid import is_full_turn
 from metashus.cv.builtin import Builtin
 from metashus.cv.variable import CV
 from metashus.estimators.torsions import solute_atoms, torsions
@@ -46,8 +47,11 @@ class Feature:
     pairs: int = 0
 
 
-def given_features(features: Any) -> list[Feature]:
-    """Return the features that a user gave: one observable, a list, or a dictionary by name."""
+def given_features(features: Any, periods: Mapping[str, float]) -> list[Feature]:
+    """Return the features that a user gave: one observable, a list, or a dictionary by name.
+
+    `periods` are those of the monitors.
+    """
     if isinstance(features, Mapping):
         named = [(str(name), feature) for name, feature in features.items()]
     else:
@@ -57,9 +61,9 @@ def given_features(features: Any) -> list[Feature]:
         raise SettingError(f"features={shown(features)} is empty. Give some, or leave it out.")
     found = []
     for k, (name, feature) in enumerate(named):
-        is_angle = False
+        is_angle = isinstance(feature, str) and is_full_turn(periods.get(feature, 0))
         if isinstance(feature, CV):
-            is_angle = feature.periodic and math.isclose(feature.width, 2 * math.pi, rel_tol=1e-3)
+            is_angle = feature.periodic and is_full_turn(feature.width)
             name, feature = name or feature.name or "", feature.definition
         if isinstance(feature, str | Builtin):
             name = name or str(feature)

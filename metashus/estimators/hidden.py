@@ -214,7 +214,7 @@ def find_hidden_motion(runs: Sequence[Frames], given: Any = None) -> HiddenMotio
     """Search the frames of one run, or of several of one simulation and length."""
     first, description = runs[0], runs[0].description
     walkers, run_steps = description.walkers, len(first) // description.walkers * first.stride
-    features = None if given is None else given_features(given)
+    features = None if given is None else given_features(given, description.monitored)
     if len(first) < _LEAST * walkers or not (features := features or default_features(first)):
         return HiddenMotion(False, math.nan, run_steps)
     runs = [run for run in runs if (len(run), run.stride) == (len(first), first.stride)]

@@ -5,7 +5,7 @@ import re
 from fractions import Fraction
 from typing import Any
 
-from metashus.base.grid import Axis
+from metashus.base.grid import Axis, is_full_turn
 from metashus.pictures.style import literal, with_unit
 
 _GREEK = {"phi": "φ", "psi": "ψ", "theta": "θ", "omega": "ω", "chi": "χ", "mu": "μ", "xi": "ξ"}
@@ -38,7 +38,7 @@ def _in_pi(value: float, _position: object = None) -> str:
 
 def is_angle(axis: Axis) -> bool:
     """Tell whether an axis is in radians: by its unit, or by a period of 2π."""
-    turn = axis.periodic and math.isclose(axis.high - axis.low, 2 * math.pi, rel_tol=1e-3)
+    turn = axis.periodic and is_full_turn(axis.high - axis.low)
     return axis.unit == "rad" or turn
 
 

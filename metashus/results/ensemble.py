@@ -16,7 +16,7 @@ from metashus.results.run import Run, analysis_of
 
 
 class Ensemble(Sequence[Run]):
-    """Independent runs of one simulation. Its errors cover their spread, and what they share."""
+    """Independent runs of one simulation."""
 
     def __init__(self, runs: Sequence[Run]) -> None:
         self._runs = list(runs)
@@ -40,7 +40,7 @@ class Ensemble(Sequence[Run]):
         """Return the pooled free energy. The arguments are those of `Run.free_energy`.
 
         Estimates from the bias are averaged over the runs that visited each cell. Histograms are
-        added.
+        added. The errors cover the runs' spread, and shifts that they may share.
         """
         runs = [analysis_of(run).with_transient(transient) for run in self]
         return as_result(pooled(runs, estimator, with_bounds(along, runs)))
@@ -54,6 +54,6 @@ class Ensemble(Sequence[Run]):
         return hidden_in([analysis_of(run) for run in self], features)
 
     def mean(self, observable: Any, *, transient: float | None = None) -> Estimate:
-        """Return the mean over the runs of `Run.mean`."""
+        """Return the mean over the runs of `Run.mean`. Its error is that of their spread alone."""
         means = [run.mean(observable, transient=transient) for run in self]
         return means[0] if len(self) == 1 else sample_mean(np.array([m.value for m in means]))

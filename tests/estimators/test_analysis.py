@@ -17,6 +17,7 @@ from support import (
 
 import metashus as ms
 from metashus.base.grid import Axis, Grid
+from metashus.estimators.batches import weighted_mean
 
 SIDES = ("x < 0", "x > 0")
 PLANE = ms.Potential("10*(x^2 - 1)^2 + x + 2*(y - 0.5*x)^2")
@@ -276,3 +277,9 @@ def test_a_run_in_another_unit_is_refused_as_a_bias(tmp_path):
 def test_an_estimate_shows_and_scales_with_its_error():
     estimate = ms.Estimate(0.76846, 0.0218)
     assert (repr(estimate), f"{-2 * estimate / 4:.2f}") == ("0.768 ± 0.022", "-0.38 ± 0.01")
+
+
+def test_a_mean_that_rests_on_one_batch_does_not_get_a_tiny_error():
+    values, weights = np.repeat(np.arange(10.0) % 2, 50), np.repeat([1.0] + [1e-9] * 9, 50)
+    mean = weighted_mean(values, weights / weights.sum())
+    assert mean.value == pytest.approx(0, abs=1e-8) and mean.error == pytest.approx(5 / 9)
