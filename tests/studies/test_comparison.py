@@ -1,4 +1,5 @@
 import csv
+import json
 import re
 from html.parser import HTMLParser
 
@@ -9,7 +10,8 @@ from support import DATA, HILLS, TEMPERED, well
 import metashus as ms
 from metashus.studies.panel import panel
 from metashus.studies.paper import reproduction
-from metashus.studies.paper.experiments import Effort
+from metashus.studies.paper.experiments import Effort, families
+from metashus.studies.paper.ladders import climb
 
 HOSTILE = "<script>alert(1)</script> $\\bad$"
 
@@ -192,3 +194,15 @@ def test_the_paper_is_redone_and_finished_points_are_kept(tmp_path, monkeypatch)
     monkeypatch.setattr("metashus.studies.paper.ladders.many_exit_times", None)
     monkeypatch.setattr("metashus.studies.paper.figures.save_figure", lambda *_: None)
     assert reproduction.reproduce(tmp_path, effort, None, None).entries == tuple(entries.values())
+
+
+def test_points_that_the_first_release_stored_are_taken_up(tmp_path):
+    ladder = families(Effort(64, 10, {0.6: (64, 10), 0.8: (64, 10)}, 1, 1))[-2].ladders[1]
+    method = (
+        "SHUS(a=0.4, alpha=0.6, mu=1.0, gamma=None, theta0=None, floor=0.0, pace=1, "
+        "switch_at=None, log_gamma=None, log_theta0=None)"
+    )
+    points = {f"x > 1|{method}|beta={b}|64": [mean, 1, 0] for b, mean in ((2.0, 7), (2.828427, 9))}
+    (tmp_path / "points.json").write_text(json.dumps({"format_version": 1, "points": points}))
+    climb([ladder], tmp_path / "points.json", 1, None)
+    assert [rung.mean for rung in ladder.rungs] == [7, 9]

@@ -99,11 +99,16 @@ class Ladder:
         return slope, np.exp(np.polyval(line, x))
 
 
+def _present_key(key: str) -> str:
+    """Return a point's key with the settings that `SHUS` did not have in version 0.1.0."""
+    return key.replace("log_theta0=None)", "log_theta0=None, damp_above=1.0, tempering='center')")
+
+
 def _read_points(path: Path) -> dict[str, Any]:
     if not path.exists():
         return {}
     with stored_json(path, _FORMAT_VERSION, "Delete it to compute the points again") as data:
-        return dict(data["points"])
+        return {_present_key(key): point for key, point in data["points"].items()}
 
 
 def climb(ladders: Sequence[Ladder], path: Path, threads: Any, executor: Any) -> None:
