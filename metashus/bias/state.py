@@ -10,6 +10,8 @@ from metashus.jit.vmath import exp, larger, log, log1p, quick_exp, softplus
 
 #: Doubles after each lane's tables, so that a vector may start at their last entry.
 PADDING = 8
+#: Past this gain, ln(1 + G) is ln G to the last bit, and G itself may overflow.
+HUGE_GAIN = 40.0
 
 
 class Bias(NamedTuple):
@@ -94,7 +96,7 @@ def grown(log_total: Real, log_term: Real, gain: Real, factor: Real) -> Real:
     """The logarithm of a sum, after that of one term has risen by `gain` = ln(1 + `factor`)."""
     share = log_term - log_total
     rise = log1p(quick_exp(share) * factor)
-    huge = gain > 40.0
+    huge = gain > HUGE_GAIN
     if any_of(huge):
         rise = where(huge, softplus(share + gain), rise)
     return log_total + rise

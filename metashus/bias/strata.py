@@ -1,6 +1,6 @@
 """A deposit on one stratum."""
 
-from metashus.bias.state import Bias, grown
+from metashus.bias.state import HUGE_GAIN, Bias, grown
 from metashus.jit.lanes import Mask, Real, inline, where
 from metashus.jit.memory import Record, Row, gather, scatter
 from metashus.jit.vmath import exp, expm1, log1p
@@ -24,7 +24,7 @@ def deposit_on_stratum(
     if model.euler:
         factor = expm1(gain)
     else:
-        gain = where(log_growth > 40.0, log_growth, log1p(factor))
+        gain = where(log_growth > HUGE_GAIN, log_growth, log1p(factor))
     log_sum = grown(state.log_sum, estimate, gain, factor)
     site.level = where(due, level + gain, level)
     scatter(bias.table, int(model.row), site.cell, site.level)

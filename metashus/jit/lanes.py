@@ -202,12 +202,12 @@ def total(_context: Any, value: Any) -> Any:
     return types.float64(value), emit
 
 
-def shuffled(builder: Any, first: Any, second: Any, order: Iterable[int]) -> Any:
-    """Return some elements of two LLVM vectors, which are numbered through. One is a scalar."""
+def shuffled(builder: Any, vector: Any, order: Iterable[int]) -> Any:
+    """Return some elements of an LLVM vector. One is a scalar."""
     places = list(order)
     if len(places) == 1:
-        return builder.extract_element(first, I32(places[0]))
-    return builder.shuffle_vector(first, second, ir.VectorType(I32, len(places))(places))
+        return builder.extract_element(vector, I32(places[0]))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(I32, len(places))(places))
 
 
 @intrinsic
@@ -230,7 +230,7 @@ def apart(_context: Any, joined: Any, values: Any) -> Any:
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         starts = range(0, joined.width, width)
-        parts = [shuffled(builder, args[0], args[0], range(k, k + width)) for k in starts]
+        parts = [shuffled(builder, args[0], range(k, k + width)) for k in starts]
         return context.make_tuple(builder, sig.return_type, parts)
 
     return types.containers.UniTuple(shaped(types.float64, width), len(values))(

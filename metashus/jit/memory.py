@@ -305,7 +305,7 @@ def columns(_context: Any, table: Any, like: Any) -> Any:
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         kind = ir.VectorType(F64, 4 * like.width)
         whole = builder.load(builder.bitcast(args[0], kind.as_pointer()), align=8)
-        parts = [shuffled(builder, whole, whole, range(m, kind.count, 4)) for m in range(4)]
+        parts = [shuffled(builder, whole, range(m, kind.count, 4)) for m in range(4)]
         return context.make_tuple(builder, sig.return_type, parts)
 
     return types.containers.UniTuple(like.real, 4)(table, like), emit
