@@ -1,7 +1,7 @@
 """A deposit on one stratum."""
 
 from metashus.bias.state import HUGE_GAIN, Bias, grown
-from metashus.jit.lanes import Mask, Real, inline, where
+from metashus.jit.lanes import Mask, Real, apart, inline, together, where
 from metashus.jit.memory import Record, Row, gather, scatter
 from metashus.jit.vmath import exp, expm1, log1p
 
@@ -25,12 +25,15 @@ def deposit_on_stratum(
         factor = expm1(gain)
     else:
         gain = where(log_growth > HUGE_GAIN, log_growth, log1p(factor))
-    log_sum = grown(state.log_sum, estimate, gain, factor)
     site.level = where(due, level + gain, level)
     scatter(bias.table, int(model.row), site.cell, site.level)
-    state.log_sum = where(due, log_sum, state.log_sum)
     state.height = where(due, model.scale * gain, state.height)
-    if model.a < 1.0:
-        rest = (1.0 - model.a) * gain
-        log_flat = grown(state.log_flat, flattened, rest, expm1(rest))
+    if model.a < 1.0:  # One call serves both sums.
+        rest, sums = (1.0 - model.a) * gain, (state.log_sum, state.log_flat)
+        terms, gains = together((estimate, flattened)), together((gain, rest))
+        both = grown(together(sums), terms, gains, together((factor, expm1(rest))))
+        log_sum, log_flat = apart(both, sums)
         state.log_flat = where(due, log_flat, state.log_flat)
+    else:
+        log_sum = grown(state.log_sum, estimate, gain, factor)
+    state.log_sum = where(due, log_sum, state.log_sum)

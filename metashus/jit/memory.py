@@ -252,29 +252,10 @@ def lane_count(_context: Any, view: Any) -> Any:
     return types.int64(view), lambda *_: I64(view.width)
 
 
-class _VolatileLoad(ir.LoadInstr):
-    def descr(self, buffer: list[str]) -> None:
-        super().descr(buffer)
-        buffer[-1] = buffer[-1].replace("load", "load volatile", 1)
-
-
-def _through_memory(builder: Any, vector: Any) -> list[Any]:
-    """`elements`, by way of the stack. That leaves the vector units free for other work."""
-    slot = cgutils.alloca_once(builder, vector.type)
-    builder.store(vector, slot)
-    first = builder.bitcast(slot, vector.type.element.as_pointer())
-    loads = [builder.load(builder.gep(first, [I64(k)])) for k in range(vector.type.count)]
-    for load in loads:
-        load.__class__ = _VolatileLoad
-    return loads
-
-
 def _cells(context: Any, builder: Any, pointer: Any, size: Any, cell: Any) -> list[Any]:
     """Return the address of `cell` in each lane's own `size` doubles. With 0, they share them."""
     if isinstance(cell.type, ir.VectorType):
-        indices = _through_memory(
-            builder, builder.fptosi(cell, ir.VectorType(I32, cell.type.count))
-        )
+        indices = elements(builder, builder.fptosi(cell, ir.VectorType(I32, cell.type.count)))
     else:
         indices = [builder.fptosi(cell, I64)]
     addresses = []
