@@ -4,14 +4,12 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from metashus.jit.lanes import Real, any_of, inline, outline, where
+from metashus.jit.lanes import Real, inline, outline
 from metashus.jit.memory import Layout, Record, Row, lane, lane_count, nth
-from metashus.jit.vmath import exp, larger, log, log1p, quick_exp, softplus
+from metashus.jit.vmath import exp, larger, log
 
 #: Doubles after each lane's tables, so that a vector may start at their last entry.
 PADDING = 8
-#: Past this gain, ln(1 + G) is ln G to the last bit, and G itself may overflow.
-HUGE_GAIN = 40.0
 
 
 class Bias(NamedTuple):
@@ -89,17 +87,6 @@ def recompute_sums(bias: Bias) -> None:
     model, state = bias.model, bias.state
     state.log_sum = log_sum_exp(bias, 0.0, -math.inf)
     state.log_flat = log_sum_exp(bias, model.a, state.log_sum + model.log_floor)
-
-
-@inline
-def grown(log_total: Real, log_term: Real, gain: Real, factor: Real) -> Real:
-    """The logarithm of a sum, after that of one term has risen by `gain` = ln(1 + `factor`)."""
-    share = log_term - log_total
-    rise = log1p(quick_exp(share) * factor)
-    huge = gain > HUGE_GAIN
-    if any_of(huge):
-        rise = where(huge, softplus(share + gain), rise)
-    return log_total + rise
 
 
 @inline

@@ -1,9 +1,19 @@
 """A deposit on one stratum."""
 
-from metashus.bias.state import HUGE_GAIN, Bias, grown
-from metashus.jit.lanes import Mask, Real, apart, inline, together, where
+from metashus.bias.state import Bias
+from metashus.jit.lanes import Mask, Real, any_of, apart, inline, together, where
 from metashus.jit.memory import Record, Row, gather, scatter
-from metashus.jit.vmath import exp, expm1, log1p
+from metashus.jit.vmath import exp, expm1, log1p, quick_exp, softplus
+
+#: Past this gain, ln(1 + G) is ln G to the last bit, and G itself may overflow.
+_HUGE_GAIN = 40.0
+
+
+@inline
+def _without_overflow(rise: Real, log_share: Real, gain: Real) -> Real:
+    """Mend the `rise` in the logarithm of a sum, where that of one term had a huge `gain`."""
+    huge = gain > _HUGE_GAIN
+    return where(huge, softplus(log_share + gain), rise) if any_of(huge) else rise
 
 
 @inline
@@ -20,20 +30,17 @@ def deposit_on_stratum(
     if model.shift:
         shift = gather(bias.table, int(model.row), model.shift + site.cell)
         estimate, flattened = estimate - shift, flattened - shift
-    gain = factor = exp(log_growth)
-    if model.euler:
-        factor = expm1(gain)
-    else:
-        gain = where(log_growth > HUGE_GAIN, log_growth, log1p(factor))
+    log_share = estimate - state.log_sum
+    pair = (log_growth, log_share)  # What does not wait for the other is done in the same vector.
+    growth, share = apart(exp(together(pair)), pair)
+    factor = expm1(growth) if model.euler else growth
+    gain, rise = apart(log1p(together((factor, share * factor))), pair)
+    gain = growth if model.euler else where(log_growth > _HUGE_GAIN, log_growth, gain)
     site.level = where(due, level + gain, level)
     scatter(bias.table, int(model.row), site.cell, site.level)
     state.height = where(due, model.scale * gain, state.height)
-    if model.a < 1.0:  # One call serves both sums.
-        rest, sums = (1.0 - model.a) * gain, (state.log_sum, state.log_flat)
-        terms, gains = together((estimate, flattened)), together((gain, rest))
-        both = grown(together(sums), terms, gains, together((factor, expm1(rest))))
-        log_sum, log_flat = apart(both, sums)
-        state.log_flat = where(due, log_flat, state.log_flat)
-    else:
-        log_sum = grown(state.log_sum, estimate, gain, factor)
-    state.log_sum = where(due, log_sum, state.log_sum)
+    state.log_sum += where(due, _without_overflow(rise, log_share, gain), 0.0)
+    if model.a < 1.0:
+        log_share, gain = flattened - state.log_flat, (1.0 - model.a) * gain
+        rise = log1p(quick_exp(log_share) * expm1(gain))
+        state.log_flat += where(due, _without_overflow(rise, log_share, gain), 0.0)
