@@ -13,6 +13,7 @@ from metashus.jit.lanes import (
     inline,
     lane_numbers,
     outline,
+    sqrt,
     total,
     where,
 )
@@ -97,34 +98,45 @@ def _enter_sums(bias: Bias, queue: Row, count: int, gentle: bool) -> None:
 
 
 @inline
-def _add_image(bias: Bias, box: Row, cvs: int, gain: float, log_rate: float) -> None:
-    """Add one hill. `box` has its centre, first point and number of points along each axis."""
-    model, levels = bias.model, bias.table
-    bells, last = scratch(levels, _ROWS), cvs - 1
+def _fill_bells(model: Record, box: Row, cvs: int, squares: Row, bells: Row) -> None:
+    """Set z² and exp(−z²/2) at the points of the `box` along each axis. Past it, the bell is 0."""
     for k in range(cvs):
         narrowness = 1.0 / nth(model.axis0, k).sigma
         for start in range(0, int(box[6 + k]) + PADDING, PADDING):
             offset = start + lane_numbers(PADDING)
             z = (offset + (box[3 + k] - box[k])) * narrowness
-            widen(bells, PADDING)[k * _ROW + start] = where(
-                offset < box[6 + k], exp(-0.5 * z * z), 0.0
-            )
+            widen(squares, PADDING)[k * _ROW + start] = z * z
+            bell = where(offset < box[6 + k], exp(-0.5 * z * z), 0.0)
+            widen(bells, PADDING)[k * _ROW + start] = bell
+
+
+@inline
+def _add_image(bias: Bias, box: Row, cvs: int, gain: float, log_rate: float) -> None:
+    """Add one hill. `box` has its centre, first point and number of points along each axis."""
+    model, levels = bias.model, bias.table
+    squares, bells, chords = scratch(levels, _ROWS), scratch(levels, _ROWS), scratch(levels, _ROWS)
+    _fill_bells(model, box, cvs, squares, bells)
     queue, count, rest = scratch(levels, _QUEUES), 0, 1.0 - model.a
     shifts, pointwise = int(model.shift), model.pointwise > 0.0
     gentle = gain < _GENTLE_GAIN and not pointwise
+    last, middle = cvs - 1, max(cvs - 2, 0)
     along, queued = widen(nth(bells, last * _ROW), PADDING), widen(queue, PADDING)
-    for i in range(int(box[6]) if cvs > 1 else 1):
-        for j in range(int(box[7]) if cvs > 2 else 1):
-            corner, bell, room = box[3 + last], STRETCH, REACH**2
-            for k in range(last):
-                axis, index = nth(model.axis0, k), j if k else i
-                corner += (box[3 + k] + index) * axis.stride
-                bell *= bells[k * _ROW + index]
-                room -= ((box[3 + k] + index - box[k]) / axis.sigma) ** 2
-            line, centre = widen(nth(levels, int(corner)), PADDING), box[last] - box[3 + last]
-            chord = nth(model.axis0, last).sigma * math.sqrt(larger(room, 0.0))
-            stop = int(smaller(centre + chord + 1.0, box[6 + last]))
-            for start in range(int(larger(centre - chord + 1.0, 0.0)), stop, PADDING):
+    lines, centre = int(box[6 + middle]) if cvs > 1 else 1, box[last] - box[3 + last]
+    stride = int(nth(model.axis0, middle).stride) if cvs > 1 else 0
+    for i in range(int(box[6]) if cvs > 2 else 1):
+        corner, height, room = int(box[3 + last]) + stride * int(box[3 + middle]), STRETCH, REACH**2
+        if cvs > 2:
+            corner += int((box[3] + i) * model.axis0.stride)
+            height, room = height * bells[i], room - squares[i]
+        for j in range(0, lines, PADDING):  # Where each line enters the hill, and where it leaves.
+            left = room - (widen(squares, PADDING)[middle * _ROW + j] if cvs > 1 else 0.0)
+            chord = nth(model.axis0, last).sigma * sqrt(larger(left, 0.0))
+            widen(chords, PADDING)[j] = larger(centre - chord + 1.0, 0.0)
+            widen(chords, PADDING)[_ROW + j] = smaller(centre + chord + 1.0, box[6 + last])
+        for j in range(lines):
+            line, stop = widen(nth(levels, corner + j * stride), PADDING), int(chords[_ROW + j])
+            bell = height * bells[middle * _ROW + j] if cvs > 1 else height
+            for start in range(int(chords[j]), stop, PADDING):
                 kernel, old = larger(fma(bell, along[start], SHIFT), 0.0), line[start]
                 rise = kernel * (hill_gain(model, log_rate - rest * old) if pointwise else gain)
                 line[start] = old + rise

@@ -2,9 +2,9 @@
 
 import math
 
-from metashus.bias.state import Bias, table_stride
-from metashus.jit.lanes import WIDTH, Real, floor, fma, inline, outline, where
-from metashus.jit.memory import Record, Row, columns, gather, lane, lane_count, nth, scratch, widen
+from metashus.bias.state import Bias, floor_level, one_lane, table_stride
+from metashus.jit.lanes import WIDTH, Real, any_of, floor, fma, inline, outline, where
+from metashus.jit.memory import Record, Row, gather, gather_four, lane, lane_count, nth, scratch, widen
 from metashus.jit.vmath import larger, smaller
 
 #: The doubles of one of the sums of `_sum_lines`, for all lanes, and of all three.
@@ -33,8 +33,7 @@ def locate(model: Record, site: Record, cvs: int) -> None:
 @inline
 def floored(bias: Bias, level: Real) -> Real:
     """ln max(θ, floor), on the scale of the levels."""
-    log_floor = bias.model.log_floor
-    return larger(bias.state.log_sum + log_floor, level) if log_floor > -math.inf else level
+    return larger(floor_level(bias), level) if bias.model.log_floor > -math.inf else level
 
 
 @inline
@@ -135,37 +134,47 @@ def _along(weights: Row, line: tuple[Real, ...], order: int) -> Real:
 
 
 @inline
-def _interpolate(
-    bias: Bias, site: Record, cvs: int, forces: bool, order: int, with_floor: bool
-) -> Real:
-    """The level from `order` points along each axis."""
-    model, stride = bias.model, table_stride(bias, site)
-    corner, weights = scratch(site, 4), scratch(site, 24)
-    sums, spare = scratch(model, _SUMS), scratch(model, 64)
-    for back in range(cvs):  # The last axis comes first: its four weights, then their slopes.
-        k = cvs - 1 - back
-        u = site.position[k] + (nth(model.axis0, k).to_cell - 0.5)
-        corner[k] = floor(u) - (order // 2 - 1)
-        _weigh(u - floor(u), order, nth(weights, 8 * back), nth(weights, 8 * back + 4))
-    corner[3] = _first_cell(model, corner, cvs, order)
+def _sum_lanes(
+    bias: Bias, corner: Row, weights: Row, sums: Row, cvs: int, order: int, with_floor: bool
+) -> None:
+    """`_sum_lines` for each lane. `corner` has its first point along each axis, then that cell."""
+    model, stride, spare = bias.model, table_stride(bias, corner), scratch(bias.model, 64)
     on_grid = int(model.axis0.stride), int(nth(model.axis0, max(cvs - 2, 0)).stride)
-    for k in range(lane_count(site)):
+    for k in range(lane_count(corner)):
         levels, cell = nth(bias.table, k * stride), int(lane(corner, k)[3])
         near, strides = nth(levels, cell), on_grid
         if cell < 0:
             _copy_at_edge(model, levels, lane(corner, k), spare, cvs, order)
             near, strides = spare, (16, 4)
-        least = -math.inf
-        if with_floor:
-            least = lane(bias.state, k if stride else 0).log_sum + model.log_floor
+        least = floor_level(one_lane(bias, k if stride else 0)) if with_floor else -math.inf
         _sum_lines(near, strides, lane(weights, k), nth(sums, 4 * k), cvs, order, least)
-    line = columns(sums, site)
+
+
+@inline
+def _interpolate(
+    bias: Bias, site: Record, cvs: int, forces: bool, order: int, with_floor: bool
+) -> Real:
+    """The level from `order` points along each axis."""
+    model, sums = bias.model, scratch(bias.model, _SUMS)
+    corner, weights = scratch(site, 5), scratch(site, 24)
+    for back in range(cvs):  # The last axis comes first: its four weights, then their slopes.
+        k = cvs - 1 - back
+        u = site.position[k] + (nth(model.axis0, k).to_cell - 0.5)
+        corner[k] = floor(u) - (order // 2 - 1)
+        _weigh(u - floor(u), order, nth(weights, 8 * back), nth(weights, 8 * back + 4))
+    corner[3], corner[4] = _first_cell(model, corner, cvs, order), 0.0
+    cell, zeros = corner[3], corner[4]
+    if cvs == 1 and lane_count(site) > 1 and not with_floor and not any_of(cell < 0.0):
+        line = gather_four(bias.table, table_stride(bias, site), cell)
+    else:
+        _sum_lanes(bias, corner, weights, sums, cvs, order, with_floor)
+        line = gather_four(sums, 4, zeros)
     value = _along(weights, line, order)
     for k in range(cvs if forces else 0):
         if k == cvs - 1:
             slope = _along(nth(weights, 4), line, order)
         else:
-            slope = _along(weights, columns(nth(sums, (cvs - 1 - k) * _SUM), site), order)
+            slope = _along(weights, gather_four(nth(sums, (cvs - 1 - k) * _SUM), 4, zeros), order)
         site.slope[k] = (model.scale * nth(model.axis0, k).resolution) * slope
     site.bias = model.scale * value
     return value

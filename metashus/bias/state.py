@@ -66,6 +66,12 @@ def one_lane(bias: Bias, k: int) -> Bias:
     return Bias(bias.model, lane(bias.state, k), nth(bias.table, k * int(bias.model.row)))
 
 
+@inline
+def floor_level(bias: Bias) -> Real:
+    """The level at which θ is the floor."""
+    return bias.state.log_sum + bias.model.log_floor
+
+
 @outline
 def log_sum_exp(bias: Bias, a: float, floor: float) -> float:
     """ln Σ exp(ℓ − a·max(ℓ, floor) − shift) over one lane's table."""
@@ -86,7 +92,7 @@ def recompute_sums(bias: Bias) -> None:
     """Compute one lane's sums afresh, which sheds the rounding errors of their updates."""
     model, state = bias.model, bias.state
     state.log_sum = log_sum_exp(bias, 0.0, -math.inf)
-    state.log_flat = log_sum_exp(bias, model.a, state.log_sum + model.log_floor)
+    state.log_flat = log_sum_exp(bias, model.a, floor_level(bias))
 
 
 @inline

@@ -34,6 +34,7 @@ Record = Any
 #: In compiled code: consecutive values, read and written by index.
 Row = Any
 _POINTER = F64.as_pointer()
+_CACHE_LINE = 64
 
 
 class Layout(types.Opaque):
@@ -233,11 +234,13 @@ def widen(_context: Any, view: Any, width: Any) -> Any:
 @intrinsic(prefer_literal=True)
 def scratch(_context: Any, like: Any, size: Any) -> Any:
     """An uninitialised row on the stack, of a constant size and with the lanes of `like`."""
-    doubles = size.literal_value * like.width
-    return (
-        _View(like.width, like.width)(like, size),
-        lambda _context, builder, _sig, _args: cgutils.alloca_once(builder, F64, size=doubles),
-    )
+
+    def emit(_context: Any, builder: Any, _sig: Any, _args: Any) -> Any:
+        pointer = cgutils.alloca_once(builder, F64, size=size.literal_value * like.width)
+        pointer.align = _CACHE_LINE
+        return pointer
+
+    return _View(like.width, like.width)(like, size), emit
 
 
 @intrinsic
@@ -280,16 +283,21 @@ def gather(_context: Any, table: Any, _size: Any, cell: Any) -> Any:
 
 
 @intrinsic
-def columns(_context: Any, table: Any, like: Any) -> Any:
-    """The four columns of a table that has a row for each of the lanes of `like`."""
+def gather_four(_context: Any, table: Any, _size: Any, cell: Any) -> Any:
+    """`gather` of `cell` and of the three after it."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        kind = ir.VectorType(F64, 4 * like.width)
-        whole = builder.load(builder.bitcast(args[0], kind.as_pointer()), align=8)
-        parts = [shuffled(builder, whole, range(m, kind.count, 4)) for m in range(4)]
+        four = ir.VectorType(F64, 4).as_pointer()
+        addresses = _cells(context, builder, *args)
+        lines = [builder.load(builder.bitcast(at, four), align=8) for at in addresses]
+        while len(lines) > 1:
+            both = ir.VectorType(I32, 8 * cell.width // len(lines))
+            order, pairs = both(list(range(both.count))), zip(lines[::2], lines[1::2], strict=True)
+            lines = [builder.shuffle_vector(*pair, order) for pair in pairs]
+        parts = [shuffled(builder, lines[0], range(m, 4 * len(addresses), 4)) for m in range(4)]
         return context.make_tuple(builder, sig.return_type, parts)
 
-    return types.containers.UniTuple(like.real, 4)(table, like), emit
+    return types.containers.UniTuple(cell, 4)(table, types.int64, cell), emit
 
 
 @intrinsic
@@ -345,5 +353,5 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     """Return zeros that start on a cache line, so that no vector straddles two."""
     size = int(np.prod(shape))
     spare = np.zeros(size + 8)
-    start = -spare.ctypes.data % 64 // 8
+    start = -spare.ctypes.data % _CACHE_LINE // 8
     return spare[start : start + size].reshape(shape)

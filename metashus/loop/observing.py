@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from metashus.bias.reading import floored
-from metashus.bias.state import Bias, bias_offset, log_sum_exp, one_lane
+from metashus.bias.state import Bias, bias_offset, floor_level, log_sum_exp, one_lane
 from metashus.jit.lanes import Real, floor, inline, outline, where
 from metashus.jit.memory import Layout, Record, Row, gather, lane, lane_count, nth, scatter
 from metashus.jit.vmath import exp, larger
@@ -56,9 +56,9 @@ def _keep_frame(program: Program, numbers: Record, bias: Bias, here: Record, fra
     tail[2], tail[3] = state.log_step, state.height
     # With a floor, the second sum depends on S in a way that no O(1) update follows.
     for k in range(lane_count(state) if model.log_floor > -math.inf else 0):
-        log_sum = lane(state, k).log_sum
-        log_flat = log_sum_exp(one_lane(bias, k), model.a, log_sum + model.log_floor)
-        lane(tail, k)[1] = bias_offset(model, log_sum, log_flat)
+        one = one_lane(bias, k)
+        log_flat = log_sum_exp(one, model.a, floor_level(one))
+        lane(tail, k)[1] = bias_offset(model, one.state.log_sum, log_flat)
 
 
 @inline
