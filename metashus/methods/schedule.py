@@ -4,7 +4,7 @@ from typing import Any
 
 from metashus.jit.lanes import Mask, Real, any_of, inline, where
 from metashus.jit.memory import Record
-from metashus.jit.vmath import log, softplus
+from metashus.jit.vmath import log, log_of_normal, softplus
 from metashus.methods.switching import SwitchWatcher
 
 
@@ -30,8 +30,8 @@ def log_g(p: float, log_s: Real) -> Real:
     """ln g_α(S) = p·ln ln(1 + S), for α < 1. Past e^37, 1 + S rounds to S."""
     moderate = log_s < 37.0
     if any_of(moderate):
-        log_s = where(moderate, softplus(log_s), log_s)
-    return p * log(log_s)
+        return p * log(where(moderate, softplus(log_s), log_s))
+    return p * log_of_normal(log_s, 0.0)
 
 
 @inline
