@@ -58,8 +58,12 @@ def _ours(method, sigma):
 
 def against_peers():
     tempered = _ours(ms.WellTempered(bias_factor=10, height=1.2, pace=PACE), 0.35)
-    plain, frozen, ours, metadynamics, opes, their_opes = in_turns(
+    bare = openmm.CustomCVForce("1e-9*(phi + psi)")
+    for name, force in zip(("phi", "psi"), _torsions(), strict=True):
+        bare.addCollectiveVariable(name, force)
+    plain, unbiased, frozen, ours, metadynamics, opes, their_opes = in_turns(
         _plain(),
+        _plain(bare),
         _plain(BiasForce(engine_of(tempered).model, _torsions()).force),
         timed(partial(tempered.run, STEPS), STEPS),
         _peer(app.Metadynamics, 0.35, 10, 1.2, PACE),
@@ -69,6 +73,9 @@ def against_peers():
     )
     micro = (1e6, "µs a step")
     yield ratio("Alanine dipeptide on two CVs over no bias", plain, ours, *micro, least=0.92)
+    yield ratio(
+        "OpenMM alone, with the two CVs and no table, over no bias", plain, unbiased, *micro
+    )
     yield ratio("OpenMM alone, with our force in it, over no bias", plain, frozen, *micro)
     yield ratio("The dipeptide over OpenMM's `Metadynamics`", metadynamics, ours, *micro, least=1)
     yield ratio("The dipeptide with OPES over openmm-opes", their_opes, opes, *micro)

@@ -17,10 +17,8 @@ if os.path.isfile(os.path.join(__path__[0], "integrators")):
 from metashus import cv, extend, integrators, potentials
 from metashus.base.errors import MetashusError, MetashusWarning
 from metashus.base.version import VERSION as __version__
-from metashus.config.stored import load, resume
 from metashus.cv.restraint import Restraint
 from metashus.cv.variable import CV
-from metashus.drivers.rates import rate
 from metashus.drivers.replicas import exit_times, run_ensemble
 from metashus.drivers.simulation import Simulation
 from metashus.drivers.variations import match_first_deposit, sweep
@@ -36,11 +34,13 @@ from metashus.results.ensemble import Ensemble
 from metashus.results.exact import exact_free_energy
 from metashus.results.exits import ExitTimes
 from metashus.results.free_energy import FreeEnergy
-from metashus.results.rate import Rate
 from metashus.results.run import Run
 
 if TYPE_CHECKING:
+    from metashus.config.stored import load, resume
+    from metashus.drivers.rates import rate
     from metashus.results.loaded import load_plumed
+    from metashus.results.rate import Rate
     from metashus.results.summed import sum_hills
     from metashus.studies.comparing import compare
     from metashus.studies.comparison import Comparison, load_comparison
@@ -49,6 +49,10 @@ if TYPE_CHECKING:
 
 #: The modules of the names that are imported on first use, so that the package starts sooner.
 _LATER = {
+    "load": "config.stored",
+    "resume": "config.stored",
+    "rate": "drivers.rates",
+    "Rate": "results.rate",
     "load_plumed": "results.loaded",
     "sum_hills": "results.summed",
     "compare": "studies.comparing",

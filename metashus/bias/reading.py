@@ -4,7 +4,17 @@ import math
 
 from metashus.bias.state import Bias, floor_level, one_lane, table_stride
 from metashus.jit.lanes import WIDTH, Real, any_of, floor, fma, inline, outline, where
-from metashus.jit.memory import Record, Row, gather, gather_four, lane, lane_count, nth, scratch, widen
+from metashus.jit.memory import (
+    Record,
+    Row,
+    gather,
+    gather_four,
+    lane,
+    lane_count,
+    nth,
+    scratch,
+    widen,
+)
 from metashus.jit.vmath import larger, smaller
 
 #: The doubles of one of the sums of `_sum_lines`, for all lanes, and of all three.

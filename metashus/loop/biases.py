@@ -22,6 +22,8 @@ class Biases:
         self.state = aligned_zeros(self._layout.size, width)
         self.table = aligned_zeros(width, model.row)
         self._latest = [beginning.first] * width
+        names = [*self._layout.fields, *(f"own.{name}" for name in model.own)]
+        self._fields = {name: self._layout.view(self.state, name) for name in names}
         self._steps, self._revise_at = self.field("steps"), self.field("revise_at")
         self.field("wait")[:], self.field("review_in")[:] = model.rule.pace, model.review_interval
         self.field("log_step")[:] = -math.inf
@@ -32,7 +34,7 @@ class Biases:
 
     def field(self, name: str) -> np.ndarray:
         """Return a view of a field of the state, with one number per lane."""
-        return self._layout.view(self.state, name)
+        return self._fields[name]
 
     def part(self, name: str, lane: int) -> np.ndarray:
         """Return a view of one of a lane's `BiasModel.tables`."""

@@ -22,8 +22,7 @@ from metashus.estimators.progress import surfaces_so_far
 from metashus.estimators.regions import difference
 from metashus.estimators.verdict import Verdict
 from metashus.files.trajectory.selection import frames_in
-from metashus.pictures import animation, courses
-from metashus.pictures.report import course_of, write_report
+from metashus.pictures import courses
 from metashus.results.free_energy import FreeEnergy, as_result
 
 if TYPE_CHECKING:
@@ -225,6 +224,8 @@ class Run:
 
     @property
     def _course(self) -> courses.Course:
+        from metashus.pictures.report import course_of
+
         return course_of(self._analysis)
 
     def verdict(self) -> Verdict:
@@ -266,6 +267,8 @@ class Run:
 
     def report(self, path: PathLike) -> Path:
         """Write one self-contained HTML page, with the verdict, basins and barriers first."""
+        from metashus.pictures.report import write_report
+
         return write_report(path, self._analysis, self._findings)
 
     def _selection(self, selection: dict[str, Any]) -> dict[str, Any]:
@@ -334,6 +337,8 @@ class Run:
 
     def animate(self, path: PathLike, frames: int = 80) -> Path:
         """Write a GIF of the walker, and of any atoms, while the bias fills the wells."""
+        from metashus.pictures import animation
+
         frames, analysis = checks.count("frames", frames, 2, 1000), self._analysis
         if Path(path).suffix.lower() != ".gif" or not len(self._frames):
             raise SettingError(
