@@ -1,6 +1,7 @@
 """A bias that a user gives, to freeze it or to go on from it, on the grid of a simulation."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -86,6 +87,13 @@ class Tabulated:
             points, size = self.points[k], len(self.points[k])
             spacing = points[1] - points[0] if size > 1 else 1.0
             place = np.round((axis.points - points[0]) / spacing, 9)
+            period, own = size * spacing, axis.high - axis.low
+            both = self.periodic[k] and axis.periodic and size > 1
+            if both and not math.isclose(period, own, rel_tol=1e-3):
+                raise SettingError(
+                    f"The bias has the period {period:g} in {self.names[k]}, but the CV has "
+                    f"{own:g}. Give them the same bounds and units."
+                )
             if not self.periodic[k]:
                 if place.max() < -0.5 or place.min() > size - 0.5:
                     raise SettingError(

@@ -3,7 +3,9 @@
 import contextlib
 import io
 import re
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from importlib import resources
@@ -14,7 +16,7 @@ import click
 
 import metashus as ms
 from metashus.base import checks
-from metashus.base.errors import FileError, SettingError, reason, require
+from metashus.base.errors import FileError, SettingError, reason
 from metashus.base.text import write_text
 from metashus.cli.analyze import analyze_files
 from metashus.cli.rate import write_rate
@@ -28,7 +30,7 @@ from metashus.studies.demo import demo as run_demo
 _PATH = click.Path(path_type=Path)
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace what is there.")
 _threads = click.option("--threads", type=int, help="Threads to use. The default is every core.")
-_scheduler = click.option("--scheduler", help="Run on the Dask cluster at this address.")
+_scheduler = click.option("--scheduler", help="A Dask cluster's address, or 'processes'.")
 _walkers_executor = click.option(
     "--executor", help="Where a molecule's walkers run: 'processes', or a Dask scheduler's address."
 )
@@ -38,13 +40,9 @@ def _output(what: str, **options: Any) -> Any:
     return click.option("-o", "--output", type=_PATH, help=what, show_default=True, **options)
 
 
-@contextlib.contextmanager
-def _executor(scheduler: str | None) -> Iterator[Any]:
-    if scheduler is None:
-        yield None
-    else:
-        with require("distributed", "dask").Client(scheduler) as client:
-            yield client
+def _replicas_executor(settings: Config, scheduler: str | None, threads: int | None) -> Any:
+    """Return `executor_of` the options, or with neither of them, of the configuration."""
+    return executor_of(scheduler or (settings.executor if threads is None else None))
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -97,13 +95,32 @@ def _check_executor(executor: str | None, has_molecule: bool) -> None:
     check_words(executor)
 
 
-def _finish(sim: Any, steps: int | None, folder: Path, executor: Any) -> None:
+@contextlib.contextmanager
+def _resumable(folder: Path) -> Iterator[None]:
+    """Say how to go on, after Ctrl-C or a queue's SIGTERM."""
+    advice = f"Stopped. Go on with: metashus resume {folder}"
+
+    def terminate(number: int, _frame: Any) -> None:
+        click.echo(advice, err=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    is_default = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if is_ours := is_default and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, terminate)
     try:
-        with executor_of(executor, sim.walkers) as workers:
-            result = sim.run(steps) if workers is None else sim.run(steps, executor=workers)
+        yield
     except KeyboardInterrupt:
-        click.echo(f"Stopped. Go on with: metashus resume {folder}", err=True)
+        click.echo(advice, err=True)
         sys.exit(130)
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _finish(sim: Any, steps: int | None, folder: Path, executor: Any) -> None:
+    with _resumable(folder), executor_of(executor, sim.walkers) as workers:
+        result = sim.run(steps) if workers is None else sim.run(steps, executor=workers)
     click.echo(f"{result.steps:,} steps, seed {result.seed}, in {folder}\n{result.verdict()}")
     if (surface := folder / store.SURFACE).exists():
         click.echo(f"The free energy is in {surface}. For more: metashus report {folder}")
@@ -191,8 +208,9 @@ def compare(config: Path, output: Path, overwrite: bool, threads: Any, scheduler
                 f"{output} already holds {name}. Choose another folder, "
                 "or --overwrite a comparison."
             )
-    arguments = Config(config).comparison()
-    with _executor(scheduler) as executor:
+    settings = Config(config)
+    arguments = settings.comparison()
+    with _replicas_executor(settings, scheduler, threads) as executor:
         result = ms.compare(**arguments, threads=threads, executor=executor)
     click.echo(result)
     result.save(output)
@@ -209,8 +227,9 @@ def compare(config: Path, output: Path, overwrite: bool, threads: Any, scheduler
 @_scheduler
 def rate(config: Path, output: Path, overwrite: bool, scheduler: Any, **options: Any) -> None:
     """Find an unbiased rate from biased exits."""
-    with _executor(scheduler) as executor:
-        click.echo(write_rate(config, output, overwrite, executor=executor, **options))
+    settings = Config(config)
+    with _replicas_executor(settings, scheduler, options["threads"]) as executor:
+        click.echo(write_rate(settings, output, overwrite, executor=executor, **options))
 
 
 @cli.command()
@@ -220,7 +239,7 @@ def rate(config: Path, output: Path, overwrite: bool, scheduler: Any, **options:
 @_scheduler
 def paper(output: Path, full: bool, threads: Any, scheduler: Any) -> None:
     """Redo Section 5 of the paper."""
-    with _executor(scheduler) as executor:
+    with executor_of(scheduler) as executor:
         click.echo(ms.reproduce_paper(output, full, threads, executor))
     click.echo(f"\nWrote the figures to {output}")
 

@@ -12,13 +12,13 @@ from metashus.files import exit_log
 _TABLE, _PLOT, _SUMMARY = "times.csv", "survival.png", "rate.txt"
 
 
-def write_rate(config: Path, folder: Path, overwrite: bool, **options: Any) -> str:
+def write_rate(config: Config, folder: Path, overwrite: bool, **options: Any) -> str:
     """Find the rate of a configuration, and return what to print. `options` override its own."""
     for name in () if overwrite else (_TABLE, _PLOT, _SUMMARY):
         if (folder / name).exists():
             raise FileError(f"{folder} already holds {name}. Choose another, or --overwrite.")
     given = {name: value for name, value in options.items() if value is not None}
-    arguments = Config(config).rate(None if overwrite else exit_log.logged_seed(folder), **given)
+    arguments = config.rate(None if overwrite else exit_log.logged_seed(folder), **given)
     if overwrite:
         (folder / exit_log.FILE).unlink(missing_ok=True)
     result = ms.rate(**arguments, output=folder)

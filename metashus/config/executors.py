@@ -1,4 +1,4 @@
-"""Where a molecule's walkers run, from the words of a configuration or a command."""
+"""Where replicas or a molecule's walkers run, from the words of a configuration or a command."""
 
 import contextlib
 import multiprocessing
@@ -14,20 +14,22 @@ def check_words(given: Any) -> None:
     """Refuse what names no executor."""
     if given not in (None, "processes") and not (isinstance(given, str) and ":" in given):
         raise SettingError(
-            f"executor={shown(given)} is neither 'processes' nor the address of a Dask scheduler, "
-            "such as 'tcp://host:8786'."
+            f"The executor {shown(given)} is neither 'processes' nor the address of a Dask "
+            "scheduler, such as 'tcp://host:8786'."
         )
 
 
 @contextlib.contextmanager
-def executor_of(given: Any, walkers: int) -> Iterator[Any]:
+def executor_of(given: Any, tasks: int | None = None) -> Iterator[Any]:
     """Yield None, a pool for ``"processes"``, or a Dask client for a scheduler's address."""
+    check_words(given)
     if given is None:
         yield None
     elif given == "processes":
         # A forked process cannot use a GPU that its parent has opened.
         context = multiprocessing.get_context("spawn")
-        with ProcessPoolExecutor(min(walkers, thread_count(None, None)), context) as pool:
+        cores = thread_count(None, None)
+        with ProcessPoolExecutor(min(tasks or cores, cores), context) as pool:
             yield pool
     else:
         with require("distributed", "dask").Client(given) as client:

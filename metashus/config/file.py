@@ -55,7 +55,7 @@ class Config:
     steps
         The length of a run.
     executor
-        Where a molecule's walkers run, as `executor_of` takes it.
+        Where replicas or a molecule's walkers run, as `executor_of` takes it.
     has_molecule
         Whether it runs on OpenMM.
     """

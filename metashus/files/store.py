@@ -117,6 +117,19 @@ def read_manifest(folder: PathLike) -> Manifest:
         return Manifest(description, streaming, table["target"])
 
 
+def attachments_in(folder: Path) -> list[str]:
+    """Return the files beside a stored run that its settings name. A damaged run names none."""
+    try:
+        settings = read_manifest(folder).description.settings
+    except FileError:
+        return []
+    biases = (settings.get("method", {}).get("bias"), settings.get("initial_bias"))
+    named = [bias.get("array") for bias in biases if isinstance(bias, dict)]
+    named += settings.get("openmm", {}).get("files", {})
+    ours = [folder / GIVEN_BIAS, *folder.glob("openmm-*")]
+    return [path.name for path in ours if path.name in named]
+
+
 @dataclass(frozen=True)
 class Checkpoint:
     """A whole state: the results so far, the arrays to go on from, and the streams' lengths."""

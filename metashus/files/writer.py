@@ -92,7 +92,8 @@ class Writer:
     def create(self, overwrite: bool, attachments: dict[str, bytes]) -> None:
         """Start a new run in the folder."""
         with self.locked():
-            present = [name for name in (*_OURS, *attachments) if (self.folder / name).exists()]
+            names = dict.fromkeys((*_OURS, *attachments, *store.attachments_in(self.folder)))
+            present = [name for name in names if (self.folder / name).exists()]
             if present and not overwrite:
                 raise FileError(
                     f"{self.folder} already holds {present[0]}. Go on with resume, choose another "

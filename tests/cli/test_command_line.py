@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import openmm
 import pytest
@@ -6,6 +8,7 @@ from support import assert_same_run, output_of, python, well
 
 import metashus as ms
 from metashus.cli.main import main
+from metashus.config import executors
 from metashus.config.file import Config
 from metashus.studies.verification import Check, Verification
 
@@ -75,6 +78,24 @@ def test_an_executor_that_is_refused_leaves_the_old_run_whole(command, tmp_path)
     for line in ("run c.toml -o out --overwrite", "resume out --steps 10"):
         assert "Leave it out" in command(f"{line} --executor processes")[0]
         assert ms.load("out").steps == 2000
+
+
+def test_a_rate_runs_on_the_configurations_executor_unless_threads_are_asked_for(
+    command, tmp_path, monkeypatch
+):
+    pools = []
+
+    def pool(workers, _context):
+        pools.append(ThreadPoolExecutor(workers))
+        return pools[-1]
+
+    monkeypatch.setattr(executors, "ProcessPoolExecutor", pool)
+    text = f'executor = "processes"\n{CONFIG}[rate]\nuntil = "x > -0.9"\nreplicas = 2\n'
+    (tmp_path / "c.toml").write_text(text, encoding="utf-8")
+    status, pooled = command("rate c.toml")
+    assert status == 0 and len(pools) == 1
+    assert command("rate c.toml --overwrite --threads 1") == (0, pooled) and len(pools) == 1
+    assert "neither 'processes' nor" in command("rate c.toml --overwrite --scheduler cluster")[0]
 
 
 def test_the_starter_file_runs_and_compares(command, tmp_path):

@@ -132,7 +132,8 @@ def test_a_live_run_can_be_read_refuses_a_second_writer_and_checkpoints_on_a_sig
     finally:
         process.send_signal(number)
         _, err = process.communicate(timeout=60)
-    assert process.returncode != 0 and "Traceback" not in err
+    assert process.returncode == (130 if number == signal.SIGINT else -number)
+    assert "Go on with: metashus resume" in err and "Traceback" not in err
     run = ms.load(tmp_path)
     assert run.steps > 100_000
     assert_same_run(run, well(stride=1000).run(run.steps))

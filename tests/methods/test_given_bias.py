@@ -112,6 +112,24 @@ def test_a_given_bias_is_stored_with_the_run(tmp_path, frozen, before):
         ms.resume(tmp_path)
 
 
+def test_a_run_that_replaces_another_keeps_none_of_its_files_and_all_of_the_users(tmp_path):
+    particle_in_the_well(ms.Static(np.arange(8.0)), ms.CV("x0", (-1.6, 1.6), 8), output=tmp_path)
+    (tmp_path / "openmm-mine.xml").write_text("mine")
+    assert {"given-bias.npy", "openmm-system.xml"} < {path.name for path in tmp_path.iterdir()}
+    well(output=tmp_path, overwrite=True)
+    assert {path.name for path in tmp_path.glob("[!.]*")} == {"run.json", "openmm-mine.xml"}
+
+
+def test_a_periodic_bias_needs_the_period_of_the_cv():
+    def periodic(half, bins):
+        return ms.CV("x", (-half, half), bins, periodic=True)
+
+    first = well(cv=periodic(1.6, 64)).run(100)
+    assert well(ms.Static(first), periodic(1.6, 20)).run(10).bias.any()
+    with pytest.raises(ms.MetashusError, match=r"period 3\.2 in x, but the CV has 360"):
+        well(ms.Static(first), periodic(180, 64))
+
+
 def test_a_configuration_names_a_bias_by_formula_or_file(tmp_path):
     first = well(cv=HILLS, output=tmp_path / "first").run(5000)
     np.save(tmp_path / "bias.npy", first.bias)
