@@ -13,9 +13,14 @@ MAX_AXES = 3
 MAX_POINTS = 4_000_000
 
 
+def is_same_period(first: float, second: float) -> bool:
+    """Tell whether two periods agree, to the digits that a file may give."""
+    return math.isclose(first, second, rel_tol=1e-3)
+
+
 def is_full_turn(period: float) -> bool:
-    """Tell whether a period is 2π, to the digits that a file may give."""
-    return math.isclose(period, 2 * math.pi, rel_tol=1e-3)
+    """Tell whether a period is 2π."""
+    return is_same_period(period, 2 * math.pi)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """A bias that a user gives, to freeze it or to go on from it, on the grid of a simulation."""
 
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown
-from metashus.base.grid import Axis, Grid
+from metashus.base.grid import Axis, Grid, is_same_period
 from metashus.formula.expression import Formula
 
 
@@ -89,7 +88,7 @@ class Tabulated:
             place = np.round((axis.points - points[0]) / spacing, 9)
             period, own = size * spacing, axis.high - axis.low
             both = self.periodic[k] and axis.periodic and size > 1
-            if both and not math.isclose(period, own, rel_tol=1e-3):
+            if both and not is_same_period(period, own):
                 raise SettingError(
                     f"The bias has the period {period:g} in {self.names[k]}, but the CV has "
                     f"{own:g}. Give them the same bounds and units."

@@ -1,11 +1,9 @@
 """Results and files as a bias to freeze or to go on from: the cases of `bias_on` beyond arrays."""
 
-import math
-
 import numpy as np
 
 from metashus.base.errors import SettingError
-from metashus.base.grid import Grid
+from metashus.base.grid import Grid, is_same_period
 from metashus.bias.given import Tabulated, bias_on, filling, matching_axes
 from metashus.files.plumed.grids import GridFile
 from metashus.files.plumed.hills import Hills
@@ -60,7 +58,7 @@ def _of_hills(source: Hills, grid: Grid, share: float = 1.0) -> np.ndarray:
     axes = matching_axes(source.names, grid)
     for name, axis in zip(source.names, axes, strict=True):
         period = source.period(name)
-        if not math.isclose(period, (axis.high - axis.low) * axis.periodic, rel_tol=1e-3):
+        if not is_same_period(period, (axis.high - axis.low) * axis.periodic):
             has = f"the period {period:g}" if period else "no period"
             raise SettingError(
                 f"In the hills, {name} has {has}, unlike the CV {axis.name}. Make them agree."
