@@ -6,14 +6,14 @@ move in. A kernel that gets projected noise and forces is then the same kernel i
 
 from metashus.fields.geometry import Vector, dot, plus, vector
 from metashus.jit.lanes import inline
-from metashus.jit.memory import Record, Row, nth
+from metashus.jit.memory import Row, Struct, nth
 from metashus.jit.source import Source
 
 _OF_KERNEL = "kernel, here, trial, noise, size"
 
 
 @inline
-def _free_part(kernel: Record, atom: int, v: Vector) -> Vector:
+def _free_part(kernel: Struct, atom: int, v: Vector) -> Vector:
     rows = nth(kernel.freedom, 9 * atom)
     return dot(vector(rows, 0), v), dot(vector(rows, 3), v), dot(vector(rows, 6), v)
 
@@ -24,14 +24,14 @@ def _set(row: Row, atom: int, v: Vector) -> None:
 
 
 @inline
-def project(kernel: Record, row: Row, size: int) -> None:
+def project(kernel: Struct, row: Row, size: int) -> None:
     """Take out of a gradient, or of noise, what points where the atoms may not go."""
     for atom in range(size // 3):
         _set(row, atom, _free_part(kernel, atom, vector(row, 3 * atom)))
 
 
 @inline
-def project_move(kernel: Record, here: Record, trial: Record, size: int) -> None:
+def project_move(kernel: Struct, here: Struct, trial: Struct, size: int) -> None:
     """The same for the move itself, which a step that differs by coordinate would turn aside."""
     for atom in range(size // 3):
         before = vector(here.x, 3 * atom)

@@ -11,7 +11,7 @@ from metashus.base import checks, units
 from metashus.base.errors import SettingError
 from metashus.fields.space import Space
 from metashus.jit.lanes import Mask, Real, inline, where
-from metashus.jit.memory import Record
+from metashus.jit.memory import Struct
 
 
 class Integrator:
@@ -45,7 +45,7 @@ class Integrator:
 
     def __post_init__(self) -> None:
         dt = units.plain("dt", getattr(self, "dt", 1.0), "time")
-        checks.settle(self, dt=checks.positive("dt", dt))
+        checks.set_fields(self, dt=checks.positive("dt", dt))
 
     def numbers(self, kT: float, space: Space) -> dict[str, Any]:
         """Return the numbers and rows of ``kernel``: by default, the settings that are numbers."""
@@ -72,7 +72,7 @@ def per_coordinate(name: str, value: Any, space: Space) -> np.ndarray:
 
 
 @inline
-def within_walls(kernel: Record, point: Record, size: int) -> Mask:
+def within_walls(kernel: Struct, point: Struct, size: int) -> Mask:
     """Whether the point lies between the hard walls."""
     inside = (point.x[0] >= kernel.low[0]) & (point.x[0] <= kernel.high[0])
     for j in range(1, size):
@@ -81,7 +81,7 @@ def within_walls(kernel: Record, point: Record, size: int) -> Mask:
 
 
 @inline
-def reflected(kernel: Record, j: int, x: Real) -> Real:
+def reflected(kernel: Struct, j: int, x: Real) -> Real:
     """Coordinate `j`, mirrored in a wall that it has passed."""
     if kernel.low[j] == -math.inf and kernel.high[j] == math.inf:
         return x
@@ -93,6 +93,6 @@ def reflected(kernel: Record, j: int, x: Real) -> Real:
 
 
 @inline
-def is_stable(kernel: Record, energy_gain: Real, size: int) -> Mask:
+def is_stable(kernel: Struct, energy_gain: Real, size: int) -> Mask:
     """Whether one step's gain in energy is one that thermal noise could give."""
     return kernel.beta * energy_gain < 100.0 + 2.0 * size

@@ -18,17 +18,17 @@ from metashus.integrators.integrator import (
     within_walls,
 )
 from metashus.jit.lanes import Mask, Real, inline, where
-from metashus.jit.memory import Record, Row
+from metashus.jit.memory import Row, Struct
 
 
 @inline
-def kick(kernel: Record, j: int, v: Real, gradient: Real) -> Real:
+def kick(kernel: Struct, j: int, v: Real, gradient: Real) -> Real:
     """B: the force acts for half a step."""
     return v - (kernel.half_dt / kernel.mass[j]) * gradient
 
 
 @inline
-def drift(kernel: Record, j: int, x: Real, v: Real) -> tuple[Real, Real]:
+def drift(kernel: Struct, j: int, x: Real, v: Real) -> tuple[Real, Real]:
     """A: free flight for half a step, with a bounce at a wall."""
     free = x + kernel.half_dt * v
     x = reflected(kernel, j, free)
@@ -36,7 +36,7 @@ def drift(kernel: Record, j: int, x: Real, v: Real) -> tuple[Real, Real]:
 
 
 @inline
-def thermalise(kernel: Record, j: int, v: Real, normal: Real, warm: Mask) -> Real:
+def thermalise(kernel: Struct, j: int, v: Real, normal: Real, warm: Mask) -> Real:
     """O: friction and noise for a whole step. The first step draws the velocity afresh."""
     return where(
         warm, kernel.decay * v + (kernel.gain * kernel.speed[j]) * normal, kernel.speed[j] * normal
@@ -44,7 +44,7 @@ def thermalise(kernel: Record, j: int, v: Real, normal: Real, warm: Mask) -> Rea
 
 
 @inline
-def propose(kernel: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
     """B, A, O, A."""
     for j in range(size):
         x, v = drift(kernel, j, here.x[j], kick(kernel, j, here.own.velocity[j], here.gradient[j]))
@@ -55,7 +55,7 @@ def propose(kernel: Record, here: Record, trial: Record, noise: Row, size: int) 
 
 
 @inline
-def judge(kernel: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+def judge(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
     """The last B, with the new force."""
     gain = trial.energy - here.energy
     for j in range(size):
@@ -88,7 +88,7 @@ class Langevin(Integrator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.settle(
+        checks.set_fields(
             self,
             friction=checks.positive("friction", units.plain("friction", self.friction, "rate")),
             mass=positive_numbers("mass", self.mass, "mass"),

@@ -8,11 +8,11 @@ from metashus.fields.space import Space
 from metashus.integrators.integrator import Integrator, within_walls
 from metashus.integrators.overdamped import euler_numbers, euler_step
 from metashus.jit.lanes import Mask, inline
-from metashus.jit.memory import Record, Row
+from metashus.jit.memory import Row, Struct
 
 
 @inline
-def propose(kernel: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
     """One Euler step of overdamped Langevin dynamics."""
     for j in range(size):
         trial.x[j] = euler_step(kernel, here, noise, j)
@@ -20,7 +20,7 @@ def propose(kernel: Record, here: Record, trial: Record, noise: Row, size: int) 
 
 
 @inline
-def judge(kernel: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+def judge(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
     """The Metropolis-Hastings test, with the noise that would lead from y back to x."""
     excess = 0.0
     for j in range(size):

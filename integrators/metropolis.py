@@ -12,11 +12,11 @@ from metashus.integrators.integrator import (
     within_walls,
 )
 from metashus.jit.lanes import Mask, inline
-from metashus.jit.memory import Record, Row
+from metashus.jit.memory import Row, Struct
 
 
 @inline
-def propose(kernel: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
     """y = x + step·G."""
     for j in range(size):
         trial.x[j] = here.x[j] + kernel.step[j] * noise[1 + j]
@@ -24,7 +24,7 @@ def propose(kernel: Record, here: Record, trial: Record, noise: Row, size: int) 
 
 
 @inline
-def judge(kernel: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+def judge(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
     """Accept with probability min(1, exp(−β·(U(y) − U(x))))."""
     return noise[0] < kernel.beta * (here.energy - trial.energy)
 
@@ -49,7 +49,7 @@ class Metropolis(Integrator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.settle(self, step=positive_numbers("step", self.step, "length"))
+        checks.set_fields(self, step=positive_numbers("step", self.step, "length"))
 
     def numbers(self, kT: float, space: Space) -> dict[str, Any]:
         return {"step": per_coordinate("step", self.step, space)}

@@ -8,7 +8,7 @@ from metashus.base import checks
 from metashus.fields.space import Space
 from metashus.integrators.integrator import Integrator, is_stable, reflected, within_walls
 from metashus.jit.lanes import Mask, Real, inline
-from metashus.jit.memory import Record, Row
+from metashus.jit.memory import Row, Struct
 from metashus.jit.vmath import smaller
 
 
@@ -18,13 +18,13 @@ def euler_numbers(dt: float, kT: float) -> dict[str, Any]:
 
 
 @inline
-def euler_step(kernel: Record, here: Record, noise: Row, j: int) -> Real:
+def euler_step(kernel: Struct, here: Struct, noise: Row, j: int) -> Real:
     """y = x − dt·∇U(x) + sqrt(2·kT·dt)·G, for coordinate `j`."""
     return here.x[j] + kernel.spread * noise[1 + j] - kernel.dt * here.gradient[j]
 
 
 @inline
-def propose(kernel: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
     """One Euler step, reflected in the walls."""
     for j in range(size):
         trial.x[j] = reflected(kernel, j, euler_step(kernel, here, noise, j))
@@ -32,7 +32,7 @@ def propose(kernel: Record, here: Record, trial: Record, noise: Row, size: int) 
 
 
 @inline
-def judge(kernel: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+def judge(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
     """Take every stable step. `strain` sums Δ∇U·Δx/(2·kT·size), which averages dt × curvature."""
     work = 0.0
     for j in range(size):

@@ -191,7 +191,7 @@ def keywords(target: _Callable) -> _Callable:
     return target if is_class else cast(_Callable, checked)
 
 
-def settle(settings: object, **values: Any) -> None:
+def set_fields(settings: object, **values: Any) -> None:
     """Store checked values on a frozen dataclass."""
     for name, value in values.items():
         object.__setattr__(settings, name, value)

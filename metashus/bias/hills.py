@@ -2,7 +2,7 @@
 
 import math
 
-from metashus.base.kernel import REACH, SHIFT, STRETCH
+from metashus.base.gaussian import REACH, SHIFT, STRETCH
 from metashus.bias.state import PADDING, Bias, one_lane, recompute_sums
 from metashus.jit.lanes import (
     WIDTH,
@@ -17,7 +17,7 @@ from metashus.jit.lanes import (
     total,
     where,
 )
-from metashus.jit.memory import Record, Row, lane, lane_count, nth, scratch, widen
+from metashus.jit.memory import Row, Struct, lane, lane_count, nth, scratch, widen
 from metashus.jit.vmath import exp, larger, log1p, quick_exp, smaller
 
 #: A hill may cover this many points along an axis.
@@ -35,7 +35,7 @@ _QUEUES = 3 * _QUEUE
 
 
 @inline
-def damped(model: Record, growth: Real) -> Real:
+def damped(model: Struct, growth: Real) -> Real:
     """Δ, or height + aT·ln(1 + (Δ − height)/aT) for Δ above `height`, all in units of aT.
 
     On a first visit to a region an accelerated hill would otherwise be hundreds of kT high.
@@ -49,14 +49,14 @@ def damped(model: Record, growth: Real) -> Real:
 
 
 @inline
-def hill_gain(model: Record, log_growth: Real) -> Real:
+def hill_gain(model: Struct, log_growth: Real) -> Real:
     """The height of a hill, in levels."""
     far = larger(log_growth - 600.0, 0.0)
     return damped(model, exp(log_growth - far)) + far
 
 
 @inline
-def _image(axis: Record, position: float, which: int) -> float:
+def _image(axis: Struct, position: float, which: int) -> float:
     """The hill's centre in grid intervals for 0, and its images below and above for 1 and 2."""
     if which == 0:
         return position
@@ -76,7 +76,7 @@ def _rise_of_term(before: Real, rise: Real, gentle: bool) -> Real:
 
 
 @inline
-def _enter(state: Record, rest: float, queue: Row, count: int, gentle: bool) -> None:
+def _enter(state: Struct, rest: float, queue: Row, count: int, gentle: bool) -> None:
     log_sum, log_flat, added, added_flat = state.log_sum, state.log_flat, 0.0, 0.0
     for start in range(0, count, WIDTH):
         rise = queue[start]
@@ -98,7 +98,7 @@ def _enter_sums(bias: Bias, queue: Row, count: int, gentle: bool) -> None:
 
 
 @inline
-def _fill_bells(model: Record, box: Row, cvs: int, squares: Row, bells: Row) -> None:
+def _fill_bells(model: Struct, box: Row, cvs: int, squares: Row, bells: Row) -> None:
     """Set z² and exp(−z²/2) at the points of the `box` along each axis. Past it, the bell is 0."""
     for k in range(cvs):
         narrowness = 1.0 / nth(model.axis0, k).sigma
@@ -151,7 +151,7 @@ def _add_image(bias: Bias, box: Row, cvs: int, gain: float, log_rate: float) -> 
 
 
 @outline
-def _add_hill(bias: Bias, site: Record, log_growth: float, cvs: int, hills: Row) -> None:
+def _add_hill(bias: Bias, site: Struct, log_growth: float, cvs: int, hills: Row) -> None:
     model, state = bias.model, bias.state
     gain = hill_gain(model, log_growth)
     log_rate = log_growth + (1.0 - model.a) * site.level
@@ -181,7 +181,7 @@ def _add_hill(bias: Bias, site: Record, log_growth: float, cvs: int, hills: Row)
 
 @inline
 def deposit_hill(
-    bias: Bias, site: Record, log_growth: Real, due: Mask, cvs: int, hills: Row
+    bias: Bias, site: Struct, log_growth: Real, due: Mask, cvs: int, hills: Row
 ) -> None:
     """V_bias ← V_bias + Δ·kernel, with Δ = a·kT·exp(`log_growth`), in the lanes that are `due`.
 

@@ -9,7 +9,7 @@ import math
 from metashus.base.grid import Grid
 from metashus.bias.state import PADDING, Bias
 from metashus.jit.lanes import Real, floor, inline, lane_numbers, outline, where
-from metashus.jit.memory import Record, Row, nth, scratch, widen
+from metashus.jit.memory import Row, Struct, nth, scratch, widen
 from metashus.jit.vmath import exp, larger, log
 
 #: The kernels listed, and the sum of each at the centres of all; the deposits, plus one; the sums
@@ -37,12 +37,12 @@ def _listed(bias: Bias, index: int, cvs: int) -> Row:
 
 
 @inline
-def _nearest_image(axis: Record, offset: Real) -> Real:
+def _nearest_image(axis: Struct, offset: Real) -> Real:
     return offset - axis.periodic * axis.width * floor(offset / axis.width + 0.5)
 
 
 @inline
-def _squared_distance(model: Record, kernel: Row, point: Row, cvs: int) -> float:
+def _squared_distance(model: Struct, kernel: Row, point: Row, cvs: int) -> float:
     """From a kernel's centre, in units of its widths."""
     squared = 0.0
     for k in range(cvs):
@@ -52,7 +52,7 @@ def _squared_distance(model: Record, kernel: Row, point: Row, cvs: int) -> float
 
 
 @inline
-def _value(method: Record, model: Record, kernel: Row, point: Row, cvs: int) -> float:
+def _value(method: Struct, model: Struct, kernel: Row, point: Row, cvs: int) -> float:
     squared = _squared_distance(model, kernel, point, cvs)
     if squared >= method.cutoff_squared:
         return 0.0
@@ -60,7 +60,7 @@ def _value(method: Record, model: Record, kernel: Row, point: Row, cvs: int) -> 
 
 
 @outline
-def _sum_at(method: Record, bias: Bias, point: Row, cvs: int) -> float:
+def _sum_at(method: Struct, bias: Bias, point: Row, cvs: int) -> float:
     summed = 0.0
     for i in range(int(bias.state.own.listed)):
         summed += _value(method, bias.model, _listed(bias, i, cvs), point, cvs)
@@ -68,20 +68,20 @@ def _sum_at(method: Record, bias: Bias, point: Row, cvs: int) -> float:
 
 
 @inline
-def _level(method: Record, own: Record, density: Real) -> Real:
+def _level(method: Struct, own: Struct, density: Real) -> Real:
     """ln(P/Z + ε), or b times that. Z is the mean of P over the centres, so P's norm cancels."""
     scale = own.listed / own.overlap if own.listed else 0.0
     return method.level_scale * log(larger(density, 0.0) * scale + method.epsilon)
 
 
 @outline
-def level_at(method: Record, bias: Bias, point: Row, cvs: int) -> float:
+def level_at(method: Struct, bias: Bias, point: Row, cvs: int) -> float:
     """The level at a point, from the kernels themselves."""
     return _level(method, bias.state.own, _sum_at(method, bias, point, cvs))
 
 
 @inline
-def _spread(method: Record, bias: Bias, kernel: Row, sign: float, cvs: int) -> None:
+def _spread(method: Struct, bias: Bias, kernel: Row, sign: float, cvs: int) -> None:
     """Add a kernel to the density on the grid, or take it off."""
     model, bells = bias.model, nth(bias.table, int(bias.model.bells))
     first = 0
@@ -107,7 +107,7 @@ def _spread(method: Record, bias: Bias, kernel: Row, sign: float, cvs: int) -> N
 
 
 @outline
-def _account(method: Record, bias: Bias, kernel: Row, sign: float, cvs: int) -> None:
+def _account(method: Struct, bias: Bias, kernel: Row, sign: float, cvs: int) -> None:
     """Add to the sums a kernel that is not in the list, or take it off them."""
     centre = nth(kernel, 1)
     overlap = _sum_at(method, bias, centre, cvs) + _value(method, bias.model, kernel, centre, cvs)
@@ -118,7 +118,7 @@ def _account(method: Record, bias: Bias, kernel: Row, sign: float, cvs: int) -> 
 
 
 @inline
-def _merge(model: Record, kernel: Row, other: Row, cvs: int) -> None:
+def _merge(model: Struct, kernel: Row, other: Row, cvs: int) -> None:
     """Give `kernel` the height, the mean and the variance of both."""
     height = kernel[0] + other[0]
     share = other[0] / height
@@ -132,13 +132,13 @@ def _merge(model: Record, kernel: Row, other: Row, cvs: int) -> None:
 
 
 @inline
-def wrapped(axis: Record, value: float) -> float:
+def wrapped(axis: Struct, value: float) -> float:
     """A value, brought into the range if the axis is periodic."""
     return value - axis.periodic * axis.width * floor((value - axis.low) / axis.width)
 
 
 @outline
-def add_kernel(method: Record, bias: Bias, kernel: Row, cvs: int) -> None:
+def add_kernel(method: Struct, bias: Bias, kernel: Row, cvs: int) -> None:
     """List a kernel, after it has taken in each that is nearer than its own σ. It is changed."""
     own, other = bias.state.own, scratch(bias.table, 7)
     while True:
@@ -163,7 +163,7 @@ def add_kernel(method: Record, bias: Bias, kernel: Row, cvs: int) -> None:
 
 
 @outline
-def refresh_levels(method: Record, bias: Bias, cvs: int) -> None:
+def refresh_levels(method: Struct, bias: Bias, cvs: int) -> None:
     """Make the levels follow the kernels. Now and then, shed what taking kernels off has left."""
     own, cells = bias.state.own, int(bias.model.cells)
     density = nth(bias.table, int(bias.model.density))

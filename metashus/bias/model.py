@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import Any
 
 from metashus.base.errors import SettingError
+from metashus.base.gaussian import REACH
 from metashus.base.grid import Axis, Grid
-from metashus.base.kernel import REACH
 from metashus.bias import kernels
 from metashus.bias.hills import MAX_SPAN
 from metashus.bias.rule import Arena, FullRule, cells_per_deposit

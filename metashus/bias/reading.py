@@ -5,8 +5,8 @@ import math
 from metashus.bias.state import Bias, floor_level, one_lane, table_stride
 from metashus.jit.lanes import WIDTH, Real, any_of, floor, fma, inline, outline, where
 from metashus.jit.memory import (
-    Record,
     Row,
+    Struct,
     gather,
     gather_four,
     lane,
@@ -23,7 +23,7 @@ _SUMS = 3 * _SUM
 
 
 @inline
-def locate(model: Record, site: Record, cvs: int) -> None:
+def locate(model: Struct, site: Struct, cvs: int) -> None:
     """Find the site of the CV values. A value beyond the bounds, or NaN, gets an edge's cell."""
     cell, inside = 0.0, 1.0
     for k in range(cvs):
@@ -47,25 +47,25 @@ def floored(bias: Bias, level: Real) -> Real:
 
 
 @inline
-def read_nothing(bias: Bias, site: Record, cvs: int, forces: bool) -> None:
+def read_nothing(bias: Bias, site: Struct, cvs: int, forces: bool) -> None:
     """No bias: the site keeps its zeros."""
 
 
 @inline
-def read_own_deposit(bias: Bias, site: Record, cvs: int, forces: bool) -> None:
+def read_own_deposit(bias: Bias, site: Struct, cvs: int, forces: bool) -> None:
     """`read_stepwise` for a lone walker that stays: its deposit has left the level in the site."""
     site.bias = bias.model.scale * floored(bias, site.level)
 
 
 @inline
-def read_stepwise(bias: Bias, site: Record, cvs: int, forces: bool) -> None:
+def read_stepwise(bias: Bias, site: Struct, cvs: int, forces: bool) -> None:
     """V_bias = kT·ln ρ(θ) of the stratum, up to a constant. It has no slope."""
     site.level = gather(bias.table, table_stride(bias, site), site.cell)
     read_own_deposit(bias, site, cvs, forces)
 
 
 @inline
-def _folded(axis: Record, index: float) -> int:
+def _folded(axis: Struct, index: float) -> int:
     """The offset in the table of a point near the grid: wrapped, or mirrored in the bound."""
     if index < 0.0:
         index = index + axis.size if axis.periodic else axis.low_mirror - index
@@ -75,7 +75,7 @@ def _folded(axis: Record, index: float) -> int:
 
 
 @outline
-def _copy_at_edge(model: Record, levels: Row, corner: Row, near: Row, cvs: int, order: int) -> None:
+def _copy_at_edge(model: Struct, levels: Row, corner: Row, near: Row, cvs: int, order: int) -> None:
     """Copy the `order` levels along each axis from `corner` on, to lines of four in `near`."""
     for point in range(1 << 2 * cvs):
         offset, rest = 0, point
@@ -86,7 +86,7 @@ def _copy_at_edge(model: Record, levels: Row, corner: Row, near: Row, cvs: int, 
 
 
 @inline
-def _first_cell(model: Record, corner: Row, cvs: int, order: int) -> Real:
+def _first_cell(model: Struct, corner: Row, cvs: int, order: int) -> Real:
     """The cell of `corner`, or −1 if some of the `order` points from there on are off the grid."""
     cell = at_edge = -0.0
     for k in range(cvs):
@@ -162,7 +162,7 @@ def _sum_lanes(
 
 @inline
 def _interpolate(
-    bias: Bias, site: Record, cvs: int, forces: bool, order: int, with_floor: bool
+    bias: Bias, site: Struct, cvs: int, forces: bool, order: int, with_floor: bool
 ) -> Real:
     """The level from `order` points along each axis."""
     model, sums = bias.model, scratch(bias.model, _SUMS)
@@ -191,20 +191,20 @@ def _interpolate(
 
 
 @inline
-def read_linear(bias: Bias, site: Record, cvs: int, forces: bool) -> None:
+def read_linear(bias: Bias, site: Struct, cvs: int, forces: bool) -> None:
     """The strata's bias, linear between their centres and flat beyond the outermost ones."""
     _interpolate(bias, site, cvs, forces, 2, True)
     site.level = gather(bias.table, table_stride(bias, site), site.cell)
 
 
 @inline
-def read_cubic(bias: Bias, site: Record, cvs: int, forces: bool) -> None:
+def read_cubic(bias: Bias, site: Struct, cvs: int, forces: bool) -> None:
     """The hills' bias. Its slope is continuous, and reaches zero at a bound."""
     site.level = _interpolate(bias, site, cvs, forces, 4, False)
 
 
 @inline
-def read_cubic_floored(bias: Bias, site: Record, cvs: int, forces: bool) -> None:
+def read_cubic_floored(bias: Bias, site: Struct, cvs: int, forces: bool) -> None:
     """`read_cubic` under a floor, which the bias feels and the level does not."""
     read_cubic(bias, site, cvs, False)
     _interpolate(bias, site, cvs, forces, 4, True)

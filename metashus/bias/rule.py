@@ -68,8 +68,8 @@ class Rule:
     pace: int = 1
 
     def __post_init__(self) -> None:
-        checks.settle(self, a=checks.within("a", self.a, 0, 1))
-        checks.settle(self, pace=checks.count("pace", self.pace))
+        checks.set_fields(self, a=checks.within("a", self.a, 0, 1))
+        checks.set_fields(self, pace=checks.count("pace", self.pace))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from metashus.jit.lanes import Real, inline, outline
-from metashus.jit.memory import Layout, Record, Row, lane, lane_count, nth
+from metashus.jit.memory import Layout, Row, Struct, lane, lane_count, nth
 from metashus.jit.vmath import exp, larger, log
 
 #: Doubles after each lane's tables, so that a vector may start at their last entry.
@@ -25,8 +25,8 @@ class Bias(NamedTuple):
         One row per lane: the levels, then the other `BiasModel.tables`.
     """
 
-    model: Record
-    state: Record
+    model: Struct
+    state: Struct
     table: Row
 
 
@@ -55,7 +55,7 @@ def site_layout(cvs: int) -> Layout:
 
 
 @inline
-def table_stride(bias: Bias, site: Record) -> int:
+def table_stride(bias: Bias, site: Struct) -> int:
     """The doubles from one lane's table to the next. Lanes of walkers all read the same one."""
     return int(bias.model.row) if lane_count(bias.state) == lane_count(site) else 0
 
@@ -96,6 +96,6 @@ def recompute_sums(bias: Bias) -> None:
 
 
 @inline
-def bias_offset(model: Record, log_sum: Real, log_flat: Real) -> Real:
+def bias_offset(model: Struct, log_sum: Real, log_flat: Real) -> Real:
     """c(t) = kT·ln(Σ θ̃ / Σ θ̃·exp(−V_bias/kT)). A frame's weight is exp((V_bias − c)/kT)."""
     return model.kT * (log_sum - log_flat)

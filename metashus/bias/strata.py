@@ -2,7 +2,7 @@
 
 from metashus.bias.state import Bias
 from metashus.jit.lanes import Mask, Real, any_of, apart, inline, together, where
-from metashus.jit.memory import Record, Row, gather, scatter
+from metashus.jit.memory import Row, Struct, gather, scatter
 from metashus.jit.vmath import exp, expm1, log1p, quick_exp, softplus
 
 #: Past this gain, ln(1 + G) is ln G to the last bit, and G itself may overflow.
@@ -18,7 +18,7 @@ def _without_overflow(rise: Real, log_share: Real, gain: Real) -> Real:
 
 @inline
 def deposit_on_stratum(
-    bias: Bias, site: Record, log_growth: Real, due: Mask, cvs: int, hills: Row
+    bias: Bias, site: Struct, log_growth: Real, due: Mask, cvs: int, hills: Row
 ) -> None:
     """θ̃ ← θ̃·(1 + G), with G = exp(`log_growth`), in the lanes that are `due`.
 

@@ -52,11 +52,11 @@ class contact_map(Switched):
             isinstance(p, str) or not hasattr(p, "__len__") or len(p) != 2 for p in pairs
         ):
             raise SettingError(f"pairs={shown(self.pairs)} is not a list such as [(0, 5), (1, 7)].")
-        checks.settle(self, pairs=tuple(map(tuple, pairs)))
+        checks.set_fields(self, pairs=tuple(map(tuple, pairs)))
         super().__post_init__()
-        checks.settle(self, weights=self._for_pairs("weights", self.weights))
+        checks.set_fields(self, weights=self._for_pairs("weights", self.weights))
         if self.reference is not None:
-            checks.settle(self, reference=self._for_pairs("reference", self.reference))
+            checks.set_fields(self, reference=self._for_pairs("reference", self.reference))
             if np.min(self.reference) < 0 or np.max(self.reference) > 1:
                 raise SettingError(
                     f"reference={shown(self.reference)} must hold values of s, from 0 to 1."

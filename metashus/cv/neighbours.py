@@ -122,7 +122,7 @@ class Switched(Geometric):
 
     def __post_init__(self) -> None:
         n = checks.count("n", self.n, most=50)
-        checks.settle(
+        checks.set_fields(
             self,
             r0=self._checked_r0(),
             n=n,
@@ -145,7 +145,7 @@ class Counted(Switched):
             cutoff = checks.positive("cutoff", units.plain("cutoff", self.cutoff, "length"))
             if cutoff <= self.r0:
                 raise SettingError(f"cutoff={cutoff:g} must be above r0={self.r0:g}. Try 2.5·r0.")
-            checks.settle(self, cutoff=cutoff)
+            checks.set_fields(self, cutoff=cutoff)
 
     @property
     def at_cutoff(self) -> float:
@@ -200,7 +200,7 @@ class coordination_moment(Counted):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.settle(self, order=checks.count("order", self.order, most=12))
+        checks.set_fields(self, order=checks.count("order", self.order, most=12))
 
     def routine(self, system: Indexer) -> tuple[Callable[..., Any], list[float]]:
         atoms = system.group(self.atoms, least=2)

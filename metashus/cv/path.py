@@ -80,10 +80,10 @@ class Path(Geometric):
                 f"frames has shape {frames.shape}. Give structures with one row per particle."
             )
         checks.count("The number of frames", len(frames), 2, MAX_FRAMES)
-        checks.settle(self, frames=tuple(tuple(map(tuple, rows)) for rows in frames.tolist()))
+        checks.set_fields(self, frames=tuple(tuple(map(tuple, rows)) for rows in frames.tolist()))
         if self.lam is not None:
             lam = units.plain("lam", self.lam, "inverse area")
-            checks.settle(self, lam=checks.positive("lam", lam))
+            checks.set_fields(self, lam=checks.positive("lam", lam))
 
     def routine(self, system: Indexer) -> tuple[Callable[..., Any], list[float]]:
         points = system.group(self.atoms, least=3)

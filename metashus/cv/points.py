@@ -32,9 +32,13 @@ class center:
     def __post_init__(self) -> None:
         if not isinstance(self.atoms, str):
             listed = np.ravel(np.array(self.atoms, dtype=object))
-            checks.settle(self, atoms=tuple(checks.count("An atom's index", i, 0) for i in listed))
+            checks.set_fields(
+                self, atoms=tuple(checks.count("An atom's index", i, 0) for i in listed)
+            )
         if isinstance(self.weights, str):
-            checks.settle(self, weights=checks.choice("weights", self.weights, ("mass", "equal")))
+            checks.set_fields(
+                self, weights=checks.choice("weights", self.weights, ("mass", "equal"))
+            )
             return
         weights = checks.array("weights", self.weights)
         if weights.ndim != 1 or (weights < 0).any() or not weights.any():
@@ -42,7 +46,7 @@ class center:
                 f"weights={shown(self.weights)} are no weights. Give 'mass', 'equal', or one "
                 "number for each atom, with none negative and not all zero."
             )
-        checks.settle(self, weights=tuple(weights.tolist()))
+        checks.set_fields(self, weights=tuple(weights.tolist()))
 
 
 @dataclass(frozen=True, order=True)

@@ -50,12 +50,12 @@ class position(Geometric):
 
     def __post_init__(self) -> None:
         if isinstance(self.axis, str):
-            checks.settle(self, axis=checks.choice("axis", self.axis, _AXES))
+            checks.set_fields(self, axis=checks.choice("axis", self.axis, _AXES))
             return
         axis = checks.array("axis", self.axis)
         if axis.shape not in ((2,), (3,)) or not axis.any():
             raise SettingError(f"axis={shown(self.axis)} is no direction. Give 'z' or (0, 0, 1).")
-        checks.settle(self, axis=tuple(axis.tolist()))
+        checks.set_fields(self, axis=tuple(axis.tolist()))
 
     @property
     def direction(self) -> list[float]:

@@ -47,7 +47,7 @@ class Restraint:
         given = as_quantity("the restraint", self.definition, self.gradient)
         kind = given.measures
         stiffness = units.plain("k", self.k, kind and f"energy per {kind} squared")
-        checks.settle(
+        checks.set_fields(
             self,
             definition=given.definition,
             gradient=given.gradient,
@@ -63,7 +63,7 @@ class Restraint:
                     raise SettingError(
                         f"{name}={value:g} looks like degrees. Give '{value:g} deg'."
                     )
-                checks.settle(self, **{name: value})
+                checks.set_fields(self, **{name: value})
         self._check_limits()
 
     def _check_limits(self) -> None:

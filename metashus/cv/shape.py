@@ -191,7 +191,7 @@ class rmsd(Geometric):
         rows = checks.array("reference", units.plain("reference", self.reference, "length"))
         if rows.ndim != 2 or rows.shape[1] not in (2, 3):
             raise SettingError(f"reference has shape {rows.shape}. Give one row per particle.")
-        checks.settle(self, reference=tuple(map(tuple, rows.tolist())))
+        checks.set_fields(self, reference=tuple(map(tuple, rows.tolist())))
 
     def target(self, system: Indexer) -> tuple[list[Any], np.ndarray]:
         """Return the atoms, and their centred reference positions in three dimensions."""

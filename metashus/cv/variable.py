@@ -8,8 +8,8 @@ from typing import Any
 
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown, warn
+from metashus.base.gaussian import REACH
 from metashus.base.grid import MAX_AXES, Axis, Grid
-from metashus.base.kernel import REACH
 from metashus.cv.builtin import Builtin, Geometric
 from metashus.cv.quantity import Quantity
 from metashus.fields.field import Field
@@ -61,21 +61,21 @@ class CV:
 
     def __post_init__(self) -> None:
         kind = Quantity("the CV", self.definition, self.gradient).measures
-        checks.settle(
+        checks.set_fields(
             self,
             bounds=checks.interval("bounds", units.plain("bounds", self.bounds, kind)),
             periodic=checks.flag("periodic", self.periodic),
         )
         if self.bins is not None:
-            checks.settle(self, bins=checks.count("bins", self.bins))
+            checks.set_fields(self, bins=checks.count("bins", self.bins))
         if self.sigma is not None:
-            checks.settle(
+            checks.set_fields(
                 self, sigma=checks.positive("sigma", units.plain("sigma", self.sigma, kind))
             )
             self._check_sigma()
         if self.wall is not None:
             stiffness = units.plain("wall", self.wall, kind and f"energy per {kind} squared")
-            checks.settle(self, wall=checks.positive("wall", stiffness))
+            checks.set_fields(self, wall=checks.positive("wall", stiffness))
             if self.periodic:
                 raise SettingError(f"wall={self.wall} cannot act on a periodic CV. Drop one.")
         if self.name is not None and not (isinstance(self.name, str) and self.name.strip()):
@@ -171,7 +171,7 @@ def as_cvs(cvs: Any, choose_sigma: bool = True) -> tuple[CV, ...]:
 
 def _changed(cv: CV, **changes: Any) -> CV:
     changed = copy.copy(cv)
-    checks.settle(changed, **changes)
+    checks.set_fields(changed, **changes)
     return changed
 
 

@@ -18,7 +18,7 @@ from metashus.estimators.analysis import Analysis
 from metashus.files import store
 from metashus.files.streaming import Streaming
 from metashus.files.writer import Writer
-from metashus.jit.foreign import is_ours
+from metashus.jit.user_functions import is_ours
 from metashus.loop.batch import Batch
 from metashus.record.record import Description, Record
 from metashus.results.free_energy import FreeEnergy

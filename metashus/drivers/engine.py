@@ -57,7 +57,7 @@ class Common:
         example = "ms.WellTempered(bias_factor=5, height=0.1)"
         checks.instance("method", self.method, Method, example)
         seed, stride = self.seed, self.stride
-        checks.settle(
+        checks.set_fields(
             self,
             cvs=as_cvs(self.cvs, self.method._needs_no_sigma),
             seed=secrets.randbits(48) if seed is None else checks.count("seed", seed, 0, 2**128),

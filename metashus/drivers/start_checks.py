@@ -12,7 +12,7 @@ from metashus.base import checks
 from metashus.base.errors import MetashusError, SettingError, shown, warn
 from metashus.fields.symbolic import FormulaField
 from metashus.integrators import Integrator
-from metashus.jit.foreign import is_ours
+from metashus.jit.user_functions import is_ours
 from metashus.loop.builtin_batch import CompiledBatch
 from metashus.loop.external import first_growth
 from metashus.loop.failures import what_is_not_finite

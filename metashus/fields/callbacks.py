@@ -16,7 +16,7 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from metashus.base.errors import SimulationError
-from metashus.jit.foreign import compilable, names_in, users_function
+from metashus.jit.user_functions import compilable, names_in, users_function
 
 Function = Callable[..., Any]
 _SIGNATURE = numba.float64(numba.types.CPointer(numba.float64), numba.types.CPointer(numba.float64))

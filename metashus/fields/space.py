@@ -47,7 +47,7 @@ class Particles:
         masses = checks.array("masses", units.plain("masses", self.masses, "mass"))
         if masses.shape not in ((), (len(elements),)) or (masses <= 0).any():
             raise SettingError(f"masses={shown(self.masses)} needs a positive mass per particle.")
-        checks.settle(
+        checks.set_fields(
             self,
             elements=elements,
             dimensions=dimensions,

@@ -18,14 +18,14 @@ class Streaming:
 
     def __post_init__(self) -> None:
         rows = self.stride if self.colvar_stride is None else self.colvar_stride
-        checks.settle(
+        checks.set_fields(
             self,
             checkpoint_seconds=checks.positive("checkpoint_seconds", self.checkpoint_seconds),
             colvar_stride=checks.count("colvar_stride", rows),
         )
         if self.fes_unit is not None:
             known = [*units.ENERGIES, "kT"]
-            checks.settle(self, fes_unit=checks.choice("fes_unit", self.fes_unit, known))
+            checks.set_fields(self, fes_unit=checks.choice("fes_unit", self.fes_unit, known))
         if max(self.stride, self.colvar_stride) % self.interval:
             raise SettingError(
                 f"Of stride={self.stride} and colvar_stride={self.colvar_stride}, one must be a "

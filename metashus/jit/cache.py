@@ -45,7 +45,7 @@ from math import inf, nan
 import numba
 
 from metashus.jit import vmath as m
-from metashus.jit.foreign import ADOPTED
+from metashus.jit.user_functions import ADOPTED
 from metashus.jit.lanes import inline
 from metashus.jit.memory import Layout, bind, call_back, nth, row, scratch
 

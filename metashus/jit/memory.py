@@ -30,7 +30,7 @@ from metashus.base.errors import SettingError, shown
 from metashus.jit.lanes import F64, I32, I64, assemble, elements, shaped, shuffled
 
 #: In compiled code: a `Layout` laid over memory, with its fields as attributes.
-Record = Any
+Struct = Any
 #: In compiled code: consecutive values, read and written by index.
 Row = Any
 _POINTER = F64.as_pointer()

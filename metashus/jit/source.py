@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from metashus.jit import cache, foreign
+from metashus.jit import cache, user_functions
 
 
 @functools.cache
@@ -50,11 +50,11 @@ class Source:
     def use(self, function: Callable[..., Any], name: str = "") -> str:
         """Take in a compiled function, the package's or a user's. Return its name in the module."""
         name = name or f"f{len(self._parts)}"
-        if foreign.is_ours(function):
+        if user_functions.is_ours(function):
             digest = _digest(function.__code__.co_filename)
             self.add(f"from {function.__module__} import {function.__name__} as {name}  # {digest}")
         else:
-            self.add(f"{name} = ADOPTED[{foreign.adopt(function)!r}]")
+            self.add(f"{name} = ADOPTED[{user_functions.adopt(function)!r}]")
         return name
 
     def define(self, arguments: str, body: Iterable[str], name: str = "") -> str:

@@ -3,7 +3,7 @@
 from metashus.bias.reading import floored
 from metashus.bias.state import Bias, one_lane, recompute_sums
 from metashus.jit.lanes import Real, any_of, inline, outline, where
-from metashus.jit.memory import Layout, Record, Row, bind, gather, lane_count, nth, scratch
+from metashus.jit.memory import Layout, Row, Struct, bind, gather, lane_count, nth, scratch
 from metashus.loop.program import Program, walker_count
 
 #: What a method's ``growth`` is told, and what it may leave. `Rule` and `FullRule` explain them.
@@ -12,7 +12,7 @@ _DEPOSIT_SIZE = DEPOSIT.size
 
 
 @outline
-def _review(program: Program, numbers: Record, bias: Bias) -> None:
+def _review(program: Program, numbers: Struct, bias: Bias) -> None:
     cells = int(bias.model.cells)
     for k in range(lane_count(bias.state)):
         one = one_lane(bias, k)
@@ -23,13 +23,13 @@ def _review(program: Program, numbers: Record, bias: Bias) -> None:
 
 
 @inline
-def no_review(method: Record, state: Record, levels: Row, spare: Row, cells: int) -> None:
+def no_review(method: Struct, state: Struct, levels: Row, spare: Row, cells: int) -> None:
     """The review of a method that has none."""
 
 
 @inline
 def growth_at(
-    program: Program, numbers: Record, bias: Bias, level: Real, cell: Real
+    program: Program, numbers: Struct, bias: Bias, level: Real, cell: Real
 ) -> tuple[Real, Real, Real]:
     """The method's ln G, ln γ_n and memory, for a deposit at a `level` and in a `cell`."""
     state = bias.state
@@ -45,7 +45,7 @@ def growth_at(
 
 
 @inline
-def settle(program: Program, numbers: Record, bias: Bias, walkers: Record, hills: Row) -> bool:
+def settle(program: Program, numbers: Struct, bias: Bias, walkers: Struct, hills: Row) -> bool:
     """Let each walker deposit in turn, in the lanes whose wait is over. Return whether any was.
 
     A walker is tempered by the bias that those before it have left. Beyond the bounds it deposits
@@ -74,7 +74,7 @@ def settle(program: Program, numbers: Record, bias: Bias, walkers: Record, hills
 
 @inline
 def never_settle(
-    program: Program, numbers: Record, bias: Bias, walkers: Record, hills: Row
+    program: Program, numbers: Struct, bias: Bias, walkers: Struct, hills: Row
 ) -> bool:
     """What stands for `settle` when the method deposits nothing."""
     return False

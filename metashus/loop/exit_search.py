@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from metashus.bias.state import Bias, one_lane
 from metashus.jit.lanes import any_of, inline
-from metashus.jit.memory import Layout, Record, Row, flat, lane, lane_count, length, nth
+from metashus.jit.memory import Layout, Row, Struct, flat, lane, lane_count, length, nth
 from metashus.jit.vmath import exp
 from metashus.loop.program import Program, walker_count
 from metashus.loop.step import move, renew_noise
@@ -26,14 +26,14 @@ class Search(NamedTuple):
         A list of hills that is not kept.
     """
 
-    progress: Record
+    progress: Struct
     start: Row
     exits: Row
     hills: Row
 
 
 @inline
-def _restart(numbers: Record, bias: Bias, walkers: Record, start: Row, replica: float) -> None:
+def _restart(numbers: Struct, bias: Bias, walkers: Struct, start: Row, replica: float) -> None:
     """Put one lane back to `start`, as another replica."""
     count, before = int(numbers.walkers), length(bias.state)
     for i in range(before):
@@ -48,7 +48,7 @@ def _restart(numbers: Record, bias: Bias, walkers: Record, start: Row, replica: 
 
 @inline
 def find_exits(
-    program: Program, numbers: Record, bias: Bias, walkers: Record, noise: Row, search: Search
+    program: Program, numbers: Struct, bias: Bias, walkers: Struct, noise: Row, search: Search
 ) -> bool:
     """Run for a budget of steps, or until a revision is due. Return False if a walker failed.
 

@@ -5,7 +5,7 @@ import numpy as np
 from metashus.bias.reading import locate
 from metashus.bias.state import Bias, site_layout
 from metashus.jit.lanes import inline
-from metashus.jit.memory import Layout, Record, nth
+from metashus.jit.memory import Layout, Struct, nth
 from metashus.jit.source import Source
 from metashus.loop.keeping import Keeping
 from metashus.loop.ledger import Ledger
@@ -34,7 +34,7 @@ _EVENTS = [PLAN.fields[name][0] for name in ("last", "next_frame", "next_tally",
 
 @inline
 def visit(
-    program: Program, numbers: Record, bias: Bias, walkers: Record, output: Output, step: float
+    program: Program, numbers: Struct, bias: Bias, walkers: Struct, output: Output, step: float
 ) -> None:
     """Observe and deposit at `step`, where the walkers have the CV values that were set."""
     state = bias.state

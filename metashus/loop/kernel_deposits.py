@@ -5,12 +5,12 @@ import math
 from metashus.bias import kernels
 from metashus.bias.state import Bias, one_lane
 from metashus.jit.lanes import any_of, inline, outline
-from metashus.jit.memory import Record, Row, lane, lane_count, nth, scratch
+from metashus.jit.memory import Row, Struct, lane, lane_count, nth, scratch
 from metashus.loop.program import Program, walker_count
 
 
 @inline
-def _weigh(method: Record, bias: Bias, site: Record, cvs: int) -> None:
+def _weigh(method: Struct, bias: Bias, site: Struct, cvs: int) -> None:
     """Count the weight, and leave its level in the site. Beyond the bounds it is as felt."""
     own = bias.state.own
     if site.inside:
@@ -22,7 +22,7 @@ def _weigh(method: Record, bias: Bias, site: Record, cvs: int) -> None:
 
 
 @inline
-def _deposit(method: Record, bias: Bias, site: Record, cvs: int, listed: Row) -> None:
+def _deposit(method: Struct, bias: Bias, site: Struct, cvs: int, listed: Row) -> None:
     """Add a walker's kernel. `listed` counts rows of (step, centre, widths, height, ln weight)."""
     model, state, own = bias.model, bias.state, bias.state.own
     samples = (1.0 + own.sum_weights) ** 2 / (1.0 + own.sum_weights2)
@@ -47,7 +47,7 @@ def _deposit(method: Record, bias: Bias, site: Record, cvs: int, listed: Row) ->
 
 @outline
 def _settle_lane(
-    program: Program, numbers: Record, bias: Bias, walkers: Record, k: int, listed: Row
+    program: Program, numbers: Struct, bias: Bias, walkers: Struct, k: int, listed: Row
 ) -> None:
     method, cvs = numbers.method, int(program.CVS)
     bias.state.wait = bias.model.pace
@@ -62,7 +62,7 @@ def _settle_lane(
 
 
 @inline
-def settle(program: Program, numbers: Record, bias: Bias, walkers: Record, listed: Row) -> bool:
+def settle(program: Program, numbers: Struct, bias: Bias, walkers: Struct, listed: Row) -> bool:
     """`depositing.settle` for kernels. All walkers are weighed first, and none is out of bounds."""
     if not any_of(bias.state.wait <= 0.0):
         return False

@@ -14,10 +14,10 @@ from metashus.bias.strata import deposit_on_stratum
 from metashus.fields.field import Field
 from metashus.integrators import Integrator
 from metashus.jit import streams
-from metashus.jit.foreign import is_ours
 from metashus.jit.lanes import WIDTH
 from metashus.jit.memory import Layout, pack
 from metashus.jit.source import Source
+from metashus.jit.user_functions import is_ours
 from metashus.loop import depositing, kernel_deposits, observing
 from metashus.loop.program import walker_in_lane, walker_in_record
 from metashus.loop.step import carry_over

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from metashus.bias.reading import floored
 from metashus.bias.state import Bias, bias_offset, floor_level, log_sum_exp, one_lane
 from metashus.jit.lanes import Real, floor, inline, outline, where
-from metashus.jit.memory import Layout, Record, Row, gather, lane, lane_count, nth, scatter
+from metashus.jit.memory import Layout, Row, Struct, gather, lane, lane_count, nth, scatter
 from metashus.jit.vmath import exp, larger
 from metashus.loop.program import Program, walker_count
 
@@ -30,14 +30,14 @@ LEAST_WEIGHT = 1e-300
 class Output(NamedTuple):
     """Where a call leaves what it saw, and its `plan`. These are the arrays of a `Ledger`."""
 
-    plan: Record
+    plan: Struct
     blocks: Row
     frames: Row
     hills: Row
 
 
 @inline
-def _tally(bias: Bias, site: Record, felt: Real, histogram: Row, row: int) -> None:
+def _tally(bias: Bias, site: Struct, felt: Real, histogram: Row, row: int) -> None:
     """Add a visit with the weight of one that `felt` this V_bias."""
     model, state = bias.model, bias.state
     weight = exp((felt - bias_offset(model, state.log_sum, state.log_flat)) / model.kT)
@@ -46,7 +46,7 @@ def _tally(bias: Bias, site: Record, felt: Real, histogram: Row, row: int) -> No
 
 
 @inline
-def _keep_frame(program: Program, numbers: Record, bias: Bias, here: Record, frame: Row) -> None:
+def _keep_frame(program: Program, numbers: Struct, bias: Bias, here: Struct, frame: Row) -> None:
     model, state = bias.model, bias.state
     program.keep(here.x, frame, numbers.fields)
     for k in range(program.CVS):
@@ -63,7 +63,7 @@ def _keep_frame(program: Program, numbers: Record, bias: Bias, here: Record, fra
 
 @inline
 def count_visits(
-    program: Program, numbers: Record, bias: Bias, walkers: Record, every: float
+    program: Program, numbers: Struct, bias: Bias, walkers: Struct, every: float
 ) -> None:
     """Count the walkers' cells for the method, in the lanes whose step is a multiple of `every`."""
     steps, row = bias.state.steps, int(bias.model.row)
@@ -76,14 +76,14 @@ def count_visits(
 
 @inline
 def count_nothing(
-    program: Program, numbers: Record, bias: Bias, walkers: Record, every: float
+    program: Program, numbers: Struct, bias: Bias, walkers: Struct, every: float
 ) -> None:
     """What stands for `count_visits` when the method never revises."""
 
 
 @outline
 def observe(
-    program: Program, numbers: Record, bias: Bias, walkers: Record, output: Output
+    program: Program, numbers: Struct, bias: Bias, walkers: Struct, output: Output
 ) -> float:
     """Tally, keep frames and add to the block sums, as the plan says. Return the next such step."""
     plan, step, cells = output.plan, lane(bias.state, 0).steps, int(bias.model.cells)

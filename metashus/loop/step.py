@@ -6,14 +6,14 @@ from metashus.bias.reading import locate
 from metashus.bias.state import Bias
 from metashus.fields.restrained import restraint
 from metashus.jit.lanes import Mask, any_of, inline, where
-from metashus.jit.memory import Record, Row, flat, lane, length, nth
+from metashus.jit.memory import Row, Struct, flat, lane, length, nth
 from metashus.jit.vmath import finite
 from metashus.loop.observing import Output, observe
 from metashus.loop.program import Program, group_count
 
 
 @inline
-def evaluate(program: Program, numbers: Record, point: Record) -> None:
+def evaluate(program: Program, numbers: Struct, point: Struct) -> None:
     """Find all that does not depend on the bias, which changes under a walker that stays."""
     point.potential = program.energy(point.x, point.potential_gradient, numbers.fields)
     program.cvs(point.x, point.site.value, point.cv_gradients, numbers.fields)
@@ -28,7 +28,7 @@ def evaluate(program: Program, numbers: Record, point: Record) -> None:
 
 
 @inline
-def add_bias(program: Program, numbers: Record, point: Record) -> None:
+def add_bias(program: Program, numbers: Struct, point: Struct) -> None:
     """Add the bias that was read to the potential: this is the target that the kernel sees."""
     point.energy = point.potential + point.site.bias
     for j in range(program.SIZE if program.FORCES else 0):
@@ -41,7 +41,7 @@ def add_bias(program: Program, numbers: Record, point: Record) -> None:
 
 
 @inline
-def carry_over(here: Record, trial: Record, size: int) -> None:
+def carry_over(here: Struct, trial: Struct, size: int) -> None:
     """Start `trial` as `here`, so that a user's kernel need set only what it changes."""
     for j in range(size):
         trial.x[j] = here.x[j]
@@ -50,7 +50,7 @@ def carry_over(here: Record, trial: Record, size: int) -> None:
 
 
 @inline
-def _is_finite(program: Program, point: Record) -> Mask:
+def _is_finite(program: Program, point: Struct) -> Mask:
     total = point.energy
     for k in range(program.CVS):
         total += point.site.value[k]
@@ -61,7 +61,7 @@ def _is_finite(program: Program, point: Record) -> Mask:
 
 @inline
 def move(
-    program: Program, numbers: Record, bias: Bias, walkers: Record, noise: Row, stale: bool
+    program: Program, numbers: Struct, bias: Bias, walkers: Struct, noise: Row, stale: bool
 ) -> bool:
     """Move every walker one step under the same bias. If any cannot, move none and return False."""
     state = bias.state
@@ -103,7 +103,7 @@ def move(
 
 
 @inline
-def renew_noise(program: Program, numbers: Record, bias: Bias, walkers: Record, noise: Row) -> None:
+def renew_noise(program: Program, numbers: Struct, bias: Bias, walkers: Struct, noise: Row) -> None:
     """Draw the noise that is held ahead afresh, after a jump in a lane's step or stream."""
     for w in range(group_count(program, numbers)):
         block, stream = nth(noise, w * program.NOISE), nth(walkers, w).stream
@@ -111,7 +111,7 @@ def renew_noise(program: Program, numbers: Record, bias: Bias, walkers: Record, 
 
 
 @inline
-def prime(program: Program, numbers: Record, bias: Bias, walkers: Record, noise: Row) -> None:
+def prime(program: Program, numbers: Struct, bias: Bias, walkers: Struct, noise: Row) -> None:
     """Derive from the positions and the step what the loop expects to find."""
     for w in range(group_count(program, numbers)):
         walker = nth(walkers, w)
@@ -122,7 +122,7 @@ def prime(program: Program, numbers: Record, bias: Bias, walkers: Record, noise:
 
 @inline
 def advance(
-    program: Program, numbers: Record, bias: Bias, walkers: Record, noise: Row, output: Output
+    program: Program, numbers: Struct, bias: Bias, walkers: Struct, noise: Row, output: Output
 ) -> bool:
     """Run to the plan's last step. Return False if a walker failed."""
     stale, event = True, 0.0

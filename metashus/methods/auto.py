@@ -9,7 +9,7 @@ import numpy as np
 from metashus.base import checks, units
 from metashus.bias.rule import Arena, FullRule, cells_per_deposit
 from metashus.jit.lanes import Real, inline
-from metashus.jit.memory import Record
+from metashus.jit.memory import Struct
 from metashus.jit.vmath import log
 from metashus.methods import survey
 from metashus.methods.method import Method, State, Visits
@@ -23,7 +23,7 @@ _FIRST_INVERSE_STEP, _MU = 1 / 6, 1 / 3
 
 
 @inline
-def growth(method: Record, state: Record, deposit: Record) -> Real:
+def growth(method: Struct, state: Struct, deposit: Struct) -> Real:
     """G = γ/q, with γ = scale/(steps − delay)^power. The shift is −ln q."""
     own = state.own
     deposit.log_step = own.log_scale - own.power * log(state.steps - own.delay)
@@ -54,7 +54,7 @@ class Auto(Method):
     _needs_no_sigma = True
 
     def __post_init__(self) -> None:
-        checks.settle(
+        checks.set_fields(
             self,
             barrier=checks.positive("barrier", units.plain("barrier", self.barrier, "energy")),
             pace=checks.count("pace", self.pace),

@@ -50,18 +50,18 @@ class OPES(Method):
     _needs_no_sigma = True
 
     def __post_init__(self) -> None:
-        checks.settle(
+        checks.set_fields(
             self,
             barrier=checks.positive("barrier", units.plain("barrier", self.barrier, "energy")),
             pace=checks.count("pace", self.pace),
             explore=checks.flag("explore", self.explore),
         )
         if self.bias_factor is not None:
-            checks.settle(self, bias_factor=bias_factor(self.bias_factor))
+            checks.set_fields(self, bias_factor=bias_factor(self.bias_factor))
         if self.explore and self.bias_factor == math.inf:
             raise SettingError("explore=True needs a finite bias_factor. Leave it out.")
         if self.sigma_min is not None:
-            checks.settle(self, sigma_min=checks.array("sigma_min", self.sigma_min).tolist())
+            checks.set_fields(self, sigma_min=checks.array("sigma_min", self.sigma_min).tolist())
 
     def _least_widths(self, arena: Arena) -> np.ndarray:
         axes = arena.grid.axes

@@ -3,7 +3,7 @@
 from typing import Any
 
 from metashus.jit.lanes import Mask, Real, any_of, inline, where
-from metashus.jit.memory import Record
+from metashus.jit.memory import Struct
 from metashus.jit.vmath import log, log_of_normal, softplus
 from metashus.methods.switching import SwitchWatcher
 
@@ -35,6 +35,6 @@ def log_g(p: float, log_s: Real) -> Real:
 
 
 @inline
-def has_switched(state: Record) -> Mask:
+def has_switched(state: Struct) -> Mask:
     """Whether the run goes on as α = 1, from the last deposit before the switch."""
     return (state.steps > state.switch_at) & (state.deposits > 0.0)

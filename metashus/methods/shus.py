@@ -10,14 +10,14 @@ from metashus.base import checks
 from metashus.base.errors import SettingError, shown, warn
 from metashus.bias.rule import Arena, FullRule, Rule, cells_per_deposit
 from metashus.jit.lanes import Real, inline, where
-from metashus.jit.memory import Record
+from metashus.jit.memory import Struct
 from metashus.methods.method import Method
 from metashus.methods.schedule import has_switched, log_exponent, log_g, matched_log_sum, switching
 from metashus.methods.settings import exponent_a, exponent_alpha, hill_tempering, switch_step
 
 
 @inline
-def growth(method: Record, state: Record, deposit: Record) -> Real:
+def growth(method: Struct, state: Struct, deposit: Struct) -> Real:
     """γ_{n+1} = γ/g_α(S_n), and G = γ_{n+1}·ρ(θ)/θ. The memory is ln(γ_{n+1}·S^μ)."""
     log_s = state.log_sum + method.offset
     if method.p > 0.0:
@@ -77,7 +77,7 @@ class SHUS(Method):
     tempering: str = "center"
 
     def __post_init__(self) -> None:
-        checks.settle(
+        checks.set_fields(
             self,
             a=exponent_a(self.a),
             alpha=exponent_alpha(self.alpha),
@@ -99,7 +99,7 @@ class SHUS(Method):
             numbers = np.asarray(read(given, getattr(self, given)))
             if given == name and (numbers <= 0).any():
                 raise SettingError(f"{name}={shown(value)} is not positive. Give a number above 0.")
-            checks.settle(self, **{given: numbers.tolist()})
+            checks.set_fields(self, **{given: numbers.tolist()})
         if self.alpha == 1 and self.mu < 1 and (self.a == 1 or self.floor):
             warn(
                 f"With alpha=1 and mu={self.mu:g} below 1, convergence is proved only for a < 1 "

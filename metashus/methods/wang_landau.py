@@ -7,14 +7,14 @@ from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.bias.rule import Arena, FullRule, Rule, cells_per_deposit
 from metashus.jit.lanes import Real, inline, outline
-from metashus.jit.memory import Record, Row
+from metashus.jit.memory import Row, Struct
 from metashus.jit.vmath import log
 from metashus.methods.method import Method
 from metashus.methods.settings import exponent_a, exponent_alpha
 
 
 @inline
-def growth(method: Record, state: Record, deposit: Record) -> Real:
+def growth(method: Struct, state: Struct, deposit: Struct) -> Real:
     """G = γ_n·ρ(θ)/θ, with γ_n = γ₀/n^α, or γ₀ halved as often as the memory says."""
     if method.flatness > 0.0:
         log_step = method.log_gamma - math.log(2.0) * state.memory
@@ -25,7 +25,7 @@ def growth(method: Record, state: Record, deposit: Record) -> Real:
 
 
 @outline
-def halve_if_flat(method: Record, state: Record, levels: Row, before: Row, cells: int) -> None:
+def halve_if_flat(method: Struct, state: Struct, levels: Row, before: Row, cells: int) -> None:
     """Halve γ if no stratum has had fewer than `flatness` times the mean visits since last time.
 
     Every visit raised a level by the same amount, so the rises are the histogram.
@@ -76,7 +76,7 @@ class WangLandau(Method):
     damp_above: float = 1.0
 
     def __post_init__(self) -> None:
-        checks.settle(
+        checks.set_fields(
             self,
             gamma=None if self.gamma is None else checks.positive("gamma", self.gamma),
             alpha=exponent_alpha(self.alpha),
@@ -86,7 +86,7 @@ class WangLandau(Method):
             damp_above=checks.positive("damp_above", self.damp_above),
         )
         if self.flatness is not None:
-            checks.settle(self, flatness=checks.within("flatness", self.flatness, 0, 1, "()"))
+            checks.set_fields(self, flatness=checks.within("flatness", self.flatness, 0, 1, "()"))
             if (self.a, self.alpha, self.floor) != (1, 1, 0):
                 raise SettingError(
                     f"flatness={self.flatness:g} waits for a flat histogram and sets the step size "

@@ -10,7 +10,7 @@ from metashus.base.grid import Axis, Grid
 from metashus.base.thermostat import Thermostat
 from metashus.bias.rule import Arena, FullRule, Rule
 from metashus.jit.lanes import Real, inline, where
-from metashus.jit.memory import Record
+from metashus.jit.memory import Struct
 from metashus.methods.method import Method
 from metashus.methods.schedule import has_switched, log_exponent, log_g, matched_log_sum, switching
 from metashus.methods.settings import bias_factor, exponent_alpha, hill_tempering, switch_step
@@ -18,7 +18,7 @@ from metashus.methods.shus import SHUS
 
 
 @inline
-def growth(method: Record, state: Record, deposit: Record) -> Real:
+def growth(method: Struct, state: Struct, deposit: Struct) -> Real:
     """Δ = height·r·exp(−V_bias/ΔT), in units of a·kT, with r ∝ f_α(Z) = Z^(1−a)/g_α(Z).
 
     The level is V_bias/(a·kT), so V_bias/ΔT is (1 − a) times it.
@@ -76,13 +76,13 @@ class WellTempered(Method):
 
     def __post_init__(self) -> None:
         if checks.one_of(bias_factor=self.bias_factor, delta_T=self.delta_T) == "bias_factor":
-            checks.settle(self, bias_factor=bias_factor(self.bias_factor))
+            checks.set_fields(self, bias_factor=bias_factor(self.bias_factor))
         else:
             value = checks.positive("delta_T", units.plain("delta_T", self.delta_T, "temperature"))
-            checks.settle(self, _kelvin=units.is_quantity(self.delta_T), delta_T=value)
+            checks.set_fields(self, _kelvin=units.is_quantity(self.delta_T), delta_T=value)
         name = checks.one_of(height=self.height, rate=self.rate)
         kind = "energy" if name == "height" else "energy per time"
-        checks.settle(
+        checks.set_fields(
             self,
             **{name: checks.positive(name, units.plain(name, getattr(self, name), kind))},
             pace=checks.count("pace", self.pace),

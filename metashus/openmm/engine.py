@@ -28,7 +28,7 @@ from metashus.fields.space import Particles, Space
 from metashus.files.store import Checkpoint
 from metashus.loop.keeping import Keeping
 from metashus.loop.until import Until
-from metashus.openmm import generator, slips
+from metashus.openmm import generator, setup_warnings
 from metashus.openmm.agreement import (
     FEW_ATOMS,
     cpu_skews_moments,
@@ -200,14 +200,14 @@ class MolecularEngine(Engine):
         batch.check_start()
         self._at_start = batch.look(positions=True)
         cvs, values = self.common.cvs, self._at_start[1][0]
-        slips.warn_of_start(cvs, values)
+        setup_warnings.warn_of_start(cvs, values)
         if restraints := self.blueprint.restraints:
             variables = batch.variables()
             wells, held = zip(*((well, variables[k]) for k, well in restraints), strict=True)
-            slips.warn_of_strain(wells, held, self.thermostat.kT)
+            setup_warnings.warn_of_strain(wells, held, self.thermostat.kT)
         if self.blueprint.periodic:
             quantities = [*map(quantity_of, cvs), *self.common.restrained]
-            slips.warn_of_box(cvs, quantities, self._target.box)
+            setup_warnings.warn_of_box(cvs, quantities, self._target.box)
         self._check_reach(values)
 
     def _check_reach(self, values: np.ndarray) -> None:

@@ -9,7 +9,7 @@ from support import ROOT, output_of, python, well
 
 import metashus as ms
 from metashus.config.parts import Builder
-from metashus.jit.foreign import adopt
+from metashus.jit.user_functions import adopt
 
 #: Evaluates one small compiled function, and prints its value and the number of cache hits.
 PROBE = """

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from metashus.base.errors import FileError
+from metashus.base.gaussian import REACH
 from metashus.base.grid import Axis
-from metashus.base.kernel import REACH
 from metashus.files.plumed.hills import Hills
 from metashus.files.plumed.summation import Pile
 

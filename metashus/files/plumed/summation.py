@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from metashus.base.kernel import CUTOFF, SHIFT, STRETCH
+from metashus.base.gaussian import CUTOFF, SHIFT, STRETCH
 from metashus.jit.lanes import floor, inline, lane_numbers, where
-from metashus.jit.memory import Layout, Record, Row, nth, widen
+from metashus.jit.memory import Layout, Row, Struct, nth, widen
 from metashus.jit.source import Source
 from metashus.jit.vmath import exp
 
@@ -31,7 +31,7 @@ def add(out, axes, points, hills, work, slopes, places, ends, found):
 
 
 @inline
-def _along_axes(axes: Record, points: Row, hill: Record, offsets: Row, bells: Row) -> None:
+def _along_axes(axes: Struct, points: Row, hill: Struct, offsets: Row, bells: Row) -> None:
     """Fill each axis's offsets d from the centre, and exp(−P·d²/2), which is 0 past the box."""
     for axis in range(3):
         at, period = axis * int(axes.longest), axes.period[axis]
@@ -47,7 +47,7 @@ def _along_axes(axes: Record, points: Row, hill: Record, offsets: Row, bells: Ro
 
 
 @inline
-def _add_hill(out: Row, axes: Record, points: Row, hill: Record, work: Row, slopes: int) -> None:
+def _add_hill(out: Row, axes: Struct, points: Row, hill: Struct, work: Row, slopes: int) -> None:
     """Add a hill to the first plane of `out`, and its slopes along the last axes to the next."""
     longest, precision, count = int(axes.longest), hill.precision, int(hill.count[2])
     offsets, bells = work, nth(work, 3 * longest)
@@ -91,14 +91,14 @@ def _add_hill(out: Row, axes: Record, points: Row, hill: Record, work: Row, slop
 
 
 @inline
-def _wrapped(axes: Record, axis: int, index: float) -> float:
+def _wrapped(axes: Struct, axis: int, index: float) -> float:
     while index >= axes.size[axis]:
         index -= axes.size[axis]
     return index
 
 
 @inline
-def _read(out: Row, axes: Record, place: Row, work: Row) -> float:
+def _read(out: Row, axes: Struct, place: Row, work: Row) -> float:
     """Return the sum at a `place`, in grid intervals, by cubics through the nearest points."""
     weights, indices = work, nth(work, 12)
     for axis in range(3):

@@ -8,7 +8,7 @@ from metashus.drivers.simulation import Simulation
 from metashus.integrators.integrator import Integrator, within_walls
 from metashus.integrators.metropolis import judge
 from metashus.jit.lanes import Mask, inline, where
-from metashus.jit.memory import Record, Row
+from metashus.jit.memory import Row, Struct
 from metashus.methods import Method
 from metashus.potentials import Potential
 
@@ -17,7 +17,7 @@ _TERCILE = NormalDist().inv_cdf(2 / 3)
 
 
 @inline
-def propose(kernel: Record, here: Record, trial: Record, noise: Row, size: int) -> Mask:
+def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
     """Go down, stay or go up, each with probability 1/3."""
     trial.x[0] = here.x[0] + where(noise[1] > _TERCILE, 1.0, where(noise[1] < -_TERCILE, -1.0, 0.0))
     return within_walls(kernel, trial, size)

@@ -9,8 +9,8 @@ import numpy as np
 
 from metashus.base import checks
 from metashus.base.errors import FileError, SettingError, shown
+from metashus.base.gaussian import REACH
 from metashus.base.grid import MAX_AXES, Axis, Grid
-from metashus.base.kernel import REACH
 from metashus.cv.variable import CV, grid_of
 from metashus.estimators.binning import histogram_axis, periodic_axis
 from metashus.files.plumed.hills import Hills
