@@ -54,7 +54,7 @@ class Questions:
 
 def judged(questions, analysis):
     run, findings = ms.Run(analysis), findings_of([analysis])
-    cv, (axis,) = analysis.kept.cv_values[:, 0], questions.exact.axes
+    cv, (axis,) = run.cv_values[run.frame_steps > run.transient, 0], questions.exact.axes
     side = np.sign(cv - axis[questions.top])[np.abs(cv - axis[questions.top]) > 0.15 * np.ptp(axis)]
     return questions.marks(run.free_energy()) | {
         "converged": findings.verdict.converged,

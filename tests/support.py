@@ -13,11 +13,11 @@ from scipy import integrate
 
 import metashus as ms
 from metashus.base.thermostat import Thermostat
-from metashus.bias.rule import Arena
+from metashus.bias.external import ExternalBias, follow
+from metashus.bias.model import BiasModel
+from metashus.bias.schedule import OutputSchedule
+from metashus.bias.setup import RunSetup
 from metashus.cv.variable import as_cvs, grid_of
-from metashus.loop.external import ExternalBias, follow
-from metashus.loop.keeping import Keeping
-from metashus.methods.beginning import begin
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests/data"
@@ -58,8 +58,9 @@ def three_hole(method, beta=4.0, cv=None, kernel=None, **options):
     )
 
 
-def assert_near(estimate, expected, slack=0.0):
+def assert_near(estimate, expected, slack=0.0, most=math.inf):
     """Within four standard errors, and a stated systematic error."""
+    assert estimate.error <= most, estimate
     assert abs(estimate.value - expected) <= 4 * estimate.error + slack, (estimate, expected)
 
 
@@ -70,29 +71,27 @@ def assert_same_run(first, second):
     np.testing.assert_array_equal(first.free_energy().values, second.free_energy().values)
 
 
-def beginning(cvs, method, kT=1.0):
+def bias_model(cvs, method, kT=1.0):
     cvs = as_cvs(cvs)
     sigmas = [cv.sigma for cv in cvs] if cvs[0].sigma else None
-    arena = Arena(grid_of(cvs), Thermostat(kT), 1.0, sigmas)
-    return begin(method, arena, [0.0] * len(cvs))
+    setup = RunSetup(grid_of(cvs), Thermostat(kT), 1.0, sigmas)
+    return BiasModel(method, setup, [0.0] * len(cvs), needs_forces=True)
 
 
-def deposited(start, points, walkers=1):
-    """The ledger after a deposit at each point."""
-    return follow(
-        start, np.reshape(points, (-1, walkers, len(start.model.grid.axes))).astype(float)
-    )
+def deposited(model, points, walkers=1):
+    """The bias after a deposit at each point."""
+    return follow(model, np.reshape(points, (-1, walkers, len(model.grid.axes))).astype(float))
 
 
-def bias_at(ledger, points):
+def bias_at(bias, points):
     """V_bias and its slopes as dynamics feels them. Reading deposits nothing."""
     points = np.reshape(points, (len(points), -1))
-    reader = ExternalBias(ledger.biases._beginning, Keeping.only_the_bias(), len(points))
-    reader.ledger.biases.table[...] = ledger.biases.table
-    reader.ledger.prepare(1)
-    reader.field("here.site.value")[...] = points
-    reader.visit(0)
-    return reader.field("here.site.bias").copy(), reader.field("here.site.slope").copy()
+    reader = ExternalBias(bias.model, OutputSchedule.no_output(), len(points))
+    reader.table[...] = bias.table
+    reader.prepare(1)
+    reader.cv_values[...] = points
+    reader.update(0)
+    return reader.energies.copy(), reader.slopes.copy()
 
 
 def python(*arguments, cwd=None, **environment):

@@ -1,9 +1,13 @@
-"""The bias on a grid: how it is read, and how a deposit changes it. It knows CV values only.
+"""The bias: a table over the CVs, the method that updates it, and the recorder of what it sees.
 
-Every method keeps V_bias in a table, in units of a·kT. That number is the *level* ℓ. For the
-paper's methods it is ln θ̃ up to a constant, so it cannot overflow. A method whose estimate of −F/kT
-is not the level keeps the difference in a second table, the *shift*.
+Nothing here knows coordinates or engines. CV values come in, and the bias energy and its slopes go
+out. `bias.Bias` holds the state, and `model.BiasModel` holds all that does not change.
 
-The compiled functions here take a `Bias`, and a *site*: where a walker is on the grid, and the bias
-there (`site_layout`).
+The table holds ``log_theta``, which is V_bias/(a·kT). For the paper's methods this is ln θ̃ up to a
+constant (see `metashus.equations`). Some methods have an estimate of −F/kT that differs from the
+table. They keep the difference, table minus estimate, in a second table called ``shift``.
+
+In one step, compiled code reads the bias at each walker (`reading`), records the walkers
+(`recording`), and lets each walker deposit (`depositing`). A *site* is the small struct that holds
+one walker's CV values, its place on the grid, and the bias there.
 """

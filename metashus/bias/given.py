@@ -1,4 +1,8 @@
-"""A bias that a user gives, to freeze it or to go on from it, on the grid of a simulation."""
+"""Puts a bias that a user gives on the grid of a simulation.
+
+`Static` keeps such a bias fixed, and ``initial_bias=`` starts a learning method from it. It may be a
+formula, an array, or a table on another grid.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -15,9 +19,9 @@ from metashus.formula.expression import Formula
 
 @functools.singledispatch
 def bias_on(source: Any, grid: Grid, share: float = 1.0) -> np.ndarray:
-    """Return V_bias on `grid`. A free energy gives the bias that removes a `share` of it.
+    """Return V_bias on `grid`. For a free energy, return the bias that removes a `share` of it.
 
-    Results and files register themselves in `metashus.results.as_bias`.
+    This function takes arrays. `metashus.results.as_bias` adds the cases of results and files.
     """
     source = units.plain("bias", source, "energy")
     if not isinstance(source, np.ndarray | list):
@@ -40,20 +44,21 @@ def _of_formula(source: str, grid: Grid, share: float = 1.0) -> np.ndarray:
     try:
         values = np.broadcast_to(Formula(source)(points), grid.shape)
     except SettingError as error:
-        hint = (
-            " For a file or a folder, give ms.load(...), ms.read_hills(...) or ms.read_grid(...)."
-        )
-        raise SettingError(f"The bias is read as a formula of the CVs. {error}{hint}") from None
-    for index in np.argwhere(~np.isfinite(values))[:1]:
+        raise SettingError(
+            f"The bias is read as a formula of the CVs. {error} For a file or a folder, give "
+            "ms.load(...), ms.read_hills(...) or ms.read_grid(...)."
+        ) from None
+    if not np.isfinite(values).all():
+        index = np.argwhere(~np.isfinite(values))[0]
         raise SettingError(
             f"The bias {shown(source)} is {values[tuple(index)]} at {grid.place(index)}. "
-            "Mend it, or narrow the bounds."
+            "Correct it, or narrow the bounds."
         )
     return values.copy()
 
 
 def matching_axes(names: Sequence[str], grid: Grid) -> list[Axis]:
-    """Return the axes that a bias's CVs stand for: by name, or in order if no name is shared."""
+    """Return the axis of `grid` for each CV of a given bias: by name, or else by their order."""
     if set(names) <= set(grid.names):
         return [grid.axes[grid.names.index(name)] for name in names]
     if len(names) == len(grid.axes) and not set(names) & set(grid.names):
@@ -66,7 +71,7 @@ def matching_axes(names: Sequence[str], grid: Grid) -> list[Axis]:
 
 @dataclass(frozen=True, eq=False)
 class Tabulated:
-    """`values` on a grid of their own: per CV its name, its points and whether it is periodic."""
+    """`values` on a grid of their own. Each CV has a name, its points, and may be periodic."""
 
     names: Sequence[str]
     points: Sequence[np.ndarray]
@@ -80,7 +85,7 @@ class Tabulated:
         return cls(grid.names, [a.points for a in axes], [a.periodic for a in axes], values)
 
     def on(self, grid: Grid) -> np.ndarray:
-        """Return it on `grid`: linear between its points, and constant beyond them."""
+        """Return the values on `grid`, by linear interpolation. Beyond their range they are flat."""
         axes, values = matching_axes(self.names, grid), self.values
         for k, axis in enumerate(axes):
             points, size = self.points[k], len(self.points[k])
@@ -109,7 +114,7 @@ class Tabulated:
         return np.broadcast_to(values, grid.shape).copy()
 
 
-def filling(free_energy: np.ndarray, share: float) -> np.ndarray:
-    """Return the bias that removes a `share` of F, and is zero where F is highest or not known."""
+def flattening_bias(free_energy: np.ndarray, share: float) -> np.ndarray:
+    """Return the bias that removes a `share` of F. It is zero where F is highest or not known."""
     known = np.isfinite(free_energy)
     return share * np.where(known, free_energy[known].max(initial=-np.inf) - free_energy, 0.0)

@@ -1,9 +1,16 @@
-"""A deposit that is a Gaussian hill, with its images in the bounds and across the seams."""
+"""Compiled code that adds one Gaussian hill to the table.
+
+A hill near a bound is added together with its mirror image in that bound, and a hill on a periodic
+CV together with its periodic images. Heights here are in units of a·kT, like the table. The grid
+points that a hill raises are collected in a queue, which then updates the two running sums in SIMD
+vectors.
+"""
 
 import math
 
+from metashus import equations
 from metashus.base.gaussian import REACH, SHIFT, STRETCH
-from metashus.bias.state import PADDING, Bias, one_lane, recompute_sums
+from metashus.bias.table import PADDING, BiasView, one_lane, recompute_sums
 from metashus.jit.lanes import (
     WIDTH,
     Mask,
@@ -20,44 +27,40 @@ from metashus.jit.lanes import (
 from metashus.jit.memory import Row, Struct, lane, lane_count, nth, scratch, widen
 from metashus.jit.vmath import exp, larger, log1p, quick_exp, smaller
 
-#: A hill may cover this many points along an axis.
+#: The most grid points that a hill may cover along one axis. It sets the size of the work arrays.
 MAX_SPAN = 2040
 _ROW = MAX_SPAN + 2 * PADDING
 _ROWS = 3 * _ROW
-#: Past this rise of a level, the sums are computed afresh and not updated.
-_LARGE_GAIN = 100.0
-#: Up to this rise, the series in `_rise_of_term` holds to 2 parts in 10^10.
-_GENTLE_GAIN = 1.2
-#: The points that wait to enter the sums, at most, and the doubles of each row that holds them.
-_WAITING = 2048
-_QUEUE = _WAITING + _ROW + WIDTH
+#: After a hill higher than this, the sums are computed from the table: an update could overflow.
+_LARGE_HEIGHT = 100.0
+#: Up to this height, the series in `_rise_of_term` is accurate to 2 parts in 10^10.
+_SMALL_HEIGHT = 1.2
+#: The queue is emptied when it holds more grid points than this. It has three rows.
+_QUEUE_LIMIT = 2048
+_QUEUE = _QUEUE_LIMIT + _ROW + WIDTH
 _QUEUES = 3 * _QUEUE
+#: Where a `box` holds the hill's centre, its first grid point and its number of points, per axis.
+_CENTRE, _FIRST, _COUNT = 0, 3, 6
 
 
 @inline
-def damped(model: Struct, growth: Real) -> Real:
-    """Δ, or height + aT·ln(1 + (Δ − height)/aT) for Δ above `height`, all in units of aT.
+def hill_height(model: Struct, log_increment: Real) -> Real:
+    """The height of a hill: G, or h + ln(1 + G − h) where G is above h = ``damp_above``.
 
-    On a first visit to a region an accelerated hill would otherwise be hundreds of kT high.
+    Without this damping, an accelerated hill in a new region could be hundreds of kT high.
     """
-    tall = growth > model.first_gain
+    overflow = larger(log_increment - 600.0, 0.0)  # exp overflows near 709.
+    height = exp(log_increment - overflow)
+    tall = height > model.damp_above
     if any_of(tall):
-        growth = where(
-            tall, model.first_gain + log1p(larger(growth - model.first_gain, 0.0)), growth
-        )
-    return growth
-
-
-@inline
-def hill_gain(model: Struct, log_growth: Real) -> Real:
-    """The height of a hill, in levels."""
-    far = larger(log_growth - 600.0, 0.0)
-    return damped(model, exp(log_growth - far)) + far
+        damped = model.damp_above + log1p(larger(height - model.damp_above, 0.0))
+        height = where(tall, damped, height)
+    return height + overflow
 
 
 @inline
 def _image(axis: Struct, position: float, which: int) -> float:
-    """The hill's centre in grid intervals for 0, and its images below and above for 1 and 2."""
+    """In grid intervals: the hill's centre for `which` = 0, its lower image for 1, upper for 2."""
     if which == 0:
         return position
     if axis.periodic:
@@ -66,9 +69,9 @@ def _image(axis: Struct, position: float, which: int) -> float:
 
 
 @inline
-def _rise_of_term(before: Real, rise: Real, gentle: bool) -> Real:
-    """exp(before + rise) − exp(before). For a `gentle` rise, by the series of 2·sinh(rise/2)."""
-    if not gentle:
+def _rise_of_term(before: Real, rise: Real, small: bool) -> Real:
+    """exp(before + rise) − exp(before). A `small` rise uses the series of 2·sinh(rise/2)."""
+    if not small:
         return exp(before + rise) - exp(before)
     z = rise * rise
     series = fma(fma(fma(fma(z, 1 / 92897280, 1 / 322560), z, 1 / 1920), z, 1 / 24), z, 1.0)
@@ -76,120 +79,131 @@ def _rise_of_term(before: Real, rise: Real, gentle: bool) -> Real:
 
 
 @inline
-def _enter(state: Struct, rest: float, queue: Row, count: int, gentle: bool) -> None:
-    log_sum, log_flat, added, added_flat = state.log_sum, state.log_flat, 0.0, 0.0
+def _add_to_sums(state: Struct, mu: float, queue: Row, count: int, small: bool) -> None:
+    log_sum, log_biased_sum = state.log_sum, state.log_biased_sum
+    added = added_biased = 0.0
     for start in range(0, count, WIDTH):
         rise = queue[start]
-        added += _rise_of_term(queue[_QUEUE + start] - log_sum, rise, gentle)
-        added_flat += _rise_of_term(queue[2 * _QUEUE + start] - log_flat, rest * rise, gentle)
+        added += _rise_of_term(queue[_QUEUE + start] - log_sum, rise, small)
+        added_biased += _rise_of_term(queue[2 * _QUEUE + start] - log_biased_sum, mu * rise, small)
     state.log_sum = log_sum + log1p(total(added))
-    state.log_flat = log_flat + log1p(total(added_flat))
+    state.log_biased_sum = log_biased_sum + log1p(total(added_biased))
 
 
 @outline
-def _enter_sums(bias: Bias, queue: Row, count: int, gentle: bool) -> None:
-    """Update both sums. The rows of `queue` hold the rises, and each sum's terms before them."""
-    wide, rest = widen(queue, WIDTH), 1.0 - bias.model.a
+def _empty_queue(bias: BiasView, queue: Row, count: int, small: bool) -> None:
+    """Update both sums. The rows of `queue` hold each point's rise, and its old term in each sum."""
+    wide, mu = widen(queue, WIDTH), 1.0 - bias.model.a
     wide[count], wide[_QUEUE + count], wide[2 * _QUEUE + count] = 0.0, -math.inf, -math.inf
-    if gentle:  # Each of the two loops is then compiled without a branch.
-        _enter(bias.state, rest, wide, count, True)
+    if small:  # With a constant argument, each of the two loops is compiled without a branch.
+        _add_to_sums(bias.state, mu, wide, count, True)
     else:
-        _enter(bias.state, rest, wide, count, False)
+        _add_to_sums(bias.state, mu, wide, count, False)
 
 
 @inline
-def _fill_bells(model: Struct, box: Row, cvs: int, squares: Row, bells: Row) -> None:
-    """Set z² and exp(−z²/2) at the points of the `box` along each axis. Past it, the bell is 0."""
+def _fill_profiles(model: Struct, box: Row, cvs: int, squares: Row, profiles: Row) -> None:
+    """Along each axis, set z² and exp(−z²/2), where z is the distance from the centre in σ."""
     for k in range(cvs):
-        narrowness = 1.0 / nth(model.axis0, k).sigma
-        for start in range(0, int(box[6 + k]) + PADDING, PADDING):
+        inverse_sigma = 1.0 / nth(model.axis0, k).sigma
+        for start in range(0, int(box[_COUNT + k]) + PADDING, PADDING):
             offset = start + lane_numbers(PADDING)
-            z = (offset + (box[3 + k] - box[k])) * narrowness
+            z = (offset + (box[_FIRST + k] - box[_CENTRE + k])) * inverse_sigma
             widen(squares, PADDING)[k * _ROW + start] = z * z
-            bell = where(offset < box[6 + k], exp(-0.5 * z * z), 0.0)
-            widen(bells, PADDING)[k * _ROW + start] = bell
+            gaussian = where(offset < box[_COUNT + k], exp(-0.5 * z * z), 0.0)
+            widen(profiles, PADDING)[k * _ROW + start] = gaussian
 
 
 @inline
-def _add_image(bias: Bias, box: Row, cvs: int, gain: float, log_rate: float) -> None:
-    """Add one hill. `box` has its centre, first point and number of points along each axis."""
-    model, levels = bias.model, bias.table
-    squares, bells, chords = scratch(levels, _ROWS), scratch(levels, _ROWS), scratch(levels, _ROWS)
-    _fill_bells(model, box, cvs, squares, bells)
-    queue, count, rest = scratch(levels, _QUEUES), 0, 1.0 - model.a
+def _add_image(bias: BiasView, box: Row, cvs: int, height: float, log_size: float) -> None:
+    """Add one Gaussian to the grid points in `box`, line by line along the last axis.
+
+    `log_size` is ln G before tempering. It is used only where each point is tempered by itself.
+    """
+    model, table = bias.model, bias.table
+    squares, profiles, spans = scratch(table, _ROWS), scratch(table, _ROWS), scratch(table, _ROWS)
+    _fill_profiles(model, box, cvs, squares, profiles)
+    queue, count, mu = scratch(table, _QUEUES), 0, 1.0 - model.a
     shifts, pointwise = int(model.shift), model.pointwise > 0.0
-    gentle = gain < _GENTLE_GAIN and not pointwise
+    small = height < _SMALL_HEIGHT and not pointwise
     last, middle = cvs - 1, max(cvs - 2, 0)
-    along, queued = widen(nth(bells, last * _ROW), PADDING), widen(queue, PADDING)
-    lines, centre = int(box[6 + middle]) if cvs > 1 else 1, box[last] - box[3 + last]
+    along, queued = widen(nth(profiles, last * _ROW), PADDING), widen(queue, PADDING)
+    lines = int(box[_COUNT + middle]) if cvs > 1 else 1
+    centre = box[_CENTRE + last] - box[_FIRST + last]
     stride = int(nth(model.axis0, middle).stride) if cvs > 1 else 0
-    for i in range(int(box[6]) if cvs > 2 else 1):
-        corner, height, room = int(box[3 + last]) + stride * int(box[3 + middle]), STRETCH, REACH**2
+    for i in range(int(box[_COUNT]) if cvs > 2 else 1):
+        corner = int(box[_FIRST + last]) + stride * int(box[_FIRST + middle])
+        plane_factor, squared_radius = STRETCH, REACH**2
         if cvs > 2:
-            corner += int((box[3] + i) * model.axis0.stride)
-            height, room = height * bells[i], room - squares[i]
-        for j in range(0, lines, PADDING):  # Where each line enters the hill, and where it leaves.
-            left = room - (widen(squares, PADDING)[middle * _ROW + j] if cvs > 1 else 0.0)
-            chord = nth(model.axis0, last).sigma * sqrt(larger(left, 0.0))
-            widen(chords, PADDING)[j] = larger(centre - chord + 1.0, 0.0)
-            widen(chords, PADDING)[_ROW + j] = smaller(centre + chord + 1.0, box[6 + last])
+            corner += int((box[_FIRST] + i) * model.axis0.stride)
+            plane_factor, squared_radius = plane_factor * profiles[i], squared_radius - squares[i]
+        for j in range(0, lines, PADDING):  # Find where each line enters the hill, and leaves it.
+            left = squared_radius - (widen(squares, PADDING)[middle * _ROW + j] if cvs > 1 else 0.0)
+            half = nth(model.axis0, last).sigma * sqrt(larger(left, 0.0))
+            widen(spans, PADDING)[j] = larger(centre - half + 1.0, 0.0)
+            widen(spans, PADDING)[_ROW + j] = smaller(centre + half + 1.0, box[_COUNT + last])
         for j in range(lines):
-            line, stop = widen(nth(levels, corner + j * stride), PADDING), int(chords[_ROW + j])
-            bell = height * bells[middle * _ROW + j] if cvs > 1 else height
-            for start in range(int(chords[j]), stop, PADDING):
-                kernel, old = larger(fma(bell, along[start], SHIFT), 0.0), line[start]
-                rise = kernel * (hill_gain(model, log_rate - rest * old) if pointwise else gain)
+            line, stop = widen(nth(table, corner + j * stride), PADDING), int(spans[_ROW + j])
+            factor = plane_factor * profiles[middle * _ROW + j] if cvs > 1 else plane_factor
+            for start in range(int(spans[j]), stop, PADDING):
+                gaussian, old = larger(fma(factor, along[start], SHIFT), 0.0), line[start]
+                if pointwise:
+                    rise = gaussian * hill_height(model, equations.tempered(log_size, old, mu))
+                else:
+                    rise = gaussian * height
                 line[start] = old + rise
                 shift = line[start + shifts] if shifts else 0.0
                 queued[count], queued[_QUEUE + count] = rise, old - shift
-                queued[2 * _QUEUE + count] = fma(rest, old, -shift)
+                queued[2 * _QUEUE + count] = fma(mu, old, -shift)
                 count += min(stop - start, PADDING)
-            if count > _WAITING:
-                _enter_sums(bias, queue, count, gentle)
+            if count > _QUEUE_LIMIT:
+                _empty_queue(bias, queue, count, small)
                 count = 0
-    _enter_sums(bias, queue, count, gentle)
+    _empty_queue(bias, queue, count, small)
 
 
 @outline
-def _add_hill(bias: Bias, site: Struct, log_growth: float, cvs: int, hills: Row) -> None:
+def _add_hill(bias: BiasView, site: Struct, log_increment: float, cvs: int, listed: Row) -> None:
+    """Add a hill and its images to the bias of one lane, and list them for the HILLS file."""
     model, state = bias.model, bias.state
-    gain = hill_gain(model, log_growth)
-    log_rate = log_growth + (1.0 - model.a) * site.level
-    state.height = model.scale * gain
+    height = hill_height(model, log_increment)
+    log_size = log_increment + (1.0 - model.a) * site.log_theta
+    state.height = equations.bias_of_log_theta(height, model.a, model.kT)
     box = scratch(site, 9)
-    for images in range(3**cvs):
-        touches, listed = True, hills[0] >= 0.0
+    for images in range(3**cvs):  # Its digits in base 3 choose the image along each axis.
+        touches_grid, is_listed = True, listed[0] >= 0.0
         for k in range(cvs):
             axis = nth(model.axis0, k)
             images, which = divmod(images, 3)
-            box[k] = _image(axis, site.position[k], which)
-            box[3 + k] = max(math.ceil(box[k] - REACH * axis.sigma), 0.0)
-            box[6 + k] = min(math.floor(box[k] + REACH * axis.sigma) + 1.0, axis.size) - box[3 + k]
-            touches &= box[6 + k] > 0.0
-            listed &= which == 0 or not axis.periodic
-        if touches:
-            _add_image(bias, box, cvs, gain, log_rate)
-        if touches and listed:
-            entry = nth(hills, 1 + int(hills[0]) * (cvs + 2))
+            centre = box[_CENTRE + k] = _image(axis, site.position[k], which)
+            first = box[_FIRST + k] = max(math.ceil(centre - REACH * axis.sigma), 0.0)
+            box[_COUNT + k] = min(math.floor(centre + REACH * axis.sigma) + 1.0, axis.size) - first
+            touches_grid &= box[_COUNT + k] > 0.0
+            is_listed &= which == 0 or not axis.periodic  # PLUMED adds periodic images itself.
+        if touches_grid:
+            _add_image(bias, box, cvs, height, log_size)
+        if touches_grid and is_listed:
+            entry = nth(listed, 1 + int(listed[0]) * (cvs + 2))
             entry[0], entry[1 + cvs] = state.steps, state.height
             for k in range(cvs):
-                entry[1 + k] = nth(model.axis0, k).low + box[k] / nth(model.axis0, k).resolution
-            hills[0] += 1.0
-    if (hill_gain(model, log_rate) if model.pointwise else gain) > _LARGE_GAIN:
+                axis = nth(model.axis0, k)
+                entry[1 + k] = axis.low + box[_CENTRE + k] / axis.resolution
+            listed[0] += 1.0
+    if (hill_height(model, log_size) if model.pointwise else height) > _LARGE_HEIGHT:
         recompute_sums(bias)
 
 
 @inline
 def deposit_hill(
-    bias: Bias, site: Struct, log_growth: Real, due: Mask, cvs: int, hills: Row
+    bias: BiasView, site: Struct, log_increment: Real, due: Mask, cvs: int, listed: Row
 ) -> None:
-    """V_bias ← V_bias + Δ·kernel, with Δ = a·kT·exp(`log_growth`), in the lanes that are `due`.
+    """Add a hill of height G = exp(`log_increment`) at the site, in the lanes that are `due`.
 
-    ``hills[0]`` counts the rows (step, centre, height) that follow it, one for each hill and mirror
-    image. It is −1 when no list is kept.
+    ``listed[0]`` counts the rows (step, centre, height) that follow it, one for each hill and
+    mirror image. It is −1 when no list is kept.
     """
-    wanted = scratch(site, 2)
-    wanted[0], wanted[1] = where(due, 1.0, 0.0), log_growth
+    by_lane = scratch(site, 2)
+    by_lane[0], by_lane[1] = where(due, 1.0, 0.0), log_increment
     for k in range(lane_count(site)):
-        if lane(wanted, k)[0]:
-            _add_hill(one_lane(bias, k), lane(site, k), lane(wanted, k)[1], cvs, hills)
+        if lane(by_lane, k)[0]:
+            _add_hill(one_lane(bias, k), lane(site, k), lane(by_lane, k)[1], cvs, listed)

@@ -1,137 +1,222 @@
-"""A method's rule joined to a grid and a temperature: all that the compiled bias needs to know."""
+"""The part of a bias that never changes: a method on a grid, and its state at step 0.
+
+`BiasModel` checks that the method is consistent, and lays out the arrays and the constants that
+compiled code reads. All replicas of a simulation share one model.
+"""
 
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from metashus import equations
+from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.base.gaussian import REACH
-from metashus.base.grid import Axis, Grid
-from metashus.bias import kernels
+from metashus.base.grid import Axis
+from metashus.bias import opes_gaussians
+from metashus.bias.deposits import HillDeposit, OpesDeposit, PointwiseHillDeposit, deposit_for
+from metashus.bias.form import BiasForm, Learning
+from metashus.bias.given import bias_on
 from metashus.bias.hills import MAX_SPAN
-from metashus.bias.rule import Arena, FullRule, cells_per_deposit
-from metashus.bias.state import PADDING, state_layout
-from metashus.jit.memory import Layout
+from metashus.bias.hooks import Revision, call_hook, describe_failure, overrides
+from metashus.bias.method import Method, Retargeting, Rule
+from metashus.bias.setup import RunSetup, cells_per_deposit
+from metashus.bias.table import PADDING, state_layout
 
-_FOUND_BY_NAME = ("shift", "visits", "density", "bells", "kernels")
 
-
-@dataclass(frozen=True)
 class BiasModel:
-    """A rule in its arena.
+    """A `method` in a run's `setup`.
+
+    Parameters
+    ----------
+    walls
+        The stiffness of each CV's wall, or zero.
+    needs_forces
+        Whether the engine integrates dynamics. A bias on strata is then interpolated.
+    initial_bias
+        Anything that `bias_on` takes, or None. The attribute holds it as an array on the grid.
 
     Attributes
     ----------
-    walls
-        The stiffness of each CV's restraint, or zero.
-    revised
-        Whether the method revises the bias now and then, from the visits that are counted for it.
-    shifted
-        Whether the method has its own estimate of the free energy.
-    own
-        The names of the method's numbers that compiled code sees.
+    deposit
+        The kind of deposit, or None if the method makes none.
+    reviser
+        The method whose `start` and `revise` are called: the method itself, or its `Rule.switch`.
+    is_revised
+        Whether `revise` is called during the run.
+    first
+        The state at step 0.
+    own_numbers
+        The names in ``state.own`` that compiled code sees.
     """
 
-    arena: Arena
-    rule: FullRule
-    walls: Sequence[float]
-    revised: bool = False
-    shifted: bool = False
-    own: tuple[str, ...] = ()
+    def __init__(
+        self,
+        method: Method,
+        setup: RunSetup,
+        walls: Sequence[float],
+        needs_forces: bool,
+        initial_bias: Any = None,
+    ) -> None:
+        self.method, self.setup, self.grid = method, setup, setup.grid
+        self.walls, self.needs_forces = walls, needs_forces
+        self._name = type(method).__name__
+        self.rule = rule = method.rule(setup)
+        checks.instance(f"{self._name}.rule()", rule, Rule, "ms.extend.Rule(a, growth)")
+        self.deposit = rule.deposit or (deposit_for(setup) if rule.growth else None)
+        self.reviser = rule.switch if isinstance(rule.switch, Method) else method
+        learning = self._learning()
+        self.is_revised = self._revises or self.reviser is not method
+        offset = float(np.min(rule.log_theta0))
+        sigmas = None if setup.sigmas is None else tuple(setup.sigmas)
+        self.form = BiasForm(self.grid, setup.kT, learning, rule.a, sigmas, rule.floor, offset)
+        self._check_deposit()
+        self.initial_bias = None if initial_bias is None else self._given(initial_bias)
+        self.first = self._start()
+        scalars = [name for name, value in self.first.own.items() if not value.ndim]
+        self.own_numbers = scalars if self.deposit else []
+        self.state_layout = state_layout(self.own_numbers)
 
-    def __post_init__(self) -> None:
-        for axis, sigma in zip(self.grid.axes, self.arena.sigmas or (), strict=False):
+    @property
+    def _revises(self) -> bool:
+        """Whether the method itself needs revisions. Its own estimate is read only at those."""
+        has_estimate = overrides(self.method, "free_energy")
+        return overrides(self.method, "revise") or (has_estimate and self.rule.growth is not None)
+
+    def _learning(self) -> Learning:
+        if isinstance(self.deposit, OpesDeposit):
+            return Learning.ESTIMATED
+        if isinstance(self.method, Retargeting):
+            return Learning.RETARGETED
+        return Learning.of(bool(self.deposit), self._revises, overrides(self.method, "free_energy"))
+
+    def _check_deposit(self) -> None:
+        sigmas = self.setup.sigmas
+        if self.deposit and isinstance(self.deposit, HillDeposit | OpesDeposit) != bool(sigmas):
+            raise SettingError(
+                f"The rule of {self._name} has a {type(self.deposit).__name__}, which does not suit "
+                "these CVs. Hills need sigma=, and strata need bins= alone."
+            )
+        for axis, sigma in zip(self.grid.axes, sigmas or (), strict=False):
             if 2 * REACH * sigma * axis.resolution + 1 > MAX_SPAN:
                 raise SettingError(
                     f"With bins={axis.bins}, a hill of sigma={sigma:g} covers more than the limit "
                     f"of {MAX_SPAN} points. Leave bins out."
                 )
 
-    @property
-    def grid(self) -> Grid:
-        """The strata, or the nodes that hills are summed on."""
-        return self.arena.grid
+    def _given(self, initial_bias: Any) -> np.ndarray:
+        if isinstance(self.deposit, OpesDeposit):
+            raise SettingError(
+                f"The bias of {self._name} comes from its kernels alone, so it takes no "
+                "initial_bias. Resume its folder to go on, or give the bias to ms.Auto."
+            )
+        if not (self.rule.a and self.form.learning.is_adaptive):
+            raise SettingError(
+                f"{self._name} builds no bias, so it takes no initial_bias. To keep a bias as it "
+                "is, give it to ms.Static(bias) as the method."
+            )
+        return bias_on(initial_bias, self.grid, self.rule.a)
 
-    @property
-    def deposits(self) -> bool:
-        """Whether the method deposits in compiled code."""
-        return self.grows or self.rule.density is not None
-
-    @property
-    def grows(self) -> bool:
-        """Whether deposits add to the bias."""
-        return self.rule.growth is not None
-
-    @property
-    def is_set_anew(self) -> bool:
-        """Whether the bias changes in other ways than by growing."""
-        return (self.revised and self.rule.watcher is None) or self.rule.density is not None
+    def _start(self) -> Revision:
+        """Call the method's `start`, and refuse a method that could never work."""
+        method, rule, name = self.method, self.rule, self._name
+        if self.reviser is not method and (self._revises or overrides(method, "start")):
+            raise SettingError(f"{name} has a state of its own, so switch_at must be a step.")
+        log_theta = np.ravel(rule.log_theta0) - self.form.log_theta_offset
+        if self.initial_bias is not None:
+            # A bias below zero is raised, because tempering would answer it with huge deposits.
+            raised = self.initial_bias.ravel() - min(self.initial_bias.min(), 0)
+            log_theta = equations.log_theta_of_bias(raised, rule.a, self.setup.kT)
+        before = Revision(np.broadcast_to(log_theta, self.grid.size), None, {}, None)
+        try:
+            first = call_hook(method, self.reviser.start, self.setup, rule.a, 0, before)
+        except Exception as error:
+            raise SettingError(describe_failure(method, "start", error)) from error
+        if self.is_revised and first.interval is None:
+            raise SettingError(f"{name} would never be revised. Set state.interval in its start.")
+        if first.interval is not None and not self.is_revised:
+            raise SettingError(
+                f"{name} sets state.interval, but has no revise(self, state, visits) to call then."
+            )
+        if rule.a and not (self.form.learning.is_adaptive or overrides(method, "start")):
+            raise SettingError(f"{name} would never bias. Give it start and revise, or a rule.")
+        return first
 
     @property
     def is_biased(self) -> bool:
         """Whether there is a table to read."""
-        return self.deposits or self.rule.a > 0
+        return self.deposit is not None or self.rule.a > 0
 
     @property
     def is_cubic(self) -> bool:
-        """Whether the table is on the nodes of hills, and so is read by cubic interpolation."""
-        return self.arena.sigmas is not None and self.is_biased
+        """Whether the table is on the grid of hills, and so is read by cubic interpolation."""
+        return self.setup.sigmas is not None and self.is_biased
 
     @property
-    def has_hills(self) -> bool:
-        """Whether deposits are Gaussian hills."""
-        return self.is_cubic and self.grows
-
-    def block_rows(self, smooth: bool) -> int:
-        """Return the tables in a block of a `Record`, for walkers that need a `smooth` bias."""
-        return 3 if smooth and self.deposits and not self.is_cubic else 2
+    def grows_by_deposits(self) -> bool:
+        """Whether there is a bias, and only deposits change it. The paper's methods are such."""
+        return self.form.learning is Learning.DEPOSITED and self.rule.a > 0
 
     @property
-    def state(self) -> Layout:
-        """The fields of the state."""
-        return state_layout(self.own)
+    def listed_deposit(self) -> HillDeposit | OpesDeposit | None:
+        """The kind of deposit, if a HILLS or KERNELS file of all deposits gives the whole bias."""
+        if isinstance(self.deposit, OpesDeposit):
+            return self.deposit
+        is_plain = self.form.learning is Learning.DEPOSITED and not self.rule.floor
+        is_sum_of_hills = type(self.deposit) is HillDeposit and not self.first.log_theta.any()
+        return HillDeposit() if is_plain and is_sum_of_hills else None
+
+    @property
+    def block_rows(self) -> int:
+        """The number of tables in each of `Record.blocks`."""
+        return 3 if self.needs_forces and self.deposit and not self.is_cubic else 2
 
     @cached_property
     def tables(self) -> dict[str, slice]:
-        """Where each table lies in a lane's row."""
-        wanted = {"levels": True, "spare": self.rule.review is not None}
-        wanted |= {"shift": self.shifted, "visits": self.revised}
-        sizes = {name: self.grid.size for name in wanted if wanted[name]}
-        if self.rule.density is not None:
-            sizes |= kernels.table_sizes(self.grid)
+        """Where each table lies in one lane's row of `Bias.table`."""
+        cells, cvs = self.grid.size, len(self.grid.axes)
+        sizes = {"log_theta": cells}
+        if self.rule.review is not None:
+            sizes["saved"] = cells
+        if self.first.shift is not None:
+            sizes["shift"] = cells
+        if self.is_revised:
+            sizes["visits"] = cells
+        if isinstance(self.deposit, OpesDeposit):
+            sizes |= {"density": cells, "profiles": sum(self.grid.shape) + cvs * PADDING}
+            sizes["gaussians"] = opes_gaussians.capacity(self.grid) * (1 + 2 * cvs)
         ends = dict(zip(sizes, itertools.accumulate(sizes.values()), strict=True))
         return {name: slice(end - sizes[name], end) for name, end in ends.items()}
 
     @property
     def row(self) -> int:
-        """The doubles in one lane's row: its tables, and padding."""
+        """The length of one lane's row of `Bias.table`."""
         return max(table.stop for table in self.tables.values()) + PADDING
 
     @property
     def review_interval(self) -> int:
-        """Deposits from one fresh computation of the sums to the next. It keeps their cost O(1)."""
-        covered = cells_per_deposit(self.grid, self.arena.sigmas) if self.rule.review else 1
+        """The deposits between two reviews. A review passes over the grid, so large ones get few."""
+        covered = cells_per_deposit(self.grid, self.setup.sigmas) if self.rule.review else 1
         return max(1024, 32 * round(self.grid.size / covered))
 
     def numbers(self) -> dict[str, Any]:
-        """Return the fields of `Bias.model`. A table that is not there starts at 0."""
-        rule, kT = self.rule, self.arena.kT
+        """Return the fields of `BiasView.model`. A table that is not there has the offset 0."""
+        optional = ("shift", "visits", "density", "profiles", "gaussians")
         return {
-            **{name: self.tables.get(name, slice(0, 0)).start for name in _FOUND_BY_NAME},
+            **{name: self.tables.get(name, slice(0, 0)).start for name in optional},
             "cells": self.grid.size,
             "row": self.row,
-            "kT": kT,
-            "a": rule.a,
-            "scale": rule.a * kT,
-            "log_floor": math.log(rule.floor) if rule.floor else -math.inf,
-            "pace": rule.pace,
+            "kT": self.setup.kT,
+            "a": self.rule.a,
+            "log_floor": self.form.log_floor,
+            "pace": self.rule.pace,
             "review_interval": self.review_interval,
-            "euler": rule.euler,
-            "pointwise": rule.pointwise,
-            "first_gain": rule.first_gain,
+            "pointwise": isinstance(self.deposit, PointwiseHillDeposit),
+            "damp_above": getattr(self.deposit, "damp_above", math.inf),
         } | {f"axis{k}": self._axis_numbers(k, axis) for k, axis in enumerate(self.grid.axes)}
 
     def _axis_numbers(self, k: int, axis: Axis) -> dict[str, float]:
@@ -144,11 +229,14 @@ class BiasModel:
             "resolution": axis.resolution,
             "periodic": axis.periodic,
             "stride": math.prod(self.grid.shape[k + 1 :]),
+            # Add this to a position in grid intervals, and round down, to get the cell.
             "to_cell": 0.5 * axis.nodes,
             "past_end": 0 if axis.periodic else axis.size - 1,
             # The mirror image of point i in a bound is one of these minus i.
             "low_mirror": 0 if axis.nodes else -1,
             "high_mirror": 2 * axis.bins - (not axis.nodes),
-            "sigma": self.arena.sigmas[k] * axis.resolution if self.arena.sigmas else 0.0,
+            # The slope of V_bias where the table rises by 1 from one point to the next.
+            "slope_unit": equations.bias_of_log_theta(axis.resolution, self.rule.a, self.setup.kT),
+            "sigma": self.setup.sigmas[k] * axis.resolution if self.setup.sigmas else 0.0,
             "wall": self.walls[k],
         }

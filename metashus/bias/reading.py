@@ -1,8 +1,15 @@
-"""Reading the bias at a site: stepwise, or interpolated so that it has a force."""
+"""Compiled code that reads the bias and its slopes at a walker's site.
+
+`locate` finds the site's place on the grid. One of the ``read_`` functions then sets the site's
+``bias``, ``log_theta`` and, if `forces` is true, its ``slope``. Strata are read stepwise for kernels
+with a Metropolis test, and by linear interpolation for dynamics, which needs a force. The grid of
+hills is read by cubic interpolation.
+"""
 
 import math
 
-from metashus.bias.state import Bias, floor_level, one_lane, table_stride
+from metashus import equations
+from metashus.bias.table import BiasView, lowest_log_theta, one_lane, stratum_bias, table_stride
 from metashus.jit.lanes import WIDTH, Real, any_of, floor, fma, inline, outline, where
 from metashus.jit.memory import (
     Row,
@@ -17,14 +24,14 @@ from metashus.jit.memory import (
 )
 from metashus.jit.vmath import larger, smaller
 
-#: The doubles of one of the sums of `_sum_lines`, for all lanes, and of all three.
+#: `_sum_lines` gives up to three lines of four numbers. These are their sizes for all lanes.
 _SUM = 4 * WIDTH
 _SUMS = 3 * _SUM
 
 
 @inline
 def locate(model: Struct, site: Struct, cvs: int) -> None:
-    """Find the site of the CV values. A value beyond the bounds, or NaN, gets an edge's cell."""
+    """Set the site's place from its CV values. NaN or a value out of bounds gets an edge's cell."""
     cell, inside = 0.0, 1.0
     for k in range(cvs):
         axis, value = nth(model.axis0, k), site.value[k]
@@ -41,32 +48,26 @@ def locate(model: Struct, site: Struct, cvs: int) -> None:
 
 
 @inline
-def floored(bias: Bias, level: Real) -> Real:
-    """ln max(θ, floor), on the scale of the levels."""
-    return larger(floor_level(bias), level) if bias.model.log_floor > -math.inf else level
+def read_nothing(bias: BiasView, site: Struct, cvs: int, forces: bool) -> None:
+    """Do nothing. Without a bias, the site keeps its zeros."""
 
 
 @inline
-def read_nothing(bias: Bias, site: Struct, cvs: int, forces: bool) -> None:
-    """No bias: the site keeps its zeros."""
+def read_own_deposit(bias: BiasView, site: Struct, cvs: int, forces: bool) -> None:
+    """A faster `read_stepwise`, for a single walker whose own deposit has just updated its site."""
+    site.bias = stratum_bias(bias, site.log_theta)
 
 
 @inline
-def read_own_deposit(bias: Bias, site: Struct, cvs: int, forces: bool) -> None:
-    """`read_stepwise` for a lone walker that stays: its deposit has left the level in the site."""
-    site.bias = bias.model.scale * floored(bias, site.level)
-
-
-@inline
-def read_stepwise(bias: Bias, site: Struct, cvs: int, forces: bool) -> None:
-    """V_bias = kT·ln ρ(θ) of the stratum, up to a constant. It has no slope."""
-    site.level = gather(bias.table, table_stride(bias, site), site.cell)
+def read_stepwise(bias: BiasView, site: Struct, cvs: int, forces: bool) -> None:
+    """Read the bias of the walker's stratum. It is constant there, so it has no slope."""
+    site.log_theta = gather(bias.table, table_stride(bias, site), site.cell)
     read_own_deposit(bias, site, cvs, forces)
 
 
 @inline
 def _folded(axis: Struct, index: float) -> int:
-    """The offset in the table of a point near the grid: wrapped, or mirrored in the bound."""
+    """The offset in the table of a point just off the grid, which is wrapped or mirrored back."""
     if index < 0.0:
         index = index + axis.size if axis.periodic else axis.low_mirror - index
     elif index >= axis.size:
@@ -75,14 +76,14 @@ def _folded(axis: Struct, index: float) -> int:
 
 
 @outline
-def _copy_at_edge(model: Struct, levels: Row, corner: Row, near: Row, cvs: int, order: int) -> None:
-    """Copy the `order` levels along each axis from `corner` on, to lines of four in `near`."""
+def _copy_at_edge(model: Struct, table: Row, corner: Row, near: Row, cvs: int, order: int) -> None:
+    """Copy the entries around a site at the grid's edge to `near`, as lines of four numbers."""
     for point in range(1 << 2 * cvs):
         offset, rest = 0, point
         for k in range(cvs - 1, -1, -1):
             offset += _folded(nth(model.axis0, k), corner[k] + (rest & order - 1))
             rest >>= 2
-        near[point] = levels[offset]
+        near[point] = table[offset]
 
 
 @inline
@@ -97,8 +98,12 @@ def _first_cell(model: Struct, corner: Row, cvs: int, order: int) -> Real:
 
 
 @inline
-def _weigh(t: Real, order: int, weights: Row, slopes: Row) -> None:
-    """Set the weights of `order` points around `t`: linear for 2, Catmull and Rom's for 4."""
+def _set_weights(t: Real, order: int, weights: Row, slopes: Row) -> None:
+    """Set the interpolation weights of `order` points, and their derivatives by `t`.
+
+    `t` is the place between the two middle points, from 0 to 1. Two points give a line, and four
+    give the cubic of Catmull and Rom.
+    """
     s = 1.0 - t
     if order == 2:
         weights[0], weights[1], slopes[0], slopes[1] = s, t, -1.0, 1.0
@@ -114,9 +119,10 @@ def _weigh(t: Real, order: int, weights: Row, slopes: Row) -> None:
 def _sum_lines(
     near: Row, strides: tuple[int, int], weights: Row, sums: Row, cvs: int, order: int, least: float
 ) -> None:
-    """Interpolate one lane's lines of four levels across the other axes. Adding −0 is free.
+    """Interpolate one lane's table along all axes but the last, four entries at a time.
 
-    `sums` gets the line through the site, and its slopes along those axes.
+    `sums` gets the line through the site, and that line's slopes along those axes. Entries below
+    `least` count as `least`. The sums start at −0 because the compiler then drops an addition.
     """
     value = across = upward = -0.0
     for i in range(order if cvs > 2 else 1):
@@ -139,39 +145,40 @@ def _sum_lines(
 
 @inline
 def _along(weights: Row, line: tuple[Real, ...], order: int) -> Real:
+    """Interpolate a line along the last axis."""
     first = fma(weights[1], line[1], weights[0] * line[0])
     return first + fma(weights[3], line[3], weights[2] * line[2]) if order > 2 else first
 
 
 @inline
 def _sum_lanes(
-    bias: Bias, corner: Row, weights: Row, sums: Row, cvs: int, order: int, with_floor: bool
+    bias: BiasView, corner: Row, weights: Row, sums: Row, cvs: int, order: int, with_floor: bool
 ) -> None:
-    """`_sum_lines` for each lane. `corner` has its first point along each axis, then that cell."""
+    """Call `_sum_lines` for each lane. `corner` has the first point on each axis, then its cell."""
     model, stride, spare = bias.model, table_stride(bias, corner), scratch(bias.model, 64)
     on_grid = int(model.axis0.stride), int(nth(model.axis0, max(cvs - 2, 0)).stride)
     for k in range(lane_count(corner)):
-        levels, cell = nth(bias.table, k * stride), int(lane(corner, k)[3])
-        near, strides = nth(levels, cell), on_grid
+        table, cell = nth(bias.table, k * stride), int(lane(corner, k)[3])
+        near, strides = nth(table, cell), on_grid
         if cell < 0:
-            _copy_at_edge(model, levels, lane(corner, k), spare, cvs, order)
+            _copy_at_edge(model, table, lane(corner, k), spare, cvs, order)
             near, strides = spare, (16, 4)
-        least = floor_level(one_lane(bias, k if stride else 0)) if with_floor else -math.inf
+        least = lowest_log_theta(one_lane(bias, k if stride else 0)) if with_floor else -math.inf
         _sum_lines(near, strides, lane(weights, k), nth(sums, 4 * k), cvs, order, least)
 
 
 @inline
 def _interpolate(
-    bias: Bias, site: Struct, cvs: int, forces: bool, order: int, with_floor: bool
+    bias: BiasView, site: Struct, cvs: int, forces: bool, order: int, with_floor: bool
 ) -> Real:
-    """The level from `order` points along each axis."""
+    """Set the site's bias and slopes from `order` points along each axis. Return its ln θ̃."""
     model, sums = bias.model, scratch(bias.model, _SUMS)
     corner, weights = scratch(site, 5), scratch(site, 24)
     for back in range(cvs):  # The last axis comes first: its four weights, then their slopes.
         k = cvs - 1 - back
         u = site.position[k] + (nth(model.axis0, k).to_cell - 0.5)
         corner[k] = floor(u) - (order // 2 - 1)
-        _weigh(u - floor(u), order, nth(weights, 8 * back), nth(weights, 8 * back + 4))
+        _set_weights(u - floor(u), order, nth(weights, 8 * back), nth(weights, 8 * back + 4))
     corner[3], corner[4] = _first_cell(model, corner, cvs, order), 0.0
     cell, zeros = corner[3], corner[4]
     if cvs == 1 and lane_count(site) > 1 and not with_floor and not any_of(cell < 0.0):
@@ -185,26 +192,26 @@ def _interpolate(
             slope = _along(nth(weights, 4), line, order)
         else:
             slope = _along(weights, gather_four(nth(sums, (cvs - 1 - k) * _SUM), 4, zeros), order)
-        site.slope[k] = (model.scale * nth(model.axis0, k).resolution) * slope
-    site.bias = model.scale * value
+        site.slope[k] = nth(model.axis0, k).slope_unit * slope
+    site.bias = equations.bias_of_log_theta(value, model.a, model.kT)
     return value
 
 
 @inline
-def read_linear(bias: Bias, site: Struct, cvs: int, forces: bool) -> None:
-    """The strata's bias, linear between their centres and flat beyond the outermost ones."""
+def read_linear(bias: BiasView, site: Struct, cvs: int, forces: bool) -> None:
+    """Read strata by linear interpolation between their centres. Past the last it is flat."""
     _interpolate(bias, site, cvs, forces, 2, True)
-    site.level = gather(bias.table, table_stride(bias, site), site.cell)
+    site.log_theta = gather(bias.table, table_stride(bias, site), site.cell)
 
 
 @inline
-def read_cubic(bias: Bias, site: Struct, cvs: int, forces: bool) -> None:
-    """The hills' bias. Its slope is continuous, and reaches zero at a bound."""
-    site.level = _interpolate(bias, site, cvs, forces, 4, False)
+def read_cubic(bias: BiasView, site: Struct, cvs: int, forces: bool) -> None:
+    """Read the grid of hills. The slope is continuous, and is zero at a bound."""
+    site.log_theta = _interpolate(bias, site, cvs, forces, 4, False)
 
 
 @inline
-def read_cubic_floored(bias: Bias, site: Struct, cvs: int, forces: bool) -> None:
-    """`read_cubic` under a floor, which the bias feels and the level does not."""
+def read_cubic_floored(bias: BiasView, site: Struct, cvs: int, forces: bool) -> None:
+    """`read_cubic` where ρ has a floor. The floor raises the bias, but not ``log_theta``."""
     read_cubic(bias, site, cvs, False)
     _interpolate(bias, site, cvs, forces, 4, True)

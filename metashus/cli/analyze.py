@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from metashus.base.errors import MetashusError, SettingError
-from metashus.files.plumed.runs.reading import lists_kernels
 from metashus.files.plumed.sum_hills import listed, per_cv
 from metashus.files.plumed.tables import bound_value
+from metashus.importers.files import lists_kernels
 from metashus.pictures import states
 from metashus.results.loaded import load_plumed
 from metashus.results.run import findings_on

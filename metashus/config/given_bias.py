@@ -10,7 +10,7 @@ import numpy as np
 from metashus.base import checks
 from metashus.base.errors import FileError, reason
 from metashus.drivers.settings import digest
-from metashus.estimators.analysis import Analysis
+from metashus.estimators.recorded import analyse
 from metashus.files import store
 from metashus.files.plumed.grids import read_grid
 from metashus.files.plumed.hills import read_hills
@@ -38,5 +38,5 @@ def read_bias(table: Any, path: Callable[[str, Any], Path]) -> Any:
         return read_hills([path(form, name) for name in names])
     file = path(form, table[form])
     if form == "run":
-        return Run(Analysis(*store.read_run(file)))
+        return Run(analyse(*store.read_run(file)))
     return read_grid(file) if form == "grid" else _read_array(file, table.get("digest"))

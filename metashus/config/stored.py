@@ -14,14 +14,14 @@ from metashus.drivers.driver import Driver, Resumption
 from metashus.drivers.functions import require_same_functions
 from metashus.drivers.settings import Table
 from metashus.drivers.simulation import Simulation
-from metashus.estimators.analysis import Analysis
-from metashus.estimators.observables import positive
+from metashus.estimators.recorded import analyse
+from metashus.fields.space import positive_masses
 from metashus.files import store
 from metashus.files.writer import Writer
 from metashus.integrators import Integrator
 from metashus.methods import Method
 from metashus.potentials import Potential
-from metashus.record.record import Description
+from metashus.record.description import Description
 from metashus.results.run import Run
 
 #: The setting that holds each argument that can be handed back. First those that are lists.
@@ -38,11 +38,11 @@ def load(folder: PathLike) -> Run:
     table = description.settings.get("potential", {})
     if "python" not in table and "gradient" not in table and table:
         description = dataclasses.replace(
-            description, surface=Builder(Path(folder)).potential(table)
+            description, potential=Builder(Path(folder)).potential(table)
         )
     if "openmm" in description.settings:
         description = _with_masses(Path(folder), description)
-    return Run(Analysis(description, record))
+    return Run(analyse(description, record))
 
 
 def _with_masses(folder: Path, description: Description) -> Description:
@@ -54,10 +54,9 @@ def _with_masses(folder: Path, description: Description) -> Description:
     try:
         system = read_text(folder / "openmm-system.xml").partition("</Particles>")[0]
         masses = [float(mass) for mass in re.findall(r'<Particle mass="([^"]*)"', system)]
-        particles = dataclasses.replace(space.particles, masses=positive(masses))
     except (FileError, ValueError):  # The results stand without that file.
         masses = [atom.element.mass for atom in space.topology.atoms]
-        particles = dataclasses.replace(space.particles, masses=positive(masses))
+    particles = dataclasses.replace(space.particles, masses=positive_masses(masses))
     return dataclasses.replace(description, space=dataclasses.replace(space, particles=particles))
 
 

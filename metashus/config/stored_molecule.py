@@ -17,8 +17,7 @@ from metashus.openmm.platforms import platforms
 from metashus.openmm.python_forces import fingerprints, handed_back
 from metashus.openmm.serial import Recipe, refusals, stored_pickles, with_pickles
 from metashus.openmm.states import Start
-from metashus.record.frames import Frames
-from metashus.record.record import Description
+from metashus.record.description import Description
 
 _XML = openmm.XmlSerializer
 _SYSTEM, _INTEGRATOR = "openmm-system.xml", "openmm-integrator.xml"
@@ -95,8 +94,8 @@ def _with_functions(folder: Path, texts: dict[str, str], forces: Any) -> dict[st
 def _require_last_value(folder: Path, k: int, force: openmm.Force) -> None:
     """A run of version 0.1.0 has no fingerprints, but its last frame shows a CV's value."""
     description, record = store.read_run(folder)
-    last = Frames.of(description, record)[-1:]
-    then = last.rows[:, description.coordinates + k]
+    last = description.samples(record.frames[-1:], record.stride).configurations
+    then = record.frames[-1:, description.engine_columns + k]
     _require_close("the CV's last value", then.tolist(), force_values(last, force).tolist())
 
 

@@ -11,7 +11,9 @@ import numpy as np
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, SimulationError, shown
 from metashus.base.thermostat import Thermostat
-from metashus.bias.rule import cells_per_deposit
+from metashus.bias.deposits import HillDeposit
+from metashus.bias.schedule import OutputSchedule
+from metashus.bias.setup import cells_per_deposit
 from metashus.cv.restraint import terms_of
 from metashus.cv.variable import field_of
 from metashus.drivers import start_checks
@@ -25,7 +27,6 @@ from metashus.integrators import Integrator
 from metashus.jit.lanes import WIDTH
 from metashus.loop.builtin_batch import CompiledBatch
 from metashus.loop.exit_batch import ExitBatch
-from metashus.loop.keeping import Keeping
 from metashus.loop.system import System
 from metashus.loop.until import Until
 from metashus.potentials.potential import Landscape, Potential
@@ -34,7 +35,7 @@ from metashus.potentials.potential import Landscape, Potential
 _MAX_SIZE_IN_LANES = 300
 #: What walkers in lanes still do one at a time, as a deposit's cost. Half the lanes must be full.
 _WALKER_COST = 0.5
-_TALLY = 8
+_VISIT_INTERVAL = 8
 
 
 class BuiltinEngine(Engine):
@@ -57,7 +58,8 @@ class BuiltinEngine(Engine):
         if landscape.molecular:
             thermostat.warn_of_electronvolts()
         thermostat = replace(thermostat, kelvin=thermostat.kelvin or landscape.molecular)
-        super().__init__(common, thermostat, checks.positive("dt", getattr(integrator, "dt", 1.0)))
+        dt = checks.positive("dt", getattr(integrator, "dt", 1.0))
+        super().__init__(common, thermostat, dt, needs_forces=not integrator.adjusted)
         self.start, space = self._starting_points(points), landscape.space
         landscape.restrain(terms_of(common.restraints, space, landscape.params))
         kept, monitors = common.kept(space), list(common.monitors.values())
@@ -67,7 +69,7 @@ class BuiltinEngine(Engine):
             [field_of(cv, space, landscape.params) for cv in common.cvs],
             landscape.walls,
             integrator,
-            self.beginning,
+            self.model,
             common.walkers,
             common.seed,
             landscape.freedom,
@@ -89,7 +91,7 @@ class BuiltinEngine(Engine):
             settings["constraints"] = digest(
                 np.rint(1e6 * landscape.freedom).astype("<i8").tobytes()
             )
-        self._describe(space, settings, not integrator.adjusted, potential)
+        self._describe(space, settings, potential)
 
     def plain_arguments(self) -> Table:
         """Return the temperature and the start, as a simulation takes them."""
@@ -107,25 +109,33 @@ class BuiltinEngine(Engine):
         self.landscape.check_start(points)
         return np.broadcast_to(points, (walkers, space.size))
 
-    def new_batch(self, replicas: Sequence[int], keeping: Keeping) -> CompiledBatch:
-        across = len(replicas) == 1 and self._gains_from_lanes(self.common.walkers, _WALKER_COST)
-        return CompiledBatch(self._system, self.start, keeping, replicas, across=across)
+    def new_batch(self, replicas: Sequence[int], schedule: OutputSchedule) -> CompiledBatch:
+        walkers_in_lanes = len(replicas) == 1 and self._gains_from_lanes(
+            self.common.walkers, _WALKER_COST
+        )
+        return CompiledBatch(
+            self._system, self.start, schedule, replicas, walkers_in_lanes=walkers_in_lanes
+        )
 
-    def resumed_batch(self, keeping: Keeping, checkpoint: Checkpoint) -> CompiledBatch:
-        batch = self.new_batch([0], keeping)
+    def resumed_batch(self, schedule: OutputSchedule, checkpoint: Checkpoint) -> CompiledBatch:
+        batch = self.new_batch([0], schedule)
         batch.restore(checkpoint.record, checkpoint.arrays)
         return batch
 
     def intervals(self) -> tuple[int, int, int]:
         # A snapshot passes over the grid, so a large grid has fewer, and a step's cost stays O(1).
-        return 1, _TALLY, max(_TALLY, 1 << (self.model.grid.size // 4).bit_length())
+        return (
+            1,
+            _VISIT_INTERVAL,
+            max(_VISIT_INTERVAL, 1 << (self.model.grid.size // 4).bit_length()),
+        )
 
     def exits(
         self, replicas: range, until: Until, max_steps: float, exits: np.ndarray
     ) -> Iterator[int]:
         lanes = self.lanes(len(replicas)) if until.vectorises else 1
-        keeping = Keeping.only_the_bias(_TALLY)
-        batch = ExitBatch(self._system, self.start, keeping, replicas[:lanes], until)
+        schedule = OutputSchedule.no_output(_VISIT_INTERVAL)
+        batch = ExitBatch(self._system, self.start, schedule, replicas[:lanes], until)
         return batch.run(replicas, max_steps, exits, budgets(self.first_budget))
 
     def start_values(self) -> tuple[np.ndarray, np.ndarray]:
@@ -150,10 +160,12 @@ class BuiltinEngine(Engine):
     def _deposit_cost(self) -> float:
         """About the time in deposits on several CVs, over that in the moves of one run."""
         model = self.model
-        if len(model.grid.axes) == 1 or not (model.is_cubic and model.deposits):
+        if len(model.grid.axes) == 1 or not (model.is_cubic and model.deposit):
             return 0.0
-        covered = cells_per_deposit(model.grid, model.arena.sigmas)
-        return (covered / 4 if model.has_hills else model.grid.size / 40) / model.rule.pace
+        covered = cells_per_deposit(model.grid, model.setup.sigmas)
+        return (
+            covered / 4 if isinstance(model.deposit, HillDeposit) else model.grid.size / 40
+        ) / model.rule.pace
 
     @cached_property
     def _compiles_in_lanes(self) -> bool:

@@ -12,15 +12,16 @@ from typing import Any, Self
 from metashus.base import checks
 from metashus.base.errors import AssignmentError, SettingError
 from metashus.base.progress import progress
+from metashus.bias.record import Record
 from metashus.drivers.chunks import budgets, deferred_signals
 from metashus.drivers.engine import Engine
-from metashus.estimators.analysis import Analysis
+from metashus.estimators.recorded import analyse
 from metashus.files import store
 from metashus.files.streaming import Streaming
 from metashus.files.writer import Writer
 from metashus.jit.user_functions import is_ours
 from metashus.loop.batch import Batch
-from metashus.record.record import Description, Record
+from metashus.record.description import Description
 from metashus.results.free_energy import FreeEnergy
 from metashus.results.run import Run
 
@@ -58,14 +59,14 @@ class Driver(ABC):
         common = engine.common
         self.cvs, self.method, self.kT = common.cvs, common.method, engine.thermostat.kT
         self.seed, self.walkers, self.restraints = common.seed, common.walkers, common.restraints
-        self.arena, self._engine = engine.model.arena, engine
+        self.arena, self._engine = engine.model.setup, engine
         self._batch: Batch | None = None
         self._writer: Writer | None = None
         if isinstance(output, Resumption):
             engine.description, self._writer = output.agreed(engine.description), output.writer
             if output.checkpoint is not None:
-                keeping = engine.keeping(streamed_stride=output.writer.streaming.interval)
-                self._batch = engine.resumed_batch(keeping, output.checkpoint)
+                schedule = engine.schedule(streamed_stride=output.writer.streaming.interval)
+                self._batch = engine.resumed_batch(schedule, output.checkpoint)
         elif output is not None:
             overwrite, stride = checks.flag("overwrite", overwrite), common.stride or _STORED_STRIDE
             self._writer = Writer(output, engine.description, Streaming(stride, **streaming))
@@ -113,13 +114,13 @@ class Driver(ABC):
 
     def __repr__(self) -> str:
         description = self._engine.description
-        kind, names = description.settings["method"]["kind"], ", ".join(description.grid.names)
+        kind, names = description.settings["method"]["kind"], ", ".join(description.bias.grid.names)
         return f"<Simulation of {kind} on {names}: {self.steps:,} steps>"
 
     @property
     def steps(self) -> int:
         """The steps done so far."""
-        return 0 if self._batch is None else self._batch.ledger.steps
+        return 0 if self._batch is None else self._batch.bias.steps
 
     @checks.keywords
     def run(self, steps: int | None = None) -> Run:
@@ -150,7 +151,7 @@ class Driver(ABC):
                     self._save(batch)
                 raise
             record = self._save(batch)
-            run = Run(Analysis(engine.description, record))
+            run = Run(analyse(engine.description, record))
             if writer is not None:
                 with contextlib.suppress(SettingError):  # There may be none yet.
                     _save_surface(run.free_energy(), writer)
@@ -160,34 +161,36 @@ class Driver(ABC):
     def _own_batch(self) -> Batch:
         if self._batch is None:
             stride = None if self._writer is None else self._writer.streaming.interval
-            self._batch = self._engine.new_batch([0], self._engine.keeping(streamed_stride=stride))
+            self._batch = self._engine.new_batch([0], self._engine.schedule(streamed_stride=stride))
         return self._batch
 
     def _advance(self, batch: Batch, last: int, caught: list[int]) -> None:
-        writer, ledger = self._writer, batch.ledger
+        writer, bias = self._writer, batch.bias
         seconds = min(
             batch.chunk_seconds, writer.streaming.checkpoint_seconds if writer else math.inf
         )
-        with progress(last - ledger.steps, "step") as bar:
+        with progress(last - bias.steps, "step") as bar:
             for budget in budgets(self._engine.first_budget, seconds):
-                before = ledger.steps
+                before = bias.steps
                 if before >= last or caught:
                     return
                 batch.advance_to(min(last, batch.chunk_end(budget)), self._stream)
-                bar.update(ledger.steps - before)
-                if writer is not None and time.monotonic() > writer.due and ledger.steps < last:
+                bar.update(bias.steps - before)
+                if writer is not None and time.monotonic() > writer.due and bias.steps < last:
                     self._save(batch)
 
     def _stream(self, batch: Batch) -> None:
         if self._writer is not None:
-            self._writer.append(batch.ledger.steps, *batch.ledger.drain())
+            self._writer.append(batch.bias.steps, *batch.bias.recorder.take_new_rows())
 
     def _save(self, batch: Batch) -> Record:
         self._stream(batch)
         record = batch.record()
         if self._writer is None:
             return record
-        return self._writer.checkpoint(record, batch.ledger.biases.saved() | batch.saved())
+        return self._writer.checkpoint(
+            record, batch.bias.checkpoint_arrays() | batch.checkpoint_arrays()
+        )
 
 
 def _save_surface(surface: FreeEnergy, writer: Writer) -> None:

@@ -4,7 +4,7 @@ import math
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,10 @@ import metashus.results.as_bias  # noqa: F401  It teaches `bias_on` our results 
 from metashus.base import checks
 from metashus.base.errors import SettingError, warn
 from metashus.base.thermostat import Thermostat
-from metashus.bias.rule import Arena
+from metashus.bias.model import BiasModel
+from metashus.bias.record import Record
+from metashus.bias.schedule import OutputSchedule
+from metashus.bias.setup import RunSetup
 from metashus.cv.indexing import Indexer
 from metashus.cv.monitors import check_names, monitored
 from metashus.cv.quantity import Quantity
@@ -21,14 +24,13 @@ from metashus.cv.restraint import Restraint, as_restraints, restrained
 from metashus.cv.variable import CV, as_cvs, grid_of
 from metashus.drivers.periodicity import false_periods
 from metashus.drivers.settings import Table, describe_bias, describe_cv, describe_extras
+from metashus.estimators.recorded import time_step_doubt
 from metashus.fields.space import Space
 from metashus.files.store import Checkpoint
 from metashus.loop.batch import Batch
-from metashus.loop.keeping import Keeping
 from metashus.loop.until import Until
 from metashus.methods import Method
-from metashus.methods.beginning import Beginning, begin
-from metashus.record.record import MAX_STRAIN, Description, Record
+from metashus.record.description import Description
 
 MAX_WALKERS = 4096
 #: The most frames, and the most bytes of them, that a run keeps when it is given no stride.
@@ -110,66 +112,56 @@ class Engine(ABC):
     first_budget = 1
     parallel = True
 
-    def __init__(self, common: Common, thermostat: Thermostat, dt: float) -> None:
+    def __init__(
+        self, common: Common, thermostat: Thermostat, dt: float, needs_forces: bool
+    ) -> None:
         cvs = common.cvs
         sigmas = None if cvs[0].sigma is None else tuple(cv.sigma for cv in cvs)
-        arena = Arena(grid_of(cvs, "nm" * thermostat.kelvin), thermostat, dt, sigmas)
+        setup = RunSetup(grid_of(cvs, "nm" if thermostat.kelvin else ""), thermostat, dt, sigmas)
         walls = [cv.wall or 0.0 for cv in cvs]
-        self.beginning: Beginning = begin(common.method, arena, walls, common.initial_bias)
-        self.common, self.model, self.thermostat = common, self.beginning.model, thermostat
+        self.model = BiasModel(common.method, setup, walls, needs_forces, common.initial_bias)
+        self.common, self.thermostat = common, thermostat
         self.attachments: dict[str, bytes] = {}
         self._warned = False
         self._periods_due = 0.0
 
-    def _describe(self, space: Space, own: Table, smooth: bool, surface: Any = None) -> None:
-        """Set the description. `smooth` says whether the kernel needs a bias with a force."""
+    def _describe(self, space: Space, own: Table, potential: Any = None) -> None:
+        """Set the description. `own` holds the settings that only this kind of engine has."""
         common, model = self.common, self.model
-        arena, rule = model.arena, model.rule
-        tables, files = describe_bias(self.beginning, common.initial_bias)
+        tables, files = describe_bias(model, common.initial_bias)
         settings = own | {"seed": common.seed, "stride": common.stride, "walkers": common.walkers}
         settings |= {"cv": [describe_cv(cv) for cv in common.cvs], **tables}
         settings |= describe_extras(common.restraints, common.monitors)
         if (kept := common.kept(space)) is not None:
             settings["frame_atoms"] = kept
         params = own.get("potential", {}).get("params", ())
-        check_names(common.monitors, [*arena.grid.names, *space.names, *params])
+        check_names(common.monitors, [*model.grid.names, *space.names, *params])
         self.attachments |= files
         self.space = space
         self.description = Description(
-            grid=arena.grid,
+            bias=model.form,
+            listed_deposit=model.listed_deposit,
             space=space.only(kept),
             monitored={name: each.period for name, each in common.monitors.items()},
-            kT=arena.kT,
-            dt=arena.dt,
-            a=rule.a,
-            floor=rule.floor,
-            offset=rule.offset,
-            deposits=model.grows,
-            revised=model.is_set_anew,
-            own_estimate=model.shifted or rule.density is not None,
-            lists_hills=self.beginning.lists_hills,
-            sigmas=None if arena.sigmas is None else tuple(arena.sigmas),
-            interpolated=smooth and model.is_biased and arena.sigmas is None,
+            dt=model.setup.dt,
             molecular=self.thermostat.kelvin,
             walkers=common.walkers,
             seed=common.seed,
             settings=settings,
-            surface=surface,
-            keeps_sum=rule.keeps_sum,
-            density=None if rule.density is None else asdict(rule.density),
+            potential=potential,
         )
 
     @abstractmethod
-    def new_batch(self, replicas: Sequence[int], keeping: Keeping) -> Batch:
+    def new_batch(self, replicas: Sequence[int], schedule: OutputSchedule) -> Batch:
         """Return these replicas at their start."""
 
     @abstractmethod
-    def resumed_batch(self, keeping: Keeping, checkpoint: Checkpoint) -> Batch:
+    def resumed_batch(self, schedule: OutputSchedule, checkpoint: Checkpoint) -> Batch:
         """Return replica 0 at a checkpoint."""
 
     @abstractmethod
     def intervals(self) -> tuple[int, int, int]:
-        """Return the fewest steps between frames, between tallies and between snapshots."""
+        """Return the fewest steps between frames, between visits and between snapshots."""
 
     @abstractmethod
     def exits(
@@ -193,18 +185,20 @@ class Engine(ABC):
         """Refuse to run as a copy in another process if it is not the same simulation there."""
         return None
 
-    def keeping(self, ensemble: bool = False, streamed_stride: int | None = None) -> Keeping:
+    def schedule(
+        self, ensemble: bool = False, streamed_stride: int | None = None
+    ) -> OutputSchedule:
         """Return what a run keeps: alone, in an `ensemble`, or when it is streamed to a folder."""
-        stride, tally, interval = self.intervals()
+        stride, visits, interval = self.intervals()
         cells = self.model.grid.size
         blocks = 2 ** int(np.clip(math.log2((2**17 if ensemble else 2**21) / cells), 4, 6))
         if streamed_stride is not None:
-            return Keeping(streamed_stride, None, tally, interval, blocks, streamed=True)
+            return OutputSchedule(streamed_stride, None, visits, interval, blocks, streamed=True)
         if self.common.stride is not None:
-            return Keeping(self.common.stride, None, tally, interval, blocks)
+            return OutputSchedule(self.common.stride, None, visits, interval, blocks)
         frames, size = _IN_ENSEMBLE if ensemble else _ALONE
         most = max(256, min(frames, size // self._frame_bytes))
-        return Keeping(stride, most, tally, interval, blocks)
+        return OutputSchedule(stride, most, visits, interval, blocks)
 
     @property
     def _frame_bytes(self) -> int:
@@ -212,9 +206,9 @@ class Engine(ABC):
 
     def check_memory(self, steps: int, replicas: int | None = None) -> None:
         """Refuse a run, or an ensemble of `replicas`, that would not fit in memory."""
-        keeping = self.keeping(ensemble=replicas is not None)
-        frames, cells = steps // keeping.stride_at(steps), self.model.grid.size
-        needed = (frames * self._frame_bytes + 16 * keeping.blocks * cells) * (replicas or 1)
+        schedule = self.schedule(ensemble=replicas is not None)
+        frames, cells = steps // schedule.stride_at(steps), self.model.grid.size
+        needed = (frames * self._frame_bytes + 16 * schedule.blocks * cells) * (replicas or 1)
         if needed > _MAX_BYTES:
             raise SettingError(
                 f"{replicas or 1:,} run(s) of {frames:,} frames on {cells:,} grid points need "
@@ -225,13 +219,10 @@ class Engine(ABC):
 
     def warn_of(self, record: Record) -> None:
         """Warn once of what a run has shown to be wrong with these settings."""
-        if record.strain > MAX_STRAIN and record.steps >= 1000 and not self._warned:
+        doubt = time_step_doubt(self.description, record)
+        if doubt and record.steps >= 1000 and not self._warned:  # The first steps are not typical.
             self._warned = True
-            warn(
-                f"dt={self.description.dt:g} is long for this potential: dt times the mean "
-                f"curvature is {record.strain:.2g}, and variances are off by about half of "
-                "that. Shorten dt, or use MALA, which is exact."
-            )
+            warn(doubt)
         if record.steps >= self._periods_due:  # Many short calls must not each read all frames.
             self._periods_due = 1.1 * record.steps
             for message in false_periods(self.description, record):

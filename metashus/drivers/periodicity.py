@@ -13,7 +13,8 @@ import numpy as np
 
 from metashus.base.errors import MetashusError
 from metashus.base.grid import Axis
-from metashus.record.record import Description, Record
+from metashus.bias.record import Record
+from metashus.record.description import Description
 
 #: The latest frames of the first walkers are read.
 _FRAMES, _WALKERS = 2**16, 8
@@ -28,10 +29,10 @@ _SLACK = 0.005
 def false_periods(description: Description, record: Record) -> Iterator[str]:
     """Yield a warning for each CV that is set periodic, and has shown that it is not."""
     walkers = description.walkers
-    for k, axis in enumerate(description.grid.axes):
+    for k, axis in enumerate(description.bias.grid.axes):
         if not axis.periodic or len(record.frames) < 2 * _TRIPS * walkers:
             continue
-        values = record.frames[-_FRAMES * walkers :, description.coordinates + k]
+        values = record.frames[-_FRAMES * walkers :, description.engine_columns + k]
         paths = np.reshape(values, (-1, walkers)).T[:_WALKERS]
         evidence = next(filter(None, (_evidence(np.array(p), axis) for p in paths)), "")
         if evidence := evidence or _energy_differs(description, paths, axis):
@@ -45,15 +46,15 @@ def false_periods(description: Description, record: Record) -> Iterator[str]:
 def _energy_differs(description: Description, values: np.ndarray, axis: Axis) -> str:
     """Where the CV is the only coordinate, U is the free energy, and one step beyond can tell."""
     beyond = values[(values < axis.low) | (values > axis.high)][-_TRIPS:, None]
-    if description.space.names == (axis.name,) and description.surface and len(beyond):
+    if description.space.names == (axis.name,) and description.potential and len(beyond):
         with contextlib.suppress(MetashusError):  # A function need not be defined one period on.
-            gaps = np.abs(description.surface(beyond) - description.surface(axis.wrap(beyond)))
+            gaps = np.abs(description.potential(beyond) - description.potential(axis.wrap(beyond)))
             # Bounds that are a rounded period leave a gap that grows with each turn.
             near = np.abs(beyond - axis.wrap(beyond))[:, 0] < 1.5 * (axis.high - axis.low)
-            if (gaps := gaps * near).max() > description.kT:
+            if (gaps := gaps * near).max() > description.bias.kT:
                 return (
                     f"the walker came to {beyond[gaps.argmax(), 0]:.3g}, where the potential is "
-                    f"{gaps.max() / description.kT:.2g} kT off its value within the bounds"
+                    f"{gaps.max() / description.bias.kT:.2g} kT off its value within the bounds"
                 )
     return ""
 

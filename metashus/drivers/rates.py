@@ -75,7 +75,7 @@ def rate(
             f"walkers={sim.walkers} share a bias, so they exit together. A rate needs independent "
             "exits: give walkers=1, and more replicas."
         )
-    if engine.model.revised:
+    if engine.model.is_revised:
         raise SettingError(
             f"This {type(sim.method).__name__} sets its bias anew as it goes, also on the barrier, "
             "where a rate needs none. Use WellTempered with a long pace and no switch_at, or "

@@ -14,13 +14,14 @@ import numpy as np
 
 from metashus.base import checks
 from metashus.base.errors import SettingError, shown, warn
+from metashus.bias.record import Record
 from metashus.drivers.chunks import budgets
 from metashus.drivers.driver import Driver, engine_of
 from metashus.drivers.engine import Engine
 from metashus.drivers.parallel import Task, Tick, execute, thread_count
 from metashus.estimators.analysis import Analysis
+from metashus.estimators.recorded import analyse
 from metashus.loop.until import Until
-from metashus.record.record import Record
 from metashus.results.ensemble import Ensemble
 from metashus.results.exits import ExitTimes
 from metashus.results.run import Run
@@ -40,18 +41,18 @@ def _split(replicas: int, parts: int) -> list[range]:
 def _advance(
     engine: Engine, tick: Tick, replicas: range, stops: Sequence[int], summary: Summary | None
 ) -> list[tuple[Record, list[Any]]]:
-    keeping = engine.keeping(ensemble=True)
-    batch, lanes = engine.new_batch(replicas, keeping), range(len(replicas))
-    batch.ledger.thin(keeping.stride_at(stops[0]))
+    schedule = engine.schedule(ensemble=True)
+    batch, lanes = engine.new_batch(replicas, schedule), range(len(replicas))
+    batch.bias.recorder.thin(schedule.stride_at(stops[0]))
     summaries: list[list[Any]] = [[] for _ in lanes]
     sizes = budgets(engine.first_budget)
     for stop in stops:
-        while (before := batch.ledger.steps) < stop:
+        while (before := batch.bias.steps) < stop:
             batch.advance_to(min(stop, before + next(sizes)))
-            tick((batch.ledger.steps - before) * len(replicas))
+            tick((batch.bias.steps - before) * len(replicas))
         for lane in lanes if summary else ():
             assert summary is not None
-            summaries[lane].append(summary(Analysis(engine.description, batch.record(lane))))
+            summaries[lane].append(summary(analyse(engine.description, batch.record(lane))))
     return [(batch.record(lane), summaries[lane]) for lane in lanes]
 
 
@@ -77,7 +78,7 @@ def run_ensembles(
     ensembles = []
     for (sim, _), result in zip(plans, results, strict=True):
         engine = engine_of(sim)
-        runs = Ensemble([Run(Analysis(engine.description, record)) for record, _ in result])
+        runs = Ensemble([Run(analyse(engine.description, record)) for record, _ in result])
         engine.warn_of(result[0][0])
         ensembles.append((runs, [summaries for _, summaries in result]))
     return ensembles

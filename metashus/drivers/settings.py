@@ -11,6 +11,7 @@ import numpy as np
 
 from metashus import integrators, methods, potentials
 from metashus.bias.given import bias_on
+from metashus.bias.model import BiasModel
 from metashus.cv.builtin import Builtin
 from metashus.cv.combined import formula
 from metashus.cv.points import with_tables
@@ -19,7 +20,6 @@ from metashus.cv.restraint import Restraint, restrained
 from metashus.cv.variable import CV, quantity_of
 from metashus.fields.function import name_of
 from metashus.files.store import GIVEN_BIAS
-from metashus.methods.beginning import Beginning
 
 Table = dict[str, Any]
 #: Set on what a configuration's ``python = "file.py:name"`` loaded, so that a resume finds it.
@@ -113,16 +113,16 @@ def _describe_given(source: Any, values: np.ndarray, files: dict[str, bytes]) ->
     return {"array": GIVEN_BIAS, "digest": digest(files[GIVEN_BIAS]), "from": origin}
 
 
-def describe_bias(beginning: Beginning, initial_bias: Any) -> tuple[Table, dict[str, bytes]]:
+def describe_bias(model: BiasModel, initial_bias: Any) -> tuple[Table, dict[str, bytes]]:
     """Return the settings ``method`` and ``initial_bias``, and the files that they refer to."""
-    method, files = beginning.method, dict[str, bytes]()
+    method, files = model.method, dict[str, bytes]()
     if type(method) is methods.Static:
-        values = bias_on(method.bias, beginning.model.grid)
+        values = bias_on(method.bias, model.grid)
         table = {"kind": "static", "bias": _describe_given(method.bias, values, files)}
         return {"method": table}, files
     tables = {"method": _describe_part(METHODS, method)}
-    if beginning.initial_bias is not None:
-        tables["initial_bias"] = _describe_given(initial_bias, beginning.initial_bias, files)
+    if model.initial_bias is not None:
+        tables["initial_bias"] = _describe_given(initial_bias, model.initial_bias, files)
     return tables, files
 
 

@@ -10,15 +10,15 @@ import numpy as np
 
 from metashus.base import checks
 from metashus.base.errors import MetashusError, SettingError, shown, warn
+from metashus.bias.external import first_deposit
+from metashus.bias.model import BiasModel
+from metashus.bias.schedule import OutputSchedule
 from metashus.fields.symbolic import FormulaField
 from metashus.integrators import Integrator
 from metashus.jit.user_functions import is_ours
 from metashus.loop.builtin_batch import CompiledBatch
-from metashus.loop.external import first_growth
 from metashus.loop.failures import what_is_not_finite
-from metashus.loop.keeping import Keeping
 from metashus.loop.system import System
-from metashus.methods.beginning import Beginning
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 _COMPILED = "It is compiled by numba: it may use numbers, loops and ms.extend, but makes no arrays."
@@ -58,14 +58,14 @@ def check_kernel(integrator: Any) -> None:
             )
 
 
-def check_growth(beginning: Beginning) -> None:
+def check_growth(model: BiasModel) -> None:
     """Refuse a user's growth that does not compile, or that is no number at the start."""
-    growth, name = beginning.model.rule.growth, type(beginning.method).__name__
+    growth, name = model.rule.growth, type(model.method).__name__
     if growth is None or is_ours(growth):
         return
-    if complaint := _complaint(lambda: first_growth(beginning)):
+    if complaint := _complaint(lambda: first_deposit(model)):
         raise SettingError(f"The growth of {name} does not compile: {complaint}. {_COMPILED}")
-    if not (value := first_growth(beginning)[0]) < np.inf:
+    if not (value := first_deposit(model)[0]) < np.inf:
         raise SettingError(f"The growth of {name} is {value} at the start. It must return ln G.")
 
 
@@ -74,8 +74,8 @@ def compile_error(system: System, start: np.ndarray, width: int) -> str:
     kind = type(system.integrator)
     if all(is_ours(f) for f in (kind.propose, kind.judge, system.model.rule.growth) if f):
         return ""
-    keeping = Keeping.only_the_bias()
-    return _complaint(lambda: CompiledBatch(system, start, keeping, range(width)).advance(0))
+    schedule = OutputSchedule.no_output()
+    return _complaint(lambda: CompiledBatch(system, start, schedule, range(width)).advance(0))
 
 
 def check_system(system: System, start: np.ndarray, params: Mapping[str, float]) -> None:
@@ -86,7 +86,7 @@ def check_system(system: System, start: np.ndarray, params: Mapping[str, float])
             f"start has {space.names[j]}={start[w, j]:g}, outside the walls "
             f"({low[j]:g}, {high[j]:g}). Start between them."
         )
-    system.integrator.numbers(system.model.arena.kT, space)
+    system.integrator.numbers(system.model.setup.kT, space)
     if isinstance(system.fields[0], FormulaField):
         formulas = [f.formula for f in system.fields if isinstance(f, FormulaField)]
         if unused := sorted(set(params).difference(*(f.names for f in formulas))):
@@ -101,7 +101,7 @@ def check_system(system: System, start: np.ndarray, params: Mapping[str, float])
         _check_forces(system, start[0])
     if system.freedom is not None and system.model.is_biased:
         _check_freedom(system, start[0])
-    check_growth(system.beginning)
+    check_growth(system.model)
     if complaint := compile_error(system, start, 1):
         name = type(system.integrator).__name__
         raise SettingError(f"The kernel {name} does not compile: {complaint}. {_COMPILED}")

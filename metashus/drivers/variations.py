@@ -7,11 +7,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from metashus import equations
 from metashus.base import checks
 from metashus.base.errors import SettingError, shown, suggestion
-from metashus.bias.model import BiasModel
+from metashus.bias.deposits import HillDeposit, StratumDeposit
+from metashus.bias.external import first_deposit
 from metashus.drivers.driver import Driver, engine_of
-from metashus.loop.external import first_growth
 
 _Sim = TypeVar("_Sim", bound=Driver)
 _OF_SIMULATION = ("beta", "kT", "temperature", "walkers")
@@ -32,7 +33,7 @@ def sweep(sim: _Sim, **values: Sequence[Any]) -> dict[str, _Sim]:
     Several keywords give every combination.
     """
     checks.instance("sim", sim, Driver, "an ms.Simulation")
-    known = [*_OF_SIMULATION, *sim.method._variable()]
+    known = [*_OF_SIMULATION, *sim.method._setting_names()]
     for name, options in values.items():
         if name not in known:
             raise SettingError(f"Cannot sweep {name!r} for this method. {suggestion(name, known)}")
@@ -43,21 +44,17 @@ def sweep(sim: _Sim, **values: Sequence[Any]) -> dict[str, _Sim]:
         changes = dict(zip(values, combination, strict=True))
         label = ", ".join(f"{k}={_label(v, values[k])}" for k, v in changes.items())
         own = {name: changes.pop(name) for name in _OF_SIMULATION if name in changes}
-        sims[label] = sim.replace(method=sim.method._varied(changes), **own)
+        sims[label] = sim.replace(method=sim.method._with_settings(changes), **own)
     return sims
-
-
-def _builds_by_deposits(model: BiasModel) -> bool:
-    return model.grows and model.rule.a > 0 and not model.is_set_anew
 
 
 def _first_rise(sim: Driver) -> float:
     """Return what the first deposit adds to V_bias."""
-    engine = engine_of(sim)
-    model, (log_growth, gain) = engine.model, first_growth(engine.beginning)
-    if not model.has_hills:
-        gain = math.exp(log_growth) if model.rule.euler else float(np.logaddexp(0, log_growth))
-    return gain * model.rule.a * sim.kT
+    model = engine_of(sim).model
+    log_increment, rise = first_deposit(model)
+    if isinstance(model.deposit, StratumDeposit):
+        rise = float(np.logaddexp(0, log_increment))
+    return equations.bias_of_log_theta(rise, model.rule.a, sim.kT)
 
 
 def match_first_deposit(sim: _Sim, like: Driver) -> _Sim:
@@ -68,22 +65,24 @@ def match_first_deposit(sim: _Sim, like: Driver) -> _Sim:
     first. A method that has no deposits, or sizes them itself, comes back as it is.
     """
     own = engine_of(sim).model
-    if not _builds_by_deposits(engine_of(like, "like").model):
+    if not engine_of(like, "like").model.grows_by_deposits:
         raise SettingError("like has no bias that grows by deposits, so it has no first to match.")
-    if not _builds_by_deposits(own):
+    if not own.grows_by_deposits:
         return sim
-    gain = _first_rise(like) / (own.rule.a * sim.kT)
-    adds_directly = own.has_hills or own.rule.euler
-    wanted = math.log(gain) if adds_directly else gain + math.log(-math.expm1(-gain))
-    method = sim.method._ready_to_match(own.arena, gain if own.has_hills else 0.0)
+    rise = equations.log_theta_of_bias(_first_rise(like), own.rule.a, sim.kT)
+    wanted = math.log(rise)  # This is ln G for a hill, and for Euler's step.
+    if isinstance(own.deposit, StratumDeposit):
+        wanted = rise + math.log(-math.expm1(-rise))
+    hill_height = rise if isinstance(own.deposit, HillDeposit) else 0.0
+    method = sim.method._ready_to_match(own.setup, hill_height)
     if method is not sim.method:
         sim = sim.replace(method=method)
     engine = engine_of(sim)
-    log_factor = wanted - first_growth(engine.beginning)[0]
-    return sim.replace(method=method._scaled(engine.model.rule, log_factor))
+    log_factor = wanted - first_deposit(engine.model)[0]
+    return sim.replace(method=method._with_larger_deposits(engine.model.rule, log_factor))
 
 
 def match_first_deposits(sims: dict[str, _Sim]) -> dict[str, _Sim]:
     """Return `sims`, each matched to the first of them that has deposits."""
-    like = next((sim for sim in sims.values() if _builds_by_deposits(engine_of(sim).model)), None)
+    like = next((sim for sim in sims.values() if engine_of(sim).model.grows_by_deposits), None)
     return {name: match_first_deposit(sim, like or sim) for name, sim in sims.items()}

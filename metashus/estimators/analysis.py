@@ -1,193 +1,217 @@
-"""One run after its transient: the weights of its frames, and its free energies."""
+"""The estimates from one run: the weights of its samples, means, and free energies.
+
+All that is needed is `Samples`. A run that has a bias on a table also gives the history of that
+bias, which allows the estimators ``"average"`` and ``"bias"``.
+"""
 
 import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from metashus import equations
 from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.base.grid import Grid
 from metashus.base.logs import log_normalised
 from metashus.cv.variable import as_cvs, grid_of
-from metashus.estimators.batches import batch_histograms, from_histograms, weighted_mean
+from metashus.estimators import batches
+from metashus.estimators.binning import histogram_axis
+from metashus.estimators.blocks import Blocks
+from metashus.estimators.choice import ESTIMATORS, default_estimator
 from metashus.estimators.estimate import Estimate
-from metashus.estimators.from_bias import (
-    RESPONSIVE,
-    as_surface,
-    bias_surface,
-    gap_to_histogram,
-    mean_logs,
-)
-from metashus.estimators.history import History
+from metashus.estimators.from_bias import averaged_log_theta, bias_surface, gap_to_histogram
+from metashus.estimators.history import BiasHistory
 from metashus.estimators.observables import observe
-from metashus.estimators.regions import Region, difference
-from metashus.estimators.surface import RELEVANT, Surface
-from metashus.estimators.transient import basin_weights, loses_a_basin, transient
-from metashus.record.frames import Frames
-from metashus.record.record import Description, Record
+from metashus.estimators.surface import Surface
+from metashus.estimators.transient import find_transient
+from metashus.record.context import Context
+from metashus.record.samples import Samples
 
-ESTIMATORS = ("average", "bias", "reweight")
-_SAMPLE = 20_000
-#: A histogram with more noise than this from point to point, in kT, is worse than `Auto`'s bias.
-_MAX_GRAIN = 0.15
+#: About this many samples are enough to tell whether a few percent lie beyond the bounds.
+_ENOUGH_SAMPLES = 20_000
 
 
+@dataclass(frozen=True, eq=False)
 class Analysis:
-    """The estimates from one record. With no `transient`, one is found."""
+    """A run's `samples`, and its `blocks` on the grid along which its free energy is wanted.
 
-    def __init__(self, description: Description, record: Record, transient: int | None = None):
-        self.description, self.record, self._transient = description, record, transient
-        self.frames = Frames.of(description, record)
-        self.out_of_bounds = 1 - record.inside if record.steps else 0.0
+    Attributes
+    ----------
+    biased_blocks
+        If that grid is over other columns than the biased CVs: the blocks along the biased ones.
+    given_transient
+        The steps to drop. If it is None, they are found from the run.
+    """
+
+    samples: Samples
+    blocks: Blocks
+    context: Context = field(default_factory=Context)
+    biased_blocks: Blocks | None = None
+    given_transient: int | None = None
+
+    @classmethod
+    def of(cls, samples: Samples) -> "Analysis":
+        """Return the analysis of samples alone, on bins that suit their CVs."""
+        count, domains = len(samples.cvs), samples.domains
+        axes = [histogram_axis(n, samples.columns[n], count, domains.get(n)) for n in samples.cvs]
+        return cls(samples, Blocks.of(samples, Grid(tuple(axes))))
+
+    @property
+    def grid(self) -> Grid:
+        """The grid of the default free energy."""
+        return self.blocks.grid
+
+    @property
+    def history(self) -> BiasHistory | None:
+        """The blocks, if they hold an estimate of the free energy that the method made."""
+        has_estimate = (
+            isinstance(self.blocks, BiasHistory) and self.blocks.form.learning.has_estimate
+        )
+        return self.blocks if has_estimate else None  # type: ignore[return-value]
+
+    @property
+    def along_biased_cvs(self) -> "Analysis":
+        """The same run along the CVs that were biased."""
+        if self.biased_blocks is None:
+            return self
+        return replace(self, blocks=self.biased_blocks, biased_blocks=None)
 
     def with_transient(self, steps: float | None) -> "Analysis":
-        """Return it with another transient: a number of steps, or a share below 1."""
+        """Return the same run with another transient: a number of steps, or a share below 1."""
         if steps is None:
             return self
         if 0 < checks.number("transient", steps) < 1:
-            steps = round(steps * self.record.steps)
-        steps = checks.count("transient", steps, 0, max(self.record.steps - 1, 0))
-        return Analysis(self.description, self.record, steps)
-
-    @cached_property
-    def history(self) -> History:
-        """The run in blocks."""
-        return History(self.description, self.record)
+            steps = round(steps * self.blocks.steps)
+        steps = checks.count("transient", steps, 0, max(self.blocks.steps - 1, 0))
+        return replace(self, given_transient=steps)
 
     @cached_property
     def transient(self) -> int:
         """The first steps, which the estimates drop."""
-        return transient(self.history) if self._transient is None else self._transient
-
-    @property
-    def first_block(self) -> int:
-        """The first block after the transient."""
-        return self.history.first_block(self.transient)
+        if self.given_transient is not None:
+            return self.given_transient
+        return find_transient(self.along_biased_cvs.blocks) if self.samples.is_adaptive else 0
 
     @property
     def after_transient(self) -> slice:
         """The blocks after the transient."""
-        return slice(self.first_block, None)
+        return slice(self.blocks.first_after(self.transient), None)
 
     @property
     def halves(self) -> tuple[slice, slice]:
         """The blocks of the two halves after the transient."""
-        middle = self.history.halfway(self.first_block)
-        return slice(self.first_block, middle), slice(middle, None)
+        first = self.after_transient.start
+        middle = (first + len(self.blocks)) // 2
+        return slice(first, middle), slice(middle, None)
 
     @property
-    def first_frame(self) -> int:
-        """The first frame after the transient."""
-        walkers, stride = self.description.walkers, self.record.stride
-        return max(min(self.transient // stride * walkers, len(self.frames) - walkers), 0)
+    def first_kept(self) -> int:
+        """The index of the first sample after the transient. The last step is always kept."""
+        steps = self.samples.steps
+        return int(np.searchsorted(steps, min(self.transient + 1, steps[-1]))) if len(steps) else 0
 
     @property
-    def kept(self) -> Frames:
-        """The frames after the transient."""
-        return self.frames[self.first_frame :]
+    def kept(self) -> Samples:
+        """The samples after the transient."""
+        return self.samples[self.first_kept :]
 
     @property
     def weights(self) -> np.ndarray:
-        """The weight of each frame in the unbiased ensemble: zero in the transient, 1 in all."""
-        weights = np.zeros(len(self.frames))
+        """Each sample's weight in the unbiased ensemble. They sum to 1, and the transient has 0."""
+        weights = np.zeros(len(self.samples))
         if len(weights):
-            weights[self.first_frame :] = np.exp(log_normalised(self.kept.log_weights)[0])
+            weights[self.first_kept :] = np.exp(log_normalised(self.kept.log_weights)[0])
         return weights
 
     @property
     def effective_sample_size(self) -> float:
-        """(Σ w)²/Σ w² of the frames' weights."""
-        return float(1 / np.sum(self.weights**2)) if len(self.frames) else 0.0
+        """The number of equally weighted samples that would be as good, if all were independent."""
+        return equations.effective_sample_size(self.weights) if len(self.samples) else 0.0
 
     @property
     def efficiency_factor(self) -> float:
-        """The effective sample size per frame after the transient."""
+        """The effective sample size per sample after the transient: the paper's EF (5.12)."""
         return self.effective_sample_size / max(len(self.kept), 1)
 
     @cached_property
     def beyond(self) -> float:
-        """The share of the unbiased probability beyond bounds that have no wall, by some frames."""
-        frames, description = self.kept, self.description
-        walkers = description.walkers  # A step of one more than a multiple takes them in turn.
-        frames = frames[:: math.ceil(len(frames) // _SAMPLE / walkers) * walkers + 1]
-        if not (self.out_of_bounds and len(frames)):
+        """The share of the unbiased probability that lies beyond bounds that have no wall."""
+        kept, walkers = self.kept, self.samples.walkers
+        # A stride of one more than a multiple of the walkers takes each of them in turn.
+        kept = kept[:: math.ceil(len(kept) // _ENOUGH_SAMPLES / walkers) * walkers + 1]
+        if not (self.blocks.out_of_bounds and len(kept)):
             return 0.0
-        beyond = np.zeros(len(frames), dtype=bool)
-        tables, axes = description.settings["cv"], description.grid.axes
-        for cv, axis, values in zip(tables, axes, frames.cv_values.T, strict=True):
-            beyond |= (axis.index(values) < 0) & ("wall" not in cv)
-        return float(np.exp(log_normalised(frames.log_weights)[0]) @ beyond)
+        beyond = np.zeros(len(kept), dtype=bool)
+        for axis in self.grid.axes:
+            if axis.name not in self.context.walled_cvs:
+                beyond |= axis.index(kept.columns[axis.name]) < 0
+        return float(np.exp(log_normalised(kept.log_weights)[0]) @ beyond)
 
     @cached_property
-    def _best_estimator(self) -> str:
-        """The averaged bias, which bears a walker that lags, unless the bias is the one that lags.
-
-        A bias that responds slowly still holds its early errors. The histogram then has none, if it
-        has no holes either. Nor has it after `Auto` has settled, whose deposits are then small.
-        """
-        history, span = self.history, self.after_transient
-        if not self.description.deposits:
+    def _default_estimator(self) -> str:
+        if self.history is None:
             return "reweight"
-        seen, mass = history.weights[span].any(axis=0), np.exp(history.last) * history.visited
-        is_whole = (
-            seen.any()
-            and mass @ seen > 0.99 * mass.sum()
-            and seen.sum() > 0.9 * history.visited.sum()
-        )
-        lags = history.log_sums[-1] - history.log_sums[span.start] < RESPONSIVE
-        settled = self.description.keeps_sum and history.switch_at < self.record.steps
-        if settled and history.grain(span, RELEVANT) > _MAX_GRAIN:
-            return "average"
-        uncorrected = history.interpolation(span) is None
-        if not (is_whole and (lags or uncorrected or settled)):
-            return "average"
-        return "average" if loses_a_basin(basin_weights(history), span.start) else "reweight"
+        return default_estimator(self.history, self.after_transient.start)
 
     def estimator(self, asked: str | None = None, along: Any = None) -> str:
         """Return the estimator to use, or refuse one that this run does not allow."""
         if asked is None:
-            return self._best_estimator if along is None else "reweight"
+            return self._default_estimator if along is None else "reweight"
         asked = checks.choice("estimator", asked, ESTIMATORS)
-        if asked != "reweight" and not self.description.estimates:
-            what = "An unbiased run" if not self.description.a else "A run of this method"
-            raise SettingError(f"{what} has no estimator={asked!r}. Use 'reweight'.")
-        if asked == "reweight" and self.description.foreign and not len(self.frames):
-            raise SettingError("These files have no rows to reweight. Give the run's COLVAR too.")
+        if asked != "reweight" and self.history is None:
+            raise SettingError(
+                f"This run's bias gives no free energy, so it has no estimator={asked!r}. "
+                "Use 'reweight'."
+            )
         if asked != "reweight" and along is not None:
             raise SettingError(f"estimator={asked!r} knows only the biased CVs. Leave it out.")
         return asked
 
     def surface(self, estimator: str | None = None, along: Any = None) -> Surface:
-        """Return the free energy, on the biased CVs or `along` others."""
-        estimator = self.estimator(estimator, along)
-        if estimator == "reweight":
+        """Return the free energy on the run's grid, or `along` some other CVs."""
+        estimator, kT, unit = self.estimator(estimator, along), self.samples.kT, self.unit
+        if self.history is None or estimator == "reweight":
             grid, histograms = self.histograms(along)
-            kT, unit = self.description.kT, self.description.energy_unit
-            surface = from_histograms(grid, histograms, kT, unit)
+            surface = batches.from_histograms(grid, histograms, kT, unit)
         else:
-            surface = bias_surface(self.history, self.first_block, averaged=estimator == "average")
+            first = self.after_transient.start
+            surface = bias_surface(self.history, first, estimator == "average", unit)
         surface.beyond = self.beyond if along is None else 1 - histograms.sum()
         return surface
 
+    @property
+    def unit(self) -> str:
+        """The unit of energies, or an empty string if it is not known."""
+        return self.samples.energy_unit
+
     def histograms(self, along: Any) -> tuple[Grid, np.ndarray]:
-        """Return a grid, and the weighted histograms of the batches after the transient on it."""
+        """Return a grid, and on it the weighted histogram of each batch after the transient."""
         if along is None:
-            first = self.first_block
-            steps = max(self.record.steps - self.history.starts[first], 1)
-            return self.description.grid, self.history.histograms(slice(first, None)) / steps
+            if not self.blocks.steps:
+                self.require_samples()
+            span = self.after_transient
+            steps = max(self.blocks.steps - self.blocks.edges[span.start], 1)
+            return self.grid, self.blocks.batches(span) / steps
         cvs = as_cvs(along)
-        grid = grid_of(cvs, "nm" * self.description.molecular)
-        values = np.column_stack([self.observed(cv) for cv in cvs])
-        return grid, batch_histograms(grid, values, self.weights[self.first_frame :])
+        grid = grid_of(cvs, self.samples.length_unit)
+        cells = grid.index(np.column_stack([self.observed(cv) for cv in cvs]))
+        starts, weights = batches.batch_starts(len(cells)), self.weights[self.first_kept :]
+        groups = np.searchsorted(starts, np.arange(len(cells)), "right") - 1
+        return grid, batches.histograms_by_group(grid, cells, weights, groups, len(starts))
+
+    def require_samples(self) -> None:
+        """Refuse an estimate from the samples of a run that has none."""
+        if not len(self.samples):
+            reason = f"{self.blocks.steps} steps at stride={self.samples.stride} hold no frame."
+            raise SettingError(" ".join(self.context.doubts) or f"{reason} Run on.")
 
     def observed(self, observable: Any) -> np.ndarray:
-        """Return an observable on the frames after the transient."""
-        if not len(self.frames):
-            steps, stride = self.record.steps, self.record.stride
-            raise SettingError(f"{steps} steps at stride={stride} hold no frame. Run on.")
-        values = observe(self.frames, observable)[self.first_frame :]
+        """Return an observable on the samples after the transient."""
+        self.require_samples()
+        values = observe(self.samples, observable)[self.first_kept :]
         if not np.isfinite(values).all():
             raise SettingError(
                 f"The observable is not finite on {np.sum(~np.isfinite(values))} frames."
@@ -196,45 +220,19 @@ class Analysis:
 
     def mean(self, observable: Any) -> Estimate:
         """Return an observable's mean in the unbiased ensemble."""
-        return weighted_mean(self.observed(observable), self.weights[self.first_frame :])
+        return batches.weighted_mean(self.observed(observable), self.weights[self.first_kept :])
 
-    def stretch(self, span: slice) -> Surface:
+    def partial_surface(self, span: slice) -> Surface:
         """Return the default free energy from some blocks alone, with no errors."""
-        description, history = self.description, self.history
-        if self.estimator() == "average":
-            return as_surface(history, mean_logs(history, span))
-        total = history.weights[span].sum(axis=0, keepdims=True)
-        return from_histograms(description.grid, total, description.kT, description.energy_unit)
+        history, kT = self.history, self.samples.kT
+        if history is None or self.estimator() == "reweight":
+            total = self.blocks.weights[span].sum(axis=0, keepdims=True)
+            return batches.from_histograms(self.grid, total, kT, self.unit)
+        values = np.where(history.visited, -kT * averaged_log_theta(history, span), np.inf)
+        return Surface(self.grid, values, kT, None, self.unit)
 
     def gap(self) -> np.ndarray:
-        """Return the averaged bias's ln θ minus the histogram's after the transient, flat."""
+        """Return ln θ of the averaged bias minus that of the histogram, as a flat table."""
         history, span = self.history, self.after_transient
-        return gap_to_histogram(history, span, mean_logs(history, span))
-
-    def differences_by_block(self, a: Region, b: Region) -> np.ndarray:
-        """Return rows of (step, F(b) − F(a)), each from one block alone. NaN where it has none."""
-        values = []
-        for k in range(len(self.history.starts)):
-            try:
-                block = self.stretch(slice(k, k + 1))
-                values.append(difference(block, a, b).value)
-            except SettingError:
-                values.append(np.nan)
-        return np.column_stack([self.history.middles, values])
-
-    def filling(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return some steps, and V_bias on the grid at each: the means of the blocks.
-
-        Where the bias is not the estimate, the blocks hold no bias. The estimate then stands in,
-        above its lowest value.
-        """
-        description, history = self.description, self.history
-        last = description.bias(self.record.levels)
-        if not description.learns:
-            return np.array([0, self.record.steps]), np.array([last, last])
-        means = description.a * description.kT * (history.log_theta + history.log_sums[:, None])
-        biases = np.vstack([np.zeros_like(means[0]), means, last.ravel()])
-        if description.own_estimate:
-            biases[-1] = description.a * description.kT * history.last
-            biases -= biases.min(axis=1, keepdims=True)
-        return np.r_[0, history.middles, self.record.steps], biases.reshape(-1, *last.shape)
+        assert history is not None
+        return gap_to_histogram(history, span, averaged_log_theta(history, span))

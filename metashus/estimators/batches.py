@@ -1,6 +1,12 @@
-"""Errors from the spread between stretches of a run, or between replicas."""
+"""Errors of reweighted estimates, by the method of batch means.
+
+Samples that are close in time are correlated, but long batches of them are nearly independent. So
+the error of an estimate follows from how it changes when one batch is left out (the jackknife). For
+a whole histogram, that change is taken to first order.
+"""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,9 +14,10 @@ from metashus.base.grid import Grid
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.surface import Surface
 
-#: Errors come from this many stretches of a run.
+#: Fewer batches are longer, and so less correlated, but give a noisier error. Schmeiser (Operations
+#: Research 30, 556, 1982) recommends 10 to 30.
 BATCHES = 10
-#: A histogram's cell below this holds only weights that underflowed.
+#: A cell of a histogram with less weight than this holds only weights that underflowed.
 UNDERFLOW = 1e-280
 
 
@@ -20,52 +27,59 @@ def batch_starts(count: int) -> np.ndarray:
     return np.arange(batches) * count // max(batches, 1)
 
 
-def batch_deviations(sums: np.ndarray, sizes: np.ndarray, lost: int = 3) -> np.ndarray | None:
-    """Return deviations whose squares add up to the variance of Σ sums / Σ sizes.
+def _student_factor(batches: int) -> float:
+    """Return the standard deviation of Student's distribution, or NaN where it has none.
 
-    The factor m/(m − 3), where m/(m − 1) is usual, gives the standard deviation of Student's
-    distribution. It allows for a variance that is itself drawn from only m batches. For
-    independent replicas, `lost` = 1 gives the usual standard error.
+    It allows for the fact that the error itself is estimated from only a few batches.
     """
-    m = len(sizes)
-    if m <= lost:
+    return math.sqrt((batches - 1) / (batches - 3)) if batches > 3 else math.nan
+
+
+def jackknife(sums: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> Estimate:
+    """Return a `statistic` of some sums over all batches, with its error.
+
+    `sums` has shape (quantities, batches). `statistic` takes the quantities on its first axis.
+    """
+    count = sums.shape[1]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        without_one = statistic(sums @ (1 - np.eye(count)))
+        error = math.sqrt(count - 1) * np.std(without_one) * _student_factor(count)
+        return Estimate(float(statistic(sums.sum(axis=1))), float(error))
+
+
+def weighted_mean(values: np.ndarray, weights: np.ndarray) -> Estimate:
+    """Return the weighted mean of a time series."""
+    sums = np.add.reduceat([weights * values, weights], batch_starts(len(values)), axis=1)
+    return jackknife(sums, lambda total: total[0] / total[1])
+
+
+def histograms_by_group(
+    grid: Grid, cells: np.ndarray, weights: np.ndarray, groups: np.ndarray, count: int
+) -> np.ndarray:
+    """Return shape (count, cells): a histogram of each group's samples. Cell −1 is off the grid."""
+    places = (groups * grid.size + cells)[cells >= 0]
+    return np.bincount(places, weights[cells >= 0], count * grid.size).reshape(count, -1)
+
+
+def histogram_deviations(histograms: np.ndarray, independent: bool = False) -> np.ndarray | None:
+    """Return the `Surface.deviations` of the logarithm of the sum of some flat histograms.
+
+    They are consecutive batches of one run, or else `independent` replicas. With too few of them,
+    the result is None.
+    """
+    count, total, sizes = len(histograms), histograms.sum(axis=0), histograms.sum(axis=1)
+    if count <= (1 if independent else 3):
         return None
-    shares = (sizes / sizes.sum()).reshape(-1, *(1,) * (sums.ndim - 1))
-    return (sums - shares * sums.sum(axis=0)) / sizes.sum() * math.sqrt(m / (m - lost))
+    factor = math.sqrt(count / (count - 1)) * (1.0 if independent else _student_factor(count))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return factor * (histograms / total - (sizes / sizes.sum())[:, None])
 
 
 def from_histograms(
     grid: Grid, histograms: np.ndarray, kT: float, unit: str, independent: bool = False
 ) -> Surface:
-    """Return F = −kT·ln(weight per volume), from the flat histograms of consecutive batches."""
-    total, sizes = histograms.sum(axis=0), histograms.sum(axis=1)
-    with np.errstate(divide="ignore", invalid="ignore"):
+    """Return F = −kT·ln(weight per volume), from flat histograms as in `histogram_deviations`."""
+    total, deviations = histograms.sum(axis=0), histogram_deviations(histograms, independent)
+    with np.errstate(divide="ignore"):
         values = np.where(total > UNDERFLOW, -kT * np.log(total / grid.volumes.ravel()), np.inf)
-        deviations = batch_deviations(histograms, sizes, 1 if independent else 3)
-        if deviations is not None:
-            deviations *= -kT * sizes.sum() / total
-    return Surface(grid, values, kT, deviations, unit)
-
-
-def weighted_mean(values: np.ndarray, weights: np.ndarray) -> Estimate:
-    """Return the mean of a time series whose weights sum to 1.
-
-    A batch with most of the weight hardly differs from the mean. The error is then at least the
-    distance to the mean of the others.
-    """
-    starts = batch_starts(len(values))
-    sums, sizes = np.add.reduceat(weights * values, starts), np.add.reduceat(weights, starts)
-    deviations = batch_deviations(sums, sizes)
-    error = np.nan if deviations is None else np.linalg.norm(deviations)
-    if (others := sizes < 0.5).sum() < len(sizes) and deviations is not None:
-        rest = sizes[others].sum()
-        error = max(error, abs(sums[others].sum() / rest - sums.sum())) if rest else np.nan
-    return Estimate(float(sums.sum()), float(error))
-
-
-def batch_histograms(grid: Grid, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the flat weighted histogram of each batch of a time series, shape (frames, axes)."""
-    cells = grid.index(values)
-    weights, cuts = np.where(cells >= 0, weights, 0.0), batch_starts(len(cells))[1:]
-    batches = zip(np.split(np.maximum(cells, 0), cuts), np.split(weights, cuts), strict=True)
-    return np.array([np.bincount(c, w, grid.size) for c, w in batches])
+    return Surface(grid, values, kT, None if deviations is None else -kT * deviations, unit)

@@ -1,4 +1,8 @@
-"""The quantities in which a hidden motion is looked for."""
+"""The features of a system: the quantities in which a hidden slow motion is looked for.
+
+The user may give them. The default is a file's columns, a model's coordinates, a solute's torsions,
+or the distances and coordination numbers of particles.
+"""
 
 import itertools
 import math
@@ -17,18 +21,18 @@ from metashus.cv.variable import CV
 from metashus.estimators.torsions import solute_atoms, torsions
 from metashus.fields.function import name_of
 from metashus.fields.space import Space
-from metashus.record.frames import Frames
-from metashus.record.record import Description
+from metashus.record.samples import Coordinates, Samples
 
-#: Up to this many particles are told apart. Above it, only those of an element that is as rare.
+#: Particles get features of their own if their element has at most this many. The number of their
+#: distances grows as its square.
 _FEW = 4
-#: The largest cluster whose coordination numbers are looked at.
+#: The largest cluster whose coordination numbers are features. Their cost grows as its square.
 _CLUSTER = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Feature:
-    """Something observable, with its `name` in words.
+    """An observable, given by its `definition`, with its `name` in words.
 
     Attributes
     ----------
@@ -47,10 +51,10 @@ class Feature:
     pairs: int = 0
 
 
-def given_features(features: Any, periods: Mapping[str, float]) -> list[Feature]:
+def given_features(features: Any, domains: Mapping[str, tuple[float, float]]) -> list[Feature]:
     """Return the features that a user gave: one observable, a list, or a dictionary by name.
 
-    `periods` are those of the monitors.
+    `domains` are the bounds of the periodic columns.
     """
     if isinstance(features, Mapping):
         named = [(str(name), feature) for name, feature in features.items()]
@@ -61,7 +65,7 @@ def given_features(features: Any, periods: Mapping[str, float]) -> list[Feature]
         raise SettingError(f"features={shown(features)} is empty. Give some, or leave it out.")
     found = []
     for k, (name, feature) in enumerate(named):
-        is_angle = isinstance(feature, str) and is_full_turn(periods.get(feature, 0))
+        is_angle = isinstance(feature, str) and is_full_turn(np.ptp(domains.get(feature, 0)))
         if isinstance(feature, CV):
             is_angle = feature.periodic and is_full_turn(feature.width)
             name, feature = name or feature.name or "", feature.definition
@@ -73,22 +77,23 @@ def given_features(features: Any, periods: Mapping[str, float]) -> list[Feature]
     return found
 
 
-def default_features(frames: Frames) -> list[Feature]:
-    """Return a file's columns, a model's coordinates, a solute's torsions, or else its shape."""
-    space, foreign = frames.description.space, frames.description.foreign
-    if foreign:
-        return [_column(name, foreign.domains.get(name)) for name in foreign.features]
+def default_features(samples: Samples) -> list[Feature]:
+    """Return the features that suit the system."""
+    coordinates = samples.coordinates
+    if coordinates is None:
+        return [_column(name, samples.domains.get(name)) for name in samples.features]
+    space = coordinates.space
     if space.kept is not None:
         return _of_some_atoms(space)
     if space.particles is None or space.shape[0] == 1:
-        return list(_coordinates(frames))
+        return list(_each_coordinate(coordinates))
     if space.topology is not None and (found := torsions(space.topology)):
         return [Feature(name, builtin, True, atoms) for name, builtin, atoms in found]
-    return list(_shapes(frames))
+    return list(_shapes(coordinates))
 
 
 def _of_some_atoms(space: Space) -> list[Feature]:
-    """Return the torsions that frames of chosen atoms hold whole."""
+    """Return the torsions whose four atoms are all among those that the frames hold."""
     rows = {atom: row for row, atom in enumerate(space.kept or ())}
     return [
         Feature(name, builtin, True, tuple(rows[atom] for atom in atoms))
@@ -103,27 +108,30 @@ def _column(name: str, domain: tuple[float, float] | None) -> Feature:
     return Feature(name, f"{2 * math.pi / (domain[1] - domain[0])!r}*({name})", is_angle=True)
 
 
-def _coordinates(frames: Frames) -> Iterator[Feature]:
-    """Yield each coordinate. One in which the potential repeats may drift for ever, harmlessly."""
-    description, sample = frames.description, np.array(frames.points[:: len(frames) // 16 + 1])
-    wrapped = [table.get("formula") for table in description.settings["cv"] if table["periodic"]]
-    for j, name in enumerate(description.space.names):
-        if name not in wrapped:
-            is_angle = np.ptp(sample[:, j]) > math.pi and _repeats(description, sample, j)
+def _each_coordinate(coordinates: Coordinates) -> Iterator[Feature]:
+    """Yield each coordinate. If the potential repeats in one, that one is taken as an angle.
+
+    Such a coordinate may drift without end, which is no slow motion.
+    """
+    points = np.array(coordinates.points[:: len(coordinates.rows) // 16 + 1])
+    for j, name in enumerate(coordinates.space.names):
+        if name not in coordinates.periodic:
+            is_angle = np.ptp(points[:, j]) > math.pi and _repeats(coordinates, points, j)
             yield Feature(name, name, bool(is_angle))
 
 
-def _repeats(description: Description, points: np.ndarray, j: int) -> bool:
-    if description.surface is None or description.space.size > 100:
+def _repeats(coordinates: Coordinates, points: np.ndarray, j: int) -> bool:
+    """Return whether the potential has the period 2π in coordinate `j`. Large systems are skipped."""
+    if coordinates.potential is None or coordinates.space.size > 100:
         return False
     turned = points.copy()
     turned[:, j] += 2 * math.pi
-    return np.allclose(description.surface(turned), description.surface(points))
+    return np.allclose(coordinates.potential(turned), coordinates.potential(points))
 
 
-def _shapes(frames: Frames) -> Iterator[Feature]:
-    """Yield what does not change when like particles swap places, or when all move as one."""
-    space = frames.description.space
+def _shapes(coordinates: Coordinates) -> Iterator[Feature]:
+    """Yield features that do not change when like particles swap places, or all move together."""
+    space = coordinates.space
     assert space.particles is not None
     elements, count = space.particles.elements, space.shape[0]
     members = list(range(count)) if space.topology is None else solute_atoms(space.topology)
@@ -135,7 +143,7 @@ def _shapes(frames: Frames) -> Iterator[Feature]:
     others = [i for i in range(count) if i not in few and elements[i] != "H"]
     if not others:
         return
-    r0 = _shell(np.reshape(frames.points[-1], space.shape), (few or others)[:_CLUSTER], others)
+    r0 = _shell(coordinates.points[-1].reshape(space.shape), (few or others)[:_CLUSTER], others)
     for i in few:
         name = f"the coordination number of {elements[i]} {i}"
         yield Feature(name, cv.coordination([i], others, r0=r0), pairs=len(others))

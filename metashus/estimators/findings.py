@@ -1,60 +1,52 @@
-"""All that a verdict or a report says, each thing found once."""
+"""Computes, once, all that a verdict and a report need: the surface, its basins, and the checks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from metashus.base.errors import SettingError, held_warnings
 from metashus.estimators.analysis import Analysis
+from metashus.estimators.convergence_checks import judge
+from metashus.estimators.evidence import Evidence
 from metashus.estimators.hidden import HiddenMotion, find_hidden_motion
-from metashus.estimators.judging import Evidence, judge
+from metashus.estimators.history import BiasHistory
 from metashus.estimators.landmarks import Landmarks
 from metashus.estimators.pooling import pooled, usual_estimator
-from metashus.estimators.projection import origin_of
-from metashus.estimators.surface import Surface
 from metashus.estimators.verdict import Verdict
 
-#: A hidden motion is looked for in at most this many replicas.
-_SEARCHED = 8
+#: The search for a hidden motion has a fixed budget of samples. Shared among more replicas than
+#: this, each would get too few to show a time scale.
+_SEARCHED_REPLICAS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """The `surface` by the default `estimator`, or None if the `verdict` says why there is none."""
+    """The results by the default `estimator`. Without `landmarks`, the `verdict` says why."""
 
     estimator: str
-    surface: Surface | None
     landmarks: Landmarks | None
     hidden: HiddenMotion
     verdict: Verdict
 
 
-def hidden_in(runs: Sequence[Analysis], features: object = None) -> HiddenMotion:
+def hidden_in(runs: Sequence[Analysis], features: Any = None) -> HiddenMotion:
     """Return the hidden motion of a run, or of the first few of some replicas."""
-    return find_hidden_motion([origin_of(run).frames for run in runs[:_SEARCHED]], features)
+    blocks = runs[0].blocks
+    has_hills = isinstance(blocks, BiasHistory) and blocks.form.sigmas is not None
+    samples = [run.samples for run in runs[:_SEARCHED_REPLICAS]]
+    return find_hidden_motion(samples, features, has_hills)
 
 
 def findings_of(runs: Sequence[Analysis]) -> Findings:
-    """Return the findings on one run, or on replicas pooled."""
+    """Return the findings on one run, or on replicas that are pooled."""
     estimator, hidden = usual_estimator(runs), hidden_in(runs)
     try:
-        with held_warnings():  # The verdict says the same.
-            surface = pooled(runs)
+        with held_warnings():  # The verdict says the same as these warnings.
+            landmarks = Landmarks(pooled(runs))
     except SettingError as error:
-        return Findings(estimator, None, None, hidden, Verdict((str(error),)))
-    marks = Landmarks(surface)
-    evidence = Evidence(runs, marks, hidden)
-    verdict = _on_files(evidence) if runs[0].description.foreign else judge(evidence)
-    return Findings(estimator, surface, marks, hidden, verdict)
-
-
-def _on_files(evidence: Evidence) -> Verdict:
-    """Return the verdict on another program's run, with what its reader doubted."""
-    (run,) = evidence.runs
-    assert run.description.foreign
-    doubts, origin = run.description.foreign.doubts, origin_of(run)
-    if not len(run.frames):
-        return Verdict(doubts)
-    verdict = judge(evidence)
-    if origin is not run:
-        doubts += findings_of([origin]).verdict.reasons
-    return Verdict(tuple(dict.fromkeys(doubts + verdict.reasons)), verdict.notes)
+        return Findings(estimator, None, hidden, Verdict((str(error),)))
+    verdict = judge(Evidence(runs, landmarks, hidden))
+    if runs[0].biased_blocks is not None:  # A run must also be converged along the CVs it biased.
+        more = findings_of([run.along_biased_cvs for run in runs]).verdict.reasons
+        verdict = Verdict(tuple(dict.fromkeys(more + verdict.reasons)), verdict.notes)
+    return Findings(estimator, landmarks, hidden, verdict)

@@ -1,4 +1,8 @@
-"""The energy of OpenMM forces on given configurations, in double precision."""
+"""Evaluates OpenMM forces on given configurations, outside any simulation.
+
+A force can serve as an observable or a monitor. It is evaluated on OpenMM's Reference platform, so
+the result has double precision whatever platform the run used.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,11 +12,11 @@ import openmm
 from openmm import unit
 
 from metashus.base.errors import SettingError
-from metashus.record.frames import Frames
+from metashus.record.samples import Coordinates
 
 
 class BareForces:
-    """Copies of up to 32 forces, alone on the Reference platform. `box` is None or has rows."""
+    """Copies of up to 32 forces, in a context of their own. `box` is None, or three box vectors."""
 
     def __init__(self, forces: Sequence[openmm.Force], masses: Sequence[float], box: Any) -> None:
         system = openmm.System()
@@ -37,8 +41,9 @@ class BareForces:
         if box is not None:
             self._context.setPeriodicBoxVectors(*box)
         self._context.setPositions(np.ascontiguousarray(positions))
-        for name in self._context.getParameters() if parameters else ():
-            self._context.setParameter(name, parameters[name])  # type: ignore[index]
+        if parameters:
+            for name in self._context.getParameters():
+                self._context.setParameter(name, parameters[name])
 
     def values(self) -> np.ndarray:
         """Return each force's energy."""
@@ -56,15 +61,15 @@ def gradient_in(context: openmm.Context, group: int) -> np.ndarray:
     return -forces.value_in_unit(unit.kilojoule_per_mole / unit.nanometer)
 
 
-def force_values(frames: Frames, force: openmm.Force) -> np.ndarray:
-    """Return a force's energy on each frame, with its parameters at their defaults."""
-    space, kind = frames.description.space, type(force).__name__
+def force_values(coordinates: Coordinates, force: openmm.Force) -> np.ndarray:
+    """Return a force's energy on each configuration, with its parameters at their defaults."""
+    space, kind = coordinates.space, type(force).__name__
     if space.particles is None or space.particles.dimensions != 3:
         raise SettingError(
             f"An OpenMM {kind} needs particles in three dimensions, and this run has none. Give a "
             "formula or a function of the coordinates."
         )
-    cell, values = space.particles.cell, np.empty(len(frames))
+    cell, values = space.particles.cell, np.empty(len(coordinates.rows))
     try:
         periodic = force.usesPeriodicBoundaryConditions()
         if periodic and not cell.any():
@@ -72,8 +77,10 @@ def force_values(frames: Frames, force: openmm.Force) -> np.ndarray:
                 f"The {kind} is periodic, but the run has no box. Make the force non-periodic."
             )
         bare = BareForces([force], space.particles.masses, cell if periodic else None)
-        boxes = frames.boxes if periodic and space.topology is not None else [None] * len(frames)
-        for k, (point, box) in enumerate(zip(frames.points, boxes, strict=True)):
+        boxes = (
+            coordinates.boxes if periodic and space.topology is not None else [None] * len(values)
+        )
+        for k, (point, box) in enumerate(zip(coordinates.points, boxes, strict=True)):
             bare.place(point.reshape(-1, 3), box)
             values[k] = bare.values()[0]
     except openmm.OpenMMException as error:

@@ -1,7 +1,13 @@
 """The search for a slow motion that the CVs hide.
 
-The slowest combination of functions of the CVs is set beside the slowest when features join them,
-along the biased trajectory. Each is fitted on one half of the frames, and timed on the other.
+Such a motion makes a run converge slowly, and the bias cannot speed it up. It is found by
+time-lagged independent component analysis (TICA) of the biased trajectory, done twice: on functions
+of the CVs alone, and with other features of the system added. If the second finds a clearly slower
+motion, the CVs hide it. To avoid overfitting, each is fitted on half the samples and timed on the
+other half. A *series* has shape (times, walkers, columns).
+
+The thresholds are empirical. They were set with benchmarks/honesty.py, to find the motion where the
+CV is poor, and seldom where it is good.
 """
 
 import math
@@ -18,23 +24,23 @@ from metashus.estimators.observables import observe
 from metashus.estimators.suggestion import as_code, linear_combination, suggested_cv
 from metashus.estimators.tica import Covariances, functions_of, relaxation_time
 from metashus.estimators.torsions import torsion_values
-from metashus.record.durations import duration
-from metashus.record.frames import Frames
+from metashus.record.samples import Samples
 
-#: The fewest frames of one walker, and the most of all walkers, that are looked at.
+#: The fewest samples of one walker that show a time scale, and the most of all walkers that are used.
 _LEAST, _MOST = 64, 16_384
-#: Limits on the work: values of features, pairs of atoms, and boxes that each need a set-up.
+#: These keep the search to a few seconds. They limit the values of features, the pairs of atoms, and
+#: the boxes that each need a set-up.
 _VALUES, _PAIRS, _BOXES = 4_000_000, 100_000_000, 10_000
-#: The features that are tried together with the CVs.
+#: Only this many of the slowest features are tried together with the CVs.
 _CANDIDATES = 8
-#: A motion is hidden if it is this many times slower than the CVs show,
+#: A motion is hidden if it is this many times slower than the slowest motion of the CVs.
 _SLOWER = 1.5
-#: or if they miss this share of its correlation. Frames far apart leave only that to see.
+#: It is also hidden if the CVs miss this share of its correlation. That shows even in sparse samples.
 _MISSED = 0.03
-#: The CVs account for this share of the variance of a motion that is coupled to them.
+#: A motion is coupled to the CVs if they explain more than this share of its variance.
 _COUPLED = 0.03
-#: A rare jump is drowned in faster motions at a short lag. It is looked for again at this share of
-#: the run, where it must have this much more correlation than the CVs show.
+#: At a short lag, faster motions mask a rare jump. So the search is repeated at a lag of this share of
+#: the run, where a hidden motion must have this much more correlation than the CVs.
 _LONG_LAG, _RARE_GAIN = 1 / 500, 0.2
 
 
@@ -56,7 +62,7 @@ class HiddenMotion:
         Whether the CVs move with it, so that their free energy depends on it.
     cv, code
         A `CV` along it that is ready to add, and the Python that makes that. None and empty if none
-        was found, if it is known only as an array, or if the run is another program's.
+        was found, if it is known only as an array, or if the run has no coordinates.
     trace
         Rows of (step, the first CV, the motion) for a picture, or None.
     duration
@@ -91,41 +97,46 @@ class HiddenMotion:
         return f"The CVs hide a slow motion: {self.name}. It takes about {self.duration}, {beside}."
 
     def __repr__(self) -> str:
-        return self.finding + f" Add it as a CV: {self.code}" * bool(self.code)
+        return f"{self.finding} Add it as a CV: {self.code}" if self.code else self.finding
 
 
-def _thinned(frames: Frames, most: int) -> Frames:
-    """Return every so many of each walker's frames."""
-    walkers = frames.description.walkers
-    times = np.arange(
-        0, len(frames) // walkers, math.ceil(len(frames) / max(most, walkers * _LEAST))
-    )
-    return frames[(times[:, None] * walkers + np.arange(walkers)).ravel()]
+def _in_turns(samples: Samples) -> np.ndarray:
+    """Return indices of samples, shape (times, walkers).
+
+    Each walker needs the same number, so longer ones are thinned evenly. One that has under half as
+    many samples as the longest is left out.
+    """
+    paths = samples.by_walker()
+    paths = [path for path in paths if 2 * len(path) >= max(map(len, paths))]
+    count = min(map(len, paths))
+    return np.column_stack([path[np.arange(count) * len(path) // count] for path in paths])
 
 
-def _affordable(frames: Frames, features: list[Feature]) -> int:
-    """Return how many frames can be looked at in a few seconds."""
+def _affordable(samples: Samples, features: list[Feature]) -> int:
+    """Return how many samples can be searched in a few seconds."""
     limits = [_MOST, _VALUES // len(features), _PAIRS // (1 + sum(f.pairs for f in features))]
-    limits.append(16 * _VALUES // frames.description.columns)
+    last = samples[-2:].configurations
+    limits.append(16 * _VALUES // max(last.rows.shape[1], 1))
     in_boxes = sum(feature.pairs > 0 for feature in features)
-    if in_boxes and frames.description.space.topology and np.ptp(frames[-2:].boxes, axis=0).any():
+    if in_boxes and last.space.topology and np.ptp(last.boxes, axis=0).any():
         limits.append(_BOXES // in_boxes)
     return min(limits)
 
 
-def _values(whole: Frames, frames: Frames, features: list[Feature]) -> np.ndarray:
-    """Return shape (frames, features), on some of the `whole` run's frames."""
+def _values(samples: Samples, chosen: np.ndarray, features: list[Feature]) -> np.ndarray:
+    """Return the features of the `chosen` samples, shape (chosen, features)."""
+    some = samples[chosen]
     if features[0].atoms:
-        return torsion_values(frames.points, [feature.atoms for feature in features])
+        return torsion_values(some.configurations.points, [feature.atoms for feature in features])
     columns = [
-        observe(whole, f.definition)[frames.places]
+        observe(samples, f.definition)[chosen]
         if isinstance(f.definition, np.ndarray | list)
-        else observe(frames, f.definition)
+        else observe(some, f.definition)
         for f in features
     ]
     for feature, column in zip(features, columns, strict=True):
         if not np.isfinite(column).all():
-            raise SettingError(f"The feature {feature.name} is not finite on every frame. Mend it.")
+            raise SettingError(f"The feature {feature.name} is not finite on every frame. Fix it.")
     return np.column_stack(columns)
 
 
@@ -137,7 +148,7 @@ def _columns(feature: Feature, values: np.ndarray) -> np.ndarray:
 
 
 def _slowest_time(series: np.ndarray) -> float:
-    """Return in frames the relaxation time of the slowest combination, as it decays by half."""
+    """Return the relaxation time of the slowest combination, in samples, from its decay by half."""
     columns, lag = range(series.shape[2]), max(len(series) // 1000, 1)
     mode = (series @ Covariances.of(series, lag).slowest(columns))[..., None]
     lag, time = 1, 0.0
@@ -168,7 +179,7 @@ def _shortlist(hats: np.ndarray, blocks: list[np.ndarray]) -> list[int]:
 
 
 def _held_out(folds: list[Covariances], choices: list[list[int]]) -> float:
-    """Return the correlation of the best of some sets of columns, on frames not fitted to."""
+    """Return the correlation of the best of some sets of columns, on the half it was not fitted to."""
     correlations = []
     for fitted, tested in (folds, folds[::-1]):
         vectors = [fitted.slowest(columns) for columns in choices]
@@ -177,7 +188,11 @@ def _held_out(folds: list[Covariances], choices: list[list[int]]) -> float:
 
 
 def _is_hidden(seen: float, slowest: float, pairs: float) -> bool:
-    """Judge the correlation that the CVs show, and that with the features, over so many pairs."""
+    """Compare the correlation that the CVs show, `seen`, with the `slowest` that features give.
+
+    `pairs` is the number of independent pairs of samples behind them. The correlation must be five
+    times its noise, and the gain more than what fitting some 30 columns to noise would give.
+    """
     gain = slowest - max(seen, 0.0)
     if slowest < max(0.2, 5 / math.sqrt(pairs)) or gain < 30 * (1 - seen) / pairs:
         return False
@@ -185,7 +200,7 @@ def _is_hidden(seen: float, slowest: float, pairs: float) -> bool:
     return slower or gain > _MISSED * slowest
 
 
-def _telling_lag(
+def _revealing_lag(
     series: np.ndarray, time: float, of_cvs: list[int], groups: list[list[int]]
 ) -> tuple[int, float] | None:
     """Return a lag at which a group of columns shows a hidden motion, and its correlation there."""
@@ -210,23 +225,29 @@ def _swings(mode: np.ndarray) -> int:
     return sum(int(np.count_nonzero(np.diff(path[path != 0]))) for path in sides.T)
 
 
-def find_hidden_motion(runs: Sequence[Frames], given: Any = None) -> HiddenMotion:
-    """Search the frames of one run, or of several of one simulation and length."""
-    first, description = runs[0], runs[0].description
-    walkers, run_steps = description.walkers, len(first) // description.walkers * first.stride
-    features = None if given is None else given_features(given, description.monitored)
-    if len(first) < _LEAST * walkers or not (features := features or default_features(first)):
+def find_hidden_motion(runs: Sequence[Samples], given: Any, has_hills: bool) -> HiddenMotion:
+    """Search one run, or several of one simulation and length, in the `given` or default features.
+
+    `has_hills` says whether a suggested CV should get a sigma, or strata.
+    """
+    first = runs[0]
+    run_steps = int(first.steps.max(initial=0))
+    features = None if given is None else given_features(given, first.domains)
+    if len(first) < _LEAST * first.walkers or not (features := features or default_features(first)):
         return HiddenMotion(False, math.nan, run_steps)
     runs = [run for run in runs if (len(run), run.stride) == (len(first), first.stride)]
-    some = [_thinned(run, _affordable(first, features) // len(runs)) for run in runs]
-    spacing = int(some[0].steps[walkers] - some[0].steps[0])
+    turns = _in_turns(first)
+    most = max(_affordable(first, features) // len(runs), turns.shape[1] * _LEAST)
+    turns = turns[:: math.ceil(turns.size / most)]
+    turn_steps, chosen_rows = first.steps[turns[:, 0]], turns.ravel()
+    spacing = float(np.mean(np.diff(turn_steps)))
 
     def as_series(parts: list[np.ndarray]) -> np.ndarray:
-        return np.concatenate([p.reshape(-1, walkers, p.shape[1]) for p in parts], axis=1)
+        return np.concatenate([part.reshape(*turns.shape, -1) for part in parts], axis=1)
 
-    cvs = as_series([frames.cv_values for frames in some])
-    values = as_series([_values(*pair, features) for pair in zip(runs, some, strict=True)])
-    hats = functions_of(cvs, [(a.high - a.low) * a.periodic for a in description.grid.axes])
+    cvs = as_series([run.values(run.cvs)[chosen_rows] for run in runs])
+    values = as_series([_values(run, chosen_rows, features) for run in runs])
+    hats = functions_of(cvs, [float(np.ptp(first.domains.get(name, 0))) for name in first.cvs])
     blocks = [_columns(feature, values[..., k]) for k, feature in enumerate(features)]
     chosen = _shortlist(hats, blocks)
     series = np.concatenate([hats, *(blocks[k] for k in chosen)], axis=2)
@@ -243,18 +264,18 @@ def find_hidden_motion(runs: Sequence[Frames], given: Any = None) -> HiddenMotio
         groups[linear] = together
 
     time = _slowest_time(series)
-    if not (telling := _telling_lag(series, time, of_cvs, list(groups.values()))):
+    if not (revealing := _revealing_lag(series, time, of_cvs, list(groups.values()))):
         return HiddenMotion(False, time * spacing, run_steps)
 
-    lag, slowest = telling
+    lag, slowest = revealing
     whole = Covariances.of(series, lag)
     best = max(groups, key=lambda key: whole.correlation(whole.slowest(of_cvs + groups[key])))
     own, motion, feature = whole.slowest(groups[best]), values[..., best[0]], features[best[0]]
     if len(best) > 1:
         terms = [features[k] for k in best]
         feature, motion = linear_combination(terms, values[..., best], own[groups[best]], cvs)
-    variable = None if description.foreign else suggested_cv(feature, motion, description)
-    # The first misses a motion that lasts only a frame or two, since it fits over a longer lag.
+    variable = suggested_cv(feature, motion, first, has_hills)
+    # The first of these fits over a longer lag, so it misses a motion that lasts a sample or two.
     times = _slowest_time(series[..., of_cvs + groups[best]]), relaxation_time(slowest, lag)
     steps = min(max(times), len(series)) * spacing
     return HiddenMotion(
@@ -265,7 +286,7 @@ def find_hidden_motion(runs: Sequence[Frames], given: Any = None) -> HiddenMotio
         coupled=whole.explained(own, of_cvs) > _COUPLED,
         cv=variable,
         code="" if variable is None else as_code(variable),
-        trace=np.column_stack([some[0].steps[::walkers], cvs[:, 0, 0], motion[:, 0]]),
-        duration=duration(description, steps),
+        trace=np.column_stack([turn_steps, cvs[:, 0, 0], motion[:, 0]]),
+        duration=" ".join(first.clock.length(steps)),
         swings=_swings(series @ whole.slowest(of_cvs + groups[best])),
     )

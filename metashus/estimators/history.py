@@ -1,152 +1,166 @@
-"""A run as consecutive blocks of steps: what the bias was in each, and where the walkers were."""
+"""The blocks of a run that has a bias on a table: each also holds the mean of that table.
+
+With deposits, the table is itself an estimate of the free energy, and its average over time is
+usually the best one. Arrays over the grid are flat.
+"""
 
 import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from metashus.base.logs import log_normalised
-from metashus.estimators.batches import UNDERFLOW, batch_starts
-from metashus.record.record import Description, Record
+from metashus.bias.form import BiasForm
+from metashus.estimators.batches import UNDERFLOW
+from metashus.estimators.blocks import Blocks
 
 
-class History:
-    """The blocks of a record. Arrays on the grid are flat.
+@dataclass(frozen=True, eq=False)
+class BiasHistory(Blocks):
+    """Blocks, and the method's estimate of −F/kT in each. For the paper's methods that is ln θ̃.
 
     Attributes
     ----------
-    starts, durations
-        The step after which each block begins, and the steps that its sums cover.
-    log_theta, log_sums
-        Each block's ln θ, and its ln S up to a constant, from the estimate's mean over time.
-    last
-        ln θ at the end.
-    switch_at
-        The step at which the method stopped searching, if it has.
-    weights
-        Each block's histogram of the weights.
+    means, durations
+        The mean of the estimate in each block, and the number of steps that this mean covers.
+    last_estimate, last_bias
+        The estimate and V_bias at the end of the run.
+    known
+        Cells that count as visited though no visit to them was recorded, such as by a deposit.
+    stepwise_weights
+        Where walkers did not feel exactly the bias of the estimate, as on interpolated strata: the
+        histograms weighted by the bias of the estimate. A block that lacks one holds NaN.
+    switch_at, log_step_size
+        The step after which the method goes on as α = 1, and ln γ_n of its last deposit.
     """
 
-    def __init__(self, description: Description, record: Record) -> None:
-        self.description, self._record = description, record
-        self.switch_at = record.switch_at if record.switch_at < record.steps else math.inf
-        count = max(record.summed_steps // record.block_length, 1)
-        self.starts = np.arange(count) * record.block_length
-        if len(record.blocks):
-            self._blocks = np.add.reduceat(record.blocks, np.arange(count))
-        else:
-            self._blocks = np.zeros((1, 2, record.levels.size))
-        self.weights = self._blocks[:, 1]
-        self.durations = np.maximum(np.diff(self.starts, append=record.summed_steps), 1)
-        last = record.levels - record.shift
-        means = self._blocks[:, 0] / self.durations[:, None] if record.summed_steps else last[None]
-        self.log_theta, self.log_sums = log_normalised(means)
-        self.last = log_normalised(last)[0]
+    form: BiasForm
+    means: np.ndarray
+    durations: np.ndarray
+    last_estimate: np.ndarray
+    last_bias: np.ndarray
+    known: np.ndarray | bool = False
+    stepwise_weights: np.ndarray | None = None
+    switch_at: float = math.inf
+    log_step_size: float = math.nan
+
+    @cached_property
+    def log_theta(self) -> np.ndarray:
+        """The normalised ln θ of each block."""
+        return log_normalised(self.means)[0]
+
+    @cached_property
+    def log_sums(self) -> np.ndarray:
+        """ln S of each block, up to a constant."""
+        return log_normalised(self.means)[1]
+
+    @cached_property
+    def last(self) -> np.ndarray:
+        """The normalised ln θ at the end of the run."""
+        return log_normalised(self.last_estimate)[0]
 
     @cached_property
     def visited(self) -> np.ndarray:
-        """The cells that a walker came to, or within one σ of for hills."""
-        grid, sigmas = self.description.grid, self.description.sigmas
-        seen = self.weights.any(axis=0)
-        if sigmas is None or not self.description.deposits:
-            return seen | self._record.raised
+        """Which cells a walker has been in. With hills, it is enough to have been within σ."""
+        seen = self.weights.sum(axis=0) > 0
+        if self.form.sigmas is None or not self.form.learning.has_deposits:
+            return seen | self.known
         from scipy import ndimage
 
-        if not seen.any():  # The run is too short for a tally. Its hills show where it was.
-            return self._record.levels > 0.6 * self._record.levels.max()
-        widths, modes = self._in_points()
-        return ndimage.maximum_filter(
-            seen.reshape(grid.shape), 2 * widths.round().astype(int) + 1, mode=modes
-        ).ravel()
-
-    @property
-    def middles(self) -> np.ndarray:
-        """The step at the middle of each block."""
-        return (self.starts + np.append(self.starts[1:], self._record.steps)) / 2
-
-    def halfway(self, first: int) -> int:
-        """Return the block that starts the second half of those from `first` on."""
-        return (first + len(self.starts)) // 2
-
-    def first_block(self, transient: int) -> int:
-        """Return the first block that starts at or after a step, or else the last."""
-        return min(int(np.searchsorted(self.starts, transient)), len(self.starts) - 1)
+        if not seen.any():  # No visit is recorded yet. At σ from its centre, a hill is 0.6 high.
+            return (self.last_bias > 0.6 * self.last_bias.max()).ravel()
+        widths, modes = self._filter_arguments()
+        sizes = 2 * widths.round().astype(int) + 1
+        return ndimage.maximum_filter(seen.reshape(self.grid.shape), sizes, mode=modes).ravel()
 
     def average(self, span: slice) -> np.ndarray:
         """Return the mean of ln θ over the time of some blocks."""
         return np.average(self.log_theta[span], axis=0, weights=self.durations[span])
 
-    def histograms(self, span: slice) -> np.ndarray:
-        """Return the weighted histograms of the batches of some blocks."""
-        weights = self.weights[span]
-        return np.add.reduceat(weights, batch_starts(len(weights)))
+    def rough_log_theta(self) -> np.ndarray:
+        return self.average(slice(len(self) // 2, None))
 
-    def interpolation(self, span: slice) -> np.ndarray | None:
-        """Return what to add to ln θ for strata that were felt interpolated. None if not known.
+    def first_blocks(self, count: int) -> "BiasHistory":
+        stepwise = self.stepwise_weights
+        return replace(
+            self,
+            edges=self.edges[: count + 1],
+            weights=self.weights[:count],
+            means=self.means[:count],
+            durations=self.durations[:count],
+            last_estimate=self.means[count - 1],
+            known=False,
+            stepwise_weights=None if stepwise is None else stepwise[:count],
+        )
 
-        The bias settles where a stratum gets its share of the visits. Their weights are then those
-        of the bias that was felt, and not of the stratum's own, as ln θ supposes.
+    def interpolation_correction(self, span: slice) -> np.ndarray | None:
+        """Return what to add to ln θ because strata were felt interpolated, or None if unknown.
+
+        The deposits lead to a bias under which each stratum gets its share of the visits. ln θ
+        supposes that those visits felt the stratum's own bias. The ratio of the two histograms says
+        by how much their true weights differ from that.
         """
-        if not (self.description.interpolated and self.description.deposits):
-            return np.zeros(self.last.size)
-        blocks = self._blocks[span]
-        if blocks.shape[1] < 3 or np.isnan(blocks[-1, 2, 0]):
+        if self.stepwise_weights is None:
+            return np.zeros(self.grid.size)
+        recorded = np.isfinite(self.stepwise_weights[span, 0])
+        if not recorded[-1]:
             return None
-        felt, stepwise = blocks[np.isfinite(blocks[:, 2, 0]), 1:].sum(axis=0)
+        felt = self.weights[span][recorded].sum(axis=0)
+        stepwise = self.stepwise_weights[span][recorded].sum(axis=0)
         known = np.minimum(felt, stepwise) > UNDERFLOW
         return np.log(np.where(known, felt, 1.0) / np.where(known, stepwise, 1.0))
 
-    def interpolation_swings(self, span: slice) -> np.ndarray | float:
-        """Return how each block moves `interpolation`, which undoes some of the bias's noise."""
-        blocks = self._blocks[span]
-        if blocks.shape[1] < 3 or np.isnan(blocks[:, 2, 0]).any():
+    def interpolation_changes(self, span: slice) -> np.ndarray | float:
+        """Return how each block changes that correction. This cancels some of the bias's noise."""
+        if self.stepwise_weights is None or np.isnan(self.stepwise_weights[span, 0]).any():
             return 0.0
-        shares = blocks[:, 1:] / np.maximum(blocks[:, 1:].mean(axis=0), UNDERFLOW)
-        return shares[:, 0] - shares[:, 1]
+        felt, stepwise = (
+            weights / np.maximum(weights.mean(axis=0), UNDERFLOW)
+            for weights in (self.weights[span], self.stepwise_weights[span])
+        )
+        return felt - stepwise
 
-    def excess(self, span: slice, logs: np.ndarray, width: float) -> np.ndarray:
-        """Return ln(weight found / weight that `logs` expects), or NaN where none was found.
+    def excess_visits(self, span: slice, log_theta: np.ndarray, width: float) -> np.ndarray:
+        """Return ln(visits found / visits that `log_theta` predicts), or NaN where there are none.
 
         With hills, visits are counted over `width` times σ around each point.
         """
-        grid, a = self.description.grid, self.description.a
-        relative = np.maximum(
-            logs - logs[self.visited].max(initial=logs.min()), math.log(UNDERFLOW)
-        )
-        relative = np.minimum(relative, 0)
+        a, highest = self.form.a, log_theta[self.visited].max(initial=log_theta.min())
+        relative = np.clip(log_theta - highest, math.log(UNDERFLOW), 0)
         weights = self.weights[span].sum(axis=0)
         found = np.where(weights > UNDERFLOW, weights, 0.0) * np.exp(-a * relative)
-        expected = np.exp((1 - a) * relative) * grid.volumes.ravel()
+        expected = np.exp((1 - a) * relative) * self.grid.volumes.ravel()
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = np.log(self._blurred(found, width) / self._blurred(expected, width))
         return np.where(np.isfinite(ratio), ratio, np.nan)
 
-    def grain(self, span: slice, highest: float) -> float:
-        """Return in kT the noise from counting few visits a cell, up to a `highest` free energy.
+    def counting_noise(self, span: slice, highest: float) -> float:
+        """Return in kT the histogram's noise from point to point, where F is below `highest`.
 
-        Only hills on several CVs have cells that small. The noise is told from the second
-        differences of the histogram's logarithm over θ, which is smooth without it.
+        Only the grid of hills on several CVs has cells so small that they get few visits. The
+        histogram over θ is smooth apart from that noise, so its second differences measure it.
         """
-        grid = self.description.grid
-        if self.description.sigmas is None or len(grid.axes) == 1:
+        if self.form.sigmas is None or len(self.grid.axes) == 1:
             return 0.0
         weights = self.weights[span].sum(axis=0)
         is_used = (weights > UNDERFLOW) & (self.last > self.last.max() - highest)
         ratios = np.log(np.where(is_used, weights, np.nan)) - self.last
-        bends = np.diff(ratios.reshape(grid.shape), 2)
+        bends = np.diff(ratios.reshape(self.grid.shape), 2)
         bends = bends[np.isfinite(bends)]
+        # A second difference of independent numbers has 1 + 4 + 1 times their variance.
         return math.sqrt(np.mean(bends**2) / 6) if len(bends) else math.inf
 
-    def _in_points(self) -> tuple[np.ndarray, list[str]]:
-        """Return the hills' widths in grid intervals, and how each axis goes on past its ends."""
-        axes = self.description.grid.axes
-        widths = np.multiply(self.description.sigmas or (), [axis.resolution for axis in axes])
+    def _filter_arguments(self) -> tuple[np.ndarray, list[str]]:
+        """Return the hills' widths in grid intervals, and how SciPy is to continue each axis."""
+        axes = self.grid.axes
+        widths = np.multiply(self.form.sigmas or (), [axis.resolution for axis in axes])
         return widths, ["wrap" if axis.periodic else "reflect" for axis in axes]
 
     def _blurred(self, values: np.ndarray, width: float) -> np.ndarray:
-        if self.description.sigmas is None:
+        if self.form.sigmas is None:
             return values
         from scipy import ndimage
 
-        (widths, modes), shape = self._in_points(), self.description.grid.shape
+        (widths, modes), shape = self._filter_arguments(), self.grid.shape
         return ndimage.gaussian_filter(values.reshape(shape), width * widths, mode=modes).ravel()

@@ -1,36 +1,36 @@
-"""A run as it stood at earlier times."""
+"""How a run's estimates changed over time. The report plots this, to show whether they converged."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
 
 from metashus.base.errors import SettingError
 from metashus.estimators.analysis import Analysis
+from metashus.estimators.regions import Region, difference
 from metashus.estimators.surface import Surface
 
 
-def _until(run: Analysis, blocks: int) -> Analysis:
-    """Return the run cut after some blocks. Its last bias is the mean of the last of those."""
-    record, steps = run.record, blocks * run.record.block_length
-    early = replace(
-        record,
-        steps=steps,
-        summed_steps=steps,
-        frames=record.frames[: steps // record.stride * run.description.walkers],
-        blocks=record.blocks[:blocks],
-        levels=record.blocks[blocks - 1, 0] / record.block_length + record.shift,
-        raised=np.zeros_like(record.raised),
-    )
-    return Analysis(run.description, early, min(run.transient, steps // 2))
-
-
 def surfaces_so_far(run: Analysis, count: int) -> list[tuple[int, Surface]]:
-    """Return up to `count` steps that double up to the end, and the free energy known by each."""
-    blocks, found = len(run.history.starts), []
-    for stop in sorted({blocks >> k for k in range(1, count)} - {0}):
-        early = _until(run, stop)
-        try:
-            found.append((early.record.steps, early.surface(run.estimator())))
-        except SettingError:  # The walker had not yet come within the bounds.
-            continue
-    return [*found, (run.record.steps, run.surface())]
+    """Return the free energy as it was known at up to `count` steps, each twice the one before."""
+    found = []
+    for stop in sorted({len(run.blocks) >> k for k in range(1, count)} - {0}):
+        blocks = run.blocks.first_blocks(stop)
+        early = replace(
+            run,
+            samples=run.samples[: np.searchsorted(run.samples.steps, blocks.steps, "right")],
+            blocks=blocks,
+            given_transient=min(run.transient, blocks.steps // 2),
+        )
+        with contextlib.suppress(SettingError):  # The walker had not yet come within the bounds.
+            found.append((blocks.steps, early.surface(run.estimator())))
+    return [*found, (run.blocks.steps, run.surface())]
+
+
+def differences_by_block(run: Analysis, a: Region, b: Region) -> np.ndarray:
+    """Return rows of (step, F(b) − F(a)), each from one block alone. It is NaN where unknown."""
+    values = np.full(len(run.blocks), np.nan)
+    for k in range(len(values)):
+        with contextlib.suppress(SettingError):
+            values[k] = difference(run.partial_surface(slice(k, k + 1)), a, b).value
+    return np.column_stack([run.blocks.middles, values])

@@ -1,4 +1,4 @@
-"""A motion as a `CV` that is ready to add, and as the Python that makes it."""
+"""Turns a hidden motion into a `CV` that the user can add, and into the line of Python for it."""
 
 import math
 import re
@@ -10,11 +10,11 @@ from metashus.cv.builtin import Builtin
 from metashus.cv.variable import CV
 from metashus.estimators.features import Feature
 from metashus.fields.function import name_of
-from metashus.record.record import Description
+from metashus.record.samples import Samples
 
-#: The range that was visited spans this many hills or strata.
+#: The visited range spans this many hills or strata, as for a CV that is given no sigma.
 _ACROSS = 25
-#: A term of a combination is dropped if it moves less than this share of the largest.
+#: A term smaller than this share of the largest is dropped, to keep the formula readable.
 _MINOR = 0.05
 
 
@@ -25,7 +25,7 @@ def _rounded(value: float) -> float:
 def linear_combination(
     features: list[Feature], values: np.ndarray, weights: np.ndarray, cvs: np.ndarray
 ) -> tuple[Feature, np.ndarray]:
-    """Return formulas added up, and the sum's series. `weights` are per standard deviation.
+    """Return a weighted sum of formulas, and its values. `weights` are per standard deviation.
 
     The term that is least like a CV comes first, with the factor 1.
     """
@@ -40,23 +40,25 @@ def linear_combination(
     if len(kept) == 1 or any(";" in features[k].definition for k in kept):
         return features[kept[0]], values[..., kept[0]]
 
-    def spelt(words: list[str]) -> str:
+    def spelled(words: list[str]) -> str:
         first, *rest = (word if re.fullmatch(r"\w+", word) else f"({word})" for word in words)
         terms = zip(factors[1:], rest, strict=True)
         return first + "".join(f" {'+-'[f < 0]} {abs(f):g}*{word}" for f, word in terms)
 
-    name, formula = (spelt([getattr(features[k], a) for k in kept]) for a in ("name", "definition"))
+    name, formula = (
+        spelled([getattr(features[k], a) for k in kept]) for a in ("name", "definition")
+    )
     return Feature(name, formula), values[..., kept] @ factors
 
 
-def suggested_cv(feature: Feature, values: np.ndarray, description: Description) -> CV | None:
-    """Return a CV of the run's own kind, hills or strata, for a feature that took these values."""
-    definition, hills = feature.definition, description.sigmas is not None
-    if isinstance(definition, np.ndarray | list):
+def suggested_cv(feature: Feature, values: np.ndarray, samples: Samples, hills: bool) -> CV | None:
+    """Return a CV, with `hills` or strata, for a feature that took these `values`, if there is one."""
+    definition = feature.definition
+    if samples.coordinates is None or isinstance(definition, np.ndarray | list):
         return None
     options: dict[str, Any] = {}
-    if isinstance(definition, str) and definition not in description.space.names:
-        options["name"] = "slow" if "slow" not in description.grid.names else "slower"
+    if isinstance(definition, str) and definition not in samples.coordinates.space.names:
+        options["name"] = "slow" if "slow" not in samples.cvs else "slower"
     if feature.is_angle:
         options |= {"sigma": 0.35} if hills else {"bins": _ACROSS - 1}
         return CV(definition, (-math.pi, math.pi), periodic=True, **options)
@@ -66,7 +68,7 @@ def suggested_cv(feature: Feature, values: np.ndarray, description: Description)
         low = max(low, 0)
     options |= {"sigma": width} if hills else {"bins": high - low}
     bounds = (float(f"{low * width:.10g}"), float(f"{high * width:.10g}"))
-    return CV(definition, bounds, wall=_rounded(description.kT / width**2), **options)
+    return CV(definition, bounds, wall=_rounded(samples.kT / width**2), **options)
 
 
 def _value_code(value: Any) -> str:

@@ -1,54 +1,64 @@
-"""Where a run's filling ends."""
+"""Finds the transient: the first part of a run, in which the bias is still filling the basins.
+
+Estimates leave that part out. It is found from where the walker went, and not from the fluctuations
+of the estimate, so choosing it does not make the estimate look more precise than it is.
+"""
 
 import math
 
 import numpy as np
 
+from metashus.bias.form import Learning
 from metashus.estimators.basins import find_basins
-from metashus.estimators.from_bias import as_surface
-from metashus.estimators.history import History
+from metashus.estimators.blocks import Blocks
+from metashus.estimators.history import BiasHistory
+from metashus.estimators.surface import Surface
 
 
-def basin_weights(history: History) -> np.ndarray:
-    """Return the weight of the visits to each basin of the bias: shape (basins, blocks)."""
-    count = len(history.starts)
-    basins = find_basins(as_surface(history, history.average(slice(count // 2, None))))
-    cores = np.array([basin.core.ravel() for basin in basins]).reshape(-1, history.visited.size)
-    return cores @ history.weights.T
+def basin_visits(blocks: Blocks) -> np.ndarray:
+    """Return whether the bottom of each basin was visited in each block: shape (basins, blocks)."""
+    energies = np.where(blocks.visited, -blocks.rough_log_theta(), np.inf)
+    basins = find_basins(Surface(blocks.grid, energies, kT=1.0))
+    return np.array([basin.core.ravel() for basin in basins]) @ blocks.weights.T > 0
 
 
-def loses_a_basin(weights: np.ndarray, first: int) -> bool:
-    """Return whether the blocks from `first` on miss a basin that those before it saw."""
-    return bool((weights.any(axis=1) & ~weights[:, first:].any(axis=1)).any())
+def loses_a_basin(visits: np.ndarray, first: int) -> bool:
+    """Return whether some basin was visited before block `first`, and never from then on."""
+    return bool((visits.any(axis=1) & ~visits[:, first:].any(axis=1)).any())
 
 
-def filled_by(weights: np.ndarray) -> int:
-    """Return the block in which the walker came back to the others from the basin it found last.
+def _end_of_filling(visits: np.ndarray) -> int:
+    """Return the block in which the walker, after finding the last basin, has returned to all others.
 
-    It has then filled them all. This looks at where it went, and not at the swings of the bias that
-    are then averaged. If it never came back, the answer is the number of blocks.
+    By then it has filled them all. If it never returned, the answer is the number of blocks.
     """
-    present, count = weights > 0, weights.shape[1]
-    if len(present) < 2:
+    basins, count = visits.shape
+    if basins < 2:
         return 0
-    found = present.argmax(axis=1)
-    later = np.delete(present, found.argmax(), axis=0) & (np.arange(count) > found.max())
+    found = visits.argmax(axis=1)
+    later = np.delete(visits, found.argmax(), axis=0) & (np.arange(count) > found.max())
     return int(np.where(later.any(axis=1), later.argmax(axis=1), count).max())
 
 
-def transient(history: History) -> int:
-    """Return the steps to drop: the filling, but a tenth to a half of a run that learns."""
-    count = len(history.starts)
-    if not (history.description.learns and count > 1 and history.visited.any()):
+def find_transient(blocks: Blocks) -> int:
+    """Return the steps to drop from a run whose bias changed.
+
+    It is at least a tenth of the run, which costs only 5% in the error, and at most a half.
+    """
+    count = len(blocks)
+    if count < 2 or not blocks.visited.any():
         return 0
-    weights = basin_weights(history)
-    end = filled_by(weights)
-    if 0 < end < count and not history.description.revised:
-        # A running sum holds its past: wait until the filling is a share of only 1/e in S.
-        end += int(np.searchsorted(history.log_sums[end:], history.log_sums[end] + 1))
-    if math.isfinite(history.switch_at):
-        end = max(end, history.first_block(int(history.switch_at)))
+    visits = basin_visits(blocks)
+    end, has_deposits = _end_of_filling(visits), False
+    if isinstance(blocks, BiasHistory):
+        has_deposits = blocks.form.learning.has_deposits
+        if 0 < end < count and blocks.form.learning is Learning.DEPOSITED:
+            # θ̃ still holds the deposits of the filling. Wait until they are only 1/e of S.
+            end += int(np.searchsorted(blocks.log_sums[end:], blocks.log_sums[end] + 1))
+        if blocks.switch_at < blocks.steps:
+            end = max(end, blocks.first_after(blocks.switch_at))
     end = int(np.clip(end, math.ceil(count / 10), count // 2))
-    # Without deposits the estimate is the histogram, and what is dropped from that is forgotten.
-    keeps_all = not history.description.deposits and loses_a_basin(weights, end)
-    return 0 if keeps_all else int(history.starts[end])
+    # Without deposits the estimate is the histogram, which knows nothing of the dropped blocks.
+    if not has_deposits and loses_a_basin(visits, end):
+        return 0
+    return int(blocks.edges[end])

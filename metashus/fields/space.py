@@ -1,6 +1,6 @@
 """What the coordinates of a system are: plain numbers with names, or the positions of particles."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -141,3 +141,12 @@ class Space:
                 * (self.particles is None and points.shape[-1] < self.size)
             )
         return points
+
+
+def positive_masses(masses: Iterable[float]) -> list[float]:
+    """Return a molecule's masses as `Particles` can hold them.
+
+    OpenMM gives the mass zero to a fixed atom or a virtual site. The smallest positive number has the
+    same effect in a centre of mass.
+    """
+    return [mass or np.finfo(float).tiny.item() for mass in masses]

@@ -1,29 +1,60 @@
-"""Brings what an earlier release stored up to the present format, in memory."""
+"""Brings a run's folder from an earlier release up to the present format, in memory.
 
-import json
+Each step goes from one version of the format to the next. docs/files.md lists what changed.
+"""
+
 from typing import Any
 
 import numpy as np
 
+from metashus.bias.form import Learning
+
+#: The members of a checkpoint that have another name from version 3 on.
+_RENAMED = {
+    "record.levels": "record.log_theta",
+    "record.log_step": "record.log_step_size",
+    "record.strain": "record.dt_curvature",
+    "bias.wait": "bias.steps_to_deposit",
+    "bias.review_in": "bias.deposits_to_review",
+    "bias.log_flat": "bias.log_biased_sum",
+    "bias.log_step": "bias.log_step_size",
+    "bias.spare": "bias.saved",
+    "bias.bells": "bias.profiles",
+    "bias.kernels": "bias.gaussians",
+}
+
 
 def migrate_manifest(table: dict[str, Any]) -> None:
-    """Update what ``run.json`` holds. In version 1, a method either deposited or did nothing."""
-    if table["format_version"] == 1:
-        description = table["description"]
+    """Update what ``run.json`` holds."""
+    old = table["description"]
+    if table["format_version"] < 2:  # A method either made deposits, or had no bias.
         centred = table["settings"]["method"].get("tempering") == "center"
-        description["deposits"] = description.pop("learns")
-        description["revised"] = description["own_estimate"] = False
-        description["lists_hills"] = description["sigmas"] is not None and centred
-        description["density"], description["keeps_sum"] = None, False
+        old |= {"deposits": old["learns"], "revised": False, "own_estimate": False}
+        old |= {"lists_hills": old["sigmas"] is not None and centred}
+        old |= {"density": None, "keeps_sum": False}
+    if table["format_version"] < 3:
+        learning = Learning.of(old["deposits"], old["revised"], old["own_estimate"])
+        old["learning"] = Learning.RETARGETED if old["keeps_sum"] else learning
+        old |= {
+            "log_theta_offset": old["offset"],
+            "hills": old["lists_hills"],
+            "opes": old["density"],
+        }
+        old |= {"monitored": old.get("monitored", {}), "frame_atoms": old.get("frame_atoms")}
 
 
-def migrate_checkpoint(arrays: dict[str, np.ndarray]) -> None:
-    """Update the members of a checkpoint. In version 1, the spare table ended in padding."""
-    if arrays["format_version"] == 1:
-        cells = arrays["record.levels"].size
-        arrays["record.shift"] = np.zeros(cells)
-        arrays["bias.spare"] = arrays["bias.spare"][:cells]
+def migrate_checkpoint(arrays: dict[str, np.ndarray], settings: dict[str, Any]) -> None:
+    """Update the members of a checkpoint. `settings` are those of its run."""
+    if arrays["format_version"] < 2:
+        blocks, method = arrays["record.blocks"], settings["method"]
+        arrays["record.shift"] = np.zeros(blocks.shape[2])
+        arrays["record.switch_at"] = np.array(float(method.get("switch_at", np.inf)))
+        arrays["bias.spare"] = arrays["bias.spare"][: blocks.shape[2]]  # It ended in padding.
         arrays["bias.revise_at"] = np.array(np.inf)
         arrays["bias.revisions"] = arrays["bias.interval"] = arrays["length.KERNELS"] = np.array(0)
-        method = json.loads(arrays["settings"].tobytes())["method"]
-        arrays["record.switch_at"] = np.array(float(method.get("switch_at", np.inf)))
+        is_dynamics = settings["integrator"]["kind"] not in ("metropolis", "mala")
+        if is_dynamics and "sigma" not in settings["cv"][0] and method["kind"] != "unbiased":
+            # Strata were felt interpolated, but the histogram that corrects for it was not kept.
+            arrays["record.blocks"] = np.insert(blocks, 2, np.nan, axis=1)
+    if arrays["format_version"] < 3:
+        arrays |= {new: arrays[old] for old, new in _RENAMED.items() if old in arrays}

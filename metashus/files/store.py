@@ -17,14 +17,17 @@ from metashus.base.errors import FileError, warn
 from metashus.base.grid import Axis, Grid
 from metashus.base.text import PathLike, patiently, stored_json
 from metashus.base.units import ENERGIES
+from metashus.bias.deposits import HillDeposit, OpesDeposit
+from metashus.bias.form import BiasForm, Learning
+from metashus.bias.record import Record
 from metashus.fields.space import Particles, Space
 from metashus.files.migrations import migrate_checkpoint, migrate_manifest
 from metashus.files.streaming import Streaming
 from metashus.files.topology import topology_from_table, topology_to_table
-from metashus.record.record import Description, Record
+from metashus.record.description import Description
 
 FORMAT = "metashus run"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST, FRAMES, COLVAR, HILLS, SURFACE = "run.json", "frames.bin", "COLVAR", "HILLS", "fes.dat"
 #: The same free energy as a table in each unit that may be asked for.
 TABLES = {unit: f"fes-{unit.partition('/')[0]}.csv" for unit in (*ENERGIES, "kT")}
@@ -38,36 +41,23 @@ CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")
 STREAMS = (FRAMES, COLVAR, HILLS, KERNELS)
 #: Frames of up to this many bytes are read, not mapped: Windows removes no file that is mapped.
 _MAX_BYTES_READ = 2**26 if sys.platform == "win32" else 0
-_SCALARS = [
-    "kT",
-    "dt",
-    "a",
-    "floor",
-    "offset",
-    "deposits",
-    "revised",
-    "own_estimate",
-    "lists_hills",
-    "interpolated",
-    "molecular",
-    "walkers",
-    "seed",
-    "density",
-    "keeps_sum",
-]
+_SCALARS = ("dt", "molecular", "walkers", "seed", "monitored")
+_BIAS_SCALARS = ("kT", "a", "floor", "log_theta_offset")
 _RECORDED = [field.name for field in dataclasses.fields(Record) if field.name != "frames"]
 
 
 def description_to_table(description: Description) -> dict[str, Any]:
     """Return what `Run` needs to know, apart from the settings, as JSON holds it."""
-    space = description.space
-    return {name: getattr(description, name) for name in _SCALARS} | {
-        "sigmas": description.sigmas,
-        "axes": [dataclasses.asdict(axis) for axis in description.grid.axes],
+    space, bias, listed = description.space, description.bias, description.listed_deposit
+    return {
+        **{name: getattr(description, name) for name in _SCALARS},
+        **{name: getattr(bias, name) for name in (*_BIAS_SCALARS, "learning", "sigmas")},
+        "hills": isinstance(listed, HillDeposit),
+        "opes": dataclasses.asdict(listed) if isinstance(listed, OpesDeposit) else None,
+        "axes": [dataclasses.asdict(axis) for axis in bias.grid.axes],
         "coords": None if space.particles else space.names,
         "particles": space.particles and dataclasses.asdict(space.particles),
         "frame_atoms": space.kept,
-        "monitored": description.monitored,
         "topology": None if space.topology is None else topology_to_table(space.topology),
     }
 
@@ -76,17 +66,17 @@ def _description_from_table(table: dict[str, Any], settings: dict[str, Any]) -> 
     if table["particles"]:
         topology = table["topology"] and topology_from_table(table["topology"])
         space = Space.of_particles(Particles(**table["particles"]), topology)
-        space = space.only(table.get("frame_atoms"))
+        space = space.only(table["frame_atoms"])
     else:
         space = Space(tuple(table["coords"]))
-    return Description(
-        grid=Grid(tuple(Axis(**axis) for axis in table["axes"])),
-        space=space,
+    bias = BiasForm(
+        Grid(tuple(Axis(**axis) for axis in table["axes"])),
+        learning=Learning(table["learning"]),
         sigmas=table["sigmas"] and tuple(table["sigmas"]),
-        settings=settings,
-        monitored=table.get("monitored", {}),
-        **{name: table[name] for name in _SCALARS},
+        **{name: table[name] for name in _BIAS_SCALARS},
     )
+    listed = HillDeposit() if table["hills"] else table["opes"] and OpesDeposit(**table["opes"])
+    return Description(bias, listed, space, settings=settings, **{n: table[n] for n in _SCALARS})
 
 
 @dataclass(frozen=True)
@@ -182,7 +172,7 @@ def size_of(path: Path) -> int:
 def _read_checkpoint(path: Path, description: Description) -> Checkpoint:
     with patiently(lambda: path.open("rb")) as file, np.load(file, allow_pickle=False) as members:
         arrays = {name: members[name] for name in members.files}
-    migrate_checkpoint(arrays)
+    migrate_checkpoint(arrays, description.settings)
     lengths = {name: int(arrays[f"length.{name}"]) for name in STREAMS}
     require_lengths(path.parent, {FRAMES: lengths[FRAMES]})
     values: dict[str, Any] = {name: arrays[f"record.{name}"] for name in _RECORDED}

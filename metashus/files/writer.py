@@ -18,13 +18,15 @@ import numpy as np
 from metashus.base.errors import FileError, SettingError, reason, shown, warn
 from metashus.base.text import PathLike, patiently, replacing, write_text
 from metashus.base.version import VERSION
+from metashus.bias.deposits import HillDeposit, OpesDeposit
+from metashus.bias.record import Record
 from metashus.files import store
 from metashus.files.locking import only_writer
 from metashus.files.plumed.opes_writing import OpesFormat
 from metashus.files.plumed.writing import ColvarFormat, HillsFormat
 from metashus.files.streaming import Streaming
-from metashus.record.frames import Frames
-from metashus.record.record import Description, Record
+from metashus.record.description import Description
+from metashus.record.samples import Samples
 
 _RESULTS = (store.STATE, store.SURFACE, *store.TABLES.values())
 _OURS = (store.MANIFEST, *store.CHECKPOINTS, *store.STREAMS, *_RESULTS)
@@ -66,10 +68,10 @@ class Writer:
         self.target, self.due = 0, 0.0
         self._colvar = ColvarFormat(description)
         self._deposits: dict[str, HillsFormat | OpesFormat] = {}
-        if description.lists_hills:
+        if isinstance(description.listed_deposit, HillDeposit):
             self._deposits[store.HILLS] = HillsFormat(description)
-        elif description.density:
-            self._deposits[store.KERNELS] = OpesFormat(description)
+        elif isinstance(description.listed_deposit, OpesDeposit):
+            self._deposits[store.KERNELS] = OpesFormat(description, description.listed_deposit)
         self._lengths = dict.fromkeys(store.STREAMS, 0)
         self._files: dict[str, IO[bytes]] = {}
         self._pending: Future[None] | None = None
@@ -187,7 +189,7 @@ class Writer:
         if not self._lengths[store.COLVAR]:
             self._write(store.COLVAR, self._colvar.header().encode())
             rows = store.stored_frames(self.folder, self._description, self._lengths[store.FRAMES])
-            frames = Frames(self._description, rows, self.streaming.stride, range(len(rows)))
+            frames = self._description.samples(rows, self.streaming.stride)
             for first in range(0, len(frames), _PIECE):
                 self._write_colvar(frames[first : first + _PIECE])
             if len(frames) and self.streaming.colvar_stride < self.streaming.stride:
@@ -197,17 +199,15 @@ class Writer:
                     f"frames, so up to here it has a row only every {stride:,} steps."
                 )
 
-    def _write_colvar(self, frames: Frames) -> None:
-        self._write(
-            store.COLVAR, self._colvar.rows(frames.every(self.streaming.colvar_stride)).encode()
-        )
+    def _write_colvar(self, frames: Samples) -> None:
+        rows = frames[np.flatnonzero(frames.steps % self.streaming.colvar_stride == 0)]
+        self._write(store.COLVAR, self._colvar.rows(rows).encode())
 
     def _append(self, step: int, rows: np.ndarray, hills: np.ndarray) -> None:
-        end = step // self.streaming.interval * self._description.walkers
-        frames = Frames(
-            self._description, rows, self.streaming.interval, range(end - len(rows), end)
-        )
-        self._write(store.FRAMES, frames.every(self.streaming.stride).rows.astype("<f8").tobytes())
+        first = step // self.streaming.interval * self._description.walkers - len(rows)
+        frames = self._description.samples(rows, self.streaming.interval, first)
+        kept = rows[frames.steps % self.streaming.stride == 0]
+        self._write(store.FRAMES, kept.astype("<f8").tobytes())
         self._write_colvar(frames)
         for name, form in self._deposits.items():
             self._write(name, form.rows(hills).encode())

@@ -68,8 +68,9 @@ def _fingerprint() -> bytes:
     for name in _COMPILED:
         package = Path(__file__).parents[1]  # With no symbolic links, two lie beside it.
         folder = package / name if (package / name).is_dir() else package.parent / name
-        for path in sorted(folder.glob("*.py")):
+        for path in sorted(folder.rglob("*.py")):
             digest.update(path.read_bytes())
+    digest.update((package / "equations.py").read_bytes())
     return digest.digest()
 
 

@@ -18,6 +18,9 @@ power(a, b)              2 + 2·|b·ln a|
 
 import math
 
+import numpy as np
+
+from metashus.jit.dual import inline_or
 from metashus.jit.lanes import (
     Mask,
     Real,
@@ -60,7 +63,7 @@ _HALF_PI = (1.57079632673412561417e00, 6.07710050630396597660e-11, 2.02226624879
 _LOG2_E = 1 / math.log(2)
 
 
-@inline
+@inline_or(np.maximum)
 def larger(a: Real, b: Real) -> Real:
     """The larger of two numbers, or `b` if either is NaN. One instruction."""
     return where(a > b, a, b)
@@ -205,6 +208,21 @@ def log1p(x: Real) -> Real:
 def softplus(x: Real) -> Real:
     """ln(1 + e^x), for any x."""
     return larger(0.0, x) + log1p(exp(-fabs(x)))
+
+
+@inline_or(lambda x: math.log(np.logaddexp(0.0, x)))
+def log_softplus(x: Real) -> Real:
+    """ln ln(1 + e^x). For x above 37, 1 + e^x rounds to e^x, so one logarithm is enough."""
+    moderate = x < 37.0
+    if any_of(moderate):
+        return log(where(moderate, softplus(x), x))
+    return log_of_normal(x, 0.0)
+
+
+@inline_or(lambda x, y: (np.log1p(x), np.log1p(y)))
+def log1p_of_both(x: Real, y: Real) -> tuple[Real, Real]:
+    """ln(1 + x) and ln(1 + y). They share one SIMD vector, so both take the time of one."""
+    return apart(log1p(together((x, y))), (x, y))
 
 
 @inline

@@ -1,14 +1,14 @@
-"""The compiled step, and the arrays that it works on.
+"""The built-in engine's compiled loop, and the arrays that it works on.
 
-Compiled, in the order of a step: `step` moves the walkers, `observing` looks at them, and
-`depositing` grows the bias. `exit_search` is the loop that stops at an exit. Their arguments:
+`step` moves the walkers, and then lets the bias record them and deposit. `exit_search` is a second
+loop, which stops each replica when a condition holds. Both take these arguments:
 
 ``program``
-    The generated module that names the parts of a simulation (`linking`).
+    The generated module that names the parts of the simulation (`linking`).
 ``numbers``
-    All its constants: the ``method``'s, the ``kernel``'s and the ``fields``'.
+    All its constants: those of the ``bias``, the ``method``, the ``kernel`` and the ``fields``.
 ``bias``, ``walkers``
-    The state. Each number in it is one per lane.
+    The state. Each number in it has one value per SIMD lane.
 
-In Python, `biases` and `ledger` hold the arrays, and a `batch` runs the loop on them.
+In Python, a `Batch` holds the arrays of the replicas that advance together, and calls the loop.
 """

@@ -1,21 +1,24 @@
-"""What a driver needs of replicas that advance together."""
+"""The interface between a simulation and an engine: a batch of replicas that advance together.
+
+The built-in engine runs up to 16 replicas in one batch, in SIMD lanes. OpenMM runs one.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
 
-from metashus.loop.ledger import Ledger
-from metashus.record.record import Record
+from metashus.bias.bias import Bias
+from metashus.bias.record import Record
 
 
 class Batch(ABC):
-    """The state of one or more replicas of a simulation."""
+    """The walkers of one or more replicas, and their `bias`."""
 
-    ledger: Ledger
-    #: False if a failure has left it between two steps.
+    bias: Bias
+    #: False if a failure has left the batch in the middle of a step.
     intact = True
-    #: The time that a chunk should take.
+    #: The time that a chunk should take. Ctrl-C and checkpoints wait for the end of a chunk.
     chunk_seconds = 0.1
 
     @abstractmethod
@@ -23,13 +26,13 @@ class Batch(ABC):
         """Run one chunk, which ends at step `last` or before."""
 
     def chunk_end(self, budget: int) -> int:
-        """Return where a chunk of about `budget` steps had best end."""
-        return self.ledger.steps + budget
+        """Return the best step at which to end a chunk of about `budget` steps."""
+        return self.bias.steps + budget
 
     def advance_to(self, last: int, after: "Callable[[Batch], None] | None" = None) -> None:
         """Run to step `last`, and call `after` with the batch after each chunk."""
-        self.revise()  # It may have failed, or have been interrupted, when it was due.
-        while self.ledger.steps < last:
+        self.revise()  # A revision that failed, or was interrupted, is still due.
+        while self.bias.steps < last:
             self.advance(last)
             if after is not None:
                 after(self)
@@ -37,24 +40,20 @@ class Batch(ABC):
 
     @abstractmethod
     def cv_values(self, lane: int) -> np.ndarray:
-        """Return where a replica's walkers are, shape (walkers, CVs)."""
+        """Return the CVs of a replica's walkers, shape (walkers, CVs)."""
 
     def revise(self) -> bool:
-        """Let the method revise each lane that is due. Return whether any was."""
-        biases = self.ledger.biases
-        lanes = biases.due()
-        for lane in lanes:
-            biases.revise(lane, self.cv_values(lane), self.ledger.keeping.tally)
-        return bool(lanes)
+        """Let the method revise each replica that is due. Return whether any was."""
+        return self.bias.revise_if_due(self.cv_values)
 
     @abstractmethod
     def record(self, lane: int = 0) -> Record:
         """Return the results of one replica."""
 
     @abstractmethod
-    def saved(self) -> dict[str, np.ndarray]:
+    def checkpoint_arrays(self) -> dict[str, np.ndarray]:
         """Return by name what a checkpoint needs of the first replica's walkers."""
 
+    @abstractmethod
     def refresh(self) -> None:
         """Take in what the user may have changed since the last call of ``run``."""
-        return None

@@ -1,4 +1,8 @@
-"""The built-in engine's batch for a search for exits."""
+"""The built-in engine's batch for exit times: it calls `exit_search` until every replica has exited.
+
+Exit times vary widely, so a few replicas often run long after the others. Those are taken out of
+the SIMD lanes and run alone, which is faster.
+"""
 
 from collections.abc import Iterator
 
@@ -7,8 +11,8 @@ import numpy as np
 from metashus.loop.builtin_batch import CompiledBatch
 from metashus.loop.exit_search import PROGRESS
 
-#: The last few replicas of a search run faster alone than in lanes. That is worth compiling for
-#: once they have taken this many steps.
+#: Up to this many replicas run faster alone than in lanes. Running alone needs a compilation of
+#: some seconds, which pays once they have taken this many steps.
 _STRAGGLERS, _LONG_TAIL = 2, 20_000_000
 
 
@@ -18,14 +22,15 @@ class ExitBatch(CompiledBatch):
     def run(
         self, replicas: range, max_steps: float, exits: np.ndarray, budgets: Iterator[int]
     ) -> Iterator[int]:
-        """Fill `exits` in chunks of `budgets` steps. Yield how many are done after each."""
-        biases, count, finished = self.ledger.biases, len(replicas), 0
-        start = np.concatenate([biases.state[:, 0], self._walkers[..., 0].ravel(), biases.table[0]])
+        """Fill `exits` in chunks of `budgets` steps. After each, yield how many are done."""
+        bias, count, finished = self.bias, len(replicas), 0
+        start = np.concatenate([bias.state[:, 0], self._walkers[..., 0].ravel(), bias.table[0]])
         progress = np.zeros(PROGRESS.size)
-        plan = {"max_steps": max_steps, "tally": self.ledger.keeping.tally, "first": replicas.start}
-        for name, value in (plan | {"count": count, "next": min(self._width, count)}).items():
+        plan = {"max_steps": max_steps, "visit_interval": bias.recorder.schedule.visit_interval}
+        plan |= {"first": replicas.start, "count": count, "next": min(self._width, count)}
+        for name, value in plan.items():
             PROGRESS.view(progress, name)[...] = value
-        arrays = (*self._arrays(), progress, start, exits, self.ledger.hills)
+        arrays = (*self._arrays(), progress, start, exits, bias.recorder.deposits)
         while finished < count and not self._has_stragglers(count - finished):
             PROGRESS.view(progress, "budget")[...] = next(budgets)
             if not self._linked.module.find_exits(*arrays):
@@ -40,19 +45,19 @@ class ExitBatch(CompiledBatch):
             finished += 1
 
     def _has_stragglers(self, left: int) -> bool:
-        longest = self.ledger.biases.field("steps").max()
+        longest = self.bias.fields["steps"].max()
         return self._width > 1 and left <= _STRAGGLERS and longest > _LONG_TAIL
 
     def _alone(self, replica: int) -> "ExitBatch":
-        """Return a replica's lane as a search of its own, which goes on with the same bits."""
+        """Return a batch of one replica, which goes on exactly as it would have in its lane."""
         lane = int(np.argmax(self._field("stream")[0] == replica * self._system.walkers))
         start = self._field("here.x")[..., lane].T
-        alone = ExitBatch(self._system, start, self.ledger.keeping, [replica], self._until)
-        alone.ledger.biases.take_over(self.ledger.biases, lane)
+        alone = ExitBatch(self._system, start, self.bias.recorder.schedule, [replica], self._until)
+        alone.bias.copy_lane(self.bias, lane)
         alone.take_walkers(self._walkers[..., lane])
         return alone
 
     def take_walkers(self, walkers: np.ndarray) -> None:
         """Go on with these walkers in the first lane."""
         self._walkers[..., 0] = walkers
-        self._prime()
+        self._evaluate_walkers()

@@ -1,16 +1,19 @@
-"""The compiled loop that runs one replica after another in each lane, each until it exits."""
+"""The compiled loop for exit times. It runs each replica until a condition holds.
+
+When the replica in a SIMD lane has exited, that lane starts the next one, so no lane waits.
+"""
 
 from typing import NamedTuple
 
-from metashus.bias.state import Bias, one_lane
+from metashus.bias.program import Program, walker_count
+from metashus.bias.table import BiasView, one_lane
 from metashus.jit.lanes import any_of, inline
 from metashus.jit.memory import Layout, Row, Struct, flat, lane, lane_count, length, nth
 from metashus.jit.vmath import exp
-from metashus.loop.program import Program, walker_count
 from metashus.loop.step import move, renew_noise
 
-#: What a search is to do, and how far it has come.
-PROGRESS = Layout("budget", "max_steps", "tally", "first", "next", "count", "finished")
+#: The steps for this call and for one replica, and which replicas are started and finished.
+PROGRESS = Layout("budget", "max_steps", "visit_interval", "first", "next", "count", "finished")
 
 
 class Search(NamedTuple):
@@ -21,19 +24,20 @@ class Search(NamedTuple):
     start
         One lane at step 0: the bias's state, the walkers and the table.
     exits
-        Each replica's exit step, or minus ``max_steps``, or 0 so far. A timed `Until` adds more.
-    hills
-        A list of hills that is not kept.
+        Each replica's exit step. It is minus ``max_steps`` if the replica did not exit, and 0 while
+        it runs. A timed `Until` adds more entries.
+    listed
+        An empty list of deposits. A search lists none.
     """
 
     progress: Struct
     start: Row
     exits: Row
-    hills: Row
+    listed: Row
 
 
 @inline
-def _restart(numbers: Struct, bias: Bias, walkers: Struct, start: Row, replica: float) -> None:
+def _restart(numbers: Struct, bias: BiasView, walkers: Struct, start: Row, replica: float) -> None:
     """Put one lane back to `start`, as another replica."""
     count, before = int(numbers.walkers), length(bias.state)
     for i in range(before):
@@ -48,30 +52,29 @@ def _restart(numbers: Struct, bias: Bias, walkers: Struct, start: Row, replica: 
 
 @inline
 def find_exits(
-    program: Program, numbers: Struct, bias: Bias, walkers: Struct, noise: Row, search: Search
+    program: Program, numbers: Struct, bias: BiasView, walkers: Struct, noise: Row, search: Search
 ) -> bool:
     """Run for a budget of steps, or until a revision is due. Return False if a walker failed.
 
-    A lane that is done takes up the next replica. When there is none it repeats its last one, which
-    is known to be harmless.
+    When no replica is left to start, a lane repeats its last one, which is known not to fail.
     """
     stale, state, progress = True, bias.state, search.progress
     for _ in range(int(progress.budget)):
         if not move(program, numbers, bias, walkers, noise, stale):
             return False
-        out = 0.0
+        exited = 0.0
         for w in range(walker_count(program, numbers)):
             here = nth(walkers, w).here
-            out += program.until(here.x, here.site.value, numbers.fields)
+            exited += program.until(here.x, here.site.value, numbers.fields)
         if program.TIMED:
             walkers.clock += exp(walkers.here.site.bias / bias.model.kT)
-        program.count_visits(program, numbers, bias, walkers, progress.tally)
-        stale = program.settle(program, numbers, bias, walkers, search.hills)
-        if any_of((out != 0.0) | (state.steps >= progress.max_steps)):
-            walkers.taken, stale = out, True
+        program.count_visits(program, numbers, bias, walkers, progress.visit_interval)
+        stale = program.deposit_if_due(program, numbers, bias, walkers, search.listed)
+        if any_of((exited != 0.0) | (state.steps >= progress.max_steps)):
+            walkers.taken, stale = exited, True
             for k in range(lane_count(state)):
                 steps, first = lane(state, k).steps, lane(walkers, k)
-                if first.taken != first.taken:
+                if first.taken != first.taken:  # The condition gave NaN.
                     return False
                 if first.taken > 0.0 or steps >= progress.max_steps:
                     replica = first.stream / numbers.walkers

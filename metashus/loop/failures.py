@@ -1,6 +1,8 @@
-"""Says in words why a step could not be taken."""
+"""Explains why a step of the built-in engine failed.
 
-import math
+Compiled code reports only that a number was not finite. Here the potential and the CVs are evaluated
+again, to name the one at fault.
+"""
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from metashus.fields.field import Field
 from metashus.loop.system import System
 
 
-def _named(system: System) -> list[tuple[str, Field, bool]]:
+def _named_fields(system: System) -> list[tuple[str, Field, bool]]:
     """Return each field with its name, and whether its gradient is used."""
     named = [("the potential", system.energy, system.integrator.uses_gradient)]
     for name, cv in zip(system.model.grid.names, system.cvs, strict=True):
@@ -18,7 +20,7 @@ def _named(system: System) -> list[tuple[str, Field, bool]]:
 
 def what_is_not_finite(system: System, point: np.ndarray) -> str:
     """Return which value or gradient is not finite at `point`, or nothing."""
-    for name, field, gradient in _named(system):
+    for name, field, gradient in _named_fields(system):
         values, gradients = field.evaluate(point[None], gradient)
         where = f"at {field.space.describe(point)}"
         if not np.isfinite(values[0]):
@@ -29,17 +31,16 @@ def what_is_not_finite(system: System, point: np.ndarray) -> str:
 
 
 def explain_failure(system: System, here: np.ndarray, trial: np.ndarray) -> str:
-    """Return why the step from `here` to `trial` failed, and what may mend it."""
+    """Return why the step from `here` to `trial` failed, and what may fix it."""
     space, integrator = system.energy.space, system.integrator
     shorter = f"Try a shorter time step than dt={integrator.dt:g}"
     cause = what_is_not_finite(system, trial) if np.isfinite(trial).all() else ""
     if cause:
-        mend = "Mend its definition, or keep the walker out with bounds= on the potential"
-        advice = mend if integrator.adjusted else f"{mend}. {shorter} if the walker jumped there"
+        fix = "Correct its definition, or keep the walker out with bounds= on the potential"
+        advice = fix if integrator.adjusted else f"{fix}. {shorter} if the walker jumped there"
     elif integrator.adjusted:
         cause, advice = "the bias is not finite", "Lower the height, or use update='shus'"
     else:
         cause = f"the dynamics blew up on the way from {space.describe(here)}"
-        has_height = math.isfinite(system.model.rule.first_gain)
-        advice = shorter + ", or a lower height" * has_height
+        advice = f"{shorter}, or a lower height" if system.model.grows_by_deposits else shorter
     return f"{cause}. {advice}. The state before that step is kept."

@@ -1,20 +1,24 @@
-"""The compiled step loop, for one replica or for lanes of them."""
+"""The compiled step loop of the built-in engine, for one replica or for SIMD lanes of them.
+
+In each step, the kernel proposes a point, the potential, the CVs and the bias are evaluated there,
+and the kernel accepts or rejects it. The bias then records the walkers and takes their deposits.
+"""
 
 import math
 
+from metashus.bias.program import Program, group_count
 from metashus.bias.reading import locate
-from metashus.bias.state import Bias
+from metashus.bias.recording import Output, record
+from metashus.bias.table import BiasView
 from metashus.fields.restrained import restraint
 from metashus.jit.lanes import Mask, any_of, inline, where
 from metashus.jit.memory import Row, Struct, flat, lane, length, nth
 from metashus.jit.vmath import finite
-from metashus.loop.observing import Output, observe
-from metashus.loop.program import Program, group_count
 
 
 @inline
 def evaluate(program: Program, numbers: Struct, point: Struct) -> None:
-    """Find all that does not depend on the bias, which changes under a walker that stays."""
+    """Compute the potential, the CVs and their walls. These stay valid when the bias changes."""
     point.potential = program.energy(point.x, point.potential_gradient, numbers.fields)
     program.cvs(point.x, point.site.value, point.cv_gradients, numbers.fields)
     locate(numbers.bias, point.site, program.CVS)
@@ -29,7 +33,7 @@ def evaluate(program: Program, numbers: Struct, point: Struct) -> None:
 
 @inline
 def add_bias(program: Program, numbers: Struct, point: Struct) -> None:
-    """Add the bias that was read to the potential: this is the target that the kernel sees."""
+    """Set the biased energy and its gradient, which are all that the kernel sees."""
     point.energy = point.potential + point.site.bias
     for j in range(program.SIZE if program.FORCES else 0):
         gradient = point.potential_gradient[j]
@@ -61,9 +65,12 @@ def _is_finite(program: Program, point: Struct) -> Mask:
 
 @inline
 def move(
-    program: Program, numbers: Struct, bias: Bias, walkers: Struct, noise: Row, stale: bool
+    program: Program, numbers: Struct, bias: BiasView, walkers: Struct, noise: Row, stale: bool
 ) -> bool:
-    """Move every walker one step under the same bias. If any cannot, move none and return False."""
+    """Move every walker one step under the same bias. If any cannot, move none and return False.
+
+    `stale` says that the bias has changed since it was read at the walkers' present points.
+    """
     state = bias.state
     for w in range(group_count(program, numbers)):
         walker = nth(walkers, w)
@@ -98,21 +105,25 @@ def move(
         walker.accepted += walker.taken
         walker.inside += walker.here.site.inside
     state.steps += 1.0
-    state.wait -= 1.0
+    state.steps_to_deposit -= 1.0
     return True
 
 
 @inline
-def renew_noise(program: Program, numbers: Struct, bias: Bias, walkers: Struct, noise: Row) -> None:
-    """Draw the noise that is held ahead afresh, after a jump in a lane's step or stream."""
+def renew_noise(
+    program: Program, numbers: Struct, bias: BiasView, walkers: Struct, noise: Row
+) -> None:
+    """Refill the buffer of random numbers, after a lane has jumped to another step or stream."""
     for w in range(group_count(program, numbers)):
         block, stream = nth(noise, w * program.NOISE), nth(walkers, w).stream
         program.noise(program, block, numbers.key, stream, bias.state.steps, True)
 
 
 @inline
-def prime(program: Program, numbers: Struct, bias: Bias, walkers: Struct, noise: Row) -> None:
-    """Derive from the positions and the step what the loop expects to find."""
+def evaluate_walkers(
+    program: Program, numbers: Struct, bias: BiasView, walkers: Struct, noise: Row
+) -> None:
+    """Compute all that the loop expects to find, from the positions and the step alone."""
     for w in range(group_count(program, numbers)):
         walker = nth(walkers, w)
         evaluate(program, numbers, walker.here)
@@ -122,14 +133,14 @@ def prime(program: Program, numbers: Struct, bias: Bias, walkers: Struct, noise:
 
 @inline
 def advance(
-    program: Program, numbers: Struct, bias: Bias, walkers: Struct, noise: Row, output: Output
+    program: Program, numbers: Struct, bias: BiasView, walkers: Struct, noise: Row, output: Output
 ) -> bool:
     """Run to the plan's last step. Return False if a walker failed."""
     stale, event = True, 0.0
-    for step in range(int(lane(bias.state, 0).steps) + 1, int(output.plan.last) + 1):
+    for step in range(int(lane(bias.state, 0).steps) + 1, int(output.plan.last_step) + 1):
         if not move(program, numbers, bias, walkers, noise, stale):
             return False
         if step >= event:
-            event = observe(program, numbers, bias, walkers, output)
-        stale = program.settle(program, numbers, bias, walkers, output.hills)
+            event = record(program, numbers, bias, walkers, output)
+        stale = program.deposit_if_due(program, numbers, bias, walkers, output.deposits)
     return True

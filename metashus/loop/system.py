@@ -1,4 +1,4 @@
-"""The parts of a built-in simulation, as the loop needs them."""
+"""The checked parts of a built-in simulation, and the layout of a walker that follows from them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,28 +6,33 @@ from dataclasses import dataclass
 import numpy as np
 
 from metashus.bias.model import BiasModel
-from metashus.bias.state import site_layout
+from metashus.bias.table import site_layout
 from metashus.fields.field import Field
 from metashus.integrators import Integrator
 from metashus.integrators.confinement import confine, leave_free
 from metashus.jit.memory import Layout
 from metashus.jit.source import Source
-from metashus.methods.beginning import Beginning
 
 
 @dataclass(frozen=True)
 class System:
-    """The potential, the CVs, the kernel and the method. `walls` has shape (2, size).
+    """The potential `energy`, the CVs, the kernel and the bias.
 
-    `freedom` is that of a `Landscape`. A frame holds the `kept` coordinates, or with None all of
-    them, and then the `monitors`.
+    Attributes
+    ----------
+    walls
+        The lowest and highest value of each coordinate, shape (2, coordinates).
+    freedom
+        For each particle, the projector on the directions in which it may move, or None for all.
+    kept
+        The coordinates that a frame holds, or None for all. The `monitors` follow them.
     """
 
     energy: Field
     cvs: Sequence[Field]
     walls: np.ndarray
     integrator: Integrator
-    beginning: Beginning
+    model: BiasModel
     walkers: int
     seed: int
     freedom: np.ndarray | None = None
@@ -36,27 +41,22 @@ class System:
 
     @property
     def fields(self) -> list[Field]:
-        """All that the user gave."""
+        """Every function of the coordinates: the potential's parts, the CVs and the monitors."""
         return [*self.energy.parts, *self.cvs, *self.monitors]
 
     @property
-    def frame_size(self) -> int:
+    def engine_columns(self) -> int:
         """The numbers in a frame before the CVs."""
         size = self.energy.space.size if self.kept is None else len(self.kept)
         return size + len(self.monitors)
 
     def confine(self, source: Source) -> dict[str, np.ndarray]:
-        """Hold the kernel in `source` to the free directions. Return the numbers that this adds."""
+        """Make the kernel in `source` obey the constraints. Return the numbers that this needs."""
         if self.freedom is None:
             leave_free(source)
             return {}
         confine(source)
         return {"freedom": self.freedom.ravel()}
-
-    @property
-    def model(self) -> BiasModel:
-        """The bias."""
-        return self.beginning.model
 
     @property
     def vectorises(self) -> bool:
@@ -72,12 +72,12 @@ class System:
 
     @property
     def carried(self) -> Layout:
-        """What the kernel keeps at a point."""
+        """The kernel's own fields at a point, such as the velocity."""
         return Layout(**self.integrator.carried(self.energy.space.size))
 
     @property
     def walker_layout(self) -> Layout:
-        """The fields of a walker. A kernel that uses no gradient finds none."""
+        """The fields of a walker. The gradients are there only if the kernel uses them."""
         size, cvs = self.energy.space.size, len(self.cvs)
         forces = self.integrator.uses_gradient
         point = Layout(

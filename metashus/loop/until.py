@@ -1,4 +1,7 @@
-"""The condition that ends a search for an exit."""
+"""The condition ``until=``, which says when a replica has exited.
+
+The built-in engine compiles it into its loop. For OpenMM, and at the start, it is tested in NumPy.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +14,7 @@ from metashus.fields.space import Space
 from metashus.formula.codegen import statements
 from metashus.formula.expression import condition
 from metashus.jit.source import Source
-from metashus.record.record import Description
+from metashus.record.description import Description
 
 
 class Until:
@@ -28,7 +31,7 @@ class Until:
         description: Description,
         timed: bool = False,
     ) -> None:
-        self._space, self._grid, self.timed = space, description.grid, timed
+        self._space, self._grid, self.timed = space, description.bias.grid, timed
         self._monitors = list(description.monitored)
         self._function = FunctionField(until, None, space, {}) if callable(until) else None
         if not callable(until):
@@ -58,25 +61,22 @@ class Until:
     def emit(self, source: Source, monitors: Sequence[Field]) -> None:
         """Define ``until(x, values, numbers)``. Its numbers are passed at run time."""
         source.add(f"TIMED = {self.timed}")
+        spare = f"scratch(x, {self._space.size})"
         if self._function is not None:
-            call = (
-                f"{self._function.emit(source, False)}(x, scratch(x, {self._space.size}), numbers)"
-            )
+            call = f"{self._function.emit(source, False)}(x, {spare}, numbers)"
             source.define("x, values, numbers", [f"return abs({call})"], "until")
             return
         names = {name: f"x[{j}]" for j, name in enumerate(self._space.names)}
         for k, axis in enumerate(self._grid.axes):
             names[axis.name] = value = f"values[{k}]"
             if axis.periodic:
-                low, width = (
-                    f"numbers[{source.store(axis.low)}]",
-                    f"numbers[{source.store(axis.high - axis.low)}]",
-                )
+                low = f"numbers[{source.store(axis.low)}]"
+                width = f"numbers[{source.store(axis.high - axis.low)}]"
                 names[axis.name] += f" - {width} * m.floor(({value} - {low}) / {width})"
         first = []
         for k, (name, field) in enumerate(zip(self._monitors, monitors, strict=True)):
             if name in self._formula.names:
-                names[name], spare = f"monitor{k}", f"scratch(x, {self._space.size})"
+                names[name] = f"monitor{k}"
                 first.append(f"monitor{k} = {field.emit(source, False)}(x, {spare}, numbers)")
         graph, root = self._formula.graph, self._formula.root
         lines, (result,) = statements(graph, [root], names, lambda c: f"numbers[{source.store(c)}]")

@@ -1,7 +1,7 @@
-"""The methods: how large each deposit is, and how the bias is revised now and then."""
+"""The built-in methods. Each says how large its deposits are, or how it revises the bias."""
 
-from metashus.methods.auto import Auto
-from metashus.methods.method import Method
+from metashus.bias.method import Method
+from metashus.methods.auto.method import Auto
 from metashus.methods.opes import OPES
 from metashus.methods.shus import SHUS
 from metashus.methods.static import Static

@@ -1,4 +1,8 @@
-"""On-the-fly probability enhanced sampling, as PLUMED has it."""
+"""On-the-fly probability enhanced sampling (OPES), with the settings and results of PLUMED's.
+
+This file checks the settings and derives the constants. The compiled code is in
+`metashus.bias.opes_depositing` and `metashus.bias.opes_gaussians`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,24 +10,26 @@ from typing import Any
 
 import numpy as np
 
+from metashus import equations
 from metashus.base import checks, units
 from metashus.base.errors import SettingError
-from metashus.bias import kernels
-from metashus.bias.rule import Arena, Density, FullRule
-from metashus.methods.method import Method, State
+from metashus.bias import opes_gaussians
+from metashus.bias.deposits import OpesDeposit
+from metashus.bias.method import Method, Rule, State
+from metashus.bias.setup import RunSetup
 from metashus.methods.settings import bias_factor
 
-#: In kT. Past it the first weights leave the range of a double.
+#: In kT. With a higher barrier, the square of the first weight would underflow.
 _MAX_BARRIER = 300
 
 
 @checks.keywords
 @dataclass(frozen=True)
 class OPES(Method):
-    """V_bias = (1 − 1/b)·kT·ln(P/Z + ε), with P a running kernel estimate of the CVs' distribution.
+    """V_bias = (1 − 1/b)·kT·ln(P/Z + ε), with P a running estimate of the CVs' distribution.
 
     After Invernizzi and Parrinello, J. Phys. Chem. Lett. 11, 2731 (2020), and for `explore`
-    J. Chem. Theory Comput. 18, 3988 (2022). The CVs' `sigma` is the first width of the kernels,
+    J. Chem. Theory Comput. 18, 3988 (2022). The CVs' `sigma` is the first width of the Gaussians,
     which narrow as samples come in.
 
     Parameters
@@ -31,7 +37,7 @@ class OPES(Method):
     barrier
         An energy a little above the highest barrier to cross. The bias spans no more.
     pace
-        The steps from one kernel to the next.
+        The steps from one Gaussian to the next.
     bias_factor
         b. The default is barrier/kT, and ``math.inf`` aims at a flat distribution.
     explore
@@ -63,7 +69,7 @@ class OPES(Method):
         if self.sigma_min is not None:
             checks.set_fields(self, sigma_min=checks.array("sigma_min", self.sigma_min).tolist())
 
-    def _least_widths(self, arena: Arena) -> np.ndarray:
+    def _least_widths(self, arena: RunSetup) -> np.ndarray:
         axes = arena.grid.axes
         spacings = np.array([axis.spacing for axis in axes])
         if self.sigma_min is None:
@@ -81,7 +87,7 @@ class OPES(Method):
                 )
         return least
 
-    def rule(self, arena: Arena) -> FullRule:
+    def rule(self, arena: RunSetup) -> Rule:
         if arena.sigmas is None:
             raise SettingError("OPES sums kernels, not strata. Give the CVs sigma=, or drop bins=.")
         barrier = self.barrier / arena.kT
@@ -91,25 +97,26 @@ class OPES(Method):
                 f"most {_MAX_BARRIER}. Check its unit."
             )
         factor = self.bias_factor or barrier
-        a, level_scale = 1 - 1 / factor, factor if self.explore else 1.0
-        log_epsilon = -barrier / (a * level_scale)
+        a, scale = equations.exponent_a(factor), factor if self.explore else 1.0
+        log_epsilon = -barrier / (a * scale)
         if log_epsilon < -2 * _MAX_BARRIER:
             raise SettingError(f"bias_factor={factor:g} is too small for this barrier. Raise it.")
         cutoff = math.sqrt(2 * barrier / (1 if self.explore else a))
-        density = Density(self.explore, factor, math.exp(log_epsilon), cutoff)
+        deposit = OpesDeposit(self.explore, factor, math.exp(log_epsilon), cutoff)
         numbers: dict[str, Any] = {
             "explore": self.explore,
-            "epsilon": density.epsilon,
-            "level_scale": level_scale,
+            "epsilon": deposit.epsilon,
+            "scale": scale,
             "cutoff_squared": cutoff**2,
             "at_cutoff": math.exp(-0.5 * cutoff**2),
-            "capacity": kernels.capacity(arena.grid),
-            "sigma": np.multiply(arena.sigmas, math.sqrt(level_scale)),
+            "capacity": opes_gaussians.capacity(arena.grid),
+            "sigma": np.multiply(arena.sigmas, math.sqrt(scale)),
             "sigma_min": self._least_widths(arena),
         }
-        return FullRule(a, None, numbers, self.pace, levels=-barrier / a, density=density)
+        return Rule(a, None, numbers, self.pace, deposit=deposit)
 
     def start(self, state: State) -> None:
+        state.bias[...] = -self.barrier
         weight = math.exp(-self.barrier / state.kT)
-        state.own = dict.fromkeys(kernels.SUMS, 0.0)
+        state.own = dict.fromkeys(opes_gaussians.SUMS, 0.0)
         state.own |= {"counter": 1.0, "sum_weights": weight, "sum_weights2": weight**2}

@@ -1,4 +1,4 @@
-"""The checks of the settings that the paper's methods share."""
+"""Checks of the settings that several methods have. Each returns the clean value."""
 
 import math
 from typing import Any
@@ -18,11 +18,6 @@ def exponent_alpha(alpha: Any) -> float:
     return alpha
 
 
-def exponent_a(a: Any) -> float:
-    """Return the exponent of ρ(t) = t^a, the share of the free energy that the bias removes."""
-    return checks.within("a", a, 0, 1)
-
-
 def switch_step(switch_at: Any) -> int | str | None:
     """Return the step from which a run goes on as α = 1, ``"auto"``, or None."""
     if isinstance(switch_at, str) and switch_at != "auto":
@@ -31,7 +26,7 @@ def switch_step(switch_at: Any) -> int | str | None:
 
 
 def hill_tempering(tempering: Any) -> str:
-    """Return where the bias is read that sizes a hill."""
+    """Return whether a hill is tempered by the bias at its centre, or at each of its points."""
     tempering = "center" if tempering == "centre" else tempering
     return checks.choice("tempering", tempering, ("center", "pointwise"))
 

@@ -1,4 +1,7 @@
-"""Self-healing umbrella sampling, SHUS_ρ^α: Algorithm 1 of the paper."""
+"""Self-healing umbrella sampling, SHUS_ρ^α: Algorithm 1 of the paper.
+
+The step size γ_n follows from the sum S of the weights, so it adapts to how the run goes.
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass
@@ -6,28 +9,34 @@ from typing import Any
 
 import numpy as np
 
+from metashus import equations
 from metashus.base import checks
 from metashus.base.errors import SettingError, shown, warn
-from metashus.bias.rule import Arena, FullRule, Rule, cells_per_deposit
+from metashus.bias.deposits import deposit_for
+from metashus.bias.method import Method, Rule
+from metashus.bias.setup import RunSetup, cells_per_deposit
 from metashus.jit.lanes import Real, inline, where
 from metashus.jit.memory import Struct
-from metashus.methods.method import Method
-from metashus.methods.schedule import has_switched, log_exponent, log_g, matched_log_sum, switching
-from metashus.methods.settings import exponent_a, exponent_alpha, hill_tempering, switch_step
+from metashus.methods.settings import exponent_alpha, hill_tempering, switch_step
+from metashus.methods.switching import has_switched, switch_for
 
 
 @inline
-def growth(method: Struct, state: Struct, deposit: Struct) -> Real:
-    """γ_{n+1} = γ/g_α(S_n), and G = γ_{n+1}·ρ(θ)/θ. The memory is ln(γ_{n+1}·S^μ)."""
-    log_s = state.log_sum + method.offset
+def log_increment(method: Struct, state: Struct, deposit: Struct) -> Real:
+    """ln G, for G = γ_{n+1}·ρ(θ)/θ and γ_{n+1} = γ/g_α(S_n).
+
+    For α < 1 the memory holds the ln γ with which α = 1 would give the same step size. After the
+    switch, the run goes on with that γ.
+    """
+    log_sum = state.log_sum + method.log_theta_offset
+    log_step_size = equations.log_step_size(method.log_gamma, log_sum, method.p, method.mu)
     if method.p > 0.0:
-        accelerated = method.log_gamma - log_g(method.p, log_s)
-        log_step = where(has_switched(state), state.memory - method.mu * log_s, accelerated)
-        memory = where(has_switched(state), state.memory, accelerated + method.mu * log_s)
-    else:
-        log_step, memory = method.log_gamma - method.mu * log_s, state.memory
-    deposit.log_step, deposit.memory = log_step, memory
-    return log_step + deposit.log_ratio
+        switched = has_switched(state)
+        deposit.memory = where(switched, state.memory, log_step_size + method.mu * log_sum)
+        after_switch = equations.log_step_size(state.memory, log_sum, 0.0, method.mu)
+        log_step_size = where(switched, after_switch, log_step_size)
+    deposit.log_step_size = log_step_size
+    return log_step_size + deposit.log_rho_over_theta
 
 
 @checks.keywords
@@ -53,7 +62,7 @@ class SHUS(Method):
         The steps from one update to the next.
     switch_at
         The step from which it goes on as α = 1, with no jump in the step size. ``"auto"`` switches
-        once the walker goes back and forth.
+        once the walker crosses between the basins.
     log_gamma, log_theta0
         Logarithms, in place of values too large for a double.
     damp_above
@@ -79,7 +88,7 @@ class SHUS(Method):
     def __post_init__(self) -> None:
         checks.set_fields(
             self,
-            a=exponent_a(self.a),
+            a=checks.within("a", self.a, 0, 1),
             alpha=exponent_alpha(self.alpha),
             mu=checks.positive("mu", self.mu),
             floor=checks.within("floor", self.floor, 0, 1, "[)"),
@@ -106,45 +115,46 @@ class SHUS(Method):
                 "and no floor."
             )
 
-    def _ready_to_match(self, arena: Arena, hill_gain: float) -> Method:
-        changes = {"damp_above": max(self.damp_above, hill_gain)}
+    def _ready_to_match(self, setup: RunSetup, hill_height: float) -> Method:
+        changes = {"damp_above": max(self.damp_above, hill_height)}
         if self.alpha < 1 and self.theta0 is None and self.log_theta0 is None:
             # For a = 1, f_α has no minimum. It starts as with a bias factor of 10.
-            log_sum = matched_log_sum(log_exponent(self.alpha), 1 - self.a or 0.1)
-            changes["log_theta0"] = log_sum - math.log(arena.grid.size)
-        return self._varied(changes)
+            log_sum = equations.log_sum_at_lowest_f(
+                equations.exponent_p(self.alpha), 1 - self.a or 0.1
+            )
+            changes["log_theta0"] = log_sum - math.log(setup.grid.size)
+        return self._with_settings(changes)
 
-    def _scaled(self, rule: Rule, log_factor: float) -> Method:
-        return self._varied({"gamma": None, "log_gamma": rule.numbers["log_gamma"] + log_factor})
+    def _with_larger_deposits(self, rule: Rule, log_factor: float) -> Method:
+        log_gamma = rule.numbers["log_gamma"] + log_factor
+        return self._with_settings({"gamma": None, "log_gamma": log_gamma})
 
-    def _log_gamma(self, arena: Arena) -> float:
+    def _log_gamma(self, setup: RunSetup) -> float:
         if self.gamma is not None:
             return math.log(self.gamma)
         if self.log_gamma is not None:
             return self.log_gamma
-        usual = -log_exponent(self.alpha) * math.log(1 - self.alpha) if self.alpha < 1 else 0.0
-        return usual + (self.a - 1) * math.log(cells_per_deposit(arena.grid, arena.sigmas))
+        cells = cells_per_deposit(setup.grid, setup.sigmas)
+        return equations.default_log_gamma(self.alpha) + (self.a - 1) * math.log(cells)
 
-    def _log_theta0(self, arena: Arena) -> np.ndarray:
-        grid = arena.grid
+    def _log_theta0(self, setup: RunSetup) -> np.ndarray:
+        grid = setup.grid
         logs = np.log(self.theta0 or 1 / grid.size) if self.log_theta0 is None else self.log_theta0
         if np.shape(logs) not in ((), grid.shape, (grid.size,)):
             raise SettingError(f"theta0 has shape {np.shape(logs)}, but the strata {grid.shape}.")
         return np.ravel(logs)
 
-    def rule(self, arena: Arena) -> FullRule:
-        logs = self._log_theta0(arena)
-        offset = float(logs.min())
-        numbers = {"log_gamma": self._log_gamma(arena), "mu": self.mu, "offset": offset}
-        return FullRule(
+    def rule(self, arena: RunSetup) -> Rule:
+        log_theta0 = self._log_theta0(arena)
+        numbers = {"log_gamma": self._log_gamma(arena), "log_theta_offset": log_theta0.min()}
+        numbers |= {"p": equations.exponent_p(self.alpha), "mu": self.mu}
+        return Rule(
             self.a,
-            growth,
-            numbers | {"p": log_exponent(self.alpha)},
-            levels=logs - offset,
-            offset=offset,
+            log_increment,
+            numbers,
+            self.pace,
+            deposit=deposit_for(arena, self.damp_above, self.tempering),
             floor=self.floor,
-            pace=self.pace,
-            pointwise=self.tempering == "pointwise",
-            first_gain=self.damp_above,
-            **switching(self.alpha, self.a, self.switch_at, self.pace),
+            log_theta0=log_theta0,
+            switch=switch_for(self.switch_at, self.alpha, self.a, self.pace),
         )

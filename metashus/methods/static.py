@@ -1,11 +1,11 @@
-"""A bias that does not change."""
+"""`Static`, the method that samples under a given bias and never changes it."""
 
 from dataclasses import dataclass
 from typing import Any
 
 from metashus.base import checks
 from metashus.bias.given import bias_on
-from metashus.methods.method import Method, State
+from metashus.bias.method import Method, State
 
 
 @checks.keywords
@@ -18,7 +18,7 @@ class Static(Method):
     bias
         The last bias of a `Run`, the sum of what `read_hills` returned, a grid from `read_grid`, a
         formula of the CVs, or an array on their grid. A free energy gives the bias that flattens
-        it. It is felt as the CVs resolve it: on their strata, or on the grid of their `sigma`.
+        it. It is put on the CVs' strata, or on the grid of their `sigma`.
     """
 
     bias: Any

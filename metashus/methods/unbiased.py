@@ -1,10 +1,10 @@
-"""The control: no bias."""
+"""`Unbiased`, the method with no bias, against which the others can be compared."""
 
 from dataclasses import dataclass
 
 from metashus.base import checks
-from metashus.bias.rule import Arena, Rule
-from metashus.methods.method import Method
+from metashus.bias.method import Method, Rule
+from metashus.bias.setup import RunSetup
 
 
 @checks.keywords
@@ -12,5 +12,5 @@ from metashus.methods.method import Method
 class Unbiased(Method):
     """Plain sampling. The free energy comes from the histogram of the CVs."""
 
-    def rule(self, arena: Arena) -> Rule:
+    def rule(self, arena: RunSetup) -> Rule:
         return Rule(a=0.0)

@@ -1,43 +1,47 @@
-"""Wang-Landau sampling, WL_ρ: Algorithm 2 of the paper."""
+"""Wang-Landau sampling, WL_ρ: Algorithm 2 of the paper.
+
+It has the update of SHUS, but its step sizes γ_n are set beforehand, or by a flat histogram.
+"""
 
 import math
 from dataclasses import KW_ONLY, dataclass
 
 from metashus.base import checks
 from metashus.base.errors import SettingError
-from metashus.bias.rule import Arena, FullRule, Rule, cells_per_deposit
+from metashus.bias.deposits import deposit_for
+from metashus.bias.method import Method, Rule
+from metashus.bias.setup import RunSetup, cells_per_deposit
 from metashus.jit.lanes import Real, inline, outline
 from metashus.jit.memory import Row, Struct
 from metashus.jit.vmath import log
-from metashus.methods.method import Method
-from metashus.methods.settings import exponent_a, exponent_alpha
+from metashus.methods.settings import exponent_alpha
 
 
 @inline
-def growth(method: Struct, state: Struct, deposit: Struct) -> Real:
-    """G = γ_n·ρ(θ)/θ, with γ_n = γ₀/n^α, or γ₀ halved as often as the memory says."""
+def log_increment(method: Struct, state: Struct, deposit: Struct) -> Real:
+    """ln G, for G = γ_n·ρ(θ)/θ. γ_n is γ₀/n^α, or γ₀ halved as often as the memory says."""
     if method.flatness > 0.0:
-        log_step = method.log_gamma - math.log(2.0) * state.memory
+        log_step_size = method.log_gamma - math.log(2.0) * state.memory
     else:
-        log_step = method.log_gamma - method.alpha * log(state.deposits + 1.0)
-    deposit.log_step = log_step
-    return log_step + deposit.log_ratio
+        log_step_size = method.log_gamma - method.alpha * log(state.deposits + 1.0)
+    deposit.log_step_size = log_step_size
+    return log_step_size + deposit.log_rho_over_theta
 
 
 @outline
-def halve_if_flat(method: Struct, state: Struct, levels: Row, before: Row, cells: int) -> None:
-    """Halve γ if no stratum has had fewer than `flatness` times the mean visits since last time.
+def halve_if_flat(method: Struct, state: Struct, log_theta: Row, before: Row, cells: int) -> None:
+    """Halve γ if every stratum has had `flatness` times the mean visits since γ last changed.
 
-    Every visit raised a level by the same amount, so the rises are the histogram.
+    Every visit raised ln θ̃ by the same amount, so the rises since then are the histogram.
     """
     least, mean = math.inf, 0.0
     for i in range(cells):
-        least = min(least, levels[i] - before[i])
-        mean += (levels[i] - before[i]) / cells
+        least = min(least, log_theta[i] - before[i])
+        mean += (log_theta[i] - before[i]) / cells
     if least >= method.flatness * mean > 0.0:
         state.memory += 1.0
         for i in range(cells):
-            before[i] = levels[i]
+            before[i] = log_theta[i]
 
 
 @checks.keywords
@@ -80,7 +84,7 @@ class WangLandau(Method):
             self,
             gamma=None if self.gamma is None else checks.positive("gamma", self.gamma),
             alpha=exponent_alpha(self.alpha),
-            a=exponent_a(self.a),
+            a=checks.within("a", self.a, 0, 1),
             floor=checks.within("floor", self.floor, 0, 1, "[)"),
             pace=checks.count("pace", self.pace),
             damp_above=checks.positive("damp_above", self.damp_above),
@@ -93,23 +97,23 @@ class WangLandau(Method):
                     "itself. Leave a, alpha and floor out."
                 )
 
-    def _ready_to_match(self, arena: Arena, hill_gain: float) -> Method:
-        return self._varied({"damp_above": max(self.damp_above, hill_gain)})
+    def _ready_to_match(self, setup: RunSetup, hill_height: float) -> Method:
+        return self._with_settings({"damp_above": max(self.damp_above, hill_height)})
 
-    def _scaled(self, rule: Rule, log_factor: float) -> Method:
-        return self._varied({"gamma": math.exp(rule.numbers["log_gamma"] + log_factor)})
+    def _with_larger_deposits(self, rule: Rule, log_factor: float) -> Method:
+        return self._with_settings({"gamma": math.exp(rule.numbers["log_gamma"] + log_factor)})
 
-    def rule(self, arena: Arena) -> FullRule:
+    def rule(self, arena: RunSetup) -> Rule:
         cells, covered = arena.grid.size, cells_per_deposit(arena.grid, arena.sigmas)
         usual = (cells / covered) ** self.alpha * covered ** (self.a - 1)
         gamma = self.gamma or (1 if self.flatness else usual)
-        return FullRule(
+        return Rule(
             self.a,
-            growth,
+            log_increment,
             {"log_gamma": math.log(gamma), "alpha": self.alpha, "flatness": self.flatness or 0},
-            review=halve_if_flat if self.flatness else None,
-            offset=-math.log(cells),
+            self.pace,
+            deposit=deposit_for(arena, self.damp_above),
             floor=self.floor,
-            pace=self.pace,
-            first_gain=self.damp_above,
+            log_theta0=-math.log(cells),
+            review=halve_if_flat if self.flatness else None,
         )

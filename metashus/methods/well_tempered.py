@@ -1,36 +1,44 @@
-"""Well-tempered metadynamics, plain and accelerated (Section 4 of the paper)."""
+"""Well-tempered metadynamics, plain and accelerated (Section 4 of the paper).
+
+The settings are those of molecular dynamics: a bias factor, and a height or a rate. The bias is
+updated through θ̃ = exp(V_bias/(a·kT)), so on strata the method is exactly SHUS.
+"""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
+from metashus import equations
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown
 from metashus.base.grid import Axis, Grid
 from metashus.base.thermostat import Thermostat
-from metashus.bias.rule import Arena, FullRule, Rule
+from metashus.bias.deposits import deposit_for
+from metashus.bias.method import Method, Rule
+from metashus.bias.setup import RunSetup
 from metashus.jit.lanes import Real, inline, where
 from metashus.jit.memory import Struct
-from metashus.methods.method import Method
-from metashus.methods.schedule import has_switched, log_exponent, log_g, matched_log_sum, switching
 from metashus.methods.settings import bias_factor, exponent_alpha, hill_tempering, switch_step
 from metashus.methods.shus import SHUS
+from metashus.methods.switching import has_switched, switch_for
 
 
 @inline
-def growth(method: Struct, state: Struct, deposit: Struct) -> Real:
-    """Δ = height·r·exp(−V_bias/ΔT), in units of a·kT, with r ∝ f_α(Z) = Z^(1−a)/g_α(Z).
+def log_increment(method: Struct, state: Struct, deposit: Struct) -> Real:
+    """ln G, for the deposit Δ = height·r·exp(−V_bias/ΔT) and G = Δ/(a·kT).
 
-    The level is V_bias/(a·kT), so V_bias/ΔT is (1 − a) times it.
+    The factor r is 1 for α = 1, and f_α(Z)/f₀ for α < 1. The memory holds ln r, so that r keeps its
+    last value after the switch.
     """
     log_r = state.memory
     if method.p > 0.0:
-        log_z = state.log_sum + method.to_log_z
-        accelerated = method.tempering * log_z - log_g(method.p, log_z) - method.log_f0
+        log_z = state.log_sum + method.log_theta_offset
+        accelerated = equations.log_f(log_z, method.p, method.mu) - method.log_f0
         log_r = where(has_switched(state), log_r, accelerated)
-    log_rate = method.log_height + log_r
-    deposit.log_step, deposit.memory = log_rate - method.tempering * state.log_sum, log_r
-    return log_rate - method.tempering * deposit.level
+    log_size = method.log_height + log_r
+    deposit.memory = log_r
+    deposit.log_step_size = equations.log_step_size(log_size, state.log_sum, 0.0, method.mu)
+    return equations.tempered(log_size, deposit.log_theta, method.mu)
 
 
 @checks.keywords
@@ -59,8 +67,8 @@ class WellTempered(Method):
     tempering
         A hill is tempered by the bias at its ``"center"``, as in PLUMED, or ``"pointwise"``.
     switch_at
-        The step from which r stays as it is. ``"auto"`` switches once the walker goes back and
-        forth.
+        The step from which r stays as it is. ``"auto"`` switches once the walker crosses between
+        the basins.
     """
 
     bias_factor: Any = None
@@ -98,21 +106,21 @@ class WellTempered(Method):
                 "bias_factor=inf has none. Leave alpha out, or give a finite bias_factor."
             )
 
-    def _variable(self) -> list[str]:
-        return [*super()._variable(), "a"]
+    def _setting_names(self) -> list[str]:
+        return [*super()._setting_names(), "a"]
 
-    def _varied(self, changes: dict[str, Any]) -> Method:
+    def _with_settings(self, changes: dict[str, Any]) -> Method:
         changes = dict(changes)
         if "a" in changes:
             changes["bias_factor"] = 1 / (1 - checks.within("a", changes.pop("a"), 0, 1, "()"))
         for pair in (("bias_factor", "delta_T"), ("height", "rate")):
             if changes.keys() & pair:
                 changes = dict.fromkeys(pair) | changes
-        return super()._varied(changes)
+        return super()._with_settings(changes)
 
-    def _scaled(self, rule: Rule, log_factor: float) -> Method:
+    def _with_larger_deposits(self, rule: Rule, log_factor: float) -> Method:
         name = "rate" if self.height is None else "height"
-        return self._varied({name: getattr(self, name) * math.exp(log_factor)})
+        return self._with_settings({name: getattr(self, name) * math.exp(log_factor)})
 
     def _bias_factor(self, thermostat: Thermostat) -> float:
         if self.bias_factor is not None:
@@ -121,35 +129,33 @@ class WellTempered(Method):
             raise SettingError(f"delta_T={self.delta_T:g} K needs a simulation with temperature=.")
         return 1 + self.delta_T * (units.BOLTZMANN if thermostat.kelvin else 1) / thermostat.kT
 
-    def _height(self, arena: Arena) -> float:
-        if self.height is not None:
-            return self.height
-        peak = math.prod(1 / (math.sqrt(2 * math.pi) * sigma) for sigma in arena.sigmas or ())
-        return self.rate * arena.dt * self.pace * peak
+    def _first_increment(self, setup: RunSetup, a: float) -> float:
+        """Return G of the first deposit: its height in units of a·kT. This is γ in (4.7)."""
+        height = self.height
+        if height is None:
+            peak = math.prod(1 / (math.sqrt(2 * math.pi) * sigma) for sigma in setup.sigmas or ())
+            height = self.rate * setup.dt * self.pace * peak
+        return equations.log_theta_of_bias(height, a, setup.kT)
 
-    def rule(self, arena: Arena) -> FullRule:
-        tempering = 1 / self._bias_factor(arena.thermostat)
-        a, p, cells = 1 - tempering, log_exponent(self.alpha), arena.grid.size
-        first_gain = self._height(arena) / (a * arena.kT)
-        to_log_z = log_f0 = 0.0
+    def rule(self, arena: RunSetup) -> Rule:
+        factor, cells = self._bias_factor(arena.thermostat), arena.grid.size
+        a, mu, p = equations.exponent_a(factor), 1 / factor, equations.exponent_p(self.alpha)
+        log_theta0 = log_f0 = 0.0  # Z is the sum of θ̃, so θ̃₀ sets where f_α starts.
         if p and self.schedule == "matched":
-            log_z0 = matched_log_sum(p, tempering)
-            to_log_z = log_z0 - math.log(cells)
-            log_f0 = tempering * log_z0 - p * math.log(log_z0 + math.log1p(math.exp(-log_z0)))
-        elif p and arena.sigmas is not None:
-            to_log_z = math.log(arena.grid.volumes.sum() / cells)
-        numbers = {"tempering": tempering, "log_height": math.log(first_gain)}
-        numbers |= {"to_log_z": to_log_z, "log_f0": log_f0}
-        return FullRule(
+            log_z0 = equations.log_sum_at_lowest_f(p, mu)
+            log_theta0, log_f0 = log_z0 - math.log(cells), equations.log_f(log_z0, p, mu)
+        elif p and arena.sigmas is not None:  # With hills, the paper's Z is an integral.
+            log_theta0 = math.log(arena.grid.volumes.sum() / cells)
+        first = self._first_increment(arena, a)
+        numbers = {"p": p, "mu": mu, "log_height": math.log(first), "log_f0": log_f0}
+        return Rule(
             a,
-            growth,
-            numbers | {"p": p},
-            offset=to_log_z,
-            pace=self.pace,
-            euler=self.update == "euler",
-            pointwise=self.tempering == "pointwise",
-            first_gain=first_gain,
-            **switching(self.alpha, a, self.switch_at, self.pace),
+            log_increment,
+            numbers | {"log_theta_offset": log_theta0},
+            self.pace,
+            deposit=deposit_for(arena, first, self.tempering, self.update),
+            log_theta0=log_theta0,
+            switch=switch_for(self.switch_at, self.alpha, a, self.pace),
         )
 
     @checks.keywords
@@ -182,19 +188,16 @@ class WellTempered(Method):
                 "as like=."
             )
         cells = 1 if strata is None else checks.count("strata", strata)
-        grid, thermostat = (
-            Grid((Axis("stratum", 0, 1, cells),)),
-            Thermostat.given(kT, beta, temperature),
-        )
-        return self._as_shus(Arena(grid, thermostat, checks.positive("dt", dt)))
+        grid, thermostat = Grid((Axis("i", 0, 1, cells),)), Thermostat.given(kT, beta, temperature)
+        return self._as_shus(RunSetup(grid, thermostat, checks.positive("dt", dt)))
 
-    def _as_shus(self, arena: Arena) -> SHUS:
-        rule = self.rule(arena)
-        numbers = rule.numbers
-        log_gamma = numbers["log_height"] - numbers["log_f0"] + numbers["tempering"] * rule.offset
-        common: dict[str, Any] = {"a": rule.a, "alpha": self.alpha, "mu": numbers["tempering"]}
-        common |= {"pace": self.pace, "switch_at": self.switch_at}
-        common |= {"damp_above": rule.first_gain, "tempering": self.tempering}
-        if max(abs(log_gamma), abs(rule.offset)) > 700:
-            return SHUS(**common, log_gamma=log_gamma, log_theta0=rule.offset)
-        return SHUS(**common, gamma=math.exp(log_gamma), theta0=math.exp(rule.offset))
+    def _as_shus(self, setup: RunSetup) -> SHUS:
+        rule = self.rule(setup)
+        numbers, log_theta0 = rule.numbers, rule.log_theta0
+        log_gamma = numbers["log_height"] - numbers["log_f0"] + numbers["mu"] * log_theta0
+        common: dict[str, Any] = {"a": rule.a, "alpha": self.alpha, "mu": numbers["mu"]}
+        common |= {"pace": self.pace, "switch_at": self.switch_at, "tempering": self.tempering}
+        common["damp_above"] = self._first_increment(setup, rule.a)
+        if max(abs(log_gamma), abs(log_theta0)) > 700:  # The numbers themselves would overflow.
+            return SHUS(**common, log_gamma=log_gamma, log_theta0=log_theta0)
+        return SHUS(**common, gamma=math.exp(log_gamma), theta0=math.exp(log_theta0))

@@ -7,24 +7,18 @@ from typing import Any
 import numpy as np
 
 from metashus.base.errors import SettingError, SimulationError, warn
+from metashus.bias.external import ExternalBias
+from metashus.bias.record import Record
+from metashus.bias.schedule import OutputSchedule
 from metashus.drivers.channels import LostWorkerError, channels_to
 from metashus.files.store import Checkpoint
 from metashus.loop.batch import Batch
-from metashus.loop.external import ExternalBias
-from metashus.loop.keeping import Keeping
-from metashus.loop.observing import PLAN
 from metashus.openmm.blueprint import Blueprint
-from metashus.openmm.crew import Crew, LocalCrew, Shared
 from metashus.openmm.platforms import ON_THE_HOST
-from metashus.openmm.remote import RemoteCrew
-from metashus.openmm.walker import Parked, Walker
-from metashus.record.record import Record
+from metashus.openmm.pool import LocalPool, SharedState, WalkerPool
+from metashus.openmm.remote import RemotePool
+from metashus.openmm.walker import Walker, WalkerCheckpoint
 
-#: Where the plan holds each kind of event: its next step, and its interval.
-_EVENTS = [
-    (PLAN.fields[f"next_{name}"][0], PLAN.fields[every][0])
-    for name, every in (("frame", "stride"), ("tally", "tally"), ("snapshot", "interval"))
-]
 #: A chunk's time on an executor, and its fewest steps: a slow network must not shrink it to one.
 _REMOTE_SECONDS, _REMOTE_STEPS = 2.0, 500
 
@@ -40,22 +34,21 @@ class MolecularBatch(Batch):
         Those of the first walker.
     """
 
+    bias: ExternalBias
+
     def __init__(
         self,
         blueprint: Blueprint,
-        keeping: Keeping,
+        schedule: OutputSchedule,
         replica: int,
         checkpoint: Checkpoint | None = None,
     ):
         self._blueprint, self.reporters = blueprint, list[Any]()
         count = len(blueprint.start.positions)
-        self._bias = ExternalBias(blueprint.beginning, keeping, count, blueprint.framing.size)
-        self.ledger = self._bias.ledger
-        self._values, self._rows = self._bias.field("here.site.value"), self._bias.field("here.x")
-        self._deposits, self._wait = map(self.ledger.biases.field, ("deposits", "wait"))
-        self._shared = Shared(replica, self.ledger.biases.part("levels", 0))
-        self._parked: Sequence[Parked | None] = [None] * count
-        self._crew: Crew | None = None
+        self.bias = ExternalBias(blueprint.model, schedule, count, blueprint.framing.size)
+        self._shared = SharedState(replica, self.bias.table_of("log_theta"))
+        self._checkpoints: Sequence[WalkerCheckpoint | None] = [None] * count
+        self._pool: WalkerPool | None = None
         self._executor: Any = None
         self._said: set[str] = set()
         if checkpoint is not None:
@@ -70,35 +63,37 @@ class MolecularBatch(Batch):
             yield
         finally:
             self._executor = None
-            if isinstance(self._crew, RemoteCrew):
-                self._crew.channels.close()
+            if isinstance(self._pool, RemotePool):
+                self._pool.channels.close()
 
     def chunk_end(self, budget: int) -> int:
         """A call on an executor has a fixed cost, so a chunk there runs to a deposit if it can."""
         if self._executor is None:
             return super().chunk_end(budget)
-        end, pace = super().chunk_end(max(budget, _REMOTE_STEPS)), self.ledger.model.rule.pace
-        return end - end % pace if end - end % pace > self.ledger.steps else end
+        end, pace = super().chunk_end(max(budget, _REMOTE_STEPS)), self.bias.model.rule.pace
+        return end - end % pace if end - end % pace > self.bias.steps else end
 
-    def _muster(self) -> Crew:
-        """Return the crew, after moving the walkers to where they are wanted now."""
-        crew, executor = self._crew, self._executor
-        present = crew.channels.executor if isinstance(crew, RemoteCrew) else None
-        if crew is not None and present is executor:
-            return crew
-        channels = None if executor is None else channels_to(executor, len(self._parked))
-        if crew is not None:
-            self._parked, self._crew = crew.parked(), None
+    def _walker_pool(self) -> WalkerPool:
+        """Return the pool, after moving the walkers to where they are wanted now."""
+        pool, executor = self._pool, self._executor
+        present = pool.channels.executor if isinstance(pool, RemotePool) else None
+        if pool is not None and present is executor:
+            return pool
+        channels = None if executor is None else channels_to(executor, len(self._checkpoints))
+        if pool is not None:
+            self._checkpoints, self._pool = pool.parked(), None
         if channels is None:
-            self._crew = LocalCrew(self._blueprint, self._shared, self.ledger.steps, self._parked)
+            self._pool = LocalPool(
+                self._blueprint, self._shared, self.bias.steps, self._checkpoints
+            )
         else:
-            self._crew = RemoteCrew(self._blueprint, self._shared, self._parked, channels)
-        return self._crew
+            self._pool = RemotePool(self._blueprint, self._shared, self._checkpoints, channels)
+        return self._pool
 
-    def _ask(self, task: str, *arguments: Any) -> list[Any]:
+    def _call_walkers(self, task: str, *arguments: Any) -> list[Any]:
         """Return what the method `task` of each `Walker` gives."""
         try:
-            return self._muster().ask(self.ledger.steps, task, *arguments)
+            return self._walker_pool().call(self.bias.steps, task, *arguments)
         except LostWorkerError:
             self._executor, self.intact = None, True  # The walkers come back as they were.
             raise
@@ -111,29 +106,29 @@ class MolecularBatch(Batch):
     @property
     def walkers(self) -> list[Walker]:
         """The walkers, in this process."""
-        crew = self._muster()
-        if not isinstance(crew, LocalCrew):
+        pool = self._walker_pool()
+        if not isinstance(pool, LocalPool):
             raise SettingError("The contexts are in the executor's workers while the run goes on.")
-        return crew.walkers
+        return pool.walkers
 
     def check_start(self) -> None:
         """Refuse what the contexts show to be wrong at step 0."""
-        self._ask("check_start")
+        self._call_walkers("check_start")
         self._warn()
 
     def variables(self) -> Sequence[float]:
         """Return the first walker's CVs, and then its other restrained quantities."""
-        return self._ask("variables")[0]
+        return self._call_walkers("variables")[0]
 
-    def take_up(self) -> None:
+    def resume_contexts(self) -> None:
         """Make the contexts of a resumed run."""
-        self._ask("keep_apart", self._ask("place"))
+        self._call_walkers("avoid_same_random_state", self._call_walkers("random_state"))
 
     def check_frames(self) -> None:
         """See that the CVs are those of the walkers' positions, before results are handed out."""
         if self._blueprint.platform not in ON_THE_HOST:
             intact, self.intact = self.intact, False
-            self._ask("check_frame", self.ledger.steps, True)
+            self._call_walkers("check_frame", self.bias.steps, True)
             self.intact = intact
 
     def refresh(self) -> None:
@@ -147,63 +142,50 @@ class MolecularBatch(Batch):
                 "Reporters cannot follow a walker into an executor. Take them off, and use "
                 "output= and monitor=, or leave the executor out."
             )
-        if isinstance(self._muster(), LocalCrew):
+        if isinstance(self._walker_pool(), LocalPool):
             self.walkers[0].simulation.reporters = self.reporters
-            self._ask("check_settings")
+            self._call_walkers("check_settings")
 
-    def look(self, positions: bool) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, positions: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the walkers' coordinates and monitors, if they are asked for, and their CVs."""
-        values, points = zip(*self._ask("look", self.ledger.steps, positions), strict=True)
+        values, points = zip(*self._call_walkers("read", self.bias.steps, positions), strict=True)
         self._warn()
         return np.array(points), np.array(values)
 
-    def _stops(self, last: int) -> list[tuple[int, bool]]:
-        """Return the events up to the next deposit: each step, and whether it has a frame."""
-        ledger = self.ledger
-        if ledger.model.deposits:
-            last = min(last, ledger.steps + int(self._wait[0]))
-        plan = ledger.plan
-        frames, *others = (range(int(plan[at]), last + 1, int(plan[n])) for at, n in _EVENTS)
-        return [(step, step in frames) for step in sorted({last}.union(frames, *others))]
-
     def advance(self, last: int) -> None:
-        ledger = self.ledger
-        last = ledger.prepare(last)
-        while (done := ledger.steps) < last:
-            stops, deposits, self.intact = self._stops(last), self._deposits[0], False
-            paths = self._ask("advance", done, stops)
-            for k, (step, _) in enumerate(stops):
+        bias, deposits = self.bias, self.bias.fields["deposits"]
+        last = bias.prepare(last)
+        while bias.steps < last:
+            stops, deposits_before, self.intact = bias.stops(last), deposits[0], False
+            paths = self._call_walkers("advance", bias.steps, stops)
+            for k, (step, has_frame) in enumerate(stops):
                 for w, path in enumerate(paths):
-                    self._values[w], row = path[k]
-                    if row is not None:
-                        self._rows[w] = row
-                self._bias.visit(step)
-            if self._deposits[0] != deposits:
-                self._muster().renew_bias()
+                    bias.cv_values[w] = path[k].values
+                    if has_frame:
+                        bias.columns[w] = path[k].row
+                bias.update(step)
+            if deposits[0] != deposits_before:
+                self._walker_pool().send_bias()
             self.intact = True
         self._warn()
 
     def cv_values(self, lane: int) -> np.ndarray:
-        return self.look(positions=False)[1]
-
-    def felt(self) -> np.ndarray:
-        """Return the V_bias at each walker on its last step, before any deposit there."""
-        return self._bias.field("here.site.bias")
+        return self.read(positions=False)[1]
 
     def revise(self) -> bool:
         if revised := super().revise():
-            self._muster().renew_bias()
+            self._walker_pool().send_bias()
         return revised
 
     def record(self, lane: int = 0) -> Record:
         self.check_frames()
-        tallies = self.ledger.steps // self.ledger.keeping.tally
-        inside = float(self._bias.field("inside").mean()) / tallies if tallies else 1.0
-        return self.ledger.record(lane, 1.0, inside, 0.0)
+        visits = self.bias.steps // self.bias.recorder.schedule.visit_interval
+        inside = float(self.bias.visits_inside.mean()) / visits if visits else 1.0
+        return self.bias.record(lane, accepted=1.0, inside=inside, dt_curvature=0.0)
 
-    def saved(self) -> dict[str, np.ndarray]:
-        arrays = {"walkers.inside": self._bias.field("inside")}
-        for w, parked in enumerate(self._ask("parked", True)):
+    def checkpoint_arrays(self) -> dict[str, np.ndarray]:
+        arrays = {"walkers.inside": self.bias.visits_inside}
+        for w, parked in enumerate(self._call_walkers("parked", True)):
             for name, data in (("state", parked.state.encode()), ("checkpoint", parked.checkpoint)):
                 arrays[f"openmm.{name}.{w}"] = np.frombuffer(data, dtype=np.uint8)
         if self._shared.reach is not None:
@@ -212,14 +194,14 @@ class MolecularBatch(Batch):
 
     def _restore(self, checkpoint: Checkpoint) -> None:
         arrays = checkpoint.arrays
-        self.ledger.restore(checkpoint.record, arrays)
-        self._bias.field("inside")[...] = arrays["walkers.inside"]
+        self.bias.restore(checkpoint.record, arrays)
+        self.bias.visits_inside[...] = arrays["walkers.inside"]
         if "openmm.reach" in arrays:
             self._shared.reach = float(arrays["openmm.reach"])
-        self._parked = [
-            Parked(
+        self._checkpoints = [
+            WalkerCheckpoint(
                 arrays[f"openmm.checkpoint.{w}"].tobytes(),
                 arrays[f"openmm.state.{w}"].tobytes().decode(),
             )
-            for w in range(len(self._parked))
+            for w in range(len(self._checkpoints))
         ]

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import openmm
 
-from metashus.base.logs import with_floor
 from metashus.bias.model import BiasModel
 from metashus.fields.restrained import Well
 
@@ -91,9 +90,7 @@ class BiasForce:
         for k, variable in enumerate(variables):
             self.force.addCollectiveVariable(f"cv{k}", variable)
 
-    def update(self, levels: np.ndarray, context: openmm.Context) -> None:
-        """Hand a table of levels to a context."""
-        rule = self._model.rule
-        levels = with_floor(levels, rule.floor).take(self._cells)
-        self._table.setFunctionParameters(rule.a * self._model.arena.kT * levels)
+    def update(self, log_theta: np.ndarray, context: openmm.Context) -> None:
+        """Hand a table of log_theta to a context."""
+        self._table.setFunctionParameters(self._model.form.bias(log_theta).take(self._cells))
         self.force.updateParametersInContext(context)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from openmm import app
 
+from metashus.bias.model import BiasModel
 from metashus.fields.restrained import Well
-from metashus.methods.beginning import Beginning
 from metashus.openmm.framing import Framing
 from metashus.openmm.serial import Recipe
 from metashus.openmm.states import Start
@@ -46,5 +46,5 @@ class Blueprint:
     periodic: bool
     platform: str
     properties: Sequence[dict[str, str]]
-    beginning: Beginning
+    model: BiasModel
     seed: int

@@ -14,6 +14,7 @@ from openmm import app
 from metashus.base import units
 from metashus.base.errors import SettingError, warn
 from metashus.base.thermostat import Thermostat
+from metashus.bias.schedule import OutputSchedule
 from metashus.cv.neighbours import Switched
 from metashus.cv.quantity import Quantity
 from metashus.cv.restraint import well_of
@@ -22,11 +23,9 @@ from metashus.drivers.engine import Common, Engine
 from metashus.drivers.functions import describe_functions
 from metashus.drivers.settings import digest
 from metashus.drivers.start_checks import check_growth
-from metashus.estimators.observables import positive
 from metashus.fields.restrained import Well
-from metashus.fields.space import Particles, Space
+from metashus.fields.space import Particles, Space, positive_masses
 from metashus.files.store import Checkpoint
-from metashus.loop.keeping import Keeping
 from metashus.loop.until import Until
 from metashus.openmm import generator, setup_warnings
 from metashus.openmm.agreement import (
@@ -90,8 +89,8 @@ class MolecularEngine(Engine):
     ) -> None:
         kelvin = temperature_of(integrator, system)
         dt = units.plain("dt", integrator.getStepSize(), "time")
-        super().__init__(common, Thermostat.given(temperature=kelvin), dt)
-        check_growth(self.beginning)
+        super().__init__(common, Thermostat.given(temperature=kelvin), dt, needs_forces=True)
+        check_growth(self.model)
         if not topology.getNumAtoms():
             topology = nameless(system)
         given = Start.of(positions, system)
@@ -104,7 +103,7 @@ class MolecularEngine(Engine):
         box = box_in_nm(system.getDefaultPeriodicBoxVectors()) if periodic else None
         box = box if begun.boxes is None else begun.boxes[0]
         symbols = [atom.element.symbol for atom in molecule.atoms]
-        particles = Particles(symbols, masses=positive(masses_of(system)), box=box)
+        particles = Particles(symbols, masses=positive_masses(masses_of(system)), box=box)
         space = Space.of_particles(particles, molecule)
         self._target = target = Target(space, start[0], _counted_molecules(system))
         recipe = recipe_of(integrator)
@@ -130,7 +129,7 @@ class MolecularEngine(Engine):
             periodic=periodic,
             platform=platform_name(platform, start.shape[1]),
             properties=for_each_walker(properties, common.walkers),
-            beginning=self.beginning,
+            model=self.model,
             seed=common.seed,
         )
         listed = isinstance(properties, list | tuple) and properties
@@ -153,7 +152,7 @@ class MolecularEngine(Engine):
         kernel = {"kind": type(integrator).__name__, "dt": dt}
         settings = {"temperature": kelvin, "openmm": engine, "integrator": kernel}
         settings |= describe_functions([*biased, *common.restrained, *monitors], start[0].ravel())
-        self._describe(space, settings, True)
+        self._describe(space, settings)
         self.first_budget = max(1, 50_000 // start.shape[1])
         self._at_start: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -198,7 +197,7 @@ class MolecularEngine(Engine):
     def check_start(self, batch: MolecularBatch) -> None:
         """Refuse what the contexts of a batch at step 0 show to be wrong."""
         batch.check_start()
-        self._at_start = batch.look(positions=True)
+        self._at_start = batch.read(positions=True)
         cvs, values = self.common.cvs, self._at_start[1][0]
         setup_warnings.warn_of_start(cvs, values)
         if restraints := self.blueprint.restraints:
@@ -229,14 +228,14 @@ class MolecularEngine(Engine):
                         f"observable, it is {whole[0][0]:.4g}. A larger n or box closes the gap."
                     )
 
-    def new_batch(self, replicas: Sequence[int], keeping: Keeping) -> MolecularBatch:
-        return MolecularBatch(self.blueprint, keeping, replicas[0])
+    def new_batch(self, replicas: Sequence[int], schedule: OutputSchedule) -> MolecularBatch:
+        return MolecularBatch(self.blueprint, schedule, replicas[0])
 
-    def resumed_batch(self, keeping: Keeping, checkpoint: Checkpoint) -> MolecularBatch:
-        return MolecularBatch(self.blueprint, keeping, 0, checkpoint)
+    def resumed_batch(self, schedule: OutputSchedule, checkpoint: Checkpoint) -> MolecularBatch:
+        return MolecularBatch(self.blueprint, schedule, 0, checkpoint)
 
     def intervals(self) -> tuple[int, int, int]:
-        pace = self.model.rule.pace if self.model.deposits else _LOOK
+        pace = self.model.rule.pace if self.model.deposit else _LOOK
         snapshots = pace << (self.model.grid.size // (100 * pace)).bit_length()
         return pace * math.ceil(_LOOK / pace), pace, snapshots
 
@@ -249,22 +248,22 @@ class MolecularEngine(Engine):
         """
         look = min(self.intervals()[1], _LOOK) if until.timed else self.intervals()[1]
         for k, replica in enumerate(replicas):
-            batch, clock = self.new_batch([replica], Keeping.only_the_bias(look)), 0.0
+            batch, clock = self.new_batch([replica], OutputSchedule.no_output(look)), 0.0
             while not exits[k]:
-                before = batch.ledger.steps
+                before = batch.bias.steps
                 batch.advance_to(int(min(before + look, max_steps)))
                 if until.timed:
-                    felt = batch.felt()[0] / self.thermostat.kT
-                    clock += (batch.ledger.steps - before) * np.exp(felt)
+                    felt = batch.bias.energies[0] / self.thermostat.kT
+                    clock += (batch.bias.steps - before) * np.exp(felt)
                     exits[k + len(replicas) :: len(replicas)] = clock, felt
-                if until.holds(*batch.look(positions=True)).any():
+                if until.holds(*batch.read(positions=True)).any():
                     batch.check_frames()
-                    exits[k] = batch.ledger.steps
-                elif batch.ledger.steps >= max_steps:
+                    exits[k] = batch.bias.steps
+                elif batch.bias.steps >= max_steps:
                     exits[k] = -max_steps
                 yield k + bool(exits[k])
 
     def start_values(self) -> tuple[np.ndarray, np.ndarray]:
         if self._at_start is None:  # A resumed simulation never was there.
-            return self.new_batch([0], Keeping.only_the_bias()).look(positions=True)
+            return self.new_batch([0], OutputSchedule.no_output()).read(positions=True)
         return self._at_start

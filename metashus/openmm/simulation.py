@@ -112,7 +112,7 @@ class Simulation(Driver):
         """Make the contexts now, so that what OpenMM refuses is refused now. The run uses them."""
         with (batch := self._own_batch()).on(self._executor):
             if self.steps:
-                batch.take_up()
+                batch.resume_contexts()
             else:
                 self._engine.check_start(batch)
 

@@ -31,7 +31,7 @@ _TEMPERATURES = ("AndersenTemperature", "MonteCarloTemperature")
 _WHOLE_STATE = ("getPositions", "getVelocities", "getParameters", "getIntegratorParameters")
 
 
-class Reading(NamedTuple):
+class WalkerReading(NamedTuple):
     """A walker's CVs, and if it was asked for them, a frame's columns before the CVs."""
 
     values: Sequence[float]
@@ -39,7 +39,7 @@ class Reading(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Parked:
+class WalkerCheckpoint:
     """A walker without its context. `state` is XML, which serves if `checkpoint` does not load."""
 
     checkpoint: bytes
@@ -63,7 +63,7 @@ class Walker:
         self, blueprint: Blueprint, replica: int, index: int, step: int, reach: float | None
     ) -> None:
         self._blueprint, self._replica, self._index = blueprint, replica, index
-        self._cvs = len(blueprint.beginning.model.grid.axes)
+        self._cvs = len(blueprint.model.grid.axes)
         self._images, self.notes = ImageCheck(blueprint.pairs), dict[str, str]()
         with generator.LOCK, refusals(f"the set-up on {blueprint.platform}"):
             self._gauges = blueprint.framing.gauges()
@@ -76,7 +76,7 @@ class Walker:
         blueprint = self._blueprint
         require_loadable(function for xml in blueprint.variables for function in pickles(xml))
         variables = [_XML.deserialize(xml) for xml in blueprint.variables]
-        self._force = BiasForce(blueprint.beginning.model, variables, blueprint.restraints)
+        self._force = BiasForce(blueprint.model, variables, blueprint.restraints)
         bias, self._pair_forces = self._force.force, pair_forces(self._force.force)
         self.reach = reach
         for force in self._pair_forces:
@@ -106,13 +106,13 @@ class Walker:
             context.setPeriodicBoxVectors(*start.boxes[w])
         context.setPositions(start.positions[w])
         context.computeVirtualSites()
-        temperature = blueprint.beginning.model.arena.thermostat.temperature
+        temperature = blueprint.model.setup.thermostat.temperature
         context.setVelocitiesToTemperature(temperature, for_velocities)
         if start.velocities is not None and not self._replica and w < len(start.velocities):
             context.setVelocities(start.velocities[w])
-        self._place = self._first_place = generator.place()
+        self._random_state = self._first_random_state = generator.place()
         # What draws from the generator also seeds it.
-        self._draws = blueprint.platform == "Reference" or self._place != untouched
+        self._draws = blueprint.platform == "Reference" or self._random_state != untouched
 
     def _seed(self, integrator: openmm.Integrator, step: int) -> np.random.Generator:
         """Seed the next context. The step counts, so that no noise is ever repeated."""
@@ -123,27 +123,27 @@ class Walker:
         return rng
 
     @contextlib.contextmanager
-    def _turn(self) -> Iterator[None]:
+    def _own_generator(self) -> Iterator[None]:
         """Take the process's one generator, at this walker's place in it, if it draws from that."""
         if not self._draws:
             yield
             return
         with generator.LOCK:
-            generator.go_to(self._place)
+            generator.go_to(self._random_state)
             yield
-            self._place = generator.place()
+            self._random_state = generator.place()
 
     def _frame_check(self) -> FrameCheck | None:
         if self._blueprint.platform in ON_THE_HOST:
             return None
-        arena, restraints = self._blueprint.beginning.model.arena, self._blueprint.restraints
-        widths = arena.sigmas or [axis.spacing for axis in arena.grid.axes]
+        setup, restraints = self._blueprint.model.setup, self._blueprint.restraints
+        widths = setup.sigmas or [axis.spacing for axis in setup.grid.axes]
         watched = {
             k: Watched(f"the CV {axis.name!r}", (axis.high - axis.low) * axis.periodic, width)
-            for k, (axis, width) in enumerate(zip(arena.grid.axes, widths, strict=True))
+            for k, (axis, width) in enumerate(zip(setup.grid.axes, widths, strict=True))
         }
         for index, (k, well) in enumerate(restraints):
-            width = math.sqrt(arena.kT / well.stiffness)
+            width = math.sqrt(setup.kT / well.stiffness)
             watched.setdefault(k, Watched(f"the quantity of restraint {index}", well.period, width))
         return FrameCheck(self._force.force, self._system, list(watched.values()))
 
@@ -186,10 +186,10 @@ class Walker:
             raise SettingError(f"At the start, {error}. Look for overlapping atoms.") from None
         self.check_frame(0, closing=True)
 
-    def set_levels(self, levels: np.ndarray) -> None:
+    def set_bias(self, log_theta: np.ndarray) -> None:
         """Feel the bias of this table."""
         with refusals("the bias"):
-            self._force.update(levels, self._context)
+            self._force.update(log_theta, self._context)
 
     def set_reach(self, reach: float | None, step: int) -> None:
         """Give the pair sums this cut-off. If it is another, the context is made anew."""
@@ -198,7 +198,7 @@ class Walker:
         self.reach = reach
         for force in self._pair_forces:
             force.setCutoffDistance(reach)
-        with generator.LOCK, self._turn():
+        with generator.LOCK, self._own_generator():
             self._seed(self.simulation.integrator, step + 2**53)  # No run begins at such a step.
             self._context.reinitialize(preserveState=True)
             self._frames = self._frame_check()
@@ -222,7 +222,7 @@ class Walker:
         side, before = float(box_in(self._context.getState()).diagonal().min()), self.reach
         if before is None or not side < 2 * before:
             return False
-        self._place = generator.place()
+        self._random_state = generator.place()
         self.set_reach(_SHRUNK_REACH * side, step)
         self.notes[f"reach {before}"] = (
             f"By step {step:,} the box has shrunk to {side:.3g} nm. From here on, coordination "
@@ -246,27 +246,27 @@ class Walker:
         """Return the CVs, and then the other restrained quantities."""
         return self._force.force.getCollectiveVariableValues(self._context)
 
-    def _read(self, row: bool) -> Reading:
+    def _read(self, row: bool) -> WalkerReading:
         values = self.variables()
         if not math.isfinite(sum(values)):
             what = "the CVs" + " and the restrained quantities" * (len(values) > self._cvs)
             raise openmm.OpenMMException(f"{what} are {values}")
         frame = self._blueprint.framing.row(*self._configuration(), self._gauges) if row else None
-        return Reading(values[: self._cvs], frame)
+        return WalkerReading(values[: self._cvs], frame)
 
-    def look(self, step: int, positions: bool) -> Reading:
+    def read(self, step: int, positions: bool) -> WalkerReading:
         """Return the CVs between two stretches. Its row is all coordinates, and the monitors."""
         with refusals(f"to compute the CVs at step {step:,}"):
             values = self._read(False).values
             if not positions:
-                return Reading(values, None)
+                return WalkerReading(values, None)
             x, box = self._configuration()
-            return Reading(values, np.append(x, [gauge(x, box) for gauge in self._gauges]))
+            return WalkerReading(values, np.append(x, [gauge(x, box) for gauge in self._gauges]))
 
-    def advance(self, done: int, stops: Sequence[tuple[int, bool]]) -> list[Reading]:
+    def advance(self, done: int, stops: Sequence[tuple[int, bool]]) -> list[WalkerReading]:
         """Run from step `done` under one bias. Each stop is a step, and whether a row is due."""
         readings = []
-        with self._turn():
+        with self._own_generator():
             for step, row in stops:
                 try:
                     self._step(done, step)
@@ -277,16 +277,16 @@ class Walker:
                 done = step
         return readings
 
-    def parked(self, portable: bool = False) -> Parked:
+    def parked(self, portable: bool = False) -> WalkerCheckpoint:
         """Return what it goes on from. With `portable`, another platform can too."""
-        with self._turn(), refusals("to save its state"):
+        with self._own_generator(), refusals("to save its state"):
             checkpoint = self._context.createCheckpoint()
             if not portable:
-                return Parked(checkpoint)
+                return WalkerCheckpoint(checkpoint)
             state = self._context.getState(**dict.fromkeys(_WHOLE_STATE, True))
-            return Parked(checkpoint, _XML.serialize(state))
+            return WalkerCheckpoint(checkpoint, _XML.serialize(state))
 
-    def restore(self, parked: Parked) -> None:
+    def restore(self, parked: WalkerCheckpoint) -> None:
         """Go on from where a walker was parked."""
         with generator.LOCK, refusals("the saved state"):
             try:
@@ -301,16 +301,16 @@ class Walker:
                     "OpenMM's checkpoint is from another platform. The run goes on with new noise."
                 )
             else:
-                self._place = generator.place()
+                self._random_state = generator.place()
 
-    def place(self) -> bytes:
+    def random_state(self) -> bytes:
         """Return its place in the generator."""
-        return self._place
+        return self._random_state
 
-    def keep_apart(self, places: Sequence[bytes]) -> None:
+    def avoid_same_random_state(self, states: Sequence[bytes]) -> None:
         """Leave a place that an earlier walker has. Off Reference, version 0.1.0 stored one."""
-        if self._place in places[: self._index]:
-            self._place = self._first_place
+        if self._random_state in states[: self._index]:
+            self._random_state = self._first_random_state
 
 
 def _failure(error: Exception, first: int, last: int) -> SimulationError:

@@ -9,36 +9,36 @@ import numpy as np
 from metashus.base.errors import SettingError
 from metashus.base.text import PathLike, replacing
 from metashus.estimators.analysis import Analysis
+from metashus.estimators.history import BiasHistory
 from metashus.estimators.landmarks import Landmarks
 from metashus.estimators.surface import Surface, thermal
 from metashus.pictures.atoms import atoms_panel
-from metashus.pictures.courses import Course
 from metashus.pictures.filling import Filling, chosen_frames, filled_by
 from metashus.pictures.labels import energy_label, label_cv, symbol
 from metashus.pictures.style import COLOUR_MAP, LEGEND_ABOVE, colour, new_figure
 from metashus.pictures.surfaces import plot_surface, visited_span
-from metashus.record.frames import Frames
+from metashus.record.samples import Samples
 
 #: Redraws a panel, given the frames of the walker's trail and V_bias on the grid.
 Update = Callable[[slice, np.ndarray], None]
 _TRAIL, _DPI = 60, 130
 
 
-def _walker_panel(frames: Frames, surface: Surface, ax: Any) -> Update:
-    """The walker over the potential where that can be drawn, and else over the free energy."""
+def _walker_panel(frames: Samples, surface: Surface, ax: Any) -> Update:
+    """Draw the walker over the potential if that has one or two coordinates, or else over F."""
     from matplotlib.ticker import MaxNLocator
 
-    description = frames.description
-    space, potential = description.space, description.surface
+    coordinates = frames.configurations
+    space, potential = coordinates.space, coordinates.potential
     if potential is None or space.size > 2 or space.particles is not None:
         plot_surface(surface, ax, Landmarks(surface))
-        points = frames.cv_values[:, :2]
+        points = frames.values(surface.names[:2])
         if surface.values.ndim == 1:
             points = np.column_stack(
                 [points, np.interp(points[:, 0], surface.axes[0], surface.values)]
             )
     else:
-        points, label = frames.points, energy_label("potential", description)
+        points, label = coordinates.points, energy_label("potential", frames)
         energies = potential(points[:: max(len(points) // 3000, 1)])
         lines = np.linspace(points.min(axis=0), points.max(axis=0), 120).T
         heights = potential(np.stack(np.meshgrid(*lines), axis=-1))
@@ -46,9 +46,7 @@ def _walker_panel(frames: Frames, surface: Surface, ax: Any) -> Update:
             ax.plot(lines[0], heights, color=colour(0))
             points = np.column_stack([points, np.interp(points[:, 0], lines[0], heights)])
         else:
-            levels = MaxNLocator(18).tick_values(
-                np.nanmin(heights), energies.max() + description.kT
-            )
+            levels = MaxNLocator(18).tick_values(np.nanmin(heights), energies.max() + frames.kT)
             filled = ax.contourf(*lines, heights, levels, cmap=COLOUR_MAP, extend="max")
             ax.figure.colorbar(filled, ax=ax, label=label)
         ax.set_xlabel(symbol(space.names[0]))
@@ -58,13 +56,13 @@ def _walker_panel(frames: Frames, surface: Surface, ax: Any) -> Update:
 
     def update(rows: slice, _bias: np.ndarray) -> None:
         trail.set_data(*points[rows].T)
-        head.set_data(*points[rows][-description.walkers :].T)
+        head.set_data(*points[rows][-frames.walkers :].T)
 
     return update
 
 
 def _bias_panel(surface: Surface, last_bias: np.ndarray, ax: Any) -> Update:
-    """The free energy along the first CV, with the bias poured into it."""
+    """Draw the free energy along the first CV, with the bias on top of it."""
     kT = thermal(surface)
     others = tuple(range(1, surface.values.ndim))
 
@@ -98,18 +96,22 @@ def animate(path: PathLike, pictures: int, run: Analysis) -> Path:
     """Write the animation: any atoms, the walker on its surface, and the bias in the wells."""
     from matplotlib.animation import PillowWriter
 
-    frames, surface, walkers = run.frames, run.surface(), run.description.walkers
-    steps, biases = run.filling()
-    if not np.isfinite(biases).all():
-        raise SettingError("The files do not give the bias along these CVs, so it cannot be drawn.")
-    course, filling = Course(frames, run.record.steps, 0), Filling(frames, steps, biases)
+    frames, surface, walkers = run.samples, run.surface(), run.samples.walkers
+    if not isinstance(run.blocks, BiasHistory):
+        raise SettingError("The bias along these CVs is not known, so it cannot be drawn.")
+    filling, space = Filling(frames, run.blocks), frames.configurations.space
     chosen = chosen_frames(pictures, filled_by(frames, surface), len(frames) // walkers)
-    has_atoms = run.description.space.particles is not None and run.description.space.size > 0
+    has_atoms = space.particles is not None and space.size > 0
     figure, axes = new_figure(1, 2 + has_atoms)
     figure.set_size_inches(8.4 + 2.4 * has_atoms, 3.7)
     axes[0].get_gridspec().set_width_ratios([0.7, 1.1, 1][not has_atoms :])  # type: ignore[union-attr]
-    draw_atoms = atoms_panel(frames[(chosen - 1) * walkers], axes[0]) if has_atoms else None
-    updates = _walker_panel(frames, surface, axes[-2]), _bias_panel(surface, biases[-1], axes[-1])
+    draw_atoms = (
+        atoms_panel(frames[(chosen - 1) * walkers].configurations, axes[0]) if has_atoms else None
+    )
+    updates = (
+        _walker_panel(frames, surface, axes[-2]),
+        _bias_panel(surface, filling.at(run.blocks.steps), axes[-1]),
+    )
     writer, title = PillowWriter(fps=8), figure.suptitle("step", fontsize="x-large")
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
@@ -121,6 +123,6 @@ def animate(path: PathLike, pictures: int, run: Analysis) -> Path:
                 update(trail, bias)
             if draw_atoms:
                 draw_atoms(number)
-            title.set_text(course.moment(step))
+            title.set_text(frames.clock.moment(step))
             writer.grab_frame()
     return Path(path)

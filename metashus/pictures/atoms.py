@@ -1,4 +1,4 @@
-"""A panel that shows a system's atoms, frame after frame."""
+"""The panel of an animation that shows the atoms, as discs joined by their bonds."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from metashus.fields.space import Space
 from metashus.pictures.style import colour
-from metashus.record.frames import Frames
+from metashus.record.samples import Coordinates
 
 #: The colours that chemists expect, and each element's size beside carbon's.
 _ELEMENTS = {
@@ -18,17 +18,18 @@ _ELEMENTS = {
     "S": ("#E6C620", 1.2),
     "P": ("#FF8000", 1.2),
 }
+#: More atoms than this hide each other, and make the drawing slow.
 _MOST_ATOMS = 3000
 
 
-def _held(space: Space) -> np.ndarray:
+def _stored_atoms(space: Space) -> np.ndarray:
     """Return the atoms whose coordinates the frames hold, in their order."""
     return np.arange(space.shape[0]) if space.kept is None else np.array(space.kept)
 
 
 def _shown(space: Space) -> tuple[np.ndarray, np.ndarray]:
     """Return the atoms to draw, which leave out the water around a solute, and their bonds."""
-    atoms, bonds = np.sort(_held(space)), np.empty((0, 2), dtype=int)
+    atoms, bonds = np.sort(_stored_atoms(space)), np.empty((0, 2), dtype=int)
     if space.topology is not None:
         solute = [k for k in atoms if not space.topology.atom(k).residue.is_water]
         atoms = np.array(solute) if solute else atoms
@@ -38,8 +39,8 @@ def _shown(space: Space) -> tuple[np.ndarray, np.ndarray]:
     return atoms, np.searchsorted(atoms, bonds[np.isin(bonds, atoms).all(axis=1)])
 
 
-def _steadied(xyz: np.ndarray) -> np.ndarray:
-    """Centre each frame and turn it onto the one before (Kabsch, 1976). The first lies flat."""
+def _aligned(xyz: np.ndarray) -> np.ndarray:
+    """Centre each frame and rotate it onto the one before (Kabsch, 1976). The first faces us."""
     xyz = xyz - xyz.mean(axis=1, keepdims=True)
     frame = np.linalg.eigh(xyz[0].T @ xyz[0])[1][:, ::-1]
     before = xyz[0] @ frame
@@ -50,18 +51,18 @@ def _steadied(xyz: np.ndarray) -> np.ndarray:
     return xyz
 
 
-def _positions(frames: Frames, atoms: np.ndarray, is_bonded: bool) -> np.ndarray:
-    """Return shape (frames, atoms, 3): a fluid within its box, or else a cluster held still."""
-    space = frames.description.space
+def _positions(frames: Coordinates, atoms: np.ndarray, is_bonded: bool) -> np.ndarray:
+    """Return shape (frames, atoms, 3): a fluid wrapped into its box, or else aligned frames."""
+    space = frames.space
     assert space.particles is not None
-    rows = np.argsort(_held(space))[np.searchsorted(np.sort(_held(space)), atoms)]
-    xyz = np.array(frames.points).reshape(len(frames), *space.shape)[:, rows]
+    rows = np.argsort(_stored_atoms(space))[np.searchsorted(np.sort(_stored_atoms(space)), atoms)]
+    xyz = np.array(frames.points).reshape(len(frames.rows), *space.shape)[:, rows]
     size, cells = xyz.shape[2], space.particles.cell[None]
     cells = (cells if space.topology is None else frames.boxes)[:, :size, :size]
     if cells.any() and not is_bonded:
         xyz = xyz - np.floor(xyz @ np.linalg.pinv(cells)) @ cells
     elif len(atoms) > 2:
-        xyz = _steadied(xyz)
+        xyz = _aligned(xyz)
     return np.pad(xyz, ((0, 0), (0, 0), (0, 3 - size)))
 
 
@@ -77,11 +78,11 @@ def _radius(xyz: np.ndarray, extent: float, is_bonded: bool) -> float:
     return spacing * (0.36 if is_bonded else 0.48) or extent / 20
 
 
-def atoms_panel(frames: Frames, ax: Any) -> Callable[[int], None]:
+def atoms_panel(frames: Coordinates, ax: Any) -> Callable[[int], None]:
     """Set up `ax` for some frames. Returns the function that draws the one with a number."""
     from matplotlib.collections import EllipseCollection, LineCollection
 
-    space = frames.description.space
+    space = frames.space
     particles, (atoms, bonds) = space.particles, _shown(space)
     assert particles is not None
     xyz, symbols = _positions(frames, atoms, len(bonds) > 0), np.array(particles.elements)[atoms]
@@ -102,17 +103,10 @@ def atoms_panel(frames: Frames, ax: Any) -> Callable[[int], None]:
             LineCollection(list(points[bonds]), colors="#444444", lw=3, zorder=1), False
         )
         widths = 2 * radius * sizes[order]
-        place: dict[str, Any] = {
-            "units": "xy",
-            "offsets": points[order],
-            "offset_transform": ax.transData,
-        }
-        look: dict[str, Any] = {
-            "facecolors": shades[order],
-            "edgecolors": "black",
-            "lw": 0.8,
-            "zorder": 2,
-        }
-        ax.add_collection(EllipseCollection(widths, widths, 0, **place, **look), False)
+        discs = EllipseCollection(
+            widths, widths, 0, units="xy", offsets=points[order], offset_transform=ax.transData
+        )
+        discs.set(facecolor=shades[order], edgecolor="black", linewidth=0.8, zorder=2)
+        ax.add_collection(discs, False)
 
     return draw

@@ -1,25 +1,32 @@
-"""What an animation shows when: the frames to draw, and the bias at each."""
+"""Chooses the moments that an animation shows, and reconstructs the bias at each of them.
+
+A run keeps only the mean of its bias over each block of steps. In between, the bias is interpolated,
+so that it rises where the frames show that deposits fell.
+"""
 
 import numpy as np
 
+from metashus import equations
+from metashus.bias.form import Learning
 from metashus.estimators.basins import find_basins
+from metashus.estimators.history import BiasHistory
 from metashus.estimators.interpolation import blurred
 from metashus.estimators.surface import Surface
-from metashus.record.frames import Frames
+from metashus.record.samples import Samples
 
 #: The share of the pictures that show the filling.
 _EARLY = 0.75
-#: The most frames that are looked at between two known biases.
+#: The most frames that are used between two known biases. More would only take time.
 _MOST = 20_000
 
 
-def filled_by(frames: Frames, surface: Surface) -> int:
-    """Return how many of each walker's frames pass until the last basin is found, and as many more.
+def filled_by(frames: Samples, surface: Surface) -> int:
+    """Return the frames of each walker that the filling takes: twice those until the last basin.
 
     With one basin, or one that no frame is in, it is a quarter of them.
     """
-    count, walkers = len(frames) // frames.description.walkers, frames.description.walkers
-    cells = surface.grid.index(frames.cv_values)
+    count, walkers = len(frames) // frames.walkers, frames.walkers
+    cells = surface.grid.index(frames.values(surface.names))
     inside = [basin.core.ravel()[cells] & (cells >= 0) for basin in find_basins(surface)[:6]]
     firsts = [int(present.argmax()) // walkers + 1 for present in inside if present.any()]
     return min(2 * max(firsts), count) if len(firsts) > 1 else max(count // 4, 1)
@@ -36,21 +43,35 @@ def chosen_frames(pictures: int, filled: int, count: int) -> np.ndarray:
     return np.clip(np.r_[np.linspace(0, end, early + 1)[1:], late].round(), 1, count).astype(int)
 
 
-class Filling:
-    """V_bias on the grid at any step, from some `steps` at which it is known.
+def _known_biases(history: BiasHistory) -> tuple[np.ndarray, np.ndarray]:
+    """Return some steps, and V_bias on the grid at each.
 
-    Between two of those, each part of the bias rises as the deposits that the frames show there.
+    The blocks hold the method's estimate. Where that is not the bias itself, the estimate is shown in
+    its place, above its lowest value.
     """
+    form, last = history.form, history.last_bias
+    if not form.learning.is_adaptive:
+        return np.array([0, history.steps]), np.array([last, last])
+    tables = np.vstack([np.zeros(form.grid.size), history.means, history.last_estimate])
+    biases = equations.bias_of_log_theta(tables, form.a, form.kT)
+    if form.learning is not Learning.DEPOSITED:
+        biases -= biases.min(axis=1, keepdims=True)
+    return np.r_[0, history.middles, history.steps], biases.reshape(-1, *last.shape)
 
-    def __init__(self, frames: Frames, steps: np.ndarray, biases: np.ndarray) -> None:
-        self._frames, self._steps, self._biases = frames, steps, biases
-        description = frames.description
-        pairs = zip(description.sigmas or (), description.grid.axes, strict=False)
+
+class Filling:
+    """V_bias on the grid at any step of a run."""
+
+    def __init__(self, frames: Samples, history: BiasHistory) -> None:
+        self._frames, self._grid = frames, history.grid
+        self._steps, self._biases = _known_biases(history)
+        pairs = zip(history.form.sigmas or (), history.grid.axes, strict=False)
         self._widths = [sigma * axis.resolution for sigma, axis in pairs] or 0.7
 
-    def _poured(self, frames: Frames) -> np.ndarray:
-        grid = frames.description.grid
-        cells, heights = grid.index(frames.cv_values), np.nan_to_num(frames.tail("height"))
+    def _deposited(self, frames: Samples) -> np.ndarray:
+        """Return how much the deposits that some frames show add to each point."""
+        grid, heights = self._grid, np.nan_to_num(frames.bias_column("height"))
+        cells = grid.index(frames.values(grid.names))
         amounts = np.bincount(cells[cells >= 0], np.abs(heights[cells >= 0]), grid.size)
         return blurred(grid, amounts.reshape(grid.shape), self._widths)
 
@@ -59,11 +80,10 @@ class Filling:
         frames, steps = self._frames, self._steps
         k = int(np.clip(np.searchsorted(steps, step) - 1, 0, len(steps) - 2))
         first, now, last = (
-            int(at // frames.stride) * frames.description.walkers
-            for at in (steps[k], step, steps[k + 1])
+            int(at // frames.stride) * frames.walkers for at in (steps[k], step, steps[k + 1])
         )
         every = (last - first) // _MOST + 1
-        so_far, whole = (self._poured(frames[first:stop:every]) for stop in (now, last))
+        so_far, whole = (self._deposited(frames[first:stop:every]) for stop in (now, last))
         even = np.clip((step - steps[k]) / max(steps[k + 1] - steps[k], 1), 0, 1)
         little = 0.01 * whole.max() or 1.0
         share = np.minimum((so_far + even * little) / (whole + little), 1)

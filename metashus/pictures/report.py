@@ -1,4 +1,4 @@
-"""The report on one run."""
+"""The HTML report on one run: its verdict, basins and barriers, surface, time series and settings."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -13,11 +13,9 @@ from metashus.estimators.findings import Findings
 from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.landmarks import Landmarks
 from metashus.estimators.paths import profile
-from metashus.estimators.progress import surfaces_so_far
-from metashus.estimators.projection import origin_of
+from metashus.estimators.progress import differences_by_block, surfaces_so_far
 from metashus.estimators.surface import marginal
-from metashus.pictures import courses, states
-from metashus.pictures.courses import Course
+from metashus.pictures import states, time_series
 from metashus.pictures.labels import energy_label
 from metashus.pictures.marks import draw_path, plot_profile
 from metashus.pictures.motion import plot_motion, plot_motion_beside_cv
@@ -31,15 +29,12 @@ _TERMS = (
 )
 
 
-def course_of(run: Analysis) -> Course:
-    """Return what the plots against time need."""
-    return Course(run.frames, run.record.steps, run.transient)
-
-
 def _states_section(page: Page, marks: Landmarks, converged: bool) -> None:
     page.heading("Basins and barriers")
-    caution = " The run is not converged, so these figures may be off by more than their errors."
-    page.paragraph(states.in_sentences(marks) + caution * (not converged))
+    text = states.in_sentences(marks)
+    if not converged:
+        text += " The run is not converged, so these figures may be off by more than their errors."
+    page.paragraph(text)
     if len(marks.basins) > 1:
         page.table(*states.basin_table(marks))
         if (barriers := states.barrier_table(marks))[1]:
@@ -60,10 +55,10 @@ def _surface_section(page: Page, marks: Landmarks, source: str) -> None:
         if path:
             draw_path(path, ax)
 
-    line = " The line is the lowest way from A to B." * bool(path)
+    line = " The line is the minimum free-energy path from A to B." if path else ""
     page.figure(draw_map, f"{source} White was not visited.{line}")
     if path:
-        page.figure(partial(plot_profile, path), "Along that way, with ±2 errors.")
+        page.figure(partial(plot_profile, path), "Along that path, with ±2 errors.")
     for name in surface.names:
         along = marginal(surface, [name])
         page.figure(partial(plot_surface, along), f"Along {name} alone, with ±2 errors.")
@@ -74,71 +69,64 @@ def _surface_section(page: Page, marks: Landmarks, source: str) -> None:
         page.figure(draw, "One standard error of the map.")
 
 
-def _hidden_section(page: Page, hidden: HiddenMotion, course: Course) -> None:
-    axis = course.frames.description.grid.axes[0]
+def _hidden_section(page: Page, hidden: HiddenMotion, run: Analysis) -> None:
+    axis = run.grid.axes[0]
     page.heading("A hidden motion")
     advice = "To bias it too, add this to the CVs:" if hidden.code else "Bias it too."
     page.paragraph(f"{hidden.finding} {advice}", hidden.code)
-    page.figure(partial(plot_motion, hidden, course), "It stays for long in each of its states.")
+    page.figure(partial(plot_motion, hidden, run), "It stays for long in each of its states.")
     caption = f"Where its states overlap along {axis.name}, the bias cannot tell them apart."
     page.figure(partial(plot_motion_beside_cv, hidden, axis), caption)
 
 
-def _course_section(page: Page, run: Analysis, marks: Landmarks | None) -> None:
-    course, description = course_of(run), run.description
-    page.heading("The course of the run")
+def _time_section(page: Page, run: Analysis, marks: Landmarks | None) -> None:
+    page.heading("The run over time")
     caption = "The CVs. A converged run crosses between its basins many times."
-    page.figure(partial(courses.plot_cvs, course, marks=marks), caption)
+    page.figure(partial(time_series.plot_cvs, run, marks=marks), caption)
     if marks and len(stages := surfaces_so_far(run, 4)) > 1:
         caption = "The free energy as it was known at each time. It should have stopped changing."
-        page.figure(partial(courses.plot_stages, course, stages), caption)
+        page.figure(partial(time_series.plot_stages, run, stages), caption)
     if marks and len(marks.basins) > 1:
         first, second = marks.basins[:2]
-        by_block = run.differences_by_block(first, second)
-        draw = partial(courses.plot_difference, course, by_block, second.free_energy)
-        page.figure(draw, "ΔF from A to B, from each stretch of the run alone.")
-    if description.a and description.deposits:
-        page.figure(partial(courses.plot_deposits, course), "How much a deposit raised the bias.")
+        by_block = differences_by_block(run, first, second)
+        draw = partial(time_series.plot_difference, run, by_block, second.free_energy)
+        page.figure(draw, "ΔF from A to B, from each block of the run alone.")
+    if (run.samples.bias_column("height") > 0).any():
+        page.figure(partial(time_series.plot_deposits, run), "How much a deposit raised the bias.")
 
 
 def _figures(run: Analysis) -> Mapping[str, str]:
-    record, course = run.record, course_of(run)
-    samples = {
+    """Return the run's length and its diagnostics, for the table at the end."""
+    if not len(run.samples):
+        return {}
+    clock = run.samples.clock
+    return {
+        "frames": f"{len(run.samples):,}, up to {clock.moment(run.blocks.steps)}",
+        "transient": f"up to {clock.moment(run.transient)}",
+        "accepted": f"{run.context.acceptance:.1%}",
         "effective sample size": f"{run.effective_sample_size:,.0f}",
         "efficiency factor": f"{run.efficiency_factor:.3f}",
-        "out of bounds": f"{run.out_of_bounds:.1%}",
-    }
-    if run.description.foreign:
-        ends = f"up to {course.moment(record.steps)}", f"up to {course.moment(run.transient)}"
-        rows = {"rows": f"{len(run.frames):,}, {ends[0]}", "transient": ends[1], **samples}
-        return rows if len(run.frames) else {}
-    return {
-        "steps": f"{record.steps:,}, of which {run.transient:,} are the transient",
-        "frames": f"{len(run.frames):,}, every {record.stride:,} steps",
-        "accepted": f"{record.accepted:.1%}",
-        **samples,
+        "out of bounds": f"{run.blocks.out_of_bounds:.1%}",
     }
 
 
 def write_report(path: PathLike, run: Analysis, findings: Findings) -> Path:
-    """Write the verdict, the basins and barriers, the surface, the run's course and settings."""
-    description, verdict, marks = run.description, findings.verdict, findings.landmarks
-    kind = description.settings["method"]["kind"]
-    page = Page(f"Free energy of {', '.join(description.grid.names)}: {kind}")
+    """Write the verdict, the basins and barriers, the surface, the run's run and settings."""
+    context, verdict, marks = run.context, findings.verdict, findings.landmarks
+    page = Page(f"Free energy of {', '.join(run.grid.names)}: {context.method_name}")
     page.verdict(verdict.headline, verdict.reasons, verdict.converged)
     if marks:
         _states_section(page, marks, verdict.converged)
         source = "The histogram" if findings.estimator == "reweight" else "The mean of the bias"
-        source = f"{source} after the transient." if len(run.frames) else "From the last bias."
+        source = f"{source} after the transient." if len(run.samples) else "From the last bias."
         _surface_section(page, marks, source)
     page.items("Notes", verdict.notes)
-    if description.foreign:
-        page.items("How the files were read", description.foreign.assumptions)
+    page.items("How the files were read", context.assumptions)
     if findings.hidden.found:
-        _hidden_section(page, findings.hidden, course_of(origin_of(run)))
-    if len(run.frames):
-        _course_section(page, run, marks)
+        _hidden_section(page, findings.hidden, run.along_biased_cvs)
+    if len(run.samples):
+        _time_section(page, run, marks)
     page.heading("Settings")
-    settings = {key: in_words(value) for key, value in description.settings.items()}
+    settings = {key: in_words(value) for key, value in context.settings.items()}
     page.table(["setting", "value"], {**settings, **_figures(run)}.items())
     return page.write(path)

@@ -1,1 +1,1 @@
-"""What a run is, as plain data, whoever sampled it."""
+"""A run as plain data: its samples, and the description that a stored run keeps beside them."""

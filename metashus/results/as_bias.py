@@ -1,10 +1,14 @@
-"""Results and files as a bias to freeze or to go on from: the cases of `bias_on` beyond arrays."""
+"""Lets a run, a free energy, a grid file or a list of hills serve as a given bias.
+
+`bias_on` itself knows only arrays and formulas, because it lies in a lower layer than these types.
+Importing this module registers the other cases.
+"""
 
 import numpy as np
 
 from metashus.base.errors import SettingError
 from metashus.base.grid import Grid, is_same_period
-from metashus.bias.given import Tabulated, bias_on, filling, matching_axes
+from metashus.bias.given import Tabulated, bias_on, flattening_bias, matching_axes
 from metashus.files.plumed.grids import GridFile
 from metashus.files.plumed.hills import Hills
 from metashus.files.plumed.hills_on_grid import deposited_bias
@@ -19,13 +23,13 @@ _OWN_UNITS = ("", "kJ/mol")
 
 @bias_on.register
 def _of_run(source: Run, grid: Grid, share: float = 1.0) -> np.ndarray:
-    description = analysis_of(source).description
-    if description.energy_unit not in _OWN_UNITS:
+    analysis = analysis_of(source)
+    if analysis.unit not in _OWN_UNITS:
         raise SettingError(
-            f"This run is in {description.energy_unit}, and a bias is in the simulation's units. "
+            f"This run is in {analysis.unit}, and a bias is in the simulation's units. "
             "If the two are the same, load it with kT= and no unit=."
         )
-    return Tabulated.of(description.grid, source.bias).on(grid)
+    return Tabulated.of(analysis.grid, source.bias).on(grid)
 
 
 @bias_on.register
@@ -35,14 +39,14 @@ def _of_free_energy(source: FreeEnergy, grid: Grid, share: float = 1.0) -> np.nd
             f"This free energy is in {source.energy_unit}, and a bias is in the simulation's "
             "units. Give it as it was before in_units."
         )
-    return Tabulated.of(source.grid, filling(source.values, share)).on(grid)
+    return Tabulated.of(source.grid, flattening_bias(source.values, share)).on(grid)
 
 
 @bias_on.register
 def _of_grid_file(source: GridFile, grid: Grid, share: float = 1.0) -> np.ndarray:
     name = next(iter(source.columns))
     if name in _FREE_ENERGIES:
-        values = filling(source.values, share)
+        values = flattening_bias(source.values, share)
     elif name.endswith("bias") and np.isfinite(source.values).all():
         values = source.values
     else:

@@ -1,18 +1,18 @@
-"""The results of independent replicas."""
+"""`Ensemble`, the result of `run_ensemble`: independent runs, and their pooled estimates."""
 
 from collections.abc import Sequence
 from typing import Any, overload
 
 import numpy as np
 
-from metashus.estimators.binning import with_bounds
+from metashus.estimators.along import with_bounds
 from metashus.estimators.estimate import Estimate, sample_mean
 from metashus.estimators.findings import findings_of, hidden_in
 from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.pooling import pooled
 from metashus.estimators.verdict import Verdict
 from metashus.results.free_energy import FreeEnergy, as_result
-from metashus.results.run import Run, analysis_of
+from metashus.results.run import Run, analysis_of, difference_of
 
 
 class Ensemble(Sequence[Run]):
@@ -44,6 +44,13 @@ class Ensemble(Sequence[Run]):
         """
         runs = [analysis_of(run).with_transient(transient) for run in self]
         return as_result(pooled(runs, estimator, with_bounds(along, runs)))
+
+    def difference(self, a: Any, b: Any, *, transient: float | None = None) -> Estimate:
+        """Return the pooled F(b) − F(a). The arguments are those of `Run.difference`.
+
+        For states that depend on more than the CVs, the error is that of the runs' spread alone.
+        """
+        return difference_of([analysis_of(run).with_transient(transient) for run in self], a, b)
 
     def verdict(self) -> Verdict:
         """Say whether the pooled free energy looks converged, and if not, why and what to do."""

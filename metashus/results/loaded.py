@@ -1,16 +1,12 @@
-"""A run from another program's files."""
+"""`load_plumed`, which opens the files of a run of PLUMED or Colvars as a `Run`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from metashus.base import checks, units
 from metashus.base.text import PathLike
 from metashus.base.thermostat import Thermostat
-from metashus.estimators.analysis import Analysis
-from metashus.estimators.projection import Projection
-from metashus.files.plumed.runs.reading import read_run
-from metashus.record.record import Description
+from metashus.importers.files import read_run
 from metashus.results.run import Run
 
 Paths = PathLike | Sequence[PathLike] | None
@@ -54,11 +50,4 @@ def load_plumed(
     unit = "" if unit is None else checks.choice("unit", unit, units.ENERGIES)
     if unit and thermostat.kelvin:
         thermostat = Thermostat(thermostat.kT / units.ENERGIES[unit])
-    views = read_run(hills, colvar, thermostat, cvs, bias)
-    biased, *wanted = ((_in_unit(description, unit), record) for description, record in views)
-    return Run(Projection(*wanted[0], Analysis(*biased)) if wanted else Analysis(*biased))
-
-
-def _in_unit(description: Description, unit: str) -> Description:
-    assert description.foreign
-    return replace(description, foreign=replace(description.foreign, energy_unit=unit))
+    return Run(read_run(hills, colvar, thermostat, cvs, bias, unit))

@@ -1,4 +1,4 @@
-"""The unbiased kinetics of an exit."""
+"""`Rate`, the result of `metashus.rate`: the mean time of an exit with no bias, and its checks."""
 
 from functools import cached_property
 from pathlib import Path
@@ -14,14 +14,14 @@ from metashus.estimators.rate_verdict import judge_rate
 from metashus.estimators.verdict import Verdict
 from metashus.pictures.style import PICTURE_SUFFIXES, new_figure, save_figure
 from metashus.pictures.survival import plot_survival
-from metashus.record.record import Description
+from metashus.record.description import Description
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 class Rate:
-    """The exits of biased replicas, on the clock of the unbiased dynamics.
+    """The exit times of biased replicas, rescaled to the time of the unbiased dynamics.
 
     Attributes
     ----------
@@ -34,12 +34,16 @@ class Rate:
     """
 
     def __init__(
-        self, description: Description, exits: np.ndarray, clocks: np.ndarray, felt: np.ndarray
+        self,
+        description: Description,
+        exits: np.ndarray,
+        rescaled_steps: np.ndarray,
+        exit_bias: np.ndarray,
     ) -> None:
         self.steps, self.censored = np.abs(exits).astype(np.int64), exits < 0
-        self.times, self._exit_bias = description.dt * clocks, felt
-        self._dt, self._deposits = description.dt, description.deposits
-        self._unit = "ps" * description.molecular
+        self.times, self._exit_bias = description.dt * rescaled_steps, exit_bias
+        self._dt, self._deposits = description.dt, description.bias.learning.has_deposits
+        self._unit = "ps" if description.molecular else ""
 
     @property
     def mean_time(self) -> Estimate:
@@ -54,12 +58,12 @@ class Rate:
 
     @cached_property
     def p_value(self) -> float:
-        """How often an exponential law gives `times` that fit it as badly."""
+        """The p-value of the test that the `times` follow an exponential distribution."""
         return kinetics.p_value(self.times, ~self.censored)
 
     @cached_property
     def short_time(self) -> Estimate:
-        """The mean time from the earliest exits alone, which fast hills harm least."""
+        """The mean time from the earliest exits alone, which suffer least from hills that come too fast."""
         return kinetics.short_time(self.times, ~self.censored)
 
     @property

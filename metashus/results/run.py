@@ -1,6 +1,11 @@
-"""The result of a simulation."""
+"""`Run`, the result that users get from a simulation, a stored folder or another program's files.
+
+It is a thin layer over an `Analysis`, the pictures and the trajectory writers.
+"""
 
 import copy
+import math
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,20 +14,21 @@ import numpy as np
 
 from metashus.base import checks
 from metashus.base.errors import SettingError
-from metashus.base.logs import log_normalised
 from metashus.base.text import PathLike
+from metashus.estimators import regions
+from metashus.estimators.along import with_bounds
 from metashus.estimators.analysis import Analysis
-from metashus.estimators.binning import with_bounds
+from metashus.estimators.differences import is_region_of_grid, reweighted_difference
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.findings import Findings, findings_of, hidden_in
 from metashus.estimators.hidden import HiddenMotion
+from metashus.estimators.history import BiasHistory
 from metashus.estimators.landmarks import is_name, named
-from metashus.estimators.observables import observe
-from metashus.estimators.progress import surfaces_so_far
-from metashus.estimators.regions import difference
+from metashus.estimators.observables import observe, samples_in
+from metashus.estimators.pooling import pooled
+from metashus.estimators.progress import differences_by_block, surfaces_so_far
 from metashus.estimators.verdict import Verdict
-from metashus.files.trajectory.selection import frames_in
-from metashus.pictures import courses
+from metashus.pictures import time_series
 from metashus.results.free_energy import FreeEnergy, as_result
 
 if TYPE_CHECKING:
@@ -43,49 +49,46 @@ class Run:
     stride
         The steps between frames. The first frame is that of step `stride`.
     kT, seed
-        The thermal energy, and the seed that repeats the run.
+        The thermal energy, and the seed that repeats the run, or None if that is not known.
     acceptance, out_of_bounds
         The shares of the steps that were accepted, and that ended beyond the CVs' bounds.
     """
 
     def __init__(self, analysis: Analysis) -> None:
-        description, record = analysis.description, analysis.record
-        self._analysis, self._frames = analysis, analysis.frames
-        self._description, self._record = description, record
-        self.steps, self.stride = record.steps, record.stride
-        self.kT, self.seed = description.kT, description.seed
-        self.acceptance = record.accepted
-        self.out_of_bounds = analysis.out_of_bounds
+        self._analysis, self._samples, blocks = analysis, analysis.samples, analysis.blocks
+        self._history = blocks if isinstance(blocks, BiasHistory) else None
+        self.steps, self.stride, self.kT = blocks.steps, self._samples.stride, self._samples.kT
+        self.seed, self.acceptance = analysis.context.seed, analysis.context.acceptance
+        self.out_of_bounds = blocks.out_of_bounds
 
     def __repr__(self) -> str:
-        method = self._description.settings["method"]["kind"]
-        return f"<Run of {method}: {self.steps:,} steps, {len(self._frames):,} frames>"
+        method = self._analysis.context.method_name
+        return f"<Run of {method}: {self.steps:,} steps, {len(self._samples):,} frames>"
 
     @property
     def settings(self) -> dict[str, Any]:
         """The simulation's arguments, with the keys of a configuration file."""
-        return copy.deepcopy(self._description.settings)
+        return copy.deepcopy(self._analysis.context.settings)
 
     @property
     def assumptions(self) -> tuple[str, ...]:
         """What was assumed in reading another program's files, in sentences."""
-        foreign = self._description.foreign
-        return foreign.assumptions if foreign else ()
+        return self._analysis.context.assumptions
 
     @property
     def frame_steps(self) -> np.ndarray:
         """The step of each frame."""
-        return self._frames.steps
+        return self._samples.steps.copy()
 
     @property
     def times(self) -> np.ndarray:
         """The time of each frame: its step times the integrator's dt."""
-        return self._frames.times
+        return self._samples.times.copy()
 
     @property
     def walker(self) -> np.ndarray:
         """The walker of each frame."""
-        return self._frames.walker
+        return self._samples.walker.copy()
 
     @property
     def positions(self) -> np.ndarray:
@@ -93,38 +96,40 @@ class Run:
 
         The particles are those of `frame_atoms`, in the order of their indices.
         """
-        return self._frames.points.reshape(len(self._frames), *self._description.space.shape)
+        coordinates = self._samples.configurations
+        return coordinates.points.reshape(len(self._samples), *coordinates.space.shape)
 
     @property
     def cv_values(self) -> np.ndarray:
         """Shape (frames, CVs). Periodic CVs lie within their bounds."""
-        return self._frames.cv_values
+        columns = self._samples.columns
+        return np.column_stack([axis.wrap(columns[axis.name]) for axis in self._analysis.grid.axes])
 
     @property
     def frame_bias(self) -> np.ndarray:
         """The V_bias that each frame was drawn under."""
-        return self._frames.tail("bias")
+        return self._samples.bias_column("bias")
 
     @property
     def bias_offset(self) -> np.ndarray:
         """c(t) at each frame, PLUMED's ``rct``."""
-        return self._frames.tail("offset")
+        return self._samples.bias_column("offset")
 
     @property
     def step_sizes(self) -> np.ndarray:
         """γ_n of the last deposit before each frame."""
         with np.errstate(over="ignore"):
-            return np.exp(self._frames.tail("log_step"))
+            return np.exp(self._samples.bias_column("log_step_size"))
 
     @property
     def heights(self) -> np.ndarray:
         """The rise of V_bias at the last deposit before each frame."""
-        return self._frames.tail("height")
+        return self._samples.bias_column("height")
 
     @property
     def log_weights(self) -> np.ndarray:
         """(V_bias − c(t))/kT of every frame, the transient's too (Theorem 3.1 iii)."""
-        return self._frames.log_weights
+        return self._samples.log_weights.copy()
 
     @property
     def weights(self) -> np.ndarray:
@@ -144,34 +149,39 @@ class Run:
     @property
     def axes(self) -> tuple[np.ndarray, ...]:
         """The coordinates of the grid's points along each CV."""
-        return tuple(axis.points for axis in self._description.grid.axes)
+        return tuple(axis.points for axis in self._analysis.grid.axes)
+
+    def _on_grid(self, table: Any) -> np.ndarray:
+        """Return a new array on the grid, from a table, or from NaN where the run has no bias."""
+        return np.resize(table, self._analysis.grid.shape)
 
     @property
     def bias(self) -> np.ndarray:
         """V_bias on the grid."""
-        return self._description.bias(self._record.levels)
+        return self._on_grid(self._history.last_bias if self._history else math.nan)
 
     @property
     def log_theta(self) -> np.ndarray:
         """ln θ̃ on the grid: V_bias/(a·kT) + ln θ̃₀, as in the equivalent SHUS."""
-        logs = self._record.levels - self._record.shift + self._description.offset
-        return logs.reshape(self._description.grid.shape)
+        history = self._history
+        logs = history.last_estimate + history.form.log_theta_offset if history else math.nan
+        return self._on_grid(logs)
 
     @property
     def theta(self) -> np.ndarray:
-        """θ = θ̃/Σθ̃ on the grid."""
-        logs = log_normalised(self._record.levels - self._record.shift)[0]
-        return np.exp(logs).reshape(self._description.grid.shape)
+        """θ = θ̃/Σθ̃ on the grid: the method's estimate of each stratum's probability."""
+        return np.exp(self._on_grid(self._history.last if self._history else math.nan))
 
     @property
     def step_size(self) -> float:
         """γ_n of the last deposit, or 0 before the first."""
-        return self._record.step_size
+        with np.errstate(over="ignore"):
+            return float(np.exp(self._history.log_step_size)) if self._history else math.nan
 
     @property
     def switched_at(self) -> int | None:
-        """The step at which the method stopped searching and began to settle, or else None."""
-        step = self._record.switch_at
+        """The step after which the method went on as α = 1, or None if it has not switched."""
+        step = self._history.switch_at if self._history else math.inf
         return int(step) if step <= self.steps else None
 
     @property
@@ -205,9 +215,19 @@ class Run:
         analysis = self._analysis.with_transient(transient)
         return as_result(analysis.surface(estimator, with_bounds(along, [analysis])))
 
+    @checks.keywords
+    def difference(self, a: Any, b: Any, *, transient: float | None = None) -> Estimate:
+        """Return F(b) − F(a), where the F of a state is −kT·ln of its probability.
+
+        A state is a basin, its name, or a condition such as ``"x < 0"`` on any CVs, monitors and
+        coordinates. If both states depend on the biased CVs alone, the answer is that of
+        ``free_energy().difference``. Otherwise it comes from the weights of the frames in each.
+        """
+        return difference_of([self._analysis.with_transient(transient)], a, b)
+
     def values(self, observable: Any) -> np.ndarray:
         """Return an observable on each frame: a monitor's name, or anything that `mean` takes."""
-        return np.array(observe(self._frames, observable), dtype=float)
+        return np.array(observe(self._samples, observable), dtype=float)
 
     @checks.keywords
     def mean(self, observable: Any, *, transient: float | None = None) -> Estimate:
@@ -221,12 +241,6 @@ class Run:
     @cached_property
     def _findings(self) -> Findings:
         return findings_of([self._analysis])
-
-    @property
-    def _course(self) -> courses.Course:
-        from metashus.pictures.report import course_of
-
-        return course_of(self._analysis)
 
     def verdict(self) -> Verdict:
         """Say whether the run looks converged, and if not, why and what to do."""
@@ -247,23 +261,26 @@ class Run:
 
     def plot_cvs(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the CVs against time. Several share the room of `ax`, which becomes the first."""
-        return courses.plot_cvs(self._course, ax)
+        return time_series.plot_cvs(self._analysis, ax)
 
     def plot_deposits(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the size of the deposits against time."""
-        return courses.plot_deposits(self._course, ax)
+        return time_series.plot_deposits(self._analysis, ax)
 
     def plot_difference(self, a: Any, b: Any, ax: "Axes | None" = None) -> "Axes":
         """Draw F(b) − F(a) against time, for two regions as in `FreeEnergy.difference`."""
         surface = self._analysis.surface()
         a, b = named(surface, a), named(surface, b)
-        by_block = self._analysis.differences_by_block(a, b)
-        return courses.plot_difference(self._course, by_block, difference(surface, a, b), ax)
+        by_block, final = (
+            differences_by_block(self._analysis, a, b),
+            regions.difference(surface, a, b),
+        )
+        return time_series.plot_difference(self._analysis, by_block, final, ax)
 
     def plot_convergence(self, ax: "Axes | None" = None, times: int = 4) -> "Axes":
         """Draw the free energy as it was known at some `times`, each twice as late as the last."""
         stages = surfaces_so_far(self._analysis, checks.count("times", times, 1, 6))
-        return courses.plot_stages(self._course, stages, ax)
+        return time_series.plot_stages(self._analysis, stages, ax)
 
     def report(self, path: PathLike) -> Path:
         """Write one self-contained HTML page, with the verdict, basins and barriers first."""
@@ -273,28 +290,23 @@ class Run:
 
     def _selection(self, selection: dict[str, Any]) -> dict[str, Any]:
         """Return the keywords of `export`, with a basin in place of its name."""
-        if self._description.foreign:
-            raise SettingError(
-                "PLUMED's files hold no atoms. Pick frames from the engine's own trajectory by "
-                "run.times, as in run.times[run.inside('A')]."
-            )
         if "where" in selection:
             return selection | {"where": self._region(selection["where"])}
         return selection
 
     def _region(self, region: Any) -> Any:
-        """Only a basin's name needs the free energy, which a run may not have yet."""
+        """Return the basin that `region` names. Anything else needs no free energy, and stays."""
         return named(self._analysis.surface(), region) if is_name(region) else region
 
     def inside(self, region: Any) -> np.ndarray:
         """Tell which frames lie in a basin, in the one of that name, or where a condition holds."""
-        return frames_in(self._frames, self._region(region))
+        return samples_in(self._samples, self._region(region))
 
     def to_mdtraj(self, **selection: Any) -> "mdtraj.Trajectory":
         """Return the frames as a trajectory, in nm and ps. The keywords are those of `export`."""
         from metashus.files.trajectory.export import to_mdtraj  # mdtraj is slow to import.
 
-        return to_mdtraj(self._frames, self.weights, self._selection(selection))
+        return to_mdtraj(self._samples, self.weights, self._selection(selection))
 
     def export(self, path: PathLike, **selection: Any) -> Path:
         """Write the frames as ``.xtc``, ``.dcd``, ``.trr``, ``.pdb``, ``.xyz`` or ``.traj``.
@@ -328,7 +340,7 @@ class Run:
         from metashus.files.trajectory.export import export  # mdtraj is slow to import.
 
         if Path(path).suffix.lower() != ".gif":
-            return export(path, self._frames, self.weights, self._selection(selection))
+            return export(path, self._samples, self.weights, self._selection(selection))
         if selection:
             raise SettingError(
                 f"An animation shows the whole run. Leave out {', '.join(selection)}."
@@ -340,7 +352,7 @@ class Run:
         from metashus.pictures import animation
 
         frames, analysis = checks.count("frames", frames, 2, 1000), self._analysis
-        if Path(path).suffix.lower() != ".gif" or not len(self._frames):
+        if Path(path).suffix.lower() != ".gif" or not len(self._samples):
             raise SettingError(
                 f"An animation needs a name that ends in .gif, unlike {path}, and a run with "
                 "frames."
@@ -349,10 +361,18 @@ class Run:
 
 
 def analysis_of(run: Run) -> Analysis:
-    """Return what lies behind a run. This is the package's own way in, and is not public."""
+    """Return the analysis behind a run. This is for the package's own code, and is not public."""
     return run._analysis
 
 
 def findings_on(run: Run) -> Findings:
     """Return all that a run's verdict rests on. This is not public either."""
     return run._findings
+
+
+def difference_of(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
+    """Return F(b) − F(a) of one run, or of pooled replicas, as `Run.difference` describes."""
+    if all(is_region_of_grid(state, runs[0]) for state in (a, b)):
+        return as_result(pooled(runs)).difference(a, b)
+    a, b = (named(pooled(runs), state) if is_name(state) else state for state in (a, b))
+    return reweighted_difference(runs, a, b)

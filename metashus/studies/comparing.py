@@ -10,11 +10,13 @@ import numpy as np
 
 from metashus.base import checks
 from metashus.base.errors import SettingError, held_warnings, shown, warn
+from metashus.bias.form import Learning
 from metashus.drivers.builtin_engine import BuiltinEngine
 from metashus.drivers.driver import Driver, engine_of
 from metashus.drivers.replicas import many_exit_times, run_ensembles
 from metashus.drivers.simulation import Simulation
-from metashus.estimators.analysis import ESTIMATORS, Analysis
+from metashus.estimators.analysis import Analysis
+from metashus.estimators.choice import ESTIMATORS
 from metashus.estimators.estimate import sample_mean
 from metashus.estimators.pooling import usual_estimator
 from metashus.estimators.quadrature import MAX_SIZE, quadrature
@@ -33,12 +35,11 @@ _STOPS = 7
 
 def _summary(estimator: str | None, run: Analysis) -> tuple[np.ndarray, float]:
     """Return a replica's free energy in kT, and its step size."""
-    description = run.description
     try:
-        values = run.surface(estimator if description.estimates else None).values / description.kT
+        values = run.surface(estimator if run.history else None).values / run.samples.kT
     except SettingError:  # It has not been within the bounds yet.
-        values = np.full(description.grid.shape, np.inf)
-    return values.astype(np.float32), run.record.step_size
+        values = np.full(run.grid.shape, np.inf)
+    return values.astype(np.float32), Run(run).step_size
 
 
 def _rms_error(values: np.ndarray, reference: np.ndarray) -> float:
@@ -79,9 +80,9 @@ def _references(
 
 def _by_pooling(runs: list[Run]) -> Surface:
     """Pool the biased runs. Where biases are averaged, a frozen one is no estimate."""
-    runs = [run for run in runs if analysis_of(run).description.a] or runs
+    runs = [run for run in runs if run.bias.any()] or runs
     if usual_estimator([analysis_of(run) for run in runs]) != "reweight":
-        runs = [run for run in runs if analysis_of(run).description.estimates]
+        runs = [run for run in runs if analysis_of(run).history]
     return Ensemble(runs).free_energy()
 
 
@@ -112,13 +113,13 @@ def _outcome(
     target = truth.values[judged] / sim.kT
     errors = np.array([[_rms_error(values[judged], target) for values, _ in s] for s in summaries])
     sizes = np.array([[size for _, size in summary] for summary in summaries])
-    description = engine_of(sim).description
+    form = engine_of(sim).model.form
     with held_warnings():  # The verdict reports the coverage.
-        pooled = runs.free_energy(estimator if description.estimates else None)
+        pooled = runs.free_energy(estimator if form.learning.has_estimate else None)
     line, true_line = (marginal(surface, surface.names[:1]) for surface in (pooled, truth))
-    follows_a = not description.a or (description.deposits and not description.revised)
+    follows_a = not form.a or form.learning is Learning.DEPOSITED
     return Outcome(
-        settings=description.settings,
+        settings=runs[0].settings,
         reference=source,
         label=line.grid.axes[0].label,
         steps=np.array(stops) * sim.walkers,
@@ -126,7 +127,7 @@ def _outcome(
         step_sizes=np.array([astuple(sample_mean(column)) for column in sizes.T]),
         coverage=float(np.mean([np.isfinite(summary[-1][0][judged]) for summary in summaries])),
         efficiency=np.array(astuple(sample_mean(np.array([r.efficiency_factor for r in runs])))),
-        exact_efficiency=efficiency_factor(truth, description.a) if follows_a else math.nan,
+        exact_efficiency=efficiency_factor(truth, form.a) if follows_a else math.nan,
         exit_steps=exits.steps * sim.walkers if exits else np.zeros(0),
         censored=exits.censored if exits else np.zeros(0, dtype=bool),
         profile=np.column_stack(
@@ -217,7 +218,7 @@ def compare(
 
 
 def _same_points(reference: Any, sim: Driver) -> bool:
-    grid = engine_of(sim).description.grid
+    grid = engine_of(sim).model.grid
     if not isinstance(reference, FreeEnergy) or reference.grid.shape != grid.shape:
         return False
     if reference.kT is None or not np.isclose(reference.kT, sim.kT, rtol=1e-3):

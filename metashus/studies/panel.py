@@ -39,7 +39,7 @@ def _tempered(sim: Driver, barrier: float) -> WellTempered:
     method, model = sim.method, engine_of(sim).model
     if isinstance(method, WellTempered) and method.bias_factor != math.inf:
         return replace(method, alpha=1.0, switch_at=None, schedule="matched", update="shus")
-    has_own = model.grows and not model.is_set_anew and model.rule.a > 0
+    has_own = model.grows_by_deposits
     factor = 1 / (1 - model.rule.a) if has_own and model.rule.a < 1 else max(barrier / sim.kT, 2)
     tempered = WellTempered(bias_factor=factor, height=sim.kT, pace=model.rule.pace)
     matched = match_first_deposit(_with(sim, tempered), sim).method if has_own else tempered
@@ -55,7 +55,7 @@ def _with(sim: Driver, method: Method) -> Driver:
 def panel(sim: Driver, steps: int, barrier: Any = None) -> dict[str, Driver]:
     """Return `sim` with each main method, by name. See `compare`."""
     own = sim.method
-    if not engine_of(sim).description.learns:
+    if not engine_of(sim).model.form.learning.is_adaptive:
         raise SettingError(
             "This simulation's bias does not learn, so it has no settings for the other methods. "
             "Give it a method such as ms.Auto(barrier), or compare a dictionary of simulations."

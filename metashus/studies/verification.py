@@ -8,10 +8,10 @@ import numpy as np
 from metashus.base import checks
 from metashus.base.progress import progress
 from metashus.base.text import table
+from metashus.bias.external import follow
 from metashus.drivers.driver import engine_of
 from metashus.integrators import Metropolis, OverdampedLangevin
 from metashus.jit.streams import variates
-from metashus.loop.external import follow
 from metashus.methods import SHUS, WellTempered
 from metashus.results.run import Run
 from metashus.studies import three_hole, transcription
@@ -134,14 +134,14 @@ def _continuous_time() -> Iterator[Check]:
             method = WellTempered(bias_factor=_FACTOR, rate=rate, alpha=alpha, update="euler")
             sim = three_hole.simulation(method, _BETA, integrator=Metropolis(0.1, dt=1 / per_rest))
             path = np.repeat(rests, per_rest)
-            levels = follow(engine_of(sim).beginning, path[:, None, None]).biases.part("levels", 0)
+            log_theta = follow(engine_of(sim).model, path[:, None, None]).table_of("log_theta")
             s = transcription.of_well_tempered(
                 1 / _BETA, _FACTOR, rate / per_rest, alpha, "matched"
             )
             weights = np.full(24, s.theta0)
             for x in path:
                 transcription.update(weights, transcription.stratum(np.array([x])), s)
-            gaps.append(np.abs(levels - np.log(weights / s.theta0)).max())
+            gaps.append(np.abs(log_theta - np.log(weights / s.theta0)).max())
         order = -np.polyfit(np.log(steps), np.log(gaps), 1)[0]
         yield Check(
             2, f"|order in dt - 1|, alpha={alpha:g} (order {order:.3f})", abs(order - 1), 0.1

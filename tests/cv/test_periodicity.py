@@ -31,8 +31,8 @@ def test_in_one_dimension_a_few_steps_beyond_the_bounds_are_enough():
     description = engine_of(
         well().replace(potential=circle[0], cvs=circle[1], start=[3])
     ).description
-    assert not _energy_differs(description, np.linspace(3, 3000, 10), description.grid.axes[0])
-    assert not _energy_differs(description, np.linspace(3, 9, 10), description.grid.axes[0])
+    assert not _energy_differs(description, np.linspace(3, 3000, 10), description.bias.grid.axes[0])
+    assert not _energy_differs(description, np.linspace(3, 9, 10), description.bias.grid.axes[0])
 
 
 def test_hard_walls_are_no_period():

@@ -126,7 +126,7 @@ def test_the_verdict_gives_its_reasons(make, reason):
 
 
 def test_an_ensemble_points_out_an_error_that_its_replicas_share():
-    with pytest.warns(ms.MetashusWarning, match="drift the same way"):
+    with pytest.warns(ms.MetashusWarning, match="may all be off the same way"):
         ms.run_ensemble(three_hole(ms.SHUS(0.8, 0.6)), 500_000, 96).free_energy()
 
 
@@ -231,7 +231,7 @@ def test_quadrature_folds_a_coordinate_only_as_the_potential_does():
 def test_pooled_histograms_weigh_replicas_by_their_time_within_the_bounds():
     sim = well(ms.Unbiased(), ms.CV("x", (1.2, 1.6), bins=2), barrier=1)
     runs = ms.run_ensemble(sim.replace(start=[1]), 1000, 1024)
-    assert not all(run._analysis.history.visited.any() for run in runs)
+    assert not all(run._analysis.blocks.visited.any() for run in runs)
     exact = ms.exact_free_energy(sim.potential, sim.cvs, 1)
     assert_near(runs.free_energy().difference("x < 1.4", "x > 1.4"), exact.values[1])
 
@@ -282,4 +282,5 @@ def test_an_estimate_shows_and_scales_with_its_error():
 def test_a_mean_that_rests_on_one_batch_does_not_get_a_tiny_error():
     values, weights = np.repeat(np.arange(10.0) % 2, 50), np.repeat([1.0] + [1e-9] * 9, 50)
     mean = weighted_mean(values, weights / weights.sum())
-    assert mean.value == pytest.approx(0, abs=1e-8) and mean.error == pytest.approx(5 / 9)
+    # Without the heavy batch the mean would be 5/9, and the error must be about as large.
+    assert mean.value == pytest.approx(0, abs=1e-8) and 5 / 9 <= mean.error < 0.6

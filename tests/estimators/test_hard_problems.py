@@ -65,7 +65,7 @@ def test_a_hidden_barrier_is_named_and_neither_a_run_nor_the_ensemble_is_converg
     assert "The CVs hide a slow motion: y" in runs.verdict().reasons[0] and runs.hidden_motion()
 
 
-@pytest.mark.filterwarnings("ignore:The replicas may all be off", "ignore:All replicas still drift")
+@pytest.mark.filterwarnings("ignore:The replicas may all be off")
 def test_the_pooled_error_covers_a_shift_that_all_replicas_share():
     sim = hidden(lean=0.6, barrier=12.0, tilt=2.5)
     runs, exact = ms.run_ensemble(sim, 1_000_000, 32), exact_difference(sim)
@@ -223,14 +223,14 @@ def test_running_as_long_as_the_verdict_asks_is_enough(cv):
     assert sim.run(max(int(match[1].replace(",", "")) for match in asked)).verdict().converged
 
 
-@pytest.mark.filterwarnings("ignore:All replicas still drift")
+@pytest.mark.filterwarnings("ignore:The replicas may all be off")
 def test_an_ensemble_converges_where_many_runs_do_not_but_not_where_they_seldom_cross():
     sim = well(ms.WellTempered(bias_factor=10, height=0.2, pace=10))
     runs = ms.run_ensemble(sim, 60_000, 32)
     assert runs.verdict().converged and sum(not run.verdict() for run in runs) >= 8
     assert_near(runs.free_energy().difference(*SIDES), WELL_DELTA_F)
     slow = sim.replace(integrator=ms.integrators.Metropolis(0.01))
-    assert "more replicas would not mend" in str(ms.run_ensemble(slow, 100_000, 32).verdict())
+    assert "more replicas would not fix" in str(ms.run_ensemble(slow, 100_000, 32).verdict())
 
 
 def test_a_basin_far_above_the_lowest_is_still_judged():

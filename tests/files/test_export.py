@@ -14,7 +14,6 @@ from metashus.drivers.driver import engine_of
 from metashus.fields.space import Space
 from metashus.files.topology import topology_from_table
 from metashus.files.trajectory.export import export, to_mdtraj
-from metashus.record.frames import Frames
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::UserWarning:MDAnalysis", "ignore::DeprecationWarning"
@@ -153,7 +152,7 @@ def frames_of(particles, xyz, topology=None, boxes=None):
     description = dataclasses.replace(engine_of(well()).description, space=space)
     columns = [xyz, *([] if boxes is None else [boxes]), np.zeros((len(xyz), 5))]
     rows = np.hstack([np.reshape(column, (len(xyz), -1)) for column in columns])
-    return Frames(description, rows, 1, range(len(rows))), np.ones(len(rows))
+    return description.samples(rows, 1), np.ones(len(rows))
 
 
 def test_any_cell_is_exported_with_its_hand_and_its_distances():

@@ -195,7 +195,7 @@ def test_a_disk_that_fills_gives_a_clear_error_and_the_run_resumes(tmp_path, str
 
 
 def test_streaming_keeps_memory_bounded(tmp_path, monkeypatch):
-    monkeypatch.setattr("metashus.loop.ledger._MAX_BYTES_PER_CHUNK", 2**16)
+    monkeypatch.setattr("metashus.bias.recorder._NUMBERS_PER_CHUNK", 2**13)
     monkeypatch.setattr(ms.FreeEnergy, "save", lambda self, path: None)
     sim = well(stride=1, output=tmp_path)
     sim.run(1)

@@ -11,7 +11,7 @@ from support import (
     STRATA,
     WELL_DELTA_F,
     assert_near,
-    beginning,
+    bias_model,
     deposited,
     long_unless,
     three_hole,
@@ -19,6 +19,7 @@ from support import (
 )
 
 import metashus as ms
+from metashus import equations
 from metashus.integrators import MALA, Metropolis, OverdampedLangevin
 from metashus.studies import verification
 
@@ -34,7 +35,8 @@ def test_verify_passes_all_five_checks():
 
 
 def test_verify_notices_a_production_rule_that_is_slightly_off(monkeypatch):
-    monkeypatch.setattr(ms.WellTempered, "_height", lambda self, arena: self.height * (1 + 1e-6))
+    right = equations.log_theta_of_bias
+    monkeypatch.setattr(equations, "log_theta_of_bias", lambda *given: right(*given) * (1 + 1e-6))
     monkeypatch.setattr(verification, "_PATH_STEPS", 500)
     assert not next(verification._path_by_path(1)).passed
 
@@ -143,9 +145,9 @@ def test_the_matched_schedule_starts_at_height_and_tends_to_plain_tempering():
         ms.WellTempered(bias_factor=5, height=0.3, alpha=a, update="euler")
         for a in (0.6, 0.9999, 1)
     ]
-    fast, nearly, plain = (deposited(beginning(STRATA, method), path) for method in methods)
+    fast, nearly, plain = (deposited(bias_model(STRATA, method), path) for method in methods)
     assert fast.frames[1, 0, -1, 0] == pytest.approx(0.3)
-    fast, nearly, plain = (ledger.biases.table for ledger in (fast, nearly, plain))
+    fast, nearly, plain = (bias.table for bias in (fast, nearly, plain))
     assert (fast >= plain).all() and fast.max() > 1.05 * plain.max()
     np.testing.assert_allclose(nearly, plain, rtol=1e-3)
 

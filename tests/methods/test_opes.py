@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 import pytest
-from support import DATA, HILLS, WELL_DELTA_F, assert_near, beginning, bias_at, well
+from support import DATA, HILLS, WELL_DELTA_F, assert_near, bias_at, bias_model, well
 
 import metashus as ms
-from metashus.loop.external import ExternalBias
-from metashus.loop.keeping import Keeping
+from metashus.bias.external import ExternalBias
+from metashus.bias.schedule import OutputSchedule
 
 X = ms.CV("x", (-2, 2), sigma=0.12, bins=400)
 ANGLE = ms.CV("a", (-math.pi, math.pi), sigma=0.3, periodic=True)
@@ -27,18 +27,21 @@ def replay(name):
     """Return each deposit, the bias that was felt before it, Z after it, and the kernels."""
     cvs, method = RUNS[name]
     colvar = np.loadtxt(DATA / "plumed-opes" / name / "COLVAR")[1:]  # The first deposits nothing.
-    keeping = Keeping(stride=1, max_frames=None, tally=1, interval=1, blocks=16, streamed=True)
-    bias, rows = ExternalBias(beginning(cvs, method), keeping), []
-    ledger = bias.ledger
+    schedule = OutputSchedule(
+        1, None, visit_interval=1, snapshot_interval=1, blocks=16, streamed=True
+    )
+    bias, rows = ExternalBias(bias_model(cvs, method), schedule), []
     for step, point in enumerate(colvar[:, 1 : 1 + len(cvs)], 1):
-        ledger.prepare(step)
-        felt = bias_at(ledger, [point])[0][0]
-        bias.field("here.site.value")[...] = point
-        bias.visit(step)
-        own = ledger.biases.present(0).own
+        bias.prepare(step)
+        felt = bias_at(bias, [point])[0][0]
+        bias.cv_values[...] = point
+        bias.update(step)
+        own = bias.method_state(0).own
         zed = own["overlap"] / own["listed"] / own["counter" if method.explore else "sum_weights"]
-        listed = ledger.biases.part("kernels", 0).reshape(-1, 1 + 2 * len(cvs))
-        rows.append((ledger.drain()[1][0], felt, zed, listed[: int(own["listed"])].copy()))
+        listed = bias.table_of("gaussians").reshape(-1, 1 + 2 * len(cvs))
+        rows.append(
+            (bias.recorder.take_new_rows()[1][0], felt, zed, listed[: int(own["listed"])].copy())
+        )
     return colvar, *zip(*rows, strict=True)
 
 

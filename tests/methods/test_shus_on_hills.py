@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import HILLS, WELL_DELTA_F, assert_near, beginning, deposited, well
+from support import HILLS, WELL_DELTA_F, assert_near, bias_model, deposited, well
 
 import metashus as ms
 
@@ -29,7 +29,7 @@ def test_each_hill_has_the_height_of_the_papers_update(method, step_size):
         height = growth if growth < 2 else 2 + np.log(growth - 1)
         bell = np.exp(-0.5 * ((NODES - NODES[centre]) / 0.1) ** 2)
         log_theta += height * np.maximum((bell - np.exp(-6.25)) / (1 - np.exp(-6.25)), 0)
-    levels = deposited(beginning(HILLS, method), NODES[centres]).biases.part("levels", 0)
+    levels = deposited(bias_model(HILLS, method), NODES[centres]).table_of("log_theta")
     np.testing.assert_allclose(levels - np.log(161), log_theta, atol=1e-8)
 
 
@@ -46,6 +46,6 @@ def test_shus_finds_the_free_energy_of_a_double_well(method):
 def test_a_matched_first_hill_is_as_high_however_tall(method, height):
     like = well(ms.WellTempered(bias_factor=10, height=height), HILLS)
     matched = ms.match_first_deposit(well(method, HILLS), like).method
-    start = beginning(HILLS, matched)
-    rise = deposited(start, [0.0]).biases.part("levels", 0).max() * matched.a
+    start = bias_model(HILLS, matched)
+    rise = deposited(start, [0.0]).table_of("log_theta").max() * matched.a
     assert rise == pytest.approx(height)

@@ -59,7 +59,7 @@ def test_openmm_applies_our_bias_and_its_exact_force_across_seams_bounds_and_wal
     points = np.random.default_rng(0).uniform(-2, 2, (60, 3))
     points[:3] = [[1.5, 1.5, 0.1], [-1.5, -1.5, 0.1], [0.1, 4.5, 0.1]]
     expected = (
-        bias_at(sim._batch.ledger, points[:, :count])[0]
+        bias_at(sim._batch.bias, points[:, :count])[0]
         + (count == 3) * 2 * np.maximum(abs(points[:, 2]) - 1.5, 0) ** 2
     )
     assert np.ptp(expected) > 1

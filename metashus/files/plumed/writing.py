@@ -8,8 +8,8 @@ import numpy as np
 
 from metashus.base.errors import SettingError, shown
 from metashus.base.grid import Axis, Grid
-from metashus.record.frames import Frames
-from metashus.record.record import Description
+from metashus.record.description import Description
+from metashus.record.samples import Samples
 
 _NUMBER_FORMAT = re.compile(r"%[-+ #0]*\d{0,2}(\.\d{1,2})?l?[eEfgG]")
 _RESERVED = ("height", "biasf", "clock", "walker", "projection", "error")
@@ -67,7 +67,7 @@ class ColvarFormat:
 
     def header(self) -> str:
         """Return the header."""
-        grid, walker = self._description.grid, ["walker"] * (self._description.walkers > 1)
+        grid, walker = self._description.bias.grid, ["walker"] * (self._description.walkers > 1)
         periods = self._description.monitored
         names, constants = field_names(grid, periods), domains(grid)
         for name, period in zip(names[len(grid.axes) :], periods.values(), strict=True):
@@ -77,10 +77,10 @@ class ColvarFormat:
             ["time", *names, "metad.bias", "metad.rct", "metad.rbias", *walker], constants
         )
 
-    def rows(self, frames: Frames) -> str:
+    def rows(self, frames: Samples) -> str:
         """Return the rows of some frames."""
-        bias, offset = frames.tail("bias"), frames.tail("offset")
-        columns = [frames.times, *frames.cv_values.T, *frames.monitored.values()]
+        bias, offset = frames.bias_column("bias"), frames.bias_column("offset")
+        columns = [frames.times, *frames.values([*frames.cvs, *self._description.monitored]).T]
         columns += [bias, offset, bias - offset]
         columns += [frames.walker] * (self._description.walkers > 1)
         return rows_text(" %.14g" + " %.10g" * (len(columns) - 1) + "\n", columns)
@@ -94,19 +94,21 @@ class HillsFormat:
 
     def header(self) -> str:
         """Return the header."""
-        names = field_names(self._description.grid)
+        names = field_names(self._description.bias.grid)
         fields = ["time", *names, *(f"sigma_{name}" for name in names), "height", "biasf"]
         kind = [("multivariate", "false"), ("kerneltype", "stretched-gaussian")]
-        return header(fields, kind + domains(self._description.grid))
+        return header(fields, kind + domains(self._description.bias.grid))
 
     def rows(self, hills: np.ndarray) -> str:
         """Return the rows of hills given as (step, centre, height)."""
-        description, sigmas = self._description, self._description.sigmas or ()
+        description, sigmas = self._description, self._description.bias.sigmas or ()
         row = " %.14g" + " %.14g" * len(sigmas) + "".join(f" {sigma!r}" for sigma in sigmas)
-        factor = 1 / (1 - description.a) if description.a < 1 else -1  # PLUMED's mark for none.
+        factor = (
+            1 / (1 - description.bias.a) if description.bias.a < 1 else -1
+        )  # PLUMED's mark for none.
         row += f" %.14g {factor:.14g}\n"
         return rows_text(
-            row, [hills[:, 0] * description.dt, hills[:, 1:-1], hills[:, -1] / description.a]
+            row, [hills[:, 0] * description.dt, hills[:, 1:-1], hills[:, -1] / description.bias.a]
         )
 
 

@@ -15,7 +15,7 @@ from metashus.base.units import ANGSTROM
 from metashus.files.trajectory import for_ase
 from metashus.files.trajectory.scene import Scene
 from metashus.files.trajectory.selection import Selection
-from metashus.record.frames import Frames
+from metashus.record.samples import Samples
 
 FORMATS = (".xtc", ".dcd", ".trr", ".pdb", *for_ase.SUFFIXES)
 _ATOMS_PER_PIECE = 500_000
@@ -25,12 +25,16 @@ _AKMA = 0.04888821
 
 
 def _prepare(
-    frames: Frames, weights: np.ndarray, options: dict[str, Any]
+    frames: Samples, weights: np.ndarray, options: dict[str, Any]
 ) -> tuple[Scene, np.ndarray, np.ndarray]:
-    choosing, showing = (
-        [f.name for f in dataclasses.fields(Selection)],
-        ["surface", "scale", "wrap", "atoms"],
-    )
+    """Return the scene, the indices of the chosen frames, and their weights."""
+    if frames.coordinates is None:
+        raise SettingError(
+            "This run's files hold no atoms. Pick frames from the engine's own trajectory by "
+            "run.times, as in run.times[run.inside('A')]."
+        )
+    choosing = [field.name for field in dataclasses.fields(Selection)]
+    showing = ["surface", "scale", "wrap", "atoms"]
     for name in options:
         if name not in choosing + showing:
             raise SettingError(f"{name!r} is not an option. {suggestion(name, choosing + showing)}")
@@ -39,7 +43,7 @@ def _prepare(
     return Scene(frames, **{k: v for k, v in options.items() if k in showing}), rows, weights
 
 
-def _trajectory(scene: Scene, frames: Frames) -> mdtraj.Trajectory:
+def _trajectory(scene: Scene, frames: Samples) -> mdtraj.Trajectory:
     xyz, cells = scene.atoms(frames)
     trajectory = mdtraj.Trajectory(xyz, scene.topology, time=frames.times)
     if cells is not None:
@@ -47,7 +51,7 @@ def _trajectory(scene: Scene, frames: Frames) -> mdtraj.Trajectory:
     return trajectory
 
 
-def to_mdtraj(frames: Frames, weights: np.ndarray, options: dict[str, Any]) -> mdtraj.Trajectory:
+def to_mdtraj(frames: Samples, weights: np.ndarray, options: dict[str, Any]) -> mdtraj.Trajectory:
     """Return the chosen frames in memory."""
     scene, rows, _ = _prepare(frames, weights, options)
     return _trajectory(scene, frames[rows])
@@ -128,15 +132,15 @@ def _topology_path(path: Path) -> Path:
     return beside
 
 
-def export(path: PathLike, frames: Frames, weights: np.ndarray, options: dict[str, Any]) -> Path:
+def export(path: PathLike, frames: Samples, weights: np.ndarray, options: dict[str, Any]) -> Path:
     """Write the trajectory, its table of frames and what else a viewer needs."""
     path = Path(path)
     suffix = path.suffix.lower()
     if suffix not in FORMATS:
         raise SettingError(f"{path} must end in one of {', '.join(FORMATS)} or .gif.")
     scene, rows, weights = _prepare(frames, weights, options)
-    steps, description = frames.steps, frames.description
-    size = max(1, min(3 * _ATOMS_PER_PIECE // description.columns, 10_000))
+    steps, columns = frames.steps, frames.configurations.rows.shape[1]
+    size = max(1, min(3 * _ATOMS_PER_PIECE // columns, 10_000))
     parts = [slice(start, start + size) for start in range(0, len(rows), size)]
     with replacing(path) as scratch:
         if suffix in for_ase.SUFFIXES:
@@ -144,7 +148,7 @@ def export(path: PathLike, frames: Frames, weights: np.ndarray, options: dict[st
         else:
             _write(scratch, ((_trajectory(scene, frames[rows[p]]), steps[rows[p]]) for p in parts))
         if suffix == ".dcd":
-            _stamp_dcd(scratch, steps[rows], description.dt)
+            _stamp_dcd(scratch, steps[rows], frames.clock.dt)
     if suffix not in (".pdb", ".traj", ".extxyz"):
         _write_structure(_topology_path(path), _trajectory(scene, frames[rows[:1]]), scene.scale)
     if options.get("surface"):
@@ -156,10 +160,10 @@ def export(path: PathLike, frames: Frames, weights: np.ndarray, options: dict[st
     def table() -> Iterator[tuple[Any, ...]]:
         for part in parts:
             chosen = frames[rows[part]]
-            columns = [chosen.steps, chosen.times, chosen.walker, *chosen.cv_values.T]
-            columns += [chosen.tail("bias"), weights[part]]
+            columns = [chosen.steps, chosen.times, chosen.walker, *chosen.values(frames.cvs).T]
+            columns += [chosen.bias_column("bias"), weights[part]]
             yield from zip(*(column.tolist() for column in columns), strict=True)
 
-    header = ["step", "time", "walker", *description.grid.names, "bias", "weight"]
+    header = ["step", "time", "walker", *frames.cvs, "bias", "weight"]
     write_csv(f"{path}.csv", header, table())
     return path

@@ -9,12 +9,12 @@ import numpy as np
 from metashus.base.errors import require
 from metashus.base.units import ANGSTROM
 from metashus.files.trajectory.scene import Scene
-from metashus.record.frames import Frames
+from metashus.record.samples import Samples
 
 SUFFIXES = (".traj", ".extxyz", ".xyz")
 
 
-def _images(scene: Scene, pieces: Iterable[Frames]) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
+def _images(scene: Scene, pieces: Iterable[Samples]) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
     """Yield each frame's positions and cell in Å, and its step, time in ps and walker."""
     for frames in pieces:
         xyz, cells = scene.as_simulated(frames)
@@ -27,7 +27,7 @@ def _images(scene: Scene, pieces: Iterable[Frames]) -> Iterator[tuple[Any, Any, 
             )
 
 
-def write_for_ase(path: Path, scene: Scene, pieces: Iterable[Frames]) -> None:
+def write_for_ase(path: Path, scene: Scene, pieces: Iterable[Samples]) -> None:
     """Write in the format of the suffix. What is no element is X."""
     symbols = [a.element.symbol if a.element.number else "X" for a in scene.topology.atoms]
     symbols = ["H" if symbol == "D" else symbol for symbol in symbols]

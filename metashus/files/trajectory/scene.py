@@ -10,7 +10,7 @@ from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.cv.indexing import Indexer
 from metashus.files.topology import topology_from_table
-from metashus.record.frames import Frames
+from metashus.record.samples import Samples
 
 _MESH = 41
 #: In nm. Only atoms of one molecule are ever this close.
@@ -46,19 +46,19 @@ class Scene:
 
     def __init__(
         self,
-        frames: Frames,
+        frames: Samples,
         surface: bool = False,
         scale: Any = None,
         wrap: bool = True,
         atoms: Any = None,
     ):
-        description = frames.description
-        self._space, self._potential = description.space, description.surface
+        coordinates = frames.configurations
+        self._space, self._potential = coordinates.space, coordinates.potential
         self._wrap, self._lifted = checks.flag("wrap", wrap), checks.flag("surface", surface)
         space = self._space
         if not space.size:
             raise SettingError("The frames hold no atoms, since frame_atoms named none.")
-        self._sample = np.array(frames.points[:: max(len(frames) // 5000, 1)])
+        self._sample = np.array(coordinates.points[:: max(len(frames) // 5000, 1)])
         if space.particles is None:
             self._extent = float(np.ptp(self._sample, axis=0).max()) or 1.0
             self.scale = 10.0 ** -math.floor(math.log10(self._extent))
@@ -79,7 +79,7 @@ class Scene:
             energies = self._potential(self._sample)
             self._floor, self._ceiling = (
                 energies.min(),
-                max(energies.max(), energies.min() + description.kT),
+                max(energies.max(), energies.min() + frames.kT),
             )
 
     def _choose(self, atoms: Any) -> Any:
@@ -101,23 +101,23 @@ class Scene:
             points = np.column_stack([points, 0.5 * self._extent * share])
         return np.pad(points, ((0, 0), (0, -points.shape[1] % 3))).reshape(len(points), -1, 3)
 
-    def as_simulated(self, frames: Frames) -> tuple[np.ndarray, np.ndarray | None]:
+    def as_simulated(self, frames: Samples) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the positions, shape (frames, atoms, 3), and the box vectors or None, in nm."""
-        space, points = self._space, frames.points
+        space, points = self._space, frames.configurations.points
         if space.particles is None:
             return self.scale * self._pseudo_atoms(points), None
         xyz = points.reshape(len(frames), *space.shape)
         xyz = np.pad(xyz, ((0, 0), (0, 0), (0, 3 - xyz.shape[2])))
         cells = np.broadcast_to(space.particles.cell, (len(frames), 3, 3))
         if space.topology is not None:
-            cells = frames.boxes
+            cells = frames.configurations.boxes
         if not cells.any():
             return self.scale * xyz[:, self._shown], None
         if self._wrap:
             xyz = self._wrapped(xyz, cells)
         return self.scale * xyz[:, self._shown], self.scale * cells
 
-    def atoms(self, frames: Frames) -> tuple[np.ndarray, np.ndarray | None]:
+    def atoms(self, frames: Samples) -> tuple[np.ndarray, np.ndarray | None]:
         """The same in a box that is upright, right-handed and periodic in all directions."""
         xyz, cells = self.as_simulated(frames)
         if cells is None:

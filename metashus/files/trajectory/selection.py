@@ -8,26 +8,8 @@ import numpy as np
 from metashus.base import checks, units
 from metashus.base.errors import SettingError
 from metashus.estimators.basins import Basin
-from metashus.estimators.observables import named_columns, observe
-from metashus.formula.expression import condition
-from metashus.record.frames import Frames
-
-
-def frames_in(frames: Frames, region: str | Basin) -> np.ndarray:
-    """Tell which frames lie in a basin, or meet a condition."""
-    columns = named_columns(frames)
-    if not isinstance(region, Basin):
-        condition(region, columns)
-        return observe(frames, region) != 0
-    for name in set(region.grid.names) - columns.keys():
-        try:
-            columns[name] = observe(frames, name)
-        except SettingError:
-            raise SettingError(
-                f"The basin at {region.place} lies along {name}, which is neither a CV of this run "
-                "nor a formula of its coordinates. Take a basin of run.free_energy()."
-            ) from None
-    return region.contains(columns)
+from metashus.estimators.observables import samples_in
+from metashus.record.samples import Samples
 
 
 @dataclass(frozen=True)
@@ -42,21 +24,21 @@ class Selection:
     resample: int | None = None
     seed: int = 0
 
-    def rows(self, frames: Frames, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def rows(self, frames: Samples, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the chosen frames' indices in order of time, and their weights, which sum to 1."""
         times, chosen = frames.times, np.ones(len(frames), dtype=bool)
-        slack = 1e-6 * frames.description.dt
+        slack = 1e-6 * frames.clock.dt
         for name, sign in (("start", 1), ("stop", -1)):
             if (limit := getattr(self, name)) is not None:
                 limit = checks.number(name, units.plain(name, limit, "time"))
                 chosen &= sign * (times - limit) >= -slack
-        walkers = frames.description.walkers
+        walkers = frames.walkers
         if self.walker is not None:
             chosen &= frames.walker == checks.count("walker", self.walker, 0, walkers - 1)
         frame = np.arange(len(times)) // walkers
         chosen &= (frame - frame[chosen][:1].sum()) % checks.count("stride", self.stride) == 0
         if self.where is not None:
-            chosen &= frames_in(frames, self.where)
+            chosen &= samples_in(frames, self.where)
         rows = np.flatnonzero(chosen)
         if not len(rows):
             span = f", from time {times[0]:g} to {times[-1]:g}" if len(times) else ""

@@ -1,0 +1,91 @@
+"""Compiled code for the end of a step: each walker deposits on the bias.
+
+The method says how large the deposit is (``program.log_increment``). The kind of deposit says how
+that changes the table (``program.deposit``): see `metashus.bias.strata` and `metashus.bias.hills`.
+"""
+
+from metashus import equations
+from metashus.bias.program import Program, site_of, walker_count
+from metashus.bias.table import BiasView, one_lane, recompute_sums
+from metashus.jit.lanes import Real, any_of, inline, outline, where
+from metashus.jit.memory import Layout, Row, Struct, bind, gather, lane_count, nth, scratch
+
+#: The argument ``deposit`` of `Rule.growth`, which explains the fields.
+DEPOSIT = Layout("log_theta", "level", "shift", "log_rho_over_theta", "log_step_size", "memory")
+_DEPOSIT_SIZE = DEPOSIT.size
+
+
+@outline
+def _review(program: Program, numbers: Struct, bias: BiasView) -> None:
+    """In each lane where that is due, compute the sums again and call the method's review."""
+    cells = int(bias.model.cells)
+    for k in range(lane_count(bias.state)):
+        one = one_lane(bias, k)
+        if one.state.deposits_to_review <= 0.0:
+            one.state.deposits_to_review = bias.model.review_interval
+            recompute_sums(one)
+            program.review(numbers.method, one.state, one.table, nth(one.table, cells), cells)
+
+
+@inline
+def no_review(method: Struct, state: Struct, log_theta: Row, saved: Row, cells: int) -> None:
+    """Do nothing. This stands for `Rule.review` where a method has none."""
+
+
+@inline
+def ask_method(
+    program: Program, numbers: Struct, bias: BiasView, log_theta: Real, cell: Real
+) -> tuple[Real, Real, Real]:
+    """The method's ln G, ln γ_n and memory, for a deposit in a `cell` that has this `log_theta`."""
+    model, state = bias.model, bias.state
+    deposit = bind(scratch(state, _DEPOSIT_SIZE), DEPOSIT)
+    deposit.log_theta = deposit.level = log_theta
+    deposit.log_step_size, deposit.memory = state.log_step_size, state.memory
+    deposit.shift = 0.0
+    if model.shift:
+        deposit.shift = gather(bias.table, int(model.row), model.shift + cell)
+    deposit.log_rho_over_theta = equations.log_rho_over_theta(
+        log_theta, state.log_sum, model.a, model.log_floor
+    )
+    # The method may return one number for all lanes. Storing it in a field gives it to each lane.
+    deposit.level = program.log_increment(numbers.method, state, deposit)
+    return deposit.level, deposit.log_step_size, deposit.memory
+
+
+@inline
+def deposit_if_due(
+    program: Program, numbers: Struct, bias: BiasView, walkers: Struct, listed: Row
+) -> bool:
+    """Let each walker deposit in turn, in the lanes where that is due. Return whether any was.
+
+    Each walker sees the deposits of those before it. Beyond the CVs' bounds it deposits nothing.
+    """
+    state = bias.state
+    is_time = state.steps_to_deposit <= 0.0
+    if not any_of(is_time):
+        return False
+    state.steps_to_deposit = where(is_time, bias.model.pace, state.steps_to_deposit)
+    for w in range(walker_count(program, numbers)):
+        site = site_of(program, walkers, w)
+        if w > 0:
+            program.read(bias, site, program.CVS, False)
+        due = is_time & (site.inside > 0.0)
+        log_increment, log_step_size, memory = ask_method(
+            program, numbers, bias, site.log_theta, site.cell
+        )
+        program.deposit(bias, site, log_increment, due, program.CVS, listed)
+        state.log_step_size = where(due, log_step_size, state.log_step_size)
+        state.memory = where(due, memory, state.memory)
+        state.deposits += where(due, 1.0, 0.0)
+        state.deposits_to_review -= where(due, 1.0, 0.0)
+    if any_of(state.deposits_to_review <= 0.0):
+        _review(program, numbers, bias)
+    return True
+
+
+@inline
+def never_deposit(
+    program: Program, numbers: Struct, bias: BiasView, walkers: Struct, listed: Row
+) -> bool:
+    """Return False. This stands for `deposit_if_due` where a method makes no deposits."""
+    return False

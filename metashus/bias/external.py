@@ -1,0 +1,124 @@
+"""A bias whose walkers are moved by an engine outside the compiled loop, such as OpenMM.
+
+The engine runs to the next step at which anything is due, sets the walkers' CV values, and calls
+`ExternalBias.update`. That runs the same compiled functions as the second half of a built-in step.
+"""
+
+import numpy as np
+
+from metashus.bias.bias import Bias
+from metashus.bias.linking import link_bias
+from metashus.bias.model import BiasModel
+from metashus.bias.program import Program, walker_count
+from metashus.bias.reading import locate
+from metashus.bias.recording import EVENTS, Output, record
+from metashus.bias.schedule import OutputSchedule
+from metashus.bias.table import BiasView, site_layout
+from metashus.jit.lanes import inline
+from metashus.jit.memory import Layout, Struct, nth
+from metashus.jit.source import Source
+
+_ENTRIES = """
+from metashus.bias import depositing, external, hills
+
+@inline
+def write_columns(here, frame, numbers):
+    for j in range(ENGINE_COLUMNS):
+        frame[j] = here.columns[j]
+
+@entry
+def update(numbers, state, table, walkers, plan, blocks, frames, listed, step):
+    constants, bias, points = views(numbers, state, table, walkers)
+    external.update(program, constants, bias, points, output(plan, blocks, frames, listed), step)
+
+@entry
+def deposit_size(numbers, state, table, walkers, log_theta, cell):
+    constants, bias, _ = views(numbers, state, table, walkers)
+    log_increment = depositing.ask_method(program, constants, bias, log_theta, cell)[0]
+    return log_increment, hills.hill_height(bias.model, log_increment)
+"""
+
+
+@inline
+def update(
+    program: Program, numbers: Struct, bias: BiasView, walkers: Struct, output: Output, step: float
+) -> None:
+    """Read the bias at the walkers' CV values, record them, and deposit if that is due at `step`."""
+    state = bias.state
+    state.steps_to_deposit -= step - state.steps
+    state.steps = step
+    for w in range(walker_count(program, numbers)):
+        walker = nth(walkers, w)
+        site = walker.here.site
+        locate(bias.model, site, program.CVS)
+        program.read(bias, site, program.CVS, True)
+        walker.inside += site.inside if step == output.plan.next_visit else 0.0
+    record(program, numbers, bias, walkers, output)
+    program.deposit_if_due(program, numbers, bias, walkers, output.deposits)
+
+
+class ExternalBias(Bias):
+    """The bias of one replica. Each array below has one row for each walker.
+
+    Attributes
+    ----------
+    cv_values, columns
+        The engine sets these before `update`: the CVs, and its own columns if a frame is due.
+    energies, slopes
+        V_bias and ∂V_bias/∂ξ at the last `update`, before any deposit of that step.
+    visits_inside
+        How many of the walker's visits were within the CVs' bounds.
+    """
+
+    def __init__(
+        self, model: BiasModel, schedule: OutputSchedule, walkers: int = 1, engine_columns: int = 0
+    ) -> None:
+        super().__init__(model, schedule, 1, walkers, engine_columns)
+        here = Layout(columns=engine_columns, site=site_layout(len(model.grid.axes)))
+        layout = Layout("inside", here=here)
+        structs = np.zeros((walkers, layout.size))
+        paths = ("here.site.value", "here.columns", "here.site.bias", "here.site.slope", "inside")
+        self.cv_values, self.columns, self.energies, self.slopes, self.visits_inside = (
+            layout.view(structs.T, path).T for path in paths
+        )
+        source = Source()
+        source.add(_ENTRIES)
+        linked = link_bias(source, self, layout, {})
+        self._module = linked.module
+        self._arrays = (linked.numbers, self.state, self.table, structs)
+
+    def stops(self, last: int) -> list[tuple[int, bool]]:
+        """Return the steps at which `update` must be called, up to the next deposit or to `last`.
+
+        The bias stays the same until the last of them. With each step goes whether a frame is due.
+        """
+        if self.model.deposit:
+            last = min(last, self.steps + int(self.fields["steps_to_deposit"][0]))
+        frames, *others = (self.recorder.due_steps(event, last) for event in EVENTS)
+        return [(step, step in frames) for step in sorted({last}.union(frames, *others))]
+
+    def update(self, step: int) -> None:
+        """Record the walkers and deposit, as far as that is due at `step`."""
+        self._module.update(*self._arrays, *self.recorder.arrays, float(step))
+
+    def first_deposit(self) -> tuple[float, float]:
+        """Return ln G of a deposit where the bias is lowest, and the height of a hill for that G."""
+        table = self.table_of("log_theta")
+        return self._module.deposit_size(*self._arrays, table.min(), float(table.argmin()))
+
+
+def first_deposit(model: BiasModel) -> tuple[float, float]:
+    """Return `ExternalBias.first_deposit` at step 0."""
+    return ExternalBias(model, OutputSchedule.no_output()).first_deposit()
+
+
+def follow(model: BiasModel, path: np.ndarray) -> ExternalBias:
+    """Return the bias after walkers took a `path` of CV values, shape (steps, walkers, CVs)."""
+    schedule = OutputSchedule(1, None, visit_interval=1, snapshot_interval=1, blocks=16)
+    bias = ExternalBias(model, schedule, path.shape[1])
+    while (done := bias.steps) < len(path):
+        for step in range(done, bias.prepare(len(path))):
+            bias.cv_values[...] = path[step]
+            bias.update(step + 1)
+        bias.revise_if_due(lambda lane: bias.cv_values)
+    return bias

@@ -1,0 +1,125 @@
+"""Compiled code that records the walkers after a move, before they deposit.
+
+Three things are recorded, each at its own interval: a weighted *visit* in the histogram, a *frame*
+with the CVs and the bias, and a *snapshot* of the table for its average over time. The arrays are
+those of a `metashus.bias.recorder.Recorder`.
+"""
+
+import math
+from typing import NamedTuple
+
+from metashus import equations
+from metashus.bias.program import Program, site_of, walker_count
+from metashus.bias.table import BiasView, log_sum_exp, lowest_log_theta, one_lane, stratum_bias
+from metashus.jit.lanes import Real, floor, inline, outline, where
+from metashus.jit.memory import Layout, Row, Struct, gather, lane, lane_count, nth, scatter
+from metashus.jit.vmath import exp, larger
+
+#: The events of one chunk of steps. Each has an interval, and the step at which it is next due.
+EVENTS = ("frame", "visit", "snapshot")
+PLAN = Layout(
+    "last_step",
+    *(f"{event}_interval" for event in EVENTS),
+    *(f"next_{event}" for event in EVENTS),
+    "block_length",  # in steps
+    "block_row",  # the distance between the blocks of two lanes
+    "frames",  # the number of frames that are written
+)
+#: A weight that would underflow is raised to this, so that the cell still counts as visited.
+_LEAST_WEIGHT = 1e-300
+
+
+class Output(NamedTuple):
+    """Pointers to the arrays of a `Recorder`."""
+
+    plan: Struct
+    blocks: Row
+    frames: Row
+    deposits: Row
+
+
+@inline
+def _add_visit(bias: BiasView, site: Struct, felt_bias: Real, histogram: Row, row: int) -> None:
+    """Add to a histogram the weight of a sample that was drawn under `felt_bias`."""
+    state, kT = bias.state, bias.model.kT
+    offset = equations.bias_offset(state.log_sum, state.log_biased_sum, kT)
+    weight = exp(equations.log_weight(felt_bias, offset, kT))
+    before = gather(histogram, row, site.cell)
+    scatter(histogram, row, site.cell, before + site.inside * larger(weight, _LEAST_WEIGHT))
+
+
+@inline
+def _write_frame(
+    program: Program, numbers: Struct, bias: BiasView, here: Struct, frame: Row
+) -> None:
+    """Write the engine's own columns, then the CVs, and then the `BIAS_COLUMNS`."""
+    model, state = bias.model, bias.state
+    program.write_columns(here, frame, numbers.fields)
+    for k in range(program.CVS):
+        frame[program.ENGINE_COLUMNS + k] = here.site.value[k]
+    tail = nth(frame, program.ENGINE_COLUMNS + program.CVS)
+    tail[0] = here.site.bias
+    tail[1] = equations.bias_offset(state.log_sum, state.log_biased_sum, model.kT)
+    tail[2], tail[3] = state.log_step_size, state.height
+    if model.log_floor > -math.inf:  # The running biased sum ignores the floor, so compute it here.
+        for k in range(lane_count(state)):
+            one = one_lane(bias, k)
+            log_biased_sum = log_sum_exp(one, model.a, lowest_log_theta(one))
+            lane(tail, k)[1] = equations.bias_offset(one.state.log_sum, log_biased_sum, model.kT)
+
+
+@inline
+def count_visits(
+    program: Program, numbers: Struct, bias: BiasView, walkers: Struct, interval: float
+) -> None:
+    """Count the walkers' cells for `Method.revise`, where the step is a multiple of `interval`."""
+    steps, row = bias.state.steps, int(bias.model.row)
+    for w in range(walker_count(program, numbers)):
+        site = site_of(program, walkers, w)
+        cell = bias.model.visits + site.cell
+        seen = where(steps == interval * floor(steps / interval), site.inside, 0.0)
+        scatter(bias.table, row, cell, gather(bias.table, row, cell) + seen)
+
+
+@inline
+def count_nothing(
+    program: Program, numbers: Struct, bias: BiasView, walkers: Struct, interval: float
+) -> None:
+    """Do nothing. This stands for `count_visits` where a method never revises its bias."""
+
+
+@outline
+def record(
+    program: Program, numbers: Struct, bias: BiasView, walkers: Struct, output: Output
+) -> float:
+    """Record what is due at the present step. Return the next step at which anything is due."""
+    plan, step, cells = output.plan, lane(bias.state, 0).steps, int(bias.model.cells)
+    block = nth(output.blocks, program.BLOCK_ROWS * cells * int((step - 1.0) / plan.block_length))
+    row = int(plan.block_row)
+    if step == plan.next_visit:
+        plan.next_visit += plan.visit_interval
+        for w in range(walker_count(program, numbers)):
+            site = site_of(program, walkers, w)
+            _add_visit(bias, site, site.bias, nth(block, cells), row)
+            if program.BLOCK_ROWS > 2:
+                stepwise = stratum_bias(bias, site.log_theta)
+                _add_visit(bias, site, stepwise, nth(block, 2 * cells), row)
+        program.count_visits(program, numbers, bias, walkers, plan.visit_interval)
+    if step == plan.next_frame:
+        plan.next_frame += plan.frame_interval
+        for w in range(walker_count(program, numbers)):
+            start = (int(plan.frames) * int(numbers.walkers) + w) * program.COLUMNS
+            here = program.walker(walkers, w).here
+            _write_frame(program, numbers, bias, here, nth(output.frames, start))
+        plan.frames += 1.0
+    if step == plan.next_snapshot:
+        plan.next_snapshot += plan.snapshot_interval
+        interval, shift = plan.snapshot_interval, int(bias.model.shift)
+        for k in range(lane_count(bias.state)):
+            sums, table = nth(block, k * row), nth(bias.table, k * int(bias.model.row))
+            for i in range(cells):
+                sums[i] += interval * table[i]
+            if shift:
+                for i in range(cells):
+                    sums[i] -= interval * table[shift + i]
+    return min(plan.next_visit, plan.next_frame, plan.next_snapshot)

@@ -1,0 +1,60 @@
+"""The difference in free energy between two states, from the weights of the samples in each.
+
+A state is a basin, or a condition on any columns and coordinates. This needs no grid, so the states
+may depend on quantities that were never biased.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from metashus.base.errors import SettingError, shown, warn
+from metashus.base.logs import log_normalised
+from metashus.estimators.analysis import Analysis
+from metashus.estimators.basins import Basin
+from metashus.estimators.batches import batch_starts, jackknife
+from metashus.estimators.estimate import Estimate
+from metashus.estimators.landmarks import is_name
+from metashus.estimators.observables import samples_in
+from metashus.formula.expression import condition
+
+
+def is_region_of_grid(state: Any, run: Analysis) -> bool:
+    """Return whether a state depends only on the CVs of the run's own free energy."""
+    names = set(run.grid.names)
+    if isinstance(state, Basin):
+        return set(state.grid.names) <= names
+    if isinstance(state, str):
+        return is_name(state) or set(condition(state).names) <= names
+    return callable(state) or np.shape(state) == run.grid.shape
+
+
+def _log_weights_in(state: Any, run: Analysis) -> np.ndarray:
+    """Return ln of the normalised weight of each sample after the transient, or −∞ outside `state`."""
+    run.require_samples()
+    inside = samples_in(run.samples, state)[run.first_kept :]
+    return np.where(inside, log_normalised(run.kept.log_weights)[0], -np.inf)
+
+
+def reweighted_difference(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
+    """Return F(b) − F(a). Its error is from batches of one run, or else from the replicas."""
+    logs = [[_log_weights_in(state, run) for run in runs] for state in (a, b)]
+    tops = [max(each.max() for each in of_state) for of_state in logs]
+    if max(tops) == -math.inf:
+        raise SettingError(
+            f"No sample after the transient lies in {shown(a)} or in {shown(b)}. Compare the "
+            "conditions with run.values of their quantities. If they are right, run for longer."
+        )
+    if min(tops) == -math.inf:
+        warn(
+            f"The region {shown(b if tops[0] > tops[1] else a)} was never visited. Run for longer."
+        )
+        return Estimate(tops[0] - tops[1], math.nan)
+    # Each state's weights are scaled by their own largest, so that neither sum underflows.
+    weights = np.exp(np.array([np.concatenate(of_state) for of_state in logs]) - np.c_[tops])
+    lengths = [len(each) for each in logs[0]]
+    starts = batch_starts(lengths[0]) if len(runs) == 1 else np.cumsum([0, *lengths[:-1]])
+    sums, kT = np.add.reduceat(weights, starts, axis=1), runs[0].samples.kT
+    return jackknife(sums, lambda total: kT * (np.log(total[0] / total[1]) + tops[0] - tops[1]))

@@ -1,0 +1,99 @@
+"""The measurements on which a verdict rests, for one run or for several replicas together.
+
+`metashus.estimators.convergence_checks` compares them with its limits.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from metashus.estimators.analysis import Analysis
+from metashus.estimators.hidden import HiddenMotion
+from metashus.estimators.landmarks import Landmarks, NamedBasin
+from metashus.estimators.surface import RELEVANT, Surface
+from metashus.record.context import Context
+
+#: In kT. With no bias along a CV, a walker climbs this high often enough to measure F there.
+_THERMAL_RANGE = 3.0
+
+
+def kept_cells(run: Analysis) -> np.ndarray:
+    """Return the cell of each sample after the transient, or −1 for one beyond the grid."""
+    return run.grid.index(run.kept.values(run.grid.names))
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Some `runs`, the basins of their default free energy, and any hidden motion in them."""
+
+    runs: Sequence[Analysis]
+    landmarks: Landmarks
+    hidden: HiddenMotion
+
+    @property
+    def surface(self) -> Surface:
+        """The default free energy."""
+        return self.landmarks.surface
+
+    @property
+    def basins(self) -> list[NamedBasin]:
+        """The basins, the most probable first."""
+        return self.landmarks.basins
+
+    @property
+    def kT(self) -> float:
+        """The thermal energy."""
+        return self.runs[0].samples.kT
+
+    @property
+    def context(self) -> Context:
+        """The context of a typical replica. It has doubts if at least half of the replicas do."""
+        contexts = sorted((run.context for run in self.runs), key=lambda each: len(each.doubts))
+        return contexts[len(contexts) // 2]
+
+    @property
+    def is_along_biased_cvs(self) -> bool:
+        """Whether the free energy is along the CVs that were biased."""
+        return self.runs[0].biased_blocks is None
+
+    @property
+    def low(self) -> np.ndarray:
+        """The part of the surface that is judged point by point."""
+        limit = RELEVANT if self.is_along_biased_cvs else _THERMAL_RANGE
+        return self.surface.values < limit * self.kT
+
+    @property
+    def unseen(self) -> float:
+        """The share of the grid that was never visited."""
+        return float(1 - self.surface.visited.mean())
+
+    @property
+    def out_of_bounds(self) -> float:
+        """The share of the time that was spent beyond the CVs' bounds."""
+        return float(np.mean([run.blocks.out_of_bounds for run in self.runs]))
+
+    @cached_property
+    def entries(self) -> np.ndarray:
+        """How often a walker came to a basin's lower half from another's: shape (runs, basins)."""
+        basin_of_cell = np.full(self.surface.grid.size + 1, -1)  # The last entry is for cell −1.
+        for k, basin in enumerate(self.basins):
+            basin_of_cell[:-1][basin.lower_half.ravel()] = k
+        counts = np.zeros((len(self.runs), len(self.basins)), dtype=int)
+        for run, row in zip(self.runs, counts, strict=True):
+            basins = basin_of_cell[kept_cells(run)]
+            for indices in run.kept.by_walker():
+                path = basins[indices][basins[indices] >= 0]
+                row += np.bincount(path[1:][np.diff(path) != 0], minlength=len(self.basins))
+        return counts
+
+    @cached_property
+    def barrier_errors(self) -> dict[str, tuple[float, float]]:
+        """For each barrier from basin A, in words: its error from sampling, and from the grid."""
+        landmarks = self.landmarks
+        return {
+            f"The barrier to the basin at {basin.place}": top.errors_above(landmarks.bottoms[0])
+            for number, basin in enumerate(self.basins[1:], 1)
+            if (top := landmarks.summit(0, number))
+        }

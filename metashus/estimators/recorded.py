@@ -1,0 +1,90 @@
+"""Turns what a simulation has recorded into samples, a bias history and a context for the analysis.
+
+The importers do the same for other programs' files. From here on, all runs are treated alike.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from metashus.bias.record import Record
+from metashus.estimators.analysis import Analysis
+from metashus.estimators.history import BiasHistory
+from metashus.record.context import Context
+from metashus.record.description import Description
+
+#: In a harmonic well, overdamped Langevin dynamics gets the variance wrong by about half of dt times
+#: the curvature. So this limit allows 15%.
+_MAX_DT_CURVATURE = 0.3
+#: The best acceptance of a random-walk Metropolis move is 23% or more, so this is far too low.
+_LOW_ACCEPTANCE = 0.05
+
+
+def time_step_doubt(description: Description, record: Record) -> str:
+    """Return a sentence if the run shows that its time step is too long, or else an empty string."""
+    if record.dt_curvature <= _MAX_DT_CURVATURE:
+        return ""
+    shorter = description.dt * _MAX_DT_CURVATURE / record.dt_curvature / 3
+    return (
+        f"The time step is too long: dt={description.dt:g} times the mean curvature is "
+        f"{record.dt_curvature:.2g}, and variances are off by about half of that. Take "
+        f"dt={shorter:.1g}, or use MALA, which is exact."
+    )
+
+
+def _notes(description: Description, record: Record) -> Iterator[str]:
+    method = description.settings["method"]
+    if record.accepted < _LOW_ACCEPTANCE:
+        yield f"Only {record.accepted:.1%} of the moves were accepted. Try shorter ones."
+    if "python" not in method and method.get("alpha", 1) < 1 and record.switch_at > record.steps:
+        yield (
+            "With alpha < 1 the deposits stay large, which costs accuracy where the CVs hide a slow "
+            "motion. With switch_at='auto' they shrink once the walker crosses between the basins."
+        )
+
+
+def _context(description: Description, record: Record) -> Context:
+    settings, doubt = description.settings, time_step_doubt(description, record)
+    stronger = "raise the bias factor" if settings["method"]["kind"] == "well-tempered" else ""
+    return Context(
+        settings,
+        description.seed,
+        record.accepted,
+        walled_cvs=tuple(cv["name"] for cv in settings["cv"] if "wall" in cv),
+        doubts=(doubt,) if doubt else (),
+        notes=tuple(_notes(description, record)),
+        stronger_bias="raise barrier" if "barrier" in settings["method"] else stronger,
+        wider_range="Widen them, or set wall=",
+    )
+
+
+def _history(description: Description, record: Record) -> BiasHistory:
+    form, last = description.bias, record.log_theta - record.shift
+    # A last block that is not full is added to the one before it.
+    count = max(record.summed_steps // record.block_length, 1)
+    starts, sums = np.arange(count) * record.block_length, np.zeros((1, 2, form.grid.size))
+    if len(record.blocks):
+        sums = np.add.reduceat(record.blocks, np.arange(count))
+    durations = np.maximum(np.diff(starts, append=record.summed_steps), 1)
+    sums[:, 0] = sums[:, 0] / durations[:, None] if record.summed_steps else last
+    return BiasHistory(
+        form.grid,
+        edges=np.append(starts, record.steps),
+        weights=sums[:, 1],
+        out_of_bounds=1 - record.inside if record.steps else 0.0,
+        form=form,
+        means=sums[:, 0],
+        durations=durations,
+        last_estimate=last,
+        last_bias=form.bias(record.log_theta),
+        known=record.raised,
+        stepwise_weights=sums[:, 2] if sums.shape[1] > 2 else None,
+        switch_at=record.switch_at,
+        log_step_size=record.log_step_size,
+    )
+
+
+def analyse(description: Description, record: Record) -> Analysis:
+    """Return the analysis of one replica of a simulation."""
+    samples = description.samples(record.frames, record.stride)
+    return Analysis(samples, _history(description, record), _context(description, record))

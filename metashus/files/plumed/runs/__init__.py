@@ -1,1 +1,0 @@
-"""A whole run of PLUMED, put together from its files."""

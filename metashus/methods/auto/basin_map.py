@@ -1,0 +1,105 @@
+"""Which basins a run has found so far, and whether its walkers cross between them.
+
+`Auto` and ``switch_at="auto"`` decide from this when to let the deposits shrink. A run is cut into
+epochs of growing length. At the end of each, `end_epoch` updates what is kept in ``state.own``:
+
+``mean``
+    The estimate of −F/kT, averaged over time.
+``epochs``
+    The number of epochs so far.
+``visited_in``
+    For each cell of a coarse grid, the last two epochs in which a walker was there.
+
+The constants below were tuned on the problems of benchmarks/suite.json.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from metashus.base.watershed import Watershed, watershed
+from metashus.bias.method import State, Visits
+from metashus.methods.auto.coarse_grid import CoarseGrid, coarse_grid_of
+
+#: An epoch has at least this many deposits and steps, and this share of the steps before it. Longer
+#: epochs react later, and shorter ones cost more time in Python.
+_DEPOSITS, _STEPS, _GROWTH = 20, 200, 0.2
+#: In kT: a basin is deeper than the first number, which is well above the noise of the estimate. A
+#: walker has visited it when it came within the second number of its bottom.
+_DEPTH, _CORE = 3.0, 1.5
+#: A basin is lost if it was not visited in this many epochs, which are the last half of the run.
+_LOST_AFTER = 4
+
+
+def _coarse_grid(state: State) -> CoarseGrid:
+    return coarse_grid_of(state.grid, None if state.sigmas is None else tuple(state.sigmas))
+
+
+@dataclass(frozen=True, eq=False)
+class BasinMap:
+    """The time-averaged F/kT on a coarse `grid`, as `energies` above the lowest, and its basins."""
+
+    grid: CoarseGrid
+    energies: np.ndarray
+    basins: Watershed
+
+    @classmethod
+    def of(cls, state: State) -> "BasinMap":
+        """Return the basins as of the last epoch."""
+        grid = _coarse_grid(state)
+        energies = -grid.smoothed(state.own["mean"])
+        energies -= energies.min()
+        return cls(grid, energies, watershed(energies, grid.neighbours, _DEPTH))
+
+    def each_has_one_of(self, cells: np.ndarray) -> bool:
+        """Return whether every basin has one of these coarse cells near its bottom."""
+        labels = self.basins.labels
+        core = self.energies < self.energies[labels] + _CORE
+        return set(labels[core & cells].tolist()) >= set(self.basins.bottoms)
+
+
+def _epoch_length(step: int, pace: int) -> int:
+    return pace * max(_DEPOSITS, round(max(_STEPS, _GROWTH * step) / pace))
+
+
+def start_epochs(state: State, pace: int) -> None:
+    """Set the length of the first epoch, and what is known before it."""
+    state.interval = _epoch_length(0, pace)
+    state.own |= {"mean": np.zeros(state.grid.shape), "epochs": 0}
+    state.own["visited_in"] = np.full((2, _coarse_grid(state).size), -np.inf)
+
+
+def end_epoch(state: State, visits: Visits, log_theta: np.ndarray, pace: int) -> None:
+    """Take in the `visits` of an epoch, and the estimate `log_theta` of −F/kT at its end."""
+    own = state.own
+    assert state.interval is not None
+    # In the mean, each moment has a weight in proportion to its step, so the start counts little.
+    share = 1 - (1 - state.interval / state.step) ** 2
+    own["mean"] += share * (log_theta - own["mean"])
+    own["epochs"] += 1
+    seen, visited_in = _coarse_grid(state).summed(visits.counts) > 0, own["visited_in"]
+    visited_in[1, seen], visited_in[0, seen] = visited_in[0, seen], own["epochs"]
+    state.interval = _epoch_length(state.step, pace)
+
+
+def visited(state: State) -> np.ndarray:
+    """Return which coarse cells a walker has been in."""
+    return np.isfinite(state.own["visited_in"][0])
+
+
+def visited_twice(state: State) -> np.ndarray:
+    """Return which coarse cells a walker has been in during more than one epoch."""
+    return np.isfinite(state.own["visited_in"][1])
+
+
+def crosses_often(state: State, found: BasinMap) -> bool:
+    """Return whether there are several basins, and each was visited in both of the last epochs."""
+    ages = state.own["epochs"] - state.own["visited_in"]
+    all_visited = (found.each_has_one_of((ages == age).any(axis=0)) for age in (0, 1))
+    return len(found.basins.bottoms) > 1 and all(all_visited)
+
+
+def has_lost_a_basin(state: State, found: BasinMap, barrier: float) -> bool:
+    """Return whether the walkers no longer come to some basin that lies below `barrier`."""
+    lately = state.own["epochs"] - state.own["visited_in"][0] < _LOST_AFTER
+    return not found.each_has_one_of(lately | (found.energies[found.basins.labels] > barrier))

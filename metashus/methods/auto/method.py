@@ -1,0 +1,127 @@
+"""`Auto`, a method that needs only the CVs' bounds and a rough barrier.
+
+It keeps an estimate of −F/kT and a target distribution q. The walker feels the estimate minus ln q,
+so it samples q once the estimate is right. Deposits improve the estimate. At the end of each epoch,
+`Auto.revise` chooses q and the size of the next deposits, in three stages:
+
+1. Filling, with deposits of 1 kT, until the estimate spans the barrier.
+2. Searching, with deposits that shrink slowly, until the walkers cross between the basins.
+3. Converging, with deposits that shrink as 1/n, and a q that favours the barriers.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from metashus.base import checks, units
+from metashus.bias.deposits import deposit_for
+from metashus.bias.method import Retargeting, Rule, State, Visits
+from metashus.bias.setup import RunSetup, cells_per_deposit
+from metashus.jit.lanes import Real, inline
+from metashus.jit.memory import Struct
+from metashus.jit.vmath import log
+from metashus.methods.auto import basin_map
+from metashus.methods.auto.basin_map import BasinMap
+from metashus.methods.auto.target import capped_target, focused_target
+
+#: The paper's α during the search. Its fastest exits are at the smallest α that it tries.
+_ALPHA = 0.6
+#: After a switch at the n-th deposit, 1/γ starts at n times the first number. Each deposit adds the
+#: second, which is the paper's μ. Both were tuned on the problems of benchmarks/suite.json.
+_FIRST_INVERSE_STEP, _MU = 1 / 6, 1 / 3
+
+
+@inline
+def log_increment(method: Struct, state: Struct, deposit: Struct) -> Real:
+    """ln G for G = γ/q, with γ = scale/(steps − delay)^power. The shift is −ln q."""
+    own = state.own
+    deposit.log_step_size = own.log_scale - own.power * log(state.steps - own.delay)
+    return deposit.log_step_size + deposit.shift
+
+
+@checks.keywords
+@dataclass(frozen=True)
+class Auto(Retargeting):
+    """A bias that tunes itself, from the CVs' bounds and a rough barrier.
+
+    It first fills the surface with deposits of 1 kT. It then searches, with deposits that shrink as
+    those of SHUS with α = 0.6. Once the walkers cross between the basins, it goes on as SHUS with
+    α = 1, and keeps the walkers on the paths between the basins, most of all on the barriers' tops.
+
+    Parameters
+    ----------
+    barrier
+        An energy: about the highest barrier to cross, from the lowest basin. Twice too high costs
+        little. If it is too low, a basin may be found late, or never.
+    pace
+        The steps from one deposit to the next.
+    """
+
+    barrier: Any
+    pace: int = 50
+    _needs_no_sigma = True
+
+    def __post_init__(self) -> None:
+        checks.set_fields(
+            self,
+            barrier=checks.positive("barrier", units.plain("barrier", self.barrier, "energy")),
+            pace=checks.count("pace", self.pace),
+        )
+
+    def rule(self, arena: RunSetup) -> Rule:
+        return Rule(1.0, log_increment, pace=self.pace, deposit=deposit_for(arena, damp_above=1.0))
+
+    def start(self, state: State) -> None:
+        basin_map.start_epochs(state, self.pace)
+        state.own |= {"log_target": np.zeros(state.grid.shape), "switch_at": math.inf}
+        state.own |= {"log_scale": 0.0, "power": 0.0, "delay": -1.0, "filled_at": 0}
+
+    def free_energy(self, state: State) -> np.ndarray:
+        return -state.bias - state.kT * state.own["log_target"]
+
+    def revise(self, state: State, visits: Visits) -> None:
+        own, barrier = state.own, self.barrier / state.kT
+        log_theta = -self.free_energy(state) / state.kT
+        basin_map.end_epoch(state, visits, log_theta, self.pace)
+        energies = log_theta.max() - log_theta
+        if not own["filled_at"] and (energies.max() > barrier or basin_map.visited(state).all()):
+            own["filled_at"] = state.step
+            _set_searching_deposits(state)
+        if own["filled_at"]:
+            basins = BasinMap.of(state)
+            if own["switch_at"] < math.inf and _must_search_again(state, basins, barrier):
+                _set_searching_deposits(state)
+            elif own["switch_at"] == math.inf and basin_map.crosses_often(state, basins):
+                own["switch_at"], own["known"] = state.step, basin_map.visited_twice(state)
+                log_theta = own["mean"] + np.mean(
+                    log_theta - own["mean"]
+                )  # The mean is less noisy.
+        if own["switch_at"] == math.inf:
+            own["log_target"] = capped_target(energies, barrier)
+        else:
+            own["log_target"] = basins.grid.on_fine_grid(focused_target(basins, barrier))
+            _set_converging_deposits(state, len(visits.cv_values) / self.pace)
+        state.bias = state.kT * (log_theta - own["log_target"])
+
+
+def _must_search_again(state: State, basins: BasinMap, barrier: float) -> bool:
+    """Return whether a basin is new, or overfilled. Small deposits would correct neither soon."""
+    has_new = not basins.each_has_one_of(state.own["known"])
+    return has_new or basin_map.has_lost_a_basin(state, basins, barrier)
+
+
+def _set_searching_deposits(state: State) -> None:
+    """Let the deposits shrink as n^(−α), starting from 1 kT at the end of the filling."""
+    own = state.own
+    own["switch_at"], own["power"], own["delay"] = math.inf, _ALPHA, 0.0
+    own["log_scale"] = _ALPHA * math.log(own["filled_at"])
+
+
+def _set_converging_deposits(state: State, deposits_per_step: float) -> None:
+    """Make a deposit γ·K/q, where the hill K and the target q each sum to 1 over the grid."""
+    own = state.own
+    norm = np.exp(own["log_target"]).sum() / cells_per_deposit(state.grid, state.sigmas)
+    own["log_scale"] = math.log(norm / (_MU * deposits_per_step))
+    own["power"], own["delay"] = 1.0, own["switch_at"] * (1 - _FIRST_INVERSE_STEP / _MU)

@@ -1,0 +1,62 @@
+"""Turns steps into times, and into words for messages and plots.
+
+The analysis counts in steps. A simulation knows how long each step is. Of rows in a file only the
+times are known, so each row counts as one step and lengths are reported as times.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+def _round_to_two_digits(number: float) -> float:
+    return float(f"{number:.2g}")
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """Steps that each take the time `dt`. The `unit` is ``"ps"``, or empty if it is not known."""
+
+    dt: float
+    unit: str = ""
+
+    @property
+    def shows_steps(self) -> bool:
+        """Whether times are just numbers of steps, as in Monte Carlo sampling."""
+        return self.dt == 1
+
+    def time(self, steps: Any) -> Any:
+        """Return the time at a step, or at an array of them."""
+        return steps * self.dt
+
+    def length(self, steps: float) -> tuple[str, str]:
+        """Return a length of run as a number of two digits, and the words for its unit."""
+        return f"{_round_to_two_digits(steps):,.0f}", "steps"
+
+    def moment(self, step: float) -> str:
+        """Return the time at a step in words, to three digits."""
+        time = float(f"{self.time(step):.3g}")
+        if self.shows_steps:
+            return f"step {time:,.0f}"
+        if self.unit == "ps":
+            return f"{time / 1000:,g} ns" if time >= 1000 else f"{time:g} ps"
+        return f"time {time:,.0f}" if time >= 100 else f"time {time:g}"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RowClock(Clock):
+    """Rows at the given `times`, which need not be evenly spaced. `dt` is their mean spacing."""
+
+    times: np.ndarray
+
+    @property
+    def shows_steps(self) -> bool:
+        return False
+
+    def time(self, steps: Any) -> Any:
+        return np.interp(steps, np.arange(len(self.times)) + 1, self.times)
+
+    def length(self, steps: float) -> tuple[str, str]:
+        time = _round_to_two_digits(steps * self.dt)
+        return f"{time:g}" if time < 10 else f"{time:,.0f}", self.unit or "units of time"
