@@ -1,1 +1,4 @@
-"""Errors, argument checks, units, grids and text: the layer that knows nothing of sampling."""
+"""The lowest layer of the package: errors, argument checks, units, grids and text files.
+
+Every other layer may import these modules. They know nothing about sampling methods.
+"""

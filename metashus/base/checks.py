@@ -1,4 +1,9 @@
-"""Checks of arguments. Each returns the clean value, or names the argument and the mend."""
+"""Checks of the arguments that users pass to public classes and functions.
+
+A wrong value should be refused where it is given, and not fail later in compiled code. Most checks
+take the name of the argument and its value, and return the value converted to a plain type. If the
+value is not usable, they raise a `SettingError` that names the argument and says how to fix it.
+"""
 
 import functools
 import inspect
@@ -11,17 +16,20 @@ import numpy as np
 
 from metashus.base.errors import CallError, SettingError, shown, suggestion
 
-#: Step counters are doubles, which count exactly up to here.
+#: Step counters are stored as doubles, which hold every whole number up to this one exactly.
 MAX_COUNT = 2**53
 _Callable = TypeVar("_Callable", bound=Callable[..., Any])
+#: A duration such as "10 ns", which a user may give by mistake for a number of steps.
 _TIME = re.compile(r"[\d.eE+\s-]{1,30}[fpnuµμ]s\s*")
-_IN_THOUSANDS = re.compile(r"\s*[-+−]?[1-9]\d{0,2}(\s\d{3})+(\.\d*)?\s*")
+#: One number with spaces between its groups of three digits, such as "1 000 000".
+_GROUPED_DIGITS = re.compile(r"\s*[-+−]?[1-9]\d{0,2}(\s\d{3})+(\.\d*)?\s*")
 _MULTIPLE_OF_PI = re.compile(r"([+-]?)(\d+\.?\d*|\.\d+)?\*?(?:pi|π)(?:/([1-9]\d*\.?\d*))?")
 
 
-def _from_text(text: str) -> float:
-    if re.search(r"[\d.]\s+[\d.]", text) and not _IN_THOUSANDS.fullmatch(text):
-        raise ValueError("it is several numbers")
+def _parse_number(text: str) -> float:
+    """Convert text such as ``"1.5"``, ``"1 000"`` or ``"pi/2"`` to a float, or raise ValueError."""
+    if re.search(r"[\d.]\s+[\d.]", text) and not _GROUPED_DIGITS.fullmatch(text):
+        raise ValueError("the text holds several numbers")
     text = "".join(text.lower().replace("−", "-").split())
     match = _MULTIPLE_OF_PI.fullmatch(text)
     if match is None:
@@ -31,11 +39,14 @@ def _from_text(text: str) -> float:
 
 
 def number(name: str, value: Any, *, infinite: bool = False) -> float:
-    """Return `value` as a float. Text such as ``"-pi"``, ``"2pi"`` or ``"pi/2"`` counts."""
+    """Return `value` as a float. Text such as ``"-pi"``, ``"2pi"`` or ``"pi/2"`` is accepted.
+
+    NaN is always refused. An infinite value is accepted only if `infinite` is true.
+    """
     try:
         if isinstance(value, bool | np.bool_) or np.ndim(value):
             raise TypeError
-        result = _from_text(value) if isinstance(value, str) else float(value)
+        result = _parse_number(value) if isinstance(value, str) else float(value)
     except (TypeError, ValueError, OverflowError):
         raise SettingError(f"{name}={shown(value)} is not a number. Give one number.") from None
     if math.isnan(result) or (math.isinf(result) and not infinite):
@@ -52,7 +63,10 @@ def positive(name: str, value: Any) -> float:
 
 
 def within(name: str, value: Any, low: float, high: float, ends: str = "[]") -> float:
-    """Return `value` as a float in an interval, whose `ends` are brackets such as ``"(]"``."""
+    """Return `value` as a float between `low` and `high`.
+
+    `ends` holds the two brackets of the interval: ``"(]"`` excludes `low` and includes `high`.
+    """
     result = number(name, value)
     above = result >= low if ends[0] == "[" else result > low
     below = result <= high if ends[1] == "]" else result < high
@@ -65,7 +79,7 @@ def within(name: str, value: Any, low: float, high: float, ends: str = "[]") -> 
 
 
 def count(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) -> int:
-    """Return `value` as an int. A whole float, such as ``2e6``, counts."""
+    """Return `value` as an int from `least` to `most`. A whole float, such as 2e6, is accepted."""
     if isinstance(value, int | np.integer) and not isinstance(value, bool):
         result = int(value)
     else:
@@ -85,22 +99,23 @@ def count(name: str, value: Any, least: int = 1, most: int = MAX_COUNT) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
-    """Return `value` as a bool. The text ``"false"`` is refused, as it would count as true."""
+    """Return `value` as a bool. Text is refused, because Python treats ``"false"`` as true."""
     if not isinstance(value, bool | np.bool_):
-        raise SettingError(f"{name}={shown(value)} is not true or false. Give one, with no quotes.")
+        raise SettingError(f"{name}={shown(value)} is not true or false. Give one without quotes.")
     return bool(value)
 
 
 def choice(name: str, value: Any, options: Iterable[str]) -> str:
-    """Return the option that `value` names, whatever its letter case, hyphens and spaces."""
+    """Return the option that `value` names, ignoring letter case, hyphens and spaces."""
     options = list(options)
     for option in options:
-        if isinstance(value, str) and _letters(value) == _letters(option):
+        if isinstance(value, str) and _normalised(value) == _normalised(option):
             return option
     raise SettingError(f"{name}={shown(value)} is not known. {suggestion(value, options)}")
 
 
-def _letters(text: str) -> str:
+def _normalised(text: str) -> str:
+    """Return `text` in the form in which names are compared: "Müller-Brown" is "mullerbrown"."""
     return re.sub(r"[\s_-]", "", text.lower()).replace("ü", "u")
 
 
@@ -113,7 +128,8 @@ def interval(name: str, value: Any, *, infinite: bool = False) -> tuple[float, f
     except (TypeError, ValueError):
         raise SettingError(f"{name}={shown(value)} is not a pair. Give (low, high).") from None
     if infinite:
-        low, high = -math.inf if low is None else low, math.inf if high is None else high
+        low = -math.inf if low is None else low
+        high = math.inf if high is None else high
     low, high = number(name, low, infinite=infinite), number(name, high, infinite=infinite)
     if not low < high:
         raise SettingError(f"{name}={shown(value)} is empty. Give (low, high) with low < high.")
@@ -126,7 +142,7 @@ def array(name: str, value: Any) -> np.ndarray:
         try:
             result = np.array(value, dtype=float)
         except ValueError:
-            result = np.vectorize(_from_text, otypes=[float])(np.array(value, dtype=str))
+            result = np.vectorize(_parse_number, otypes=[float])(np.array(value, dtype=str))
     except (TypeError, ValueError):
         raise SettingError(
             f"{name}={shown(value)} is not an array of numbers. Give numbers, "
@@ -138,7 +154,7 @@ def array(name: str, value: Any) -> np.ndarray:
 
 
 def one_of(**given: Any) -> str:
-    """Return the name of the one argument that is not None."""
+    """Return the name of the only argument that is not None. Refuse none, and refuse several."""
     names = [name for name, value in given.items() if value is not None]
     if len(names) != 1:
         found = ", ".join(f"{name}={shown(given[name])}" for name in names) or "none"
@@ -147,18 +163,22 @@ def one_of(**given: Any) -> str:
 
 
 def instance(name: str, value: Any, kind: type, example: str) -> None:
-    """Refuse a `value` that is not a `kind`."""
+    """Refuse a `value` that is not an instance of `kind`. The message shows `example`."""
     if isinstance(value, type) and issubclass(value, kind):
         raise SettingError(f"{name} is the class {value.__name__}. Call it: {value.__name__}(...).")
     if not isinstance(value, kind):
         raise SettingError(
-            f"{name}={shown(value)} is of the wrong kind, or in the wrong place. "
-            f"Give, say, {example}."
+            f"{name}={shown(value)} is of the wrong kind, or in the wrong position in the call. "
+            f"Give, for example, {example}."
         )
 
 
 def keys(where: str, table: Any, known: Collection[str]) -> dict[str, Any]:
-    """Return a copy of `table`, or refuse a key that is not `known` and offer the nearest."""
+    """Return a copy of `table` after checking that all its keys are in `known`.
+
+    `where` names the table in messages. For an unknown key, the message suggests the closest known
+    one.
+    """
     if not isinstance(table, Mapping):
         raise SettingError(f"{where} must be a table of keys, but is {shown(table)}.")
     for key in table:
@@ -170,7 +190,10 @@ def keys(where: str, table: Any, known: Collection[str]) -> dict[str, Any]:
 
 
 def keywords(target: _Callable) -> _Callable:
-    """Decorate a public function or class, so that a wrong keyword gets its nearest match."""
+    """Decorate a public function or class so that a wrong call raises a helpful `CallError`.
+
+    For a misspelt keyword, the message suggests the closest name of an argument.
+    """
     is_class = isinstance(target, type)
     function: Any = target.__init__ if is_class else target
     name, signature = target.__name__, inspect.signature(function)
@@ -178,8 +201,9 @@ def keywords(target: _Callable) -> _Callable:
     @functools.wraps(function)
     def checked(*args: Any, **given: Any) -> Any:
         known = [key for key in signature.parameters if key != "self"]
-        for key in given.keys() - known:
-            raise CallError(f"{name} has no argument {key!r}. {suggestion(key, known)}")
+        for key in given:
+            if key not in known:
+                raise CallError(f"{name} has no argument {key!r}. {suggestion(key, known)}")
         try:
             signature.bind(*args, **given)
         except TypeError as error:

@@ -1,19 +1,22 @@
-"""The errors and warnings that a user can cause."""
+"""The errors and warnings that a user can cause, and functions that help to word their messages.
 
-import contextlib
+All these errors derive from `MetashusError`, so a caller can catch them together and tell them from
+bugs in the package.
+"""
+
 import difflib
 import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from types import ModuleType
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class MetashusError(Exception):
-    """Base of every error that input can cause. The message names the cause and the mend."""
+    """Base of every error that input can cause. The message names the cause and the fix."""
 
 
 class SettingError(MetashusError, ValueError):
@@ -21,11 +24,11 @@ class SettingError(MetashusError, ValueError):
 
 
 class CallError(SettingError, TypeError):
-    """A call has a keyword that is not known, or lacks an argument."""
+    """A call has an unknown keyword, or lacks a required argument."""
 
 
 class AssignmentError(SettingError, AttributeError):
-    """A setting was assigned to, though it is fixed."""
+    """A value was assigned to a setting that cannot be changed."""
 
 
 class FileError(MetashusError):
@@ -33,7 +36,7 @@ class FileError(MetashusError):
 
 
 class SimulationError(MetashusError):
-    """A run met a value that it cannot go on from. Its last good state is kept."""
+    """A run cannot continue, for example after a NaN. Its last good state is kept."""
 
 
 class MissingExtraError(MetashusError, ImportError):
@@ -41,7 +44,7 @@ class MissingExtraError(MetashusError, ImportError):
 
 
 class MetashusWarning(UserWarning):
-    """Something runs, but not as the user may expect."""
+    """The calculation continues, but it may not do what the user expects."""
 
 
 def warn(message: str) -> None:
@@ -55,37 +58,43 @@ def warn(message: str) -> None:
     warnings.warn(message, MetashusWarning, stacklevel=level)
 
 
-@contextlib.contextmanager
-def held_warnings() -> Iterator[None]:
-    """Keep our warnings back, where the caller knows of them or says the same in another way."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MetashusWarning)
-        yield
+def held_warnings() -> warnings.catch_warnings:
+    """Return a context manager that suppresses every `MetashusWarning`.
+
+    Use it where the warnings are expected, or where the caller reports the same facts in another
+    way.
+    """
+    return warnings.catch_warnings(action="ignore", category=MetashusWarning)
 
 
 def shown(value: object, limit: int = 80) -> str:
-    """Return `repr(value)`, cut to a length that suits a message."""
+    """Return `repr(value)`, shortened to `limit` characters so that it fits in a message."""
     text = repr(value)
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 
 def reason(error: BaseException) -> str:
-    """Return the system's words for a failure, without its error number."""
+    """Return the operating system's description of an error, without the error number."""
     return getattr(error, "strerror", None) or str(error)
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
-    """Return a sentence that offers the nearest of `known`, or else lists them."""
+    """Return a sentence that suggests the name in `known` that is closest to a misspelt `word`.
+
+    If no name is close, the sentence lists the names.
+    """
     by_lower = {name.lower(): name for name in known}
+    # The word is cut because the comparison is slow for long text.
     near = difflib.get_close_matches(str(word).lower()[:100], by_lower, n=1)
     if near:
         return f"Did you mean {by_lower[near[0]]!r}?"
     names = list(by_lower.values())
-    return f"Choose from: {', '.join(names[:30]) or '(none)'}{', ...' * (len(names) > 30)}."
+    listed = names if len(names) <= 30 else [*names[:30], "..."]  # Keep the message short.
+    return f"Choose from: {', '.join(listed) or '(none)'}."
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+    """Import an optional dependency. If that fails, say which `extra` of metashus installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

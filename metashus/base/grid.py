@@ -1,4 +1,8 @@
-"""Regular grids over collective variables."""
+"""Regular grids over one to three collective variables (CVs).
+
+Biases, histograms and free energies are arrays on such a grid. An `Axis` describes the range and
+the points of one CV, and a `Grid` combines the axes. Both hold only the geometry, not the values.
+"""
 
 import math
 from collections.abc import Iterable
@@ -9,12 +13,15 @@ import numpy as np
 
 from metashus.base.errors import SettingError
 
+#: The number of points grows exponentially with the axes, so both are limited to bound the memory.
+#: One array of `MAX_POINTS` doubles takes 32 MB.
 MAX_AXES = 3
 MAX_POINTS = 4_000_000
 
 
 def is_same_period(first: float, second: float) -> bool:
-    """Tell whether two periods agree, to the digits that a file may give."""
+    """Tell whether two periods are equal, allowing for a file that gives only a few digits."""
+    # The tolerance accepts 6.28 for 2π.
     return math.isclose(first, second, rel_tol=1e-3)
 
 
@@ -25,11 +32,13 @@ def is_full_turn(period: float) -> bool:
 
 @dataclass(frozen=True)
 class Axis:
-    """The range of one variable, cut into `bins` equal intervals.
+    """The range of one CV, divided into `bins` equal intervals.
 
-    Without `nodes` the points are the intervals' centres, and each stands for its interval: these
-    are strata. With `nodes` the points are the intervals' ends, as on a PLUMED grid, and each
-    stands for the part of the range nearest to it. A periodic axis leaves out its last end.
+    Each grid point represents a cell. If `nodes` is false, the points are the centres of the
+    intervals, and the cells are the intervals (the strata of the paper). If `nodes` is true, the
+    points are the ends of the intervals, as on a PLUMED grid, and a cell is the part of the range
+    that is nearest to its point. A periodic axis omits the last end, because it is the same point
+    as the first.
     """
 
     name: str
@@ -47,17 +56,17 @@ class Axis:
 
     @property
     def resolution(self) -> float:
-        """The number of intervals per unit."""
+        """The number of intervals per unit of the CV."""
         return self.bins / (self.high - self.low)
 
     @property
     def size(self) -> int:
         """The number of points."""
-        return self.bins + (self.nodes and not self.periodic)
+        return self.bins + 1 if self.nodes and not self.periodic else self.bins
 
     @property
     def first(self) -> float:
-        """The first point."""
+        """The coordinate of the first point."""
         return self.low if self.nodes else self.low + 0.5 * self.spacing
 
     @property
@@ -67,7 +76,7 @@ class Axis:
 
     @property
     def edges(self) -> np.ndarray:
-        """The edges of the cells that the points stand for, shape (size + 1,)."""
+        """The edges of the cells around the points, shape (size + 1,)."""
         edges = self.first + self.spacing * (np.arange(self.size + 1) - 0.5)
         return edges if self.periodic else np.clip(edges, self.low, self.high)
 
@@ -77,24 +86,24 @@ class Axis:
         return f"{self.name} ({self.unit})" if self.unit else self.name
 
     def wrap(self, values: np.ndarray) -> np.ndarray:
-        """Return `values`, brought into the range if the axis is periodic."""
+        """Return `values`, shifted by whole periods into the range if the axis is periodic."""
         if not self.periodic:
             return values
         return self.low + np.mod(values - self.low, self.high - self.low)
 
     def index(self, values: np.ndarray) -> np.ndarray:
-        """Return the cell of each value, or -1 for one outside the range."""
+        """Return the index of the cell of each value, or -1 for a value outside the range."""
         values = self.wrap(np.asarray(values, dtype=float))
         inside = (values >= self.low) & (values <= self.high)
         scaled = (np.where(inside, values, self.low) - self.low) * self.resolution
-        cell = np.floor(scaled + 0.5 * self.nodes).astype(np.int64)
+        cell = np.floor(scaled + 0.5 if self.nodes else scaled).astype(np.int64)
         cell = cell % self.size if self.periodic else np.minimum(cell, self.size - 1)
         return np.where(inside, cell, -1)
 
 
 @dataclass(frozen=True)
 class Grid:
-    """One to three axes. Arrays on a grid have their axes in this order."""
+    """A grid of one to three axes. An array on the grid has its axes in the same order."""
 
     axes: tuple[Axis, ...]
 
@@ -126,16 +135,19 @@ class Grid:
 
     @property
     def volumes(self) -> np.ndarray:
-        """The volume of the cell that each point stands for, on the grid."""
+        """The volume of the cell around each point, as an array with the grid's shape."""
         return reduce(np.multiply.outer, [np.diff(axis.edges) for axis in self.axes])
 
     def place(self, index: Iterable[int]) -> str:
-        """Return a point of the grid in words."""
+        """Describe the point with one `index` per axis for a message, as in "x = 0.5, y = 1"."""
         pairs = zip(self.axes, index, strict=True)
         return ", ".join(f"{axis.name} = {axis.points[i]:.3g}" for axis, i in pairs)
 
     def index(self, values: np.ndarray) -> np.ndarray:
-        """Return the flat cell of each row of `values`, or -1 for one outside the grid."""
+        """Return the flat index of the cell of each point, or -1 for a point outside the grid.
+
+        `values` has shape (points, CVs), and the result has shape (points,).
+        """
         cells = np.array([axis.index(values[:, k]) for k, axis in enumerate(self.axes)])
         flat = np.ravel_multi_index(tuple(np.maximum(cells, 0)), self.shape)
         return np.where((cells >= 0).all(axis=0), flat, -1)

@@ -1,4 +1,9 @@
-"""Reading and writing text, in one place: encodings, line ends, compression and atomic writes."""
+"""Reading and writing of text files, and the layout of plain-text tables.
+
+Users' files come from many systems, so the readers detect gzip compression, the encoding and the
+line ends. The writers are atomic: they fill a temporary file and then rename it, so an interrupted
+program never leaves half a file. Failures are raised as `FileError`.
+"""
 
 import codecs
 import contextlib
@@ -19,91 +24,105 @@ from metashus.base.errors import FileError, reason
 
 PathLike = str | os.PathLike[str]
 _Result = TypeVar("_Result")
-_PIECE = 2**20
-#: Past its first 64 MB, gzip may unpack to this many times its size. Tables reach about 10.
-_MAX_EXPANSION, _ANY_EXPANSION = 200, 2**26
-#: The pauses, in seconds, before each further try at a file that another program has open.
-_PAUSES = (0.001, 0.01, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
+#: Files are read in chunks of this many bytes.
+_CHUNK_BYTES = 2**20
+#: A small gzip file could expand until it fills the memory. Beyond its first 64 MB, the content may
+#: therefore be at most 200 times the compressed size. Real tables expand about 10 times.
+_MAX_EXPANSION, _UNCHECKED_BYTES = 200, 2**26
+#: The pauses, in seconds, between the attempts to use a file that another program has open.
+_RETRY_PAUSES = (0.001, 0.01, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
 
 
 def patiently(action: Callable[..., _Result], *arguments: Any) -> _Result:
-    """Call `action`, and again while it is denied: Windows moves no file that a reader has open."""
-    for pause in _PAUSES:
+    """Call ``action(*arguments)``, and retry for about 3 seconds on a `PermissionError`.
+
+    Windows refuses to move a file while another program has it open for reading.
+    """
+    for pause in _RETRY_PAUSES:
         with contextlib.suppress(PermissionError):
             return action(*arguments)
         time.sleep(pause)
     return action(*arguments)
 
 
-def _unpacked(file: IO[bytes], path: PathLike) -> Iterator[bytes]:
-    """Yield the content in pieces, through gzip if it is packed."""
-    piece = file.read(_PIECE)
-    if piece[:2] != b"\x1f\x8b":
-        yield piece
-        yield from iter(lambda: file.read(_PIECE), b"")
+def _read_chunks(file: IO[bytes], path: PathLike) -> Iterator[bytes]:
+    """Yield the content of `file` in chunks, and decompress it if it is a gzip file."""
+    chunk = file.read(_CHUNK_BYTES)
+    if chunk[:2] != b"\x1f\x8b":  # Every gzip file starts with these two bytes.
+        yield chunk
+        yield from iter(lambda: file.read(_CHUNK_BYTES), b"")
         return
-    source = io.BytesIO(piece + file.read())
+    source = io.BytesIO(chunk + file.read())
     with gzip.open(source) as content:
-        while piece := content.read(_PIECE):
-            if content.tell() > max(_ANY_EXPANSION, _MAX_EXPANSION * source.tell()):
+        while chunk := content.read(_CHUNK_BYTES):
+            if content.tell() > max(_UNCHECKED_BYTES, _MAX_EXPANSION * source.tell()):
                 raise FileError(
                     f"{path} unpacks to more than the limit of {_MAX_EXPANSION} times its size. "
-                    "If it is sound, unpack it first."
+                    "If you trust the file, unpack it first."
                 )
-            yield piece
+            yield chunk
 
 
-def _with_short_lines(pieces: Iterator[bytes], path: PathLike, longest: int) -> Iterator[bytes]:
-    """Pass pieces on, unless a line is past `longest` bytes, which is more than a piece holds."""
+def _check_line_lengths(chunks: Iterator[bytes], path: PathLike, longest: int) -> Iterator[bytes]:
+    """Yield `chunks` unchanged, but refuse a line of more than `longest` bytes.
+
+    Only the lines that cross the border of a chunk are measured, so `longest` must be larger than a
+    chunk.
+    """
     length = 0
-    for piece in pieces:
-        ends = [at for at in (piece.find(b"\n"), piece.find(b"\r")) if at >= 0]
-        length += min(ends, default=len(piece))
+    for chunk in chunks:
+        ends = [at for at in (chunk.find(b"\n"), chunk.find(b"\r")) if at >= 0]
+        length += min(ends, default=len(chunk))
         if length > longest:
             raise FileError(
                 f"{path} has a line longer than the limit of {longest:,} bytes. A table has one "
                 "row on each line: check that this is the right file."
             )
         if ends:
-            length = len(piece) - 1 - max(piece.rfind(b"\n"), piece.rfind(b"\r"))
-        yield piece
+            length = len(chunk) - 1 - max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
+        yield chunk
 
 
 def read_text(path: PathLike, limit: int | None = None, line_limit: int | None = None) -> str:
-    """Return a file's text with ``\\n`` line ends, however it was saved.
+    """Return the text of a file with ``\\n`` line ends, however the file was saved.
 
-    Gzip, a byte-order mark, UTF-16 and UTF-32 are found from the content. Bytes that are not
-    UTF-8 become U+FFFD: harmless in a comment, and an error wherever they matter. A file of more
-    than `limit` bytes is refused, and so is a line of more than `line_limit`, as soon as it is met.
+    Gzip, a byte-order mark, UTF-16 and UTF-32 are detected from the content. Bytes that are not
+    valid UTF-8 become U+FFFD, which is harmless in a comment and causes an error wherever the text
+    matters.
+
+    A file of more than `limit` bytes is refused. If `limit` is given, the file is not decompressed.
+    A line of more than `line_limit` bytes is refused as soon as it is read.
     """
     try:
         with open(path, "rb") as file:
-            pieces = _unpacked(file, path) if limit is None else iter([file.read(limit + 1)])
+            chunks = _read_chunks(file, path) if limit is None else iter([file.read(limit + 1)])
             if line_limit is not None:
-                pieces = _with_short_lines(pieces, path, line_limit)
-            data = b"".join(pieces)
+                chunks = _check_line_lengths(chunks, path, line_limit)
+            data = b"".join(chunks)
     except (OSError, EOFError, zlib.error) as error:
         raise FileError(f"Cannot read {path}: {reason(error)}.") from None
     if limit is not None and len(data) > limit:
         raise FileError(f"{path} is larger than the limit of {limit:,} bytes.")
-    return _decoded(data)
+    return _decode(data)
 
 
 def read_start(path: PathLike) -> str:
-    """Return the first MB of what `read_text` would."""
+    """Return the first MB of a file's text, decompressed and decoded as in `read_text`."""
     try:
         with open(path, "rb") as file:
-            return _decoded(next(_unpacked(file, path), b""))
+            return _decode(next(_read_chunks(file, path), b""))
     except (OSError, EOFError, zlib.error) as error:
         raise FileError(f"Cannot read {path}: {reason(error)}.") from None
 
 
-def _decoded(data: bytes) -> str:
-    text = data.decode(_encoding(data), errors="replace").replace("\ufeff", "")
+def _decode(data: bytes) -> str:
+    """Decode `data`, unify its line ends, and drop byte-order marks and DOS's end-of-file mark."""
+    text = data.decode(_detect_encoding(data), errors="replace").replace("\ufeff", "")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _encoding(data: bytes) -> str:
+def _detect_encoding(data: bytes) -> str:
+    """Guess the encoding from a byte-order mark, or from the zero bytes of ASCII in UTF-16."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -114,10 +133,12 @@ def _encoding(data: bytes) -> str:
 
 
 @contextlib.contextmanager
-def stored_json(path: PathLike, newest: int, mend: str = "Restore it from a copy") -> Iterator[Any]:
-    """Yield a JSON file of ours, unless its format version is past `newest`.
+def stored_json(path: PathLike, newest: int, fix: str = "Restore it from a copy") -> Iterator[Any]:
+    """Yield the content of a JSON file that metashus wrote.
 
-    A missing or unusable entry, met here or in the caller's block, is reported as damage.
+    A file whose format version is above `newest` is refused. If an entry is missing or unusable,
+    either here or inside the caller's ``with`` block, the file is reported as damaged, and the
+    message ends with the advice in `fix`.
     """
     try:
         table = json.loads(read_text(path))
@@ -128,47 +149,52 @@ def stored_json(path: PathLike, newest: int, mend: str = "Restore it from a copy
             )
         yield table
     except (ValueError, KeyError, TypeError) as error:
-        raise FileError(f"{path} is damaged ({error!r}). {mend}.") from None
+        raise FileError(f"{path} is damaged ({error!r}). {fix}.") from None
 
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path with the same suffix, which takes the place of `path` on success."""
+    """Yield a temporary path to write to, and rename it to `path` if the block succeeds.
+
+    The temporary path has the same folder and suffix as `path`. A missing folder is created.
+    """
     path = Path(path)
-    scratch = path.with_name(f".{path.stem[:100]}.{uuid.uuid4().hex[:8]}.part{path.suffix}")
+    # The stem is cut so that the longer name stays within the limit of the file system.
+    temporary = path.with_name(f".{path.stem[:100]}.{uuid.uuid4().hex[:8]}.part{path.suffix}")
     try:
         if not path.parent.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
-        yield scratch
-        patiently(os.replace, scratch, path)
+        yield temporary
+        patiently(os.replace, temporary, path)
     except OSError as error:
         raise FileError(f"Cannot write {path}: {reason(error)}.") from None
     finally:
         with contextlib.suppress(OSError):
-            scratch.unlink()
+            temporary.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Write `text` as UTF-8, all at once or not at all."""
-    with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="\n")
+    """Write `text` as UTF-8. The file is replaced completely or not at all."""
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Write a table. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write a CSV file. The file is replaced completely or not at all."""
     with replacing(path) as scratch, open(scratch, "w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow(map(_inert, header))
-        writer.writerows(map(_inert, row) for row in rows)
+        writer.writerow(map(_escape_formula, header))
+        writer.writerows(map(_escape_formula, row) for row in rows)
 
 
-def _inert(cell: object) -> object:
+def _escape_formula(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     risky = isinstance(cell, str) and re.match(r"\s*[=+@-]|[\t\r]", cell)
     return f"'{cell}" if risky else cell
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Return rows of text in aligned columns."""
+    """Return a header and rows of text as a table with aligned columns, for printing."""
     lines = [list(header), *map(list, rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])

@@ -1,4 +1,8 @@
-"""The temperature of a simulation, however it was given."""
+"""The temperature of a simulation, which a user gives as ``kT``, ``beta`` or ``temperature``.
+
+`Thermostat` converts all three to the thermal energy kT, and warns about likely mistakes of units.
+Despite its name it only holds the temperature: the integrators are what keeps a system at it.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +13,17 @@ from metashus.base.errors import warn
 
 @dataclass(frozen=True)
 class Thermostat:
-    """The thermal energy. `kelvin` says that it is in kJ/mol, and so that ΔT is in kelvin."""
+    """The thermal energy, and whether it is in molecular units.
+
+    Attributes
+    ----------
+    kT
+        The thermal energy, in the energy unit of the potential.
+    kelvin
+        Whether `kT` is in kJ/mol. If so, temperatures such as the ΔT of a method are in kelvin.
+    temperature
+        The temperature in kelvin, if it was given as such or with units. Otherwise None.
+    """
 
     kT: float
     kelvin: bool = False
@@ -17,7 +31,7 @@ class Thermostat:
 
     @classmethod
     def given(cls, kT: Any = None, beta: Any = None, temperature: Any = None) -> "Thermostat":
-        """Return it from the one argument that is not None."""
+        """Create a thermostat from whichever one of the three arguments is not None."""
         name = checks.one_of(kT=kT, beta=beta, temperature=temperature)
         if name == "temperature":
             kelvin = checks.positive(name, units.plain(name, temperature, "temperature"))
@@ -28,6 +42,7 @@ class Thermostat:
             value = checks.positive(name, units.plain(name, kT, "energy"))
         if units.is_quantity(kT) or units.is_quantity(beta):
             return cls.given(temperature=value / units.BOLTZMANN)
+        # A number in this range is a common temperature in kelvin, and an unusual energy.
         if name == "kT" and 200 <= value <= 1000:
             warn(
                 f"kT={value:g} is taken as an energy. If it is in kelvin, give it as temperature=."
@@ -35,11 +50,12 @@ class Thermostat:
         return cls(value)
 
     def arguments(self) -> dict[str, float]:
-        """Return the argument that `given` makes it from again, to the last bit."""
+        """Return the keyword argument from which `given` rebuilds exactly this thermostat."""
         return {"temperature": self.temperature} if self.temperature else {"kT": self.kT}
 
     def warn_of_electronvolts(self) -> None:
-        """For a potential in kJ/mol, point out a temperature that looks like an energy in eV."""
+        """For a potential in kJ/mol, warn if the temperature looks like an energy in eV."""
+        # In eV, kT is below 1 up to 11,600 K. Few simulations run below 1 kJ/mol (120 K) or 1 K.
         if self.temperature is None and self.kT <= 1:
             given, meant = f"kT={self.kT:g} is taken in kJ/mol, which is", self.kT
         elif self.temperature is not None and self.temperature <= 1:

@@ -1,4 +1,9 @@
-"""A formula as lines of compiled code."""
+"""Translation of a formula's graph into lines of Python that numba can compile.
+
+Each node becomes one assignment, such as ``t5 = t3 * t4``. Calls of an expensive function such as
+exp that do not depend on each other are joined into one call on a SIMD vector, which is faster than
+one call after another. Formula fields and stopping conditions put the lines into generated modules.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
@@ -6,23 +11,30 @@ from collections.abc import Callable, Iterator, Mapping
 from metashus.formula.graph import Graph
 from metashus.formula.operations import OPERATIONS
 
-#: Calls of these that do not depend on each other are made on one vector, up to so many at a time.
-_JOINED, _MOST_JOINED = ("exp", "log", "sin", "cos", "tanh", "atan"), 4
+#: Independent calls of these functions are joined into one vector, at most four at a time. Four
+#: doubles fill an AVX2 register.
+_JOINABLE, _MAX_BATCH = ("exp", "log", "sin", "cos", "tanh", "atan"), 4
 
 
 def _in_batches(graph: Graph, outputs: list[int]) -> Iterator[list[int]]:
-    """Yield the nodes that are needed, in lists of one or of calls that can be made together."""
+    """Yield the nodes that `outputs` need, in batches and in a valid order of evaluation.
+
+    A batch is either one node, or several independent calls of the same function. The depth of a
+    node is the largest number of joinable calls on a path from a leaf to that node. Calls with
+    equal depth cannot depend on each other.
+    """
     depths: dict[int, int] = {}
     for index in graph.needed(outputs):
         op, args, _ = graph.nodes[index]
-        depths[index] = max((depths[arg] for arg in args), default=0) + (op in _JOINED)
+        depths[index] = max((depths[arg] for arg in args), default=0) + (op in _JOINABLE)
 
-    def place(index: int) -> tuple[int, bool, str]:
+    def sort_key(index: int) -> tuple[int, bool, str]:
+        """Sort by depth. Within a depth, the joinable calls come first, grouped by function."""
         op = graph.nodes[index].op
-        return depths[index], op not in _JOINED, op * (op in _JOINED)
+        return depths[index], op not in _JOINABLE, op if op in _JOINABLE else ""
 
-    for (*_, joined), group in itertools.groupby(sorted(depths, key=place), place):
-        nodes, size = list(group), _MOST_JOINED if joined else 1
+    for (*_, function), group in itertools.groupby(sorted(depths, key=sort_key), sort_key):
+        nodes, size = list(group), _MAX_BATCH if function else 1
         yield from (nodes[start : start + size] for start in range(0, len(nodes), size))
 
 
@@ -32,9 +44,10 @@ def statements(
     names: Mapping[str, str],
     constant: Callable[[float], str] = "({!r})".format,
 ) -> tuple[list[str], list[str]]:
-    """Return the statements that compute `outputs`, and the code of each output.
+    """Return the statements that compute the nodes `outputs`, and an expression for each output.
 
-    `names` gives the code of each variable, and `constant` that of a number.
+    `names` maps each variable to the code that reads it, and ``constant(value)`` returns the code
+    for a number. In the generated code, ``m`` is `metashus.jit.vmath`.
     """
     lines, code = [], {}
     for batch in _in_batches(graph, outputs):

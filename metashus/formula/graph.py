@@ -1,4 +1,10 @@
-"""An expression as a list of operations in which each distinct subexpression stands once."""
+"""The graph in which a parsed formula and its derivatives are stored.
+
+The graph is a list of nodes, and each node is a number, a variable or an operation on earlier
+nodes. Equal subexpressions share one node, so they are computed once, and operations on constants
+are computed as the graph is built. The parser builds a graph. It is then evaluated here with NumPy,
+or translated into code for numba or OpenMM.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -7,13 +13,16 @@ import numpy as np
 
 from metashus.formula.operations import OPERATIONS
 
-#: Whole powers up to this one become products.
+#: Whole powers up to this one are computed by repeated squaring, which is faster than `pow`.
 _MAX_UNROLLED_POWER = 64
 _COMPARISONS = ("less", "at_most", "equal")
 
 
 class Node(NamedTuple):
-    """`op` applied to earlier nodes, or a ``"number"`` or ``"name"`` leaf that holds `leaf`."""
+    """The operation `op` applied to the earlier nodes `args`, or a leaf of the graph.
+
+    For a leaf, `op` is ``"number"`` or ``"name"``, and `leaf` holds that number or name.
+    """
 
     op: str
     args: tuple[int, ...] = ()
@@ -21,21 +30,23 @@ class Node(NamedTuple):
 
 
 class Graph:
-    """Nodes in an order in which they can be evaluated. A node is known by its position."""
+    """A list of nodes in a valid order of evaluation. A node is identified by its index."""
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
-        self._known: dict[Node, int] = {}
-        self._tests: set[int] = set()
+        self._index_of: dict[Node, int] = {}
+        self._conditions: set[int] = set()
 
     def _add(self, node: Node) -> int:
-        if node not in self._known:
-            self._known[node] = len(self.nodes)
+        """Return the index of `node`, after appending it if the graph has no equal node."""
+        if node not in self._index_of:
+            self._index_of[node] = len(self.nodes)
             self.nodes.append(node)
-            joins_tests = node.op in ("min", "max") and self._tests.issuperset(node.args)
-            if node.op in _COMPARISONS or joins_tests:
-                self._tests.add(self._known[node])
-        return self._known[node]
+            # The parser writes `and` as min and `or` as max.
+            joins_conditions = node.op in ("min", "max") and self._conditions.issuperset(node.args)
+            if node.op in _COMPARISONS or joins_conditions:
+                self._conditions.add(self._index_of[node])
+        return self._index_of[node]
 
     def number(self, value: float) -> int:
         """Return the node of a constant."""
@@ -49,12 +60,12 @@ class Graph:
         """Return the value of a node that is a constant, or else None."""
         return self.nodes[node].leaf if self.nodes[node].op == "number" else None
 
-    def is_test(self, node: int) -> bool:
+    def is_condition(self, node: int) -> bool:
         """Tell whether a node is a comparison, or comparisons joined by `and` and `or`."""
-        return node in self._tests
+        return node in self._conditions
 
     def apply(self, op: str, *args: int) -> int:
-        """Return the node of `op` on `args`, with constants folded."""
+        """Return the node of the operation `op` on the nodes `args`, simplified for constants."""
         values = [self.constant(arg) for arg in args]
         if None not in values:
             with np.errstate(all="ignore"):
@@ -68,6 +79,7 @@ class Graph:
         return self._add(Node(op, args))
 
     def _constant_power(self, base: int, exponent: float) -> int:
+        """Return the node of base^exponent, as products or a square root where possible."""
         if not (abs(exponent) <= _MAX_UNROLLED_POWER and (exponent % 1 == 0 or exponent == 0.5)):
             return self._add(Node("pow", (base, self.number(exponent))))
         if exponent < 0:
@@ -89,7 +101,7 @@ class Graph:
         return sorted(live)
 
     def evaluate(self, outputs: list[int], values: Mapping[str, Any]) -> list[np.ndarray]:
-        """Evaluate `outputs` with NumPy, broadcasting the `values` of the names."""
+        """Evaluate the nodes `outputs` with NumPy. The arrays in `values` are broadcast."""
         order = self.needed(outputs)
         last_use = {arg: index for index in order for arg in self.nodes[index].args}
         results: dict[int, Any] = {}
@@ -100,6 +112,7 @@ class Graph:
                     results[index] = OPERATIONS[op].evaluate(*(results[arg] for arg in args))
                 else:
                     results[index] = np.asarray(values[leaf] if op == "name" else leaf, dtype=float)
+                # The arrays can be large, so each is freed after its last use.
                 for arg in set(args).difference(outputs):
                     if last_use[arg] == index:
                         del results[arg]
