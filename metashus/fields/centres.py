@@ -1,10 +1,16 @@
-"""Centres of groups in compiled code, and routines whose points they are."""
+"""CVs of the centres of groups of particles, such as the distance between two centres of mass.
+
+A built-in CV is a compiled function of some points. `RoutineOfCentres` computes the centres, passes
+them to that function as its points, and distributes the gradient back to the particles by the chain
+rule. A group may be split by a periodic boundary, so its centre is computed along a `Tree` of short
+links between its particles.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from metashus.fields.field import ARGUMENTS, Routine
+from metashus.fields.field import ARGUMENTS, Routine, zero_gradient
 from metashus.fields.geometry import displacement, own, plus, position, push
 from metashus.fields.space import Space
 from metashus.jit.lanes import inline
@@ -14,17 +20,20 @@ from metashus.jit.source import Source
 
 @dataclass(frozen=True)
 class Tree:
-    """A centre Σ w·x, written as x_root + Σ W·(x_child − x_parent) over the links of a tree.
+    """A weighted centre Σ w·x, written as x_root + Σ W·(x_child − x_parent) over a tree's links.
 
-    W is the weight that hangs on a link. Each link takes the nearest image, so the group is whole
-    whichever images its particles are in.
+    W is the total weight of the child and of all its descendants. Each link uses the nearest
+    periodic image, so the result is the centre of the unbroken group, whichever images the
+    particles are in.
 
     Attributes
     ----------
+    root
+        The index of the particle at the root.
     weights
-        Each particle with its w. They sum to 1.
+        Pairs of (particle, w). The weights sum to 1.
     links
-        Each is (parent, child, W).
+        Triples of (parent, child, W).
     """
 
     root: int
@@ -32,14 +41,21 @@ class Tree:
     links: Sequence[tuple[int, int, float]] = ()
 
     def numbers(self) -> list[float]:
-        """Return it as `_place` and `_spread` read it."""
+        """Return the tree as a flat list, which `_compute_centres` and `_spread_gradient` read.
+
+        The list holds the root, the number of weights, the number of links, the weights and the
+        links.
+        """
         listed = [number for part in (*self.weights, *self.links) for number in part]
         return [self.root, len(self.weights), len(self.links), *listed]
 
 
 @inline
-def _place(x: Row, points: Row, numbers: Row) -> None:
-    """Add each tree's centre to `points`."""
+def _compute_centres(x: Row, points: Row, numbers: Row) -> None:
+    """Add the centre of each tree to the row `points`, which must start as zeros.
+
+    After the geometry header, `numbers` holds the number of trees and then each `Tree.numbers`.
+    """
     start = 1
     for point in range(int(own(numbers)[0])):
         tree = nth(own(numbers), start)
@@ -52,8 +68,11 @@ def _place(x: Row, points: Row, numbers: Row) -> None:
 
 
 @inline
-def _spread(gradient: Row, slopes: Row, numbers: Row) -> None:
-    """Share out the `slopes` by the centres among their particles."""
+def _spread_gradient(gradient: Row, slopes: Row, numbers: Row) -> None:
+    """Add to each particle's `gradient` its weight times the gradient with respect to its centre.
+
+    `slopes` holds the gradients with respect to the centres. `numbers` is as in `_compute_centres`.
+    """
     start = 1
     for point in range(int(own(numbers)[0])):
         tree, slope = nth(own(numbers), start), position(slopes, numbers, point)
@@ -63,7 +82,7 @@ def _spread(gradient: Row, slopes: Row, numbers: Row) -> None:
 
 
 class RoutineOfCentres(Routine):
-    """A routine whose particles 0, 1, ... are the centres of `trees`."""
+    """A `Routine` whose function sees the centres of `trees` as its particles 0, 1, and so on."""
 
     def __init__(
         self,
@@ -77,11 +96,13 @@ class RoutineOfCentres(Routine):
         self._size = len(trees) * space.shape[1]
 
     def emit(self, source: Source, gradient: bool) -> str:
-        table, numbers = self._stored(source, self._table), self._stored(source, self._numbers)
+        table = self._store_with_geometry(source, self._table)
+        numbers = self._store_with_geometry(source, self._numbers)
         lines = [f"{name} = scratch(gradient, {self._size})" for name in ("points", "slopes")]
         lines += [f"for j in range({self._size}):", "    points[j] = slopes[j] = 0.0"]
-        lines += [f"{source.use(_place)}(x, points, {table})"]
+        lines += [f"{source.use(_compute_centres)}(x, points, {table})"]
         lines += [f"value = {source.use(self._function)}(points, slopes, {numbers}, {gradient})"]
         if gradient:
-            lines += [*self._clearing(), f"{source.use(_spread)}(gradient, slopes, {table})"]
+            lines += zero_gradient(self.space.size)
+            lines += [f"{source.use(_spread_gradient)}(gradient, slopes, {table})"]
         return source.define(ARGUMENTS, [*lines, "return value"])

@@ -1,4 +1,10 @@
-"""The interface of a field, and the way that any field is evaluated outside a run."""
+"""`Field`, the common interface of potentials and CVs, with `Evaluator` and `Routine`.
+
+A field is a real-valued function of the coordinates, with its gradient. It writes its own code into
+a generated module, so that numba can compile it into the simulation loop. `Evaluator` compiles one
+field alone, for use outside that loop. `Routine` is the field of a compiled function of the
+package, such as a built-in CV.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -12,50 +18,68 @@ from metashus.fields.space import Space
 from metashus.jit import cache
 from metashus.jit.source import Source
 
-#: The arguments of the function that a field emits.
+#: The arguments of the function that `Field.emit` defines.
 ARGUMENTS = "x, gradient, numbers"
+
+
+def zero_gradient(size: int) -> list[str]:
+    """Return the lines of generated code that set the row ``gradient`` to zero."""
+    return [f"for j in range({size}):", "    gradient[j] = 0.0"]
 
 
 class Field(ABC):
     """A real function of the coordinates of `space`."""
 
     space: Space
-    #: Whether its compiled form works on lanes.
+    #: Whether the compiled field can handle several replicas at once, in the lanes of a vector.
     vectorises = True
-    #: Its formula or its function's name, in brackets, for messages.
+    #: The formula or the name of the function, in brackets, for messages.
     origin = ""
 
     @property
     def parts(self) -> list["Field"]:
-        """The fields that the user gave for it."""
+        """The fields that the user gave: this one, or those that it combines."""
         return [self]
 
     @abstractmethod
     def emit(self, source: Source, gradient: bool) -> str:
-        """Define ``f(x, gradient, numbers)`` in `source`, and return its name.
+        """Define the function ``f(x, gradient, numbers)`` in `source`, and return its name.
 
-        It returns the value at the row ``x``. With `gradient` it fills the row ``gradient``, which
-        is otherwise scratch. ``numbers`` is the row of ``source.numbers``.
+        That function returns the value of the field at the coordinates in the row ``x``. If
+        `gradient` is true, it also fills the row ``gradient``. Otherwise it may overwrite that row
+        with anything. The row ``numbers`` holds ``source.numbers``.
         """
 
     def prepare(self, role: str, start: np.ndarray, gradient: bool) -> None:
-        """Check the field near `start`, before a run. `role` names it in messages."""
+        """Check the field near the point `start` before a run.
+
+        `role` names the field in messages, as in "the potential". `gradient` says whether the run
+        needs the gradient.
+        """
         return None
 
     def complaint(self, point: np.ndarray) -> str:
-        """Return what a user's function raises at `point`, in brackets, or nothing."""
+        """Return text for an error message that says why the field fails at `point`, or "".
+
+        The text is in brackets. For a user's function, it shows the exception that the function
+        raises.
+        """
         return ""
 
     def evaluate(self, points: np.ndarray, gradient: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values, shape (n,), and with `gradient` the gradients, at points (n, size)."""
+        """Return the values, shape (n,), and the gradients, shape (n, size), at `points` (n, size).
+
+        If `gradient` is false, the second array has no meaning.
+        """
         return Evaluator(self, gradient)(points)
 
 
 class Evaluator:
-    """A field that is compiled once to be called often, in a box that may change.
+    """A field that is compiled once and then evaluated many times, in a box that may change.
 
-    The field's own box must be skewed if any later one is. It can be pickled, unless the field
-    calls a user's function.
+    The code for skewed boxes is compiled only if the field's own box is skewed, so that box must be
+    skewed if any later box is. An evaluator can be pickled, unless the field calls a user's
+    function.
     """
 
     def __init__(self, field: Field, gradient: bool) -> None:
@@ -63,10 +87,10 @@ class Evaluator:
         name = field.emit(source, gradient)
         source.add(f"""
             @entry
-            def evaluate(points, values, gradients, step, numbers):
+            def evaluate(points, values, gradients, stride, numbers):
                 for i in range(values.size):
                     x = nth(row(points, 1), i * {self._size})
-                    gradient = nth(row(gradients, 1), i * step)
+                    gradient = nth(row(gradients, 1), i * stride)
                     values[i] = {name}(x, gradient, row(numbers, 1))
         """)
         self._text, self._numbers, self._gradient = source.text, np.array(source.numbers), gradient
@@ -81,52 +105,59 @@ class Evaluator:
         return cache.load(self._text).evaluate
 
     def set_box(self, box: np.ndarray) -> None:
-        """Use the box with these rows from now on."""
+        """Use `box` in later calls. Its rows are the box vectors, and its shape is (3, 3)."""
         if self._geometries and box.tobytes() != self._box:
             self._box = box.tobytes()
+            # The first number of a header is the number of dimensions, which does not change.
             header = geometry_numbers(self._numbers[self._geometries[0]], box)
             for start in self._geometries:
                 self._numbers[start : start + len(header)] = header
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return what `Field.evaluate` does."""
+        """Return the values and the gradients at `points`, as `Field.evaluate` does."""
         points = np.array(points, dtype=float, order="C")
         values = np.empty(len(points))
         gradients = np.zeros((len(points) if self._gradient else 1, self._size))
-        self._compiled(points, values, gradients, self._size * self._gradient, self._numbers)
+        # If no gradients are wanted, all points share one row as their scratch memory.
+        stride = self._size if self._gradient else 0
+        self._compiled(points, values, gradients, stride, self._numbers)
         for callback in self._callbacks:
             callback.raise_pending()
         return values, gradients
 
 
 def of_one_replica(routine: Callable[..., Any]) -> Callable[..., Any]:
-    """Mark the function of a `Routine` that has its own use for lanes, and so takes no replicas."""
+    """Mark the function of a `Routine` as able to handle only one replica at a time.
+
+    Such a function uses the SIMD lanes for something else, such as pairs of particles.
+    """
     vars(routine)["vectorises"] = False
     return routine
 
 
 class Routine(Field):
-    """A compiled ``function(x, gradient, numbers, forces)`` of the package, with its numbers.
+    """The field of a compiled ``function(x, gradient, numbers, forces)`` of the package.
 
-    With ``forces`` it adds to ``gradient``. The row ``numbers`` starts with the space's geometry.
+    The function returns the value. If ``forces`` is true, it also adds to the row ``gradient``,
+    which starts as zeros. Its row ``numbers`` holds the geometry header (see `geometry`) and then
+    the parameters that are given here as `numbers`.
     """
 
     def __init__(self, space: Space, function: Callable[..., Any], numbers: Sequence[float]):
         self.space, self._function, self._numbers = space, function, numbers
         self.vectorises = getattr(function, "vectorises", True)
 
-    def _stored(self, source: Source, own: Sequence[float]) -> str:
-        """Store numbers after the geometry, and return the expression for their row."""
+    def _store_with_geometry(self, source: Source, parameters: Sequence[float]) -> str:
+        """Store the geometry header and `parameters` in `source`. Return the code for their row."""
         assert self.space.particles is not None
         header = geometry_numbers(self.space.particles.dimensions, self.space.particles.cell)
-        source.geometries.append(source.store([*header, *own]))
+        source.geometries.append(source.store([*header, *parameters]))
         numbers = f"nth(numbers, {source.geometries[-1]})"
         return f"{source.use(marked_skewed)}({numbers})" if is_skewed(header) else numbers
 
-    def _clearing(self) -> list[str]:
-        return [f"for j in range({self.space.size}):", "    gradient[j] = 0.0"]
-
     def emit(self, source: Source, gradient: bool) -> str:
-        numbers = self._stored(source, self._numbers)
+        numbers = self._store_with_geometry(source, self._numbers)
         call = f"return {source.use(self._function)}(x, gradient, {numbers}, {gradient})"
-        return source.define(ARGUMENTS, [*self._clearing() * gradient, call])
+        return source.define(
+            ARGUMENTS, [*zero_gradient(self.space.size), call] if gradient else [call]
+        )

@@ -1,4 +1,9 @@
-"""Fields that are a user's Python functions."""
+"""`FunctionField`, a potential or a CV that the user gives as a Python function.
+
+The compiled loop calls the function through a `Callback`. Mistakes in such functions are common, so
+the field checks before a run that the results have the right shape and that a given gradient agrees
+with finite differences. If there is no gradient, the field computes one by central differences.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,28 +11,25 @@ from typing import Any
 import numpy as np
 
 from metashus.base.errors import SettingError, shown, warn
-from metashus.fields.callbacks import (
-    Callback,
-    Delivery,
-    Function,
-    as_array,
-    fingerprint,
-    is_pair,
-    value_of,
-)
+from metashus.fields.callbacks import Callback, Delivery, as_array, is_pair, value_of
 from metashus.fields.field import ARGUMENTS, Field
 from metashus.fields.gradient_check import COARSE_STEP, FINE_STEP, Differences
 from metashus.fields.space import Space
 from metashus.jit.lanes import Real, fabs, floor, inline
 from metashus.jit.memory import Row, call_back
 from metashus.jit.source import Source
+from metashus.jit.user_functions import Function, fingerprint
 
 
 @inline
 def central_differences(
     address: int, x: Row, gradient: Row, spare: Row, size: int, period: Real, step: Real
 ) -> None:
-    """Fill `gradient` with (f(x + h) − f(x − h))/2h. A jump by a `period` counts as none."""
+    """Fill `gradient` with (f(x + h) − f(x − h))/2h for the callback f at `address`.
+
+    For each of the `size` coordinates, h is ``step * (1 + |x|)``. If `period` is above 0,
+    differences of f are taken modulo the period. `spare` is a row that the callback may overwrite.
+    """
     for j in range(size):
         centre = x[j]
         h = step * (1.0 + fabs(centre))
@@ -41,23 +43,45 @@ def central_differences(
         gradient[j] = change / (2.0 * h)
 
 
-def _beside(point: np.ndarray, scale: float = 1.0) -> np.ndarray:
-    """Return three points near one, which is itself often a minimum or a point of symmetry."""
+def _probes_near(point: np.ndarray, scale: float = 1.0) -> np.ndarray:
+    """Return three test points at different distances from `point`, shape (3, coordinates).
+
+    The point itself is a poor test, because it is often a minimum or a point of symmetry, where
+    even a wrong gradient is zero. The distances are small so that the points usually stay in the
+    function's domain.
+    """
     offsets = np.random.default_rng(0).normal(size=(3, point.size))
     return point + scale * offsets * np.array([[1e-3], [1e-2], [3e-2]])
 
 
 def name_of(function: Any) -> str:
-    """Return what to call a function in a message."""
+    """Return the name of a function or of a callable object, for a message."""
     return getattr(function, "__name__", type(function).__name__)
 
 
 class FunctionField(Field):
-    """``function(x, **params)`` of a 1-D array, with `gradient` of the same form, or None.
+    """The field of ``function(x, **params)``, where x is the 1-D array of the coordinates.
 
-    `function` may return (value, gradient), which `prepare` finds out, and `paired` says that
-    `gradient` does. A step then takes one call. With `trusted`, the gradient is not checked and
-    slowness is not announced. Without `compiled`, it is left to Python.
+    Parameters
+    ----------
+    function
+        Returns the value, or the pair (value, gradient). `prepare` detects which. With a pair, a
+        step needs only one call.
+    gradient
+        Takes the same arguments and returns the gradient. It may be None.
+    period
+        The period of the value, as for an angle, or 0 if it has none.
+    trusted
+        If true, the gradient is not checked, and there are no warnings about speed.
+    paired
+        If true, `gradient` returns the pair (value, gradient).
+    compiled
+        If false, numba is not tried and the function runs in Python.
+
+    Attributes
+    ----------
+    step
+        The relative step of the central differences, which `prepare` chooses.
     """
 
     vectorises = False
@@ -75,26 +99,30 @@ class FunctionField(Field):
     ) -> None:
         self.space, self._function, self._gradient = space, function, gradient
         self._params, self._period, self._trusted = dict(params), period, trusted
-        self._paired, self.step, self._compiled = paired, FINE_STEP, compiled
-        self._callbacks: dict[Delivery, tuple[bytes, Callback]] = {}
-        self._probes = _beside(np.zeros(space.size), 30)
+        self._paired, self._compiled = paired, compiled
+        self.step = FINE_STEP
+        # Each callback, with the fingerprint that its function had when the callback was made.
+        self._callbacks: dict[Delivery, tuple[str, Callback]] = {}
+        # Until `prepare` gives a start, the probes lie around the origin, up to about 1 away.
+        self._probes = _probes_near(np.zeros(space.size), 30)
         self.origin = f" ({name_of(function)})"
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_callbacks": {}}
 
     def _callback(self, delivery: Delivery) -> Callback:
-        """Return a callback, compiled again if anything changed."""
+        """Return a callback, compiled again if the function or a value that it reads changed."""
         function = self._function if delivery == "value" else self._gradient
         assert function is not None
-        known, callback = self._callbacks.get(delivery, (b"", None))
-        if callback is None or (not callback.obstacle and known != fingerprint(function)):
+        known, callback = self._callbacks.get(delivery, ("", None))
+        # A function that runs in Python always sees the current values, so it needs no update.
+        if callback is None or (not callback.obstacle and known != fingerprint(function, True)):
             callback = Callback(function, self._params, self._probes, delivery, self._compiled)
-            self._callbacks[delivery] = (fingerprint(function), callback)
+            self._callbacks[delivery] = (fingerprint(function, by_id=True), callback)
         return callback
 
-    def _needed(self, gradient: bool) -> list[Callback]:
-        """Return the callbacks that give the value, and the given gradient if that is wanted."""
+    def _callbacks_for(self, gradient: bool) -> list[Callback]:
+        """Return the callbacks for the value and, if asked for, for the user's gradient."""
         if not gradient or self._gradient is None:
             return [self._callback("value")]
         if self._paired:
@@ -103,45 +131,50 @@ class FunctionField(Field):
 
     @property
     def is_interpreted(self) -> bool:
-        """Whether numba could not compile the function."""
+        """Whether the function runs in the Python interpreter, because it was not compiled."""
         return bool(self._callback("value").obstacle)
 
     def emit(self, source: Source, gradient: bool) -> str:
-        callbacks = self._needed(gradient)
+        callbacks = self._callbacks_for(gradient)
         source.callbacks += callbacks
-        at = source.store([self._period, self.step, *(c.address for c in callbacks)])
-        address = f"int(numbers[{at + 2}])"
+        start = source.store([self._period, self.step, *(c.address for c in callbacks)])
+        address = f"int(numbers[{start + 2}])"
         lines = [f"value = call_back({address}, x, gradient)"]
         if len(callbacks) == 2:
-            lines.append(f"value += call_back(int(numbers[{at + 3}]), x, gradient)")
+            # The gradient callback returns 0, or NaN after an error, which must stop the run.
+            lines.append(f"value += call_back(int(numbers[{start + 3}]), x, gradient)")
         elif gradient and self._gradient is None:
             size, differences = self.space.size, source.use(central_differences)
-            spare, settings = f"scratch(gradient, {size})", f"numbers[{at}], numbers[{at + 1}]"
+            spare = f"scratch(gradient, {size})"
+            settings = f"numbers[{start}], numbers[{start + 1}]"
             lines.append(f"{differences}({address}, x, gradient, {spare}, {size}, {settings})")
         return source.define(ARGUMENTS, [*lines, "return value"])
 
     def check_results(self, role: str, start: np.ndarray) -> bool:
-        """Refuse results of the wrong shape. Return whether there is a gradient."""
-        if self._try(self._function, role, start, ()) and self._gradient is None:
+        """Call the functions at `start`, and refuse results of the wrong shape.
+
+        Return whether the user gave a gradient, either separately or in a pair with the value.
+        """
+        if self._try_call(self._function, role, start, ()) and self._gradient is None:
             self._gradient = self._function
         if self._gradient is not None and not self._trusted:
             shape = (self.space.size,)
-            self._paired = self._try(self._gradient, f"the gradient of {role}", start, shape)
+            self._paired = self._try_call(self._gradient, f"the gradient of {role}", start, shape)
         return self._gradient is not None
 
     def prepare(self, role: str, start: np.ndarray, gradient: bool) -> None:
-        has_gradient, self._probes = self.check_results(role, start), _beside(start)
+        has_gradient = self.check_results(role, start)
+        self._probes = _probes_near(start)
         if self._trusted:
             return
         if has_gradient:
             self._check_gradient(role)
         elif gradient:
             self._choose_step(role)
-        for obstacle in [c.obstacle for c in self._needed(gradient) if c.obstacle][
-            : self._compiled
-        ]:
+        causes = [c.obstacle for c in self._callbacks_for(gradient) if c.obstacle]
+        if causes and self._compiled:
             warn(
-                f"numba cannot compile {role}, so it runs in Python, which is slower ({obstacle})."
+                f"numba cannot compile {role}, so it runs in Python, which is slower ({causes[0]})."
             )
 
     def complaint(self, point: np.ndarray) -> str:
@@ -152,20 +185,24 @@ class FunctionField(Field):
             return f" (it raised {error!r})"
         return ""
 
-    def _try(self, function: Function, role: str, x: np.ndarray, shape: tuple[int, ...]) -> bool:
-        """Refuse a function that gives neither numbers of `shape` nor a pair. Tell if a pair."""
+    def _try_call(
+        self, function: Function, role: str, x: np.ndarray, shape: tuple[int, ...]
+    ) -> bool:
+        """Call `function` at `x`, and refuse an exception or a result that does not have `shape`.
+
+        The field's main function may also return (value, gradient). Return whether it did.
+        """
         called = f"{name_of(function)}, {role},"
+        size = self.space.size
         try:
             result = function(x.copy(), **self._params)
         except Exception as error:
-            form = (
-                f" It must take one 1-D array of {self.space.size} coordinate(s), then any params."
-            )
+            form = f" It must take one 1-D array of {size} coordinate(s), then any params."
             hint = form if isinstance(error, TypeError | IndexError | ValueError) else ""
             raise SettingError(
                 f"{called} raised {error!r} at {self.space.describe(x)}.{hint}"
             ) from error
-        size, paired = self.space.size, is_pair(result) and function == self._function
+        paired = is_pair(result) and function == self._function
         parts = [(value_of(result), ()), (result[1], (size,))] if paired else [(result, shape)]
         if not all(_has_shape(*part) for part in parts):
             numbers = f"{size} number(s) in a list or 1-D array"
@@ -177,38 +214,47 @@ class FunctionField(Field):
         return paired
 
     def _differences(self) -> list[Differences]:
+        """Return the finite differences of the function at each probe point."""
         value = self._callback("value")
         return [Differences(lambda x: value(x)[0], point, self._period) for point in self._probes]
 
     def _choose_step(self, role: str) -> None:
-        """Widen the central differences for a function whose rounding would drown them."""
+        """Choose the step of the central differences, and warn the user that they are used.
+
+        A function with large rounding errors needs a wide step, or those errors would dominate the
+        slope.
+        """
+        # At least two of the three probes must find the function rough.
         rough = sum(differences.is_rough() for differences in self._differences()) > 1
         self.step = COARSE_STEP if rough else FINE_STEP
+        rounding = " Its values are coarsely rounded, as in float32, so the forces are imprecise."
         warn(
-            f"No gradient was given for {role}, so central differences stand in, at "
-            f"{2 * self.space.size} more calls a step. Pass gradient= to save them."
-            + " Its values are coarsely rounded, as in float32, so the forces are rough."
-            * rough
+            f"No gradient was given for {role}, so central differences are used. They need "
+            f"{2 * self.space.size} more calls per step. Pass gradient= to save them."
+            + (rounding if rough else "")
         )
 
     def _check_gradient(self, role: str) -> None:
-        callback = self._needed(True)[-1]
+        """Refuse a gradient that disagrees with finite differences at a probe point."""
+        callback = self._callbacks_for(True)[-1]
         for point, differences in zip(self._probes, self._differences(), strict=True):
             value, given = callback(point)
-            # NaN means that the probe has left the function's domain.
+            # NaN means that the probe is outside the function's domain.
             if np.isnan(value) or not (mismatch := differences.first_mismatch(given)):
                 continue
             j, expected = mismatch
+            # A common mistake is to return the force, −gradient. A loose match gives a hint.
             force = " Is it the force? " if np.isclose(given[j], -expected, rtol=0.05) else " "
-            mend = "return the value alone" if self._paired else "leave gradient= out"
+            alternative = "return the value alone" if self._paired else "leave gradient= out"
             raise SettingError(
                 f"The gradient of {role} by {self.space.names[j]} is {given[j]:.6g} at "
                 f"{self.space.describe(point)}, but finite differences give {expected:.6g}."
-                f"{force}Mend it, or {mend}."
+                f"{force}Correct it, or {alternative}."
             )
 
 
 def _has_shape(result: Any, shape: tuple[int, ...]) -> bool:
+    """Tell whether `result` is an array of real numbers with this `shape`."""
     try:
         array = as_array(result)
     except (ValueError, TypeError, RuntimeError):

@@ -1,6 +1,11 @@
-"""Vectors between particles, in compiled code. Periodic geometry lives in `shortest` alone.
+"""Vector arithmetic and periodic boundaries for the compiled potentials and CVs of particles.
 
-A vector is a tuple of three components; in a plane the third is zero.
+A vector is a tuple of three components; in two dimensions the third is zero. The rows ``x`` and
+``gradient`` hold the components of one particle after another. `shortest` is the only place that
+applies the minimum-image convention.
+
+The argument ``numbers`` is the row of run-time parameters of a `Routine`. It starts with a header
+that describes the box (see `geometry_numbers`), and the routine's own parameters follow.
 """
 
 from typing import Any
@@ -14,19 +19,34 @@ from metashus.jit.lanes import Real, any_of, fabs, floor, inline, where
 from metashus.jit.memory import Layout, Row, bind, nth
 
 Vector = tuple[Real, Real, Real]
-#: Where the header holds the number of a skewed box's faces. Four numbers for each follow.
+#: The index in the header of the number of face vectors.
 _FACES = 20
-#: A routine's own numbers follow this many that describe the space.
+#: The length of the header.
 HEADER = _FACES + 1 + 4 * MAX_FACES
-#: A few sweeps over the faces find the nearest image. This bound is for atoms that have flown off.
+#: A few sweeps over the faces normally find the nearest image. This limit only ends the search when
+#: a simulation has become unstable and its coordinates are huge.
 _MAX_SWEEPS = 100
+#: Only the presence of a layout marks a row as skewed. Its field is never read.
 _SKEWED = Layout("number")
 
 
 def geometry_numbers(dimensions: float, cell: np.ndarray) -> list[float]:
-    """Return the dimensions, whether there is a box, its vectors, their reciprocals and its faces.
+    """Return the header for the box whose vectors are the rows of `cell`, shape (3, 3).
 
-    A face is a translation v of `face_vectors`, followed by 1/|v|².
+    Layout
+    ------
+    0
+        The number of dimensions.
+    1
+        1 if there is a periodic box, and otherwise 0.
+    2 to 10
+        The three box vectors.
+    11 to 19
+        The three reciprocal vectors.
+    20
+        The number of `face_vectors`, which is 0 unless the box is skewed.
+    21 onwards
+        Each face vector v, followed by 1/|v|². Zeros fill the rest of the header.
     """
     box = [dimensions, bool(cell.any()), *cell.flat, *np.linalg.pinv(cell).T.flat]
     faces = face_vectors(cell)
@@ -35,85 +55,93 @@ def geometry_numbers(dimensions: float, cell: np.ndarray) -> list[float]:
 
 
 def is_skewed(header: list[float]) -> bool:
-    """Tell whether `geometry_numbers` describe a box that needs `marked_skewed`."""
+    """Tell whether a header describes a box whose vectors are not all at right angles."""
     return header[_FACES] > 0
 
 
 @inline
 def marked_skewed(numbers: Row) -> Row:
-    """The same row, of a type that says that its box is skewed.
+    """Return the same row with a numba type that marks its box as skewed.
 
-    The search for the nearest image is thus compiled only for such boxes, and costs others nothing.
+    The mark is known at compile time. The search for the nearest image is therefore compiled only
+    for skewed boxes, and costs nothing in other boxes.
     """
     return bind(numbers, _SKEWED)
 
 
 @intrinsic
-def _is_marked(_context: Any, numbers: Any) -> Any:
+def _is_marked_skewed(_context: Any, numbers: Any) -> Any:
+    """Tell, as a compile-time constant, whether the row came from `marked_skewed`."""
     marked = numbers.layout is not None
     return numba.boolean(numbers), lambda context, *_: context.get_constant(numba.boolean, marked)
 
 
 @inline
 def own(numbers: Row) -> Row:
-    """The numbers that follow the header."""
+    """Return the row of the routine's own parameters, which follow the header."""
     return nth(numbers, HEADER)
 
 
 @inline
 def vector(numbers: Row, start: int) -> Vector:
-    """Three consecutive numbers."""
+    """Return the three numbers from index `start` on as a vector."""
     return numbers[start], numbers[start + 1], numbers[start + 2]
 
 
 @inline
 def dot(a: Vector, b: Vector) -> Real:
-    """a · b."""
+    """Return the dot product a · b."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 @inline
 def cross(a: Vector, b: Vector) -> Vector:
-    """a × b."""
+    """Return the cross product a × b."""
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
 @inline
 def scaled(s: Real, a: Vector) -> Vector:
-    """s·a."""
+    """Return s·a."""
     return s * a[0], s * a[1], s * a[2]
 
 
 @inline
 def plus(a: Vector, s: Real, b: Vector) -> Vector:
-    """a + s·b."""
+    """Return a + s·b."""
     return a[0] + s * b[0], a[1] + s * b[1], a[2] + s * b[2]
 
 
 @inline
 def inverse(value: Real) -> Real:
-    """1/value, or 0 at 0: where a direction is undefined, there is no force."""
+    """Return 1/value for a length, or 0 if it is 0. An undefined direction then gives no force."""
     return where(value > 0.0, 1.0 / value, 0.0)
 
 
 @inline
 def position(x: Row, numbers: Row, i: Real) -> Vector:
-    """The position of particle `i`."""
+    """Return the position of particle `i`."""
     start = int(numbers[0]) * int(i)
     return x[start], x[start + 1], x[start + 2] if numbers[0] == 3.0 else 0.0
 
 
 @inline
 def _nearest_image(d: Vector, numbers: Row) -> Vector:
-    """Move `d` across the faces of the Voronoi cell until it is inside. Each move shortens it."""
+    """Return the shortest periodic image of `d` in a skewed box.
+
+    The shortest image lies in the Voronoi cell of the lattice. While `d` is beyond a face of that
+    cell, it is translated back across the face. Each such move makes it shorter.
+    """
     for _ in range(_MAX_SWEEPS):
         moved = False
         for k in range(int(numbers[_FACES])):
             face = nth(numbers, _FACES + 1 + 4 * k)
-            share = dot(d, vector(face, 0)) * face[3]
-            beyond = fabs(share) > 0.5 + 1e-12
+            fraction = dot(d, vector(face, 0)) * face[3]
+            # The margin keeps rounding from moving a vector on a face back and forth.
+            beyond = fabs(fraction) > 0.5 + 1e-12
             if any_of(beyond):
-                d, moved = plus(d, where(beyond, -floor(share + 0.5), 0.0), vector(face, 0)), True
+                d = plus(d, where(beyond, -floor(fraction + 0.5), 0.0), vector(face, 0))
+                moved = True
         if not moved:
             break
     return d
@@ -121,30 +149,33 @@ def _nearest_image(d: Vector, numbers: Row) -> Vector:
 
 @inline
 def reciprocal(numbers: Row, k: int) -> Vector:
-    """What gives a position's share of the box's vector `k`. It is zero if there is none."""
+    """Return reciprocal vector `k`, or zero if that direction is not periodic.
+
+    Its dot product with a position is the fractional coordinate along box vector `k`.
+    """
     return vector(numbers, 11 + 3 * k)
 
 
 @inline
 def shortest(d: Vector, numbers: Row) -> Vector:
-    """The shortest image of `d`, in a box of any shape."""
+    """Return the shortest periodic image of the vector `d`, in a box of any shape."""
     if numbers[1]:
         for k in range(3):
             d = plus(d, -floor(dot(d, reciprocal(numbers, k)) + 0.5), vector(numbers, 2 + 3 * k))
-        if _is_marked(numbers):
+        if _is_marked_skewed(numbers):
             d = _nearest_image(d, numbers)
     return d
 
 
 @inline
 def displacement(x: Row, numbers: Row, i: Real, j: Real) -> Vector:
-    """The vector from particle `i` to the nearest image of particle `j`."""
+    """Return the vector from particle `i` to the nearest image of particle `j`."""
     return shortest(plus(position(x, numbers, j), -1.0, position(x, numbers, i)), numbers)
 
 
 @inline
 def push(gradient: Row, numbers: Row, i: Real, s: Real, d: Vector) -> None:
-    """Add s·d to the gradient by particle `i`."""
+    """Add s·d to the gradient with respect to the position of particle `i`."""
     start = int(numbers[0]) * int(i)
     gradient[start] += s * d[0]
     gradient[start + 1] += s * d[1]
@@ -154,6 +185,9 @@ def push(gradient: Row, numbers: Row, i: Real, s: Real, d: Vector) -> None:
 
 @inline
 def pull(gradient: Row, numbers: Row, i: Real, j: Real, s: Real, d: Vector) -> None:
-    """Add to the gradient a term whose derivative by ``displacement(i, j)`` is s·d."""
+    """Add the gradient of a pair term: s·d for particle `j`, and −s·d for particle `i`.
+
+    s·d is the derivative of the term with respect to the `displacement` from `i` to `j`.
+    """
     push(gradient, numbers, j, s, d)
     push(gradient, numbers, i, -s, d)

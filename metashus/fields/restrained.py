@@ -1,4 +1,10 @@
-"""Harmonic walls, and a potential with some of them added."""
+"""Flat-bottomed harmonic restraints, and the field of a potential with restraints added.
+
+A restraint has no energy while a quantity, such as a distance, is inside an interval, and a
+harmonic energy outside it. `RestrainedField` adds the user's restraints to the potential, so the
+simulation loop sees only one energy. The loop also uses `restraint` for the walls at the bounds of
+a CV.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,7 +19,11 @@ from metashus.jit.vmath import larger, smaller
 
 
 class Well(NamedTuple):
-    """A flat bottom from `low` to `high`, and walls of this `stiffness`. `period` may be 0."""
+    """The shape of a restraint: flat from `low` to `high`, and harmonic outside.
+
+    `stiffness` is the force constant k, in energy per squared unit of the restrained quantity.
+    `period` is the period of that quantity, or 0 if it has none.
+    """
 
     stiffness: float
     low: float
@@ -23,14 +33,20 @@ class Well(NamedTuple):
 
 @inline
 def restraint(value: Real, low: float, high: float, stiffness: float) -> tuple[Real, Real]:
-    """½·k·d² and its derivative k·d, where d is how far `value` lies beyond [low, high]."""
+    """Return the energy ½·k·d² and its derivative k·d, where k is the `stiffness`.
+
+    d is the signed distance by which `value` lies outside [low, high], and is 0 inside.
+    """
     excess = value - smaller(high, larger(low, value))
     return 0.5 * stiffness * excess * excess, stiffness * excess
 
 
 @inline
-def _in_well(value: Real, well: Row) -> tuple[Real, Real]:
-    """The same for a `Well`. On a circle, the value is taken in the turn nearest to the bottom."""
+def _well_energy(value: Real, well: Row) -> tuple[Real, Real]:
+    """Return `restraint` for a `Well` that is stored in a row.
+
+    A periodic value is first shifted by whole periods to be nearest to the middle of the well.
+    """
     stiffness, low, high, period = well[0], well[1], well[2], well[3]
     if period > 0.0:
         value = value - period * floor((value - 0.5 * (low + high)) / period + 0.5)
@@ -38,14 +54,18 @@ def _in_well(value: Real, well: Row) -> tuple[Real, Real]:
 
 
 @inline
-def _add(gradient: Row, slope: Real, part: Row, size: int) -> None:
-    """Off its walls a quantity needs no gradient: a funnel has none on its axis."""
+def _add_scaled(gradient: Row, slope: Real, part: Row, size: int) -> None:
+    """Add slope·part to `gradient`, but add nothing where `slope` is zero.
+
+    Inside the well, the gradient `part` of the restrained quantity may be NaN. For example, the
+    distance from the axis of a funnel has no gradient on that axis.
+    """
     for j in range(size):
         gradient[j] += where(slope != 0.0, slope * part[j], 0.0)
 
 
 class Term(NamedTuple):
-    """A `well` on a `field`. `role` names it in messages."""
+    """One restraint: the `well` acts on the value of `field`. `role` names it in messages."""
 
     role: str
     field: Field
@@ -53,7 +73,7 @@ class Term(NamedTuple):
 
 
 class RestrainedField(Field):
-    """An `energy` plus the energies of some `terms`."""
+    """The potential `energy` plus the energies of the restraints in `terms`."""
 
     def __init__(self, energy: Field, terms: Sequence[Term]) -> None:
         self.space, self._energy, self._terms = energy.space, energy, terms
@@ -65,14 +85,15 @@ class RestrainedField(Field):
         return [self._energy, *(term.field for term in self._terms)]
 
     def emit(self, source: Source, gradient: bool) -> str:
-        size, in_well = self.space.size, source.use(_in_well)
+        size, well_energy = self.space.size, source.use(_well_energy)
         lines = [f"total = {self._energy.emit(source, gradient)}({ARGUMENTS})"]
         lines += [f"part = scratch(gradient, {size})"]
         for _, field, well in self._terms:
             value = f"{field.emit(source, gradient)}(x, part, numbers)"
-            lines += [f"energy, slope = {in_well}({value}, nth(numbers, {source.store(well)}))"]
-            lines += ["total += energy"]
-            lines += [f"{source.use(_add)}(gradient, slope, part, {size})"] * gradient
+            well_row = f"nth(numbers, {source.store(well)})"
+            lines += [f"energy, slope = {well_energy}({value}, {well_row})", "total += energy"]
+            if gradient:
+                lines += [f"{source.use(_add_scaled)}(gradient, slope, part, {size})"]
         return source.define(ARGUMENTS, [*lines, "return total"])
 
     def prepare(self, role: str, start: np.ndarray, gradient: bool) -> None:

@@ -1,4 +1,9 @@
-"""What the coordinates of a system are: plain numbers with names, or the positions of particles."""
+"""Descriptions of the coordinates of a system.
+
+Inside the package, a configuration is a flat array of numbers. A `Space` gives these numbers their
+names, so that formulas, messages and files can refer to them. If they are the positions of
+particles, the space also holds a `Particles`, the public class with the elements, masses and box.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,13 +14,14 @@ import numpy as np
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown
 
+#: The most coordinates that a built-in simulation may have: 10,000 particles in three dimensions.
 MAX_COORDINATES = 30_000
 
 
 @checks.keywords
 @dataclass(frozen=True)
 class Particles:
-    """Says that a potential's coordinates are particles: x0, y0, z0, x1, y1, and so on.
+    """Declares that a potential's coordinates are positions of particles: x0, y0, z0, x1, ...
 
     Parameters
     ----------
@@ -40,7 +46,7 @@ class Particles:
 
     def __post_init__(self) -> None:
         if isinstance(self.elements, str) or not np.iterable(self.elements):
-            raise SettingError(f"elements={shown(self.elements)} is not a list: ['Ar', 'Ar'].")
+            raise SettingError(f"elements={shown(self.elements)} is not a list like ['Ar', 'Ar'].")
         elements = tuple(map(str, self.elements))
         dimensions = checks.count("dimensions", self.dimensions, 2, 3)
         checks.count("len(elements)", len(elements))
@@ -52,11 +58,12 @@ class Particles:
             elements=elements,
             dimensions=dimensions,
             masses=tuple(np.broadcast_to(masses, len(elements)).tolist()),
-            box=None if self.box is None else self._vectors(dimensions),
+            box=None if self.box is None else self._box_vectors(dimensions),
             nanometres=checks.positive("nanometres", self.nanometres),
         )
 
-    def _vectors(self, dimensions: int) -> tuple[tuple[float, ...], ...]:
+    def _box_vectors(self, dimensions: int) -> tuple[tuple[float, ...], ...]:
+        """Check `box`, and return it as one row for each box vector."""
         box = checks.array("box", units.plain("box", self.box, "length"))
         if box.shape in ((), (dimensions,)) and (box >= 0).all():
             box = np.eye(dimensions) * box
@@ -64,6 +71,7 @@ class Particles:
             raise SettingError(f"box={shown(self.box)} needs {dimensions} lengths or vectors.")
         periodic = box[box.any(axis=1)]
         directions = periodic / np.linalg.norm(periodic, axis=1, keepdims=True)
+        # The smallest singular value is zero, apart from rounding, if the vectors are dependent.
         if len(periodic) and np.linalg.svd(directions, compute_uv=False)[-1] < 1e-9:
             raise SettingError(
                 f"box={shown(box.tolist())} is flat: one of its vectors is a combination of the "
@@ -73,7 +81,7 @@ class Particles:
 
     @property
     def cell(self) -> np.ndarray:
-        """The box vectors as the rows of a 3 × 3 matrix, with zeros where there is none."""
+        """The box vectors as the rows of a 3 × 3 matrix. A row is zero if it is not periodic."""
         cell = np.zeros((3, 3))
         if self.box is not None:
             cell[: self.dimensions, : self.dimensions] = self.box
@@ -86,24 +94,27 @@ class Space:
 
     names: tuple[str, ...]
     particles: Particles | None = None
-    #: A molecule's ``mdtraj.Topology``, which gives selections their meaning.
+    #: A molecule's ``mdtraj.Topology``, which is needed to select atoms by name.
     topology: Any = field(default=None, compare=False, repr=False)
-    #: The particles whose coordinates these are, unless that is all of them.
+    #: The indices of the particles that these coordinates belong to, or None for all particles.
     kept: tuple[int, ...] | None = None
 
     @classmethod
     def of_particles(cls, particles: Particles, topology: Any = None) -> "Space":
-        """Return the space of these particles."""
+        """Return the space of these particles, with coordinates named x0, y0, z0, x1, and so on."""
         letters = "xyz"[: particles.dimensions]
         names = tuple(f"{c}{i}" for i in range(len(particles.elements)) for c in letters)
         return cls(names, particles, topology)
 
     def only(self, kept: Sequence[int] | None) -> "Space":
-        """Return the coordinates of some particles. They keep their names and indices."""
+        """Return the space of only the particles `kept`, or this whole space if that is None.
+
+        The coordinates keep their names, and the particles keep their indices in the whole system.
+        """
         if kept is None:
             return self
-        each = self.shape[1]
-        names = tuple(name for i in kept for name in self.names[each * i : each * (i + 1)])
+        ndim = self.shape[1]
+        names = tuple(name for i in kept for name in self.names[ndim * i : ndim * (i + 1)])
         return Space(names, self.particles, self.topology, tuple(kept))
 
     @classmethod
@@ -118,26 +129,30 @@ class Space:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of one configuration as users see it."""
+        """The shape of one configuration for users: (particles, dimensions) or (coordinates,)."""
         if self.particles is None:
             return (self.size,)
         return (self.size // self.particles.dimensions, self.particles.dimensions)
 
     def describe(self, point: np.ndarray) -> str:
-        """Return a point in words, for a message."""
+        """Return text such as "(x=1, y=2)" for a message. It shows at most nine coordinates."""
         parts = [f"{name}={value:.6g}" for name, value in zip(self.names[:9], point, strict=False)]
         return "(" + ", ".join(parts) + (", ...)" if self.size > 9 else ")")
 
     def flatten(self, name: str, points: Any) -> np.ndarray:
-        """Return one or many configurations with the coordinates of each on one last axis."""
+        """Return one or many configurations as an array of shape (..., size).
+
+        `points` has the shape (..., *self.shape), or is flat already. `name` names the argument in
+        errors.
+        """
         points = np.atleast_1d(points)
         if points.shape[-len(self.shape) :] == self.shape:
             return points.reshape(*points.shape[: -len(self.shape)], self.size)
         if points.shape[-1] != self.size:
+            is_short = self.particles is None and points.shape[-1] < self.size
             raise SettingError(
                 f"{name} has shape {points.shape}, but the system has {self.size} coordinate(s), "
                 f"{shown(self.names)}. Give an array of shape {self.shape}."
-                + " A name that is a constant belongs in params=."
-                * (self.particles is None and points.shape[-1] < self.size)
+                + (" If one of these names is a constant, give it in params=." if is_short else "")
             )
         return points

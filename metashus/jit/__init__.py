@@ -1,7 +1,12 @@
-"""What compiled code is written in: SIMD lanes, records, vector math, random streams, the cache.
+"""The building blocks of the code that numba compiles just in time (JIT).
 
-A function marked `inline` is written once, as if for one number. numba compiles it for a float
-when one replica runs, and for a vector of lanes when many run side by side. The two give the
-same bits, because no fast-math rewriting is allowed. Such a function may branch on a setting, or
-on `any_of(mask)`; it chooses between values with `where`.
+Several replicas of a simulation can advance together in one SIMD vector, where each replica has one
+element, called a lane. This package provides such vectors (`lanes`), access to arrays (`memory`),
+mathematical functions (`vmath`), random numbers (`streams`), and generated modules with their cache
+(`source`, `cache`).
+
+A function marked `inline` is written once, as if for one number. numba compiles it for a float when
+one replica runs, and for a vector when many do. Both forms give the same bits, because no fast-math
+rewriting is allowed. Different lanes cannot take different branches, so such a function may branch
+only on a setting or on `any_of(mask)`, and it chooses between values with `where`.
 """

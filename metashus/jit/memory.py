@@ -1,8 +1,14 @@
-"""Views of float64 arrays for compiled code: rows, records and tables.
+"""Access to float64 arrays from compiled code, for one replica or for a SIMD vector of replicas.
 
-State is stored with its lanes last, in an array of shape (fields, width). Reading ``point.energy``
-or ``point.x[j]`` therefore loads that field of all lanes at once. The views are bare pointers, so
-they cost nothing, and the arrays behind them are the whole state of a run.
+The whole state of a run is kept in plain NumPy arrays, which are easy to save and restore. Compiled
+code reads and writes them through views. A view is a bare pointer whose numba type describes the
+memory, so it costs nothing at run time. A row is a view that is indexed by number, and a record is
+a view with the named fields of a `Layout`. `gather` and `scatter` access a different cell of a
+table in each lane.
+
+State is stored with the lanes (the replicas) on the last axis, in an array of shape (fields,
+width). Reading ``point.energy`` or ``point.x[j]`` therefore loads that value for all lanes at once.
+The docstring of an ``@intrinsic`` describes what a call does in compiled code; see `lanes`.
 """
 
 import hashlib
@@ -27,21 +33,31 @@ from numba.extending import (
 )
 
 from metashus.base.errors import SettingError, shown
-from metashus.jit.lanes import F64, I32, I64, assemble, elements, shaped, shuffled
+from metashus.jit.lanes import F64, I32, I64, assemble, call_external, elements, shaped, shuffled
 
-#: In compiled code: a `Layout` laid over memory, with its fields as attributes.
+#: In compiled code: a record, whose attributes are the fields of a `Layout`.
 Struct = Any
-#: In compiled code: consecutive values, read and written by index.
+#: In compiled code: a row of consecutive values, which are read and written by index.
 Row = Any
 _POINTER = F64.as_pointer()
+#: The size in bytes of a cache line on x86 processors, and of an AVX-512 register.
 _CACHE_LINE = 64
 
 
 class Layout(types.Opaque):
-    """Named fields. A field is one number, a row of a given length, or another layout.
+    """The named fields of a record. A field is one number, a row of numbers, or another layout.
 
-    ``Layout("energy", x=2)`` and ``Layout(energy=None, x=2)`` both have the number ``energy``
-    and the row ``x``. `source` is the code that makes the layout again.
+    ``Layout("energy", x=2)`` and ``Layout(energy=None, x=2)`` both have the number ``energy`` and
+    the row ``x`` of length 2.
+
+    Attributes
+    ----------
+    fields
+        For each name, the offset of the field and its kind: None, a length or a layout.
+    size
+        The number of doubles in one lane of a record.
+    source
+        The Python code that creates this layout, for generated modules.
     """
 
     def __init__(self, /, *numbers: str, **others: "int | Layout | None") -> None:
@@ -58,7 +74,7 @@ class Layout(types.Opaque):
         super().__init__("L" + hashlib.sha256(self.source.encode()).hexdigest()[:12])
 
     def view(self, array: np.ndarray, path: str) -> np.ndarray:
-        """Return the part of `array`, fields first, that holds a field such as ``"here.x"``."""
+        """Return a NumPy view of a field such as ``"here.x"``. `array` has the fields first."""
         name, _, rest = path.partition(".")
         start, kind = self.fields[name]
         if kind is None:
@@ -70,7 +86,7 @@ class Layout(types.Opaque):
 
 
 def pack(values: Mapping[str, Any]) -> tuple[Layout, np.ndarray]:
-    """Return the layout of nested dictionaries of numbers and rows, and their values in it."""
+    """Flatten nested dictionaries of numbers and rows. Return their layout and the 1-D array."""
     kinds: dict[str, Any] = {}
     parts = [np.empty(0)]
     for name, value in values.items():
@@ -85,6 +101,7 @@ def pack(values: Mapping[str, Any]) -> tuple[Layout, np.ndarray]:
 
 @typeof_impl.register(Layout)
 def _type_of_layout(layout: Layout, _context: Any) -> Layout:
+    """A layout is its own numba type, so its fields are known at compile time."""
     return layout
 
 
@@ -92,7 +109,10 @@ register_model(Layout)(models.OpaqueModel)
 
 
 class _View(types.Type):
-    """A pointer. Each value has `width` lanes, and the next value lies `stride` doubles on."""
+    """The numba type of a row, or of a record if it has a `layout`.
+
+    Each value has `width` lanes, and consecutive values start `stride` doubles apart.
+    """
 
     def __init__(self, width: int, stride: int, layout: Layout | None = None) -> None:
         self.width, self.stride, self.layout = width, stride, layout
@@ -100,9 +120,11 @@ class _View(types.Type):
 
     @property
     def real(self) -> Any:
+        """The numba type of one value: a float or a vector of floats."""
         return shaped(types.float64, self.width)
 
     def field(self, name: str) -> Any:
+        """Return the numba type of a field of the record: a value, or another view."""
         assert self.layout is not None
         kind = self.layout.fields[name][1]
         if kind is None:
@@ -112,26 +134,29 @@ class _View(types.Type):
 
 @register_model(_View)
 class _ViewModel(models.PrimitiveModel):
+    """Tells numba to represent a view as a pointer to doubles."""
+
     def __init__(self, manager: Any, view: _View) -> None:
         super().__init__(manager, view, _POINTER)
 
 
-def _step(builder: Any, pointer: Any, count: Any, stride: int) -> Any:
+def _advance(builder: Any, pointer: Any, count: Any, stride: int) -> Any:
+    """Emit the address that lies `count` times `stride` doubles after `pointer`."""
     return builder.gep(pointer, [builder.mul(count, I64(stride))], inbounds=True)
 
 
-def _typed(builder: Any, view: _View, pointer: Any) -> Any:
+def _value_pointer(builder: Any, view: _View, pointer: Any, index: Any) -> Any:
+    """Emit a pointer to value number `index` of a view, typed to load or store all its lanes."""
+    pointer = _advance(builder, pointer, index, view.stride)
     if view.width == 1:
         return pointer
     return builder.bitcast(pointer, ir.VectorType(F64, view.width).as_pointer())
 
 
-def _field_pointer(builder: Any, view: Any, pointer: Any, name: str) -> Any:
-    return _step(builder, pointer, I64(view.layout.fields[name][0]), view.stride)
-
-
 @infer_getattr
 class _Fields(AttributeTemplate):
+    """Tells numba the type of ``record.name``."""
+
     key = _View
 
     def generic_resolve(self, view: _View, name: str) -> Any:
@@ -139,28 +164,34 @@ class _Fields(AttributeTemplate):
 
 
 @lower_getattr_generic(_View)
-def _get_field(_context: Any, builder: Any, view: _View, pointer: Any, name: str) -> Any:
-    pointer = _field_pointer(builder, view, pointer, name)
+def _get_field(_context: Any, builder: Any, view: Any, pointer: Any, name: str) -> Any:
+    """Emit ``record.name``, which is a value or a view of a row or of an inner record."""
+    offset = I64(view.layout.fields[name][0])
     if isinstance(view.field(name), _View):
-        return pointer
-    return builder.load(_typed(builder, view, pointer), align=8)
+        return _advance(builder, pointer, offset, view.stride)
+    return builder.load(_value_pointer(builder, view, pointer, offset), align=8)
 
 
 @lower_setattr_generic(_View)
 def _set_field(context: Any, builder: Any, sig: Any, args: Any, name: str) -> None:
+    """Emit ``record.name = value``."""
     view = sig.args[0]
-    pointer = _typed(builder, view, _field_pointer(builder, view, args[0], name))
+    pointer = _value_pointer(builder, view, args[0], I64(view.layout.fields[name][0]))
     builder.store(context.cast(builder, args[1], sig.args[1], view.real), pointer, align=8)
 
 
 @infer_global(operator.getitem)
 class _GetItem(AbstractTemplate):
+    """Tells numba the type of ``row[index]``."""
+
     def generic(self, args: Any, _keywords: Any) -> Any:
         return signature(args[0].real, args[0], types.int64) if isinstance(args[0], _View) else None
 
 
 @infer_global(operator.setitem)
 class _SetItem(AbstractTemplate):
+    """Tells numba the types in ``row[index] = value``."""
+
     def generic(self, args: Any, _keywords: Any) -> Any:
         if not isinstance(args[0], _View):
             return None
@@ -169,30 +200,28 @@ class _SetItem(AbstractTemplate):
 
 @lower_builtin(operator.getitem, _View, types.int64)
 def _get_item(_context: Any, builder: Any, sig: Any, args: Any) -> Any:
-    view = sig.args[0]
-    return builder.load(
-        _typed(builder, view, _step(builder, args[0], args[1], view.stride)), align=8
-    )
+    return builder.load(_value_pointer(builder, sig.args[0], args[0], args[1]), align=8)
 
 
 @lower_builtin(operator.setitem, _View, types.int64, types.Any)
 def _set_item(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-    view = sig.args[0]
-    builder.store(args[2], _typed(builder, view, _step(builder, args[0], args[1], view.stride)), 8)
+    builder.store(args[2], _value_pointer(builder, sig.args[0], args[0], args[1]), align=8)
     return context.get_dummy_value()
 
 
 def _same_pointer(_context: Any, _builder: Any, _sig: Any, args: Any) -> Any:
+    """The emitter of the intrinsics that change only the type of a view."""
     return args[0]
 
 
-def _moved(stride: int) -> Any:
-    return lambda _context, builder, _sig, args: _step(builder, args[0], args[1], stride)
+def _advancing_by(stride: int) -> Any:
+    """Return an emitter that advances a view by its second argument times `stride` doubles."""
+    return lambda _context, builder, _sig, args: _advance(builder, args[0], args[1], stride)
 
 
 @intrinsic(prefer_literal=True)
 def row(_context: Any, array: Any, width: Any) -> Any:
-    """A C-contiguous array, whose last axis has `width` lanes, as a row."""
+    """View a C-contiguous array as a row. The last axis of the array holds `width` lanes."""
 
     def emit(context: Any, builder: Any, _sig: Any, args: Any) -> Any:
         return context.make_array(array)(context, builder, args[0]).data
@@ -202,38 +231,44 @@ def row(_context: Any, array: Any, width: Any) -> Any:
 
 @intrinsic
 def bind(_context: Any, view: Any, layout: Any) -> Any:
-    """The memory at `view` as a record."""
+    """View the memory that starts at `view` as a record with this `layout`."""
     return _View(view.width, view.stride, layout)(view, layout), _same_pointer
 
 
 @intrinsic
 def flat(_context: Any, view: Any) -> Any:
-    """A record as the row of all its values."""
+    """View a record as the row of all its values."""
     return _View(view.width, view.stride)(view), _same_pointer
 
 
 @intrinsic
 def nth(_context: Any, view: Any, _index: Any) -> Any:
-    """The view that starts a number of records, or of a row's values, further on."""
+    """Return the view that starts `index` values later in a row, or `index` records later."""
     size = 1 if view.layout is None else view.layout.size
-    return view(view, types.int64), _moved(size * view.stride)
+    return view(view, types.int64), _advancing_by(size * view.stride)
 
 
 @intrinsic
 def lane(_context: Any, view: Any, _index: Any) -> Any:
-    """One lane of a view."""
-    return _View(1, view.stride, view.layout)(view, types.int64), _moved(1)
+    """Return the view of only the lane `index`."""
+    return _View(1, view.stride, view.layout)(view, types.int64), _advancing_by(1)
 
 
 @intrinsic(prefer_literal=True)
 def widen(_context: Any, view: Any, width: Any) -> Any:
-    """The view in which a value is the `width` doubles that start where it did."""
+    """Return a view in which value i is the vector of the `width` doubles that start at value i.
+
+    With this, the lanes hold consecutive values of one replica.
+    """
     return _View(width.literal_value, view.stride, view.layout)(view, width), _same_pointer
 
 
 @intrinsic(prefer_literal=True)
 def scratch(_context: Any, like: Any, size: Any) -> Any:
-    """An uninitialised row on the stack, of a constant size and with the lanes of `like`."""
+    """Return an uninitialised row on the stack, with as many lanes as the view `like`.
+
+    `size` is the number of values, and must be a compile-time constant.
+    """
 
     def emit(_context: Any, builder: Any, _sig: Any, _args: Any) -> Any:
         pointer = cgutils.alloca_once(builder, F64, size=size.literal_value * like.width)
@@ -245,18 +280,21 @@ def scratch(_context: Any, like: Any, size: Any) -> Any:
 
 @intrinsic
 def length(_context: Any, view: Any) -> Any:
-    """The number of doubles in one lane of a record."""
+    """Return the number of doubles in one lane of a record."""
     return types.int64(view), lambda *_: I64(view.layout.size)
 
 
 @intrinsic
 def lane_count(_context: Any, view: Any) -> Any:
-    """The number of lanes of a view."""
+    """Return the number of lanes of a view."""
     return types.int64(view), lambda *_: I64(view.width)
 
 
-def _cells(context: Any, builder: Any, pointer: Any, size: Any, cell: Any) -> list[Any]:
-    """Return the address of `cell` in each lane's own `size` doubles. With 0, they share them."""
+def _cell_addresses(context: Any, builder: Any, pointer: Any, size: Any, cell: Any) -> list[Any]:
+    """Emit the address of each lane's `cell` in a table with shape (lanes, size).
+
+    If `size` is 0, all lanes share one table.
+    """
     if isinstance(cell.type, ir.VectorType):
         indices = elements(builder, builder.fptosi(cell, ir.VectorType(I32, cell.type.count)))
     else:
@@ -265,36 +303,44 @@ def _cells(context: Any, builder: Any, pointer: Any, size: Any, cell: Any) -> li
     for k, index in enumerate(indices):
         index = builder.zext(index, I64)
         if config.BOUNDSCHECK:
-            last = builder.sub(size, I64(1))  # Unsigned, so that a size of 0 sets no limit.
+            # The comparison is unsigned, so a size of 0 sets no limit.
+            last = builder.sub(size, I64(1))
             with builder.if_then(builder.icmp_unsigned(">", index, last), likely=False):
                 context.call_conv.return_user_exc(builder, IndexError, ("cell is off the grid",))
-        addresses.append(builder.gep(_step(builder, pointer, size, k), [index], inbounds=True))
+        addresses.append(builder.gep(_advance(builder, pointer, size, k), [index], inbounds=True))
     return addresses
 
 
 @intrinsic
 def gather(_context: Any, table: Any, _size: Any, cell: Any) -> Any:
-    """Each lane's own `cell` of a table with shape (lanes, size). The cell is a whole float."""
+    """Return ``table[k, cell[k]]`` in each lane k, for a table with shape (lanes, size).
+
+    `cell` holds whole numbers as floats. If `size` is 0, all lanes share one table.
+    """
 
     def emit(context: Any, builder: Any, _sig: Any, args: Any) -> Any:
-        return assemble(builder, [builder.load(at) for at in _cells(context, builder, *args)])
+        addresses = _cell_addresses(context, builder, *args)
+        return assemble(builder, [builder.load(address) for address in addresses])
 
     return cell(table, types.int64, cell), emit
 
 
 @intrinsic
 def gather_four(_context: Any, table: Any, _size: Any, cell: Any) -> Any:
-    """`gather` of `cell` and of the three after it."""
+    """Return the results of `gather` for `cell` and for the three cells after it, as a tuple."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         four = ir.VectorType(F64, 4).as_pointer()
-        addresses = _cells(context, builder, *args)
-        lines = [builder.load(builder.bitcast(at, four), align=8) for at in addresses]
-        while len(lines) > 1:
-            both = ir.VectorType(I32, 8 * cell.width // len(lines))
-            order, pairs = both(list(range(both.count))), zip(lines[::2], lines[1::2], strict=True)
-            lines = [builder.shuffle_vector(*pair, order) for pair in pairs]
-        parts = [shuffled(builder, lines[0], range(m, 4 * len(addresses), 4)) for m in range(4)]
+        addresses = _cell_addresses(context, builder, *args)
+        # Load four cells per lane at once, concatenate the loads in pairs until one vector is left,
+        # and take every fourth element of that vector for each result.
+        loads = [builder.load(builder.bitcast(at, four), align=8) for at in addresses]
+        while len(loads) > 1:
+            mask_type = ir.VectorType(I32, 8 * cell.width // len(loads))
+            order = mask_type(list(range(mask_type.count)))
+            pairs = zip(loads[::2], loads[1::2], strict=True)
+            loads = [builder.shuffle_vector(*pair, order) for pair in pairs]
+        parts = [shuffled(builder, loads[0], range(m, 4 * len(addresses), 4)) for m in range(4)]
         return context.make_tuple(builder, sig.return_type, parts)
 
     return types.containers.UniTuple(cell, 4)(table, types.int64, cell), emit
@@ -302,10 +348,10 @@ def gather_four(_context: Any, table: Any, _size: Any, cell: Any) -> Any:
 
 @intrinsic
 def scatter(_context: Any, table: Any, _size: Any, cell: Any, _value: Any) -> Any:
-    """Write what `gather` reads."""
+    """Set ``table[k, cell[k]]`` to `value` in each lane k. See `gather` for the arguments."""
 
     def emit(context: Any, builder: Any, _sig: Any, args: Any) -> Any:
-        addresses = _cells(context, builder, *args[:3])
+        addresses = _cell_addresses(context, builder, *args[:3])
         for scalar, at in zip(elements(builder, args[3]), addresses, strict=True):
             builder.store(scalar, at)
         return context.get_dummy_value()
@@ -315,7 +361,7 @@ def scatter(_context: Any, table: Any, _size: Any, cell: Any, _value: Any) -> An
 
 @intrinsic
 def call_back(_context: Any, _address: Any, first: Any, second: Any) -> Any:
-    """Call ``double f(double *, double *)`` at an address, on two rows of one lane."""
+    """Call the C function ``double f(double *, double *)`` at an address, on two one-lane rows."""
 
     def emit(_context: Any, builder: Any, _sig: Any, args: Any) -> Any:
         kind = ir.FunctionType(F64, [_POINTER, _POINTER]).as_pointer()
@@ -326,32 +372,32 @@ def call_back(_context: Any, _address: Any, first: Any, second: Any) -> Any:
 
 @intrinsic
 def allocate(_context: Any, _size: Any) -> Any:
-    """A row of zeros on the heap, for what would not fit the stack. `release` it."""
+    """Return a one-lane row of zeros on the heap, for data that is too large for the stack.
+
+    The caller must free the row with `release`.
+    """
 
     def emit(_context: Any, builder: Any, _sig: Any, args: Any) -> Any:
-        kind = ir.FunctionType(cgutils.voidptr_t, [I64, I64])
-        calloc = cgutils.get_or_insert_function(builder.module, kind, "calloc")
-        return builder.bitcast(builder.call(calloc, [args[0], I64(8)]), _POINTER)
+        memory = call_external(builder, cgutils.voidptr_t, "calloc", [args[0], I64(8)])
+        return builder.bitcast(memory, _POINTER)
 
     return _View(1, 1)(types.int64), emit
 
 
 @intrinsic
 def release(_context: Any, view: Any) -> Any:
-    """Undo `allocate`."""
+    """Free a row that `allocate` returned."""
 
     def emit(context: Any, builder: Any, _sig: Any, args: Any) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
-        free = cgutils.get_or_insert_function(builder.module, kind, "free")
-        builder.call(free, [builder.bitcast(args[0], cgutils.voidptr_t)])
+        call_external(builder, ir.VoidType(), "free", [builder.bitcast(args[0], cgutils.voidptr_t)])
         return context.get_dummy_value()
 
     return types.none(view), emit
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
-    """Return zeros that start on a cache line, so that no vector straddles two."""
+    """Return an array of zeros that starts on a cache line, so that vector loads are aligned."""
     size = int(np.prod(shape))
-    spare = np.zeros(size + 8)
-    start = -spare.ctypes.data % _CACHE_LINE // 8
-    return spare[start : start + size].reshape(shape)
+    padded = np.zeros(size + 8)
+    start = -padded.ctypes.data % _CACHE_LINE // 8
+    return padded[start : start + size].reshape(shape)

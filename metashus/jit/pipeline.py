@@ -1,8 +1,10 @@
-"""A numba pipeline for functions that only other compiled functions call.
+"""A faster numba compiler pipeline for functions that only other compiled functions call.
 
-numba optimises each function and makes its machine code, and then does both again in each caller.
-For helpers nested five deep, that is half the time of compiling. Here it is left to the outermost.
-This leans on numba's internals, so a newer numba than was tested keeps its own pipeline.
+By default, numba optimises each function and generates its machine code, and then does both again
+in each caller. For functions nested five deep, this repeated work is half of the compile time. The
+pipeline here skips both stages, so they run only for the outermost function. `lanes.inline` and
+`lanes.outline` use it. It depends on numba's internals, so the default pipeline is used with any
+numba that is newer than the newest tested release.
 """
 
 from typing import Any
@@ -14,8 +16,8 @@ from numba.core.compiler import Compiler
 _NEWEST_TESTED = (0, 68)
 
 
-class _Unloaded:
-    """A code generator that has no machine code to attach a function's environment to."""
+class _CodegenWithoutMachineCode:
+    """Wraps numba's code generator, and forwards every call except `set_env`."""
 
     def __init__(self, codegen: Any) -> None:
         self._codegen = codegen
@@ -24,28 +26,33 @@ class _Unloaded:
         return getattr(self._codegen, name)
 
     def set_env(self, name: str, environment: Any) -> None:
-        return None
+        """Do nothing, because there is no machine code to attach the function's environment to."""
 
 
-class _Part(JITCodeLibrary):
-    """Code that is linked into its callers, and never run on its own."""
+class _LinkOnlyLibrary(JITCodeLibrary):
+    """The LLVM code of a function that is linked into its callers and never run on its own."""
 
     def _optimize_final_module(self) -> None:
-        return None
+        """Skip the optimisation. The code is optimised as part of the outermost caller."""
 
     def _finalize_final_module(self) -> None:
+        """Mark the library as finished without generating machine code."""
         self._finalize_dynamic_globals()
         self._finalized = True
 
     def get_pointer_to_function(self, name: str) -> int:
+        """Return a null address, because there is no machine code."""
         self._ensure_finalized()
         return 0
 
 
-class _ForLinking(Compiler):
+class _LinkOnlyCompiler(Compiler):
+    """numba's compiler, changed to put each function in a `_LinkOnlyLibrary`."""
+
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _Part(_Unloaded(self.state.targetctx.codegen()), function.__name__)
+        codegen = _CodegenWithoutMachineCode(self.state.targetctx.codegen())
+        self.state.library = _LinkOnlyLibrary(codegen, function.__name__)
         return super().compile_extra(function)
 
 
-PIPELINE = _ForLinking if numba.version_info.short <= _NEWEST_TESTED else Compiler
+PIPELINE = _LinkOnlyCompiler if numba.version_info.short <= _NEWEST_TESTED else Compiler

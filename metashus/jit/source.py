@@ -1,4 +1,9 @@
-"""The text of a generated module, kept apart from the numbers that it reads at run time."""
+"""`Source`, which collects the Python text of a generated module for numba to compile.
+
+The parts of a simulation, such as its potential and its CVs, each add their functions to one
+`Source`. Their numerical parameters are not written into the text, but are stored in a separate
+list that the code reads at run time. A changed parameter therefore needs no new compilation.
+"""
 
 import functools
 import hashlib
@@ -14,21 +19,22 @@ from metashus.jit import cache, user_functions
 
 
 @functools.cache
-def _digest(path: str) -> str:
+def _file_digest(path: str) -> str:
+    """Return a hash of a file. It is put in the generated text, so that edits change the text."""
     return hashlib.sha256(Path(path).read_bytes()).hexdigest()[:12]
 
 
 class Source:
-    """Collects definitions. No text that a user wrote is ever put in one.
+    """The definitions of a generated module. Text that a user wrote is never put into them.
 
     Attributes
     ----------
     numbers
-        What the generated functions read from their argument ``numbers``.
+        The run-time parameters, which the generated functions get as their argument ``numbers``.
     callbacks
-        The compiled or wrapped Python functions whose addresses are among the numbers.
+        The `Callback` objects of users' functions whose C addresses are stored in `numbers`.
     geometries
-        Where each description of the periodic box starts among the numbers.
+        The indices in `numbers` at which a description of the periodic box starts.
     """
 
     def __init__(self) -> None:
@@ -42,32 +48,32 @@ class Source:
         self._parts.append(textwrap.dedent(text).strip("\n"))
 
     def store(self, values: Any) -> int:
-        """Append run-time numbers, and return the index of the first."""
+        """Append `values` to `numbers`, and return the index of the first of them."""
         start = len(self.numbers)
         self.numbers.extend(np.ravel(values).astype(float).tolist())
         return start
 
     def use(self, function: Callable[..., Any], name: str = "") -> str:
-        """Take in a compiled function, the package's or a user's. Return its name in the module."""
+        """Make a package or user function callable in the module, and return its name there."""
         name = name or f"f{len(self._parts)}"
         if user_functions.is_ours(function):
-            digest = _digest(function.__code__.co_filename)
+            digest = _file_digest(function.__code__.co_filename)
             self.add(f"from {function.__module__} import {function.__name__} as {name}  # {digest}")
         else:
             self.add(f"{name} = ADOPTED[{user_functions.adopt(function)!r}]")
         return name
 
     def define(self, arguments: str, body: Iterable[str], name: str = "") -> str:
-        """Define an inlined function, and return its name."""
+        """Define an `inline` function from the lines in `body`, and return its name."""
         name = name or f"f{len(self._parts)}"
         self.add("\n    ".join([f"@inline\ndef {name}({arguments}):", *body]))
         return name
 
     @property
     def text(self) -> str:
-        """The module's definitions."""
+        """The text of all the definitions."""
         return "\n\n".join(self._parts) + "\n"
 
     def load(self) -> ModuleType:
-        """Return the module, from the cache if it is there."""
+        """Import and return the generated module, reusing any cached machine code."""
         return cache.load(self.text)

@@ -1,8 +1,10 @@
-"""Users' functions inside the compiled loop: wherever they were defined, and never stale.
+"""Preparation of users' Python functions for numba, so that compiled code is never out of date.
 
-Generated code cannot import a function that lives in a notebook or in a class, and numba freezes
-the globals that a function reads. So such a function is copied, and is known by a hash of its code
-and of all that it reads.
+There are two problems. Generated code cannot import a function that was defined in a notebook or
+inside a class. Also, numba freezes the values of the globals that a function reads, so compiled
+code does not notice when they change. A user's function is therefore copied, together with the
+functions that it calls, and is identified by a hash of its code and of every value that it reads.
+`Source.use` does this for users' integrators and methods, and `fields` for potentials and CVs.
 """
 
 import hashlib
@@ -19,8 +21,9 @@ from numba.extending import register_jitable
 from metashus.jit.lanes import OPTIONS
 
 Function = Callable[..., Any]
+#: The folders of the standard library and of installed packages.
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-#: The compilable copies, by their hash. Generated modules look here.
+#: The compilable copies of users' functions, by their hash. Generated modules read them from here.
 ADOPTED: dict[str, Function] = {}
 
 
@@ -29,20 +32,33 @@ def is_ours(function: Function) -> bool:
     return (getattr(function, "__module__", None) or "").startswith("metashus.")
 
 
-def users_function(value: Any) -> types.FunctionType | None:
-    """Return the Python function behind `value`, unless it belongs to an installed library."""
-    function = getattr(value, "py_func", value) if numba.extending.is_jitted(value) else value
+def _without_jit(value: Any) -> Any:
+    """Return the Python function behind a numba-compiled function, and anything else as it is."""
+    return getattr(value, "py_func", value) if numba.extending.is_jitted(value) else value
+
+
+def _user_function(value: Any) -> types.FunctionType | None:
+    """Return the Python function behind `value` if a user wrote it, and otherwise None."""
+    function = _without_jit(value)
     if not isinstance(function, types.FunctionType) or is_ours(function):
         return None
     return None if function.__code__.co_filename.startswith(_LIBRARIES) else function
 
 
-def names_in(code: types.CodeType) -> Iterator[str]:
-    """Yield the globals and attributes that code names, its inner functions included."""
+def plain_function(function: Function) -> types.FunctionType:
+    """Return the Python function behind `function`. Raise TypeError for other kinds of callable."""
+    plain = getattr(function, "py_func", function)
+    if not isinstance(plain, types.FunctionType):
+        raise TypeError(f"a {type(function).__name__} is not a plain function")
+    return plain
+
+
+def _names_in(code: types.CodeType) -> Iterator[str]:
+    """Yield the names of the globals and attributes that `code` and its inner functions use."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from names_in(constant)
+            yield from _names_in(constant)
 
 
 def compilable(
@@ -50,7 +66,13 @@ def compilable(
     register: Callable[[Any], Any],
     defaults: tuple[Any, ...] | None = None,
 ) -> Function:
-    """Return a fresh copy of a function that `register` has taken, as it has its own helpers'."""
+    """Return a copy of `function` that compiled code can call.
+
+    The user's functions that it calls are copied too, and ``register(copy)`` makes each copy known
+    to numba. The originals are not changed. `defaults` replaces the default arguments of
+    `function`. Recursion is refused with a TypeError.
+    """
+    # The copies by the id of their original. None marks a copy that is still being made.
     copies: dict[int, Any] = {}
 
     def copied(original: types.FunctionType, defaults: tuple[Any, ...] | None) -> Any:
@@ -60,25 +82,32 @@ def compilable(
             return copies[id(original)]
         copies[id(original)] = None
         scope = dict(original.__globals__)
-        scope |= {n: helper(scope[n]) for n in names_in(original.__code__) if n in scope}
-        cells = tuple(types.CellType(helper(c.cell_contents)) for c in original.__closure__ or ())
+        scope |= {n: substitute(scope[n]) for n in _names_in(original.__code__) if n in scope}
+        cells = tuple(
+            types.CellType(substitute(c.cell_contents)) for c in original.__closure__ or ()
+        )
         copy = types.FunctionType(original.__code__, scope, original.__name__, defaults, cells)
         copies[id(original)] = register(copy)
         return copy
 
-    def helper(value: Any) -> Any:
-        own = users_function(value)
-        return value if own is None else copied(own, own.__defaults__)
+    def substitute(value: Any) -> Any:
+        called = _user_function(value)
+        return value if called is None else copied(called, called.__defaults__)
 
     return copied(function, defaults or function.__defaults__)
 
 
-def _frozen_parts(value: Any, names: list[str], seen: set[int]) -> Iterator[Any]:
-    """Yield what compiling freezes of `value`, in a form that is the same in every process."""
-    function = getattr(value, "py_func", value) if numba.extending.is_jitted(value) else value
+def _frozen_values(value: Any, names: list[str], seen: set[int], by_id: bool) -> Iterator[Any]:
+    """Yield descriptions of `value` and of everything that numba would freeze along with it.
+
+    `names` are the globals and attributes that the enclosing function uses; only these attributes
+    of a module are followed. `seen` holds the ids of the enclosing functions and modules, to stop
+    cycles. See `fingerprint` for `by_id`.
+    """
+    function = _without_jit(value)
     parts: Any = ()
     if isinstance(value, np.ndarray):
-        yield value.shape, value.dtype, value.tobytes()
+        yield value.shape, value.dtype, hashlib.sha256(value.tobytes()).digest()
     elif value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
         yield value
     elif isinstance(value, tuple):
@@ -88,33 +117,47 @@ def _frozen_parts(value: Any, names: list[str], seen: set[int]) -> Iterator[Any]
         yield value.co_code, value.co_names, value.co_varnames, value.co_freevars
         parts = value.co_consts
     elif isinstance(value, types.ModuleType):
-        yield value.__name__
+        yield id(value) if by_id else value.__name__
         if id(value) not in seen:
             seen, parts = seen | {id(value)}, map(vars(value).get, names)
-    elif isinstance(function, types.FunctionType) and not is_ours(function):
-        yield function.__qualname__
-        if id(value) not in seen and (not seen or users_function(value)):
-            seen, names = seen | {id(value)}, list(names_in(function.__code__))
+    elif isinstance(function, types.FunctionType):
+        yield id(value) if by_id else function.__qualname__
+        # Look inside the outermost function and the user's own, but not inside libraries.
+        if id(value) not in seen and (not seen or _user_function(value)):
+            seen, names = seen | {id(value)}, list(_names_in(function.__code__))
             cells = tuple(cell.cell_contents for cell in function.__closure__ or ())
             read = tuple(map(function.__globals__.get, names))
             parts = (function.__code__, function.__defaults__, cells, read)
+    elif by_id:
+        yield id(value)
     elif callable(value) and hasattr(value, "__name__"):
         yield type(value).__name__, value.__name__
-    else:  # What cannot be compared is taken to have changed.
+    else:  # The value cannot be compared, so assume that it has changed.
         yield uuid.uuid4()
     for part in parts:
-        yield from _frozen_parts(part, names, seen)
+        yield from _frozen_values(part, names, seen, by_id)
+
+
+def fingerprint(function: Function, by_id: bool = False) -> str:
+    """Return a hash of the code of `function` and of all the values that numba would freeze in it.
+
+    By default the hash is the same in every process, so it can name cached code. If the function
+    reads an object that cannot be compared by value, the hash is then different on every call. With
+    `by_id`, such objects, functions and modules are compared by identity, which is valid within one
+    process.
+    """
+    values = list(_frozen_values(getattr(function, "py_func", function), [], set(), by_id))
+    return hashlib.sha256(repr(values).encode()).hexdigest()[:24]
 
 
 def adopt(function: Function) -> str:
     """Put a compilable copy of a user's function in `ADOPTED`, and return its key."""
-    plain = getattr(function, "py_func", function)
-    if not isinstance(plain, types.FunctionType):
-        raise TypeError(f"a {type(function).__name__} is not a plain function")
-    key = hashlib.sha256(repr(list(_frozen_parts(plain, [], set()))).encode()).hexdigest()[:24]
+    plain = plain_function(function)
+    key = fingerprint(plain)
 
     def register(copy: Any) -> Any:
-        # Cached code imports the modules of its functions, and the user's may not be importable.
+        # Loading cached code imports the module of each function in it. The user's module may not
+        # be importable, so the copy claims to belong to this one.
         copy.__module__, copy.__qualname__ = __name__, f"{copy.__name__}_{key}"
         return register_jitable(forceinline=True, **OPTIONS)(copy)
 
