@@ -1,7 +1,8 @@
-"""Built-in collective variables of particles. They serve the built-in engine and OpenMM.
+"""The built-in collective variables (CVs) of particles, for the built-in engine and for OpenMM.
 
-Atoms are zero-based indices. On a molecule they may also be mdtraj selections. A `center` stands
-wherever an atom does.
+Give one of them as the definition of a `CV`, a `Restraint` or a monitor. Atoms are zero-based
+indices. For a molecule they may also be mdtraj selections. A `center` of several atoms can be used
+in place of any atom.
 """
 
 from metashus.cv.bonded import angle, dihedral, distance, phi, psi

@@ -1,4 +1,9 @@
-"""What the built-in CVs share."""
+"""The base classes of the built-in CVs.
+
+A built-in CV, such as ``distance(0, 1)``, only stores its arguments, because the user creates it
+before the system is known. An engine later calls `field` with the system's coordinates, and gets a
+compiled function that computes the CV and its gradient.
+"""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -11,37 +16,46 @@ from metashus.fields.centres import RoutineOfCentres
 from metashus.fields.field import Field, Routine
 from metashus.fields.space import Space
 
+#: A compiled function, and the flat list of parameters that it reads.
+FunctionAndNumbers = tuple[Callable[..., Any], list[float]]
+
 
 class Builtin(ABC):
-    """A function of particles' positions, as a frozen dataclass of its arguments."""
+    """A function of the particles' positions. A subclass is a frozen dataclass of its arguments."""
 
-    #: ``"length"``, ``"area"``, ``"angle"`` or None.
+    #: The physical dimension of the value: ``"length"``, ``"area"``, ``"angle"`` or None.
     measures: ClassVar[str | None] = None
-    #: Whether it is an angle that runs round the circle.
+    #: Whether the CV is an angle with the period 2π.
     wraps: ClassVar[bool] = False
-    #: Whether a periodic box may give it a period.
+    #: Whether a periodic box can make the CV periodic, as it does for a position.
     may_repeat: ClassVar[bool] = False
 
     @property
     def label(self) -> str:
-        """Its default name."""
+        """The name that the CV gets if the user gives none."""
         return type(self).__name__
 
     def arguments(self) -> dict[str, Any]:
-        """Return the keywords that make it again."""
+        """Return the keyword arguments that create an equal CV."""
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
 
     @abstractmethod
     def field(self, space: Space) -> Field:
-        """Return it as a function of the coordinates of `space`."""
+        """Return the CV as a function of the coordinates of `space`."""
 
 
 class Geometric(Builtin):
-    """A built-in that is one compiled routine."""
+    """A built-in CV that is computed by one compiled function.
+
+    The function is ``f(x, gradient, numbers, forces)``. It returns the CV's value at the flat
+    coordinates ``x``. If ``forces`` is true, it also adds the CV's gradient to ``gradient``. The
+    array ``numbers`` starts with a description of the periodic box, and ``own(numbers)`` is the
+    remainder: the parameters that `routine` returned.
+    """
 
     @abstractmethod
-    def routine(self, system: Indexer) -> tuple[Callable[..., Any], list[float]]:
-        """Return its compiled function, and that function's numbers."""
+    def routine(self, system: Indexer) -> FunctionAndNumbers:
+        """Return the compiled function, and the flat list of parameters that it reads."""
 
     def field(self, space: Space) -> Field:
         if space.particles is None:
@@ -49,8 +63,10 @@ class Geometric(Builtin):
                 f"ms.cv.{self.label} needs particles, but the potential has the plain coordinates "
                 f"{shown(space.names)}. Give the Potential particles=, or use a formula."
             )
-        function, numbers = self.routine(plain := Indexer(space))
-        if not plain.has_centres:
+        function, numbers = self.routine(indexer := Indexer(space))
+        if not indexer.has_centres:
             return Routine(space, function, numbers)
-        function, numbers = self.routine(gathered := Gatherer(space))
-        return RoutineOfCentres(space, function, numbers, gathered.trees)
+        # The CV uses centres of groups. Their positions are computed first, into a new array, so
+        # the function needs the indices of its points in that array.
+        function, numbers = self.routine(gatherer := Gatherer(space))
+        return RoutineOfCentres(space, function, numbers, gatherer.trees)

@@ -1,4 +1,8 @@
-"""Formulas of built-in CVs."""
+"""The built-in CV `formula`, which combines other built-in CVs in an arithmetic expression.
+
+An example is the difference of two distances, which describes a proton transfer. The gradient
+follows from the gradients of the parts by the chain rule.
+"""
 
 from typing import Any
 
@@ -11,7 +15,10 @@ from metashus.formula.expression import Formula
 
 
 class formula(Builtin):
-    """A formula of other built-ins: ``formula("a - b", a=distance(0, 1), b=distance(1, 2))``."""
+    """A formula whose variables are other built-in CVs.
+
+    An example is ``formula("a - b", a=distance(0, 1), b=distance(1, 2))``.
+    """
 
     def __init__(self, expression: str, **parts: Builtin) -> None:
         for name, part in parts.items():

@@ -1,6 +1,9 @@
-"""Contact maps."""
+"""The built-in CV `contact_map`: a weighted count of the contacts among listed pairs of atoms.
 
-from collections.abc import Callable
+Each pair counts by the smooth switching function s(r) of `neighbours.py`. With a reference map, the
+CV instead measures how far the contacts are from those of a reference structure.
+"""
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +11,7 @@ import numpy as np
 
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown
+from metashus.cv.builtin import FunctionAndNumbers
 from metashus.cv.indexing import Indexer
 from metashus.cv.neighbours import Switched, switching
 from metashus.cv.points import Point
@@ -18,19 +22,28 @@ from metashus.jit.memory import Row, nth
 
 @inline
 def _contacts(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
-    """After the count and whether to square, each pair has r0, n, m, w, its reference, i and j."""
+    """Return the value of a contact map.
+
+    The parameters are the number of pairs and a flag for whether there is a reference. Seven
+    numbers follow for each pair: r0, n, m, the weight, the reference value, and the indices i and
+    j.
+    """
     total = 0.0
     for k in range(int(own(numbers)[0])):
         pair = nth(own(numbers), 2 + 7 * k)
         d = displacement(x, numbers, pair[5], pair[6])
         value, slope = switching(pair, dot(d, d))
         if own(numbers)[1]:
-            miss = value - pair[4]
-            value, slope = miss * miss, 2.0 * miss * slope
+            deviation = value - pair[4]
+            value, slope = deviation * deviation, 2.0 * deviation * slope
         total += pair[3] * value
         if forces:
             pull(gradient, numbers, pair[5], pair[6], pair[3] * slope, d)
     return total
+
+
+def _is_pair(value: Any) -> bool:
+    return hasattr(value, "__len__") and not isinstance(value, str) and len(value) == 2
 
 
 @checks.keywords
@@ -46,23 +59,21 @@ class contact_map(Switched):
     reference: Any = None
 
     def __post_init__(self) -> None:
-        listed = np.iterable(self.pairs) and not isinstance(self.pairs, str)
-        pairs: list[Any] = list(self.pairs) if listed else []
-        if not pairs or any(
-            isinstance(p, str) or not hasattr(p, "__len__") or len(p) != 2 for p in pairs
-        ):
+        pairs: list[Any] = list(self.pairs) if np.iterable(self.pairs) else []
+        if not pairs or not all(_is_pair(pair) for pair in pairs):
             raise SettingError(f"pairs={shown(self.pairs)} is not a list such as [(0, 5), (1, 7)].")
         checks.set_fields(self, pairs=tuple(map(tuple, pairs)))
         super().__post_init__()
-        checks.set_fields(self, weights=self._for_pairs("weights", self.weights))
+        checks.set_fields(self, weights=self._checked_per_pair("weights", self.weights))
         if self.reference is not None:
-            checks.set_fields(self, reference=self._for_pairs("reference", self.reference))
+            checks.set_fields(self, reference=self._checked_per_pair("reference", self.reference))
             if np.min(self.reference) < 0 or np.max(self.reference) > 1:
                 raise SettingError(
-                    f"reference={shown(self.reference)} must hold values of s, from 0 to 1."
+                    f"reference={shown(self.reference)} must hold values of s(r), from 0 to 1."
                 )
 
-    def _for_pairs(self, name: str, given: Any) -> Any:
+    def _checked_per_pair(self, name: str, given: Any) -> Any:
+        """Check an argument that is one number for all pairs, or one number for each pair."""
         values = checks.array(name, given)
         if values.shape not in ((), (len(self.pairs),)):
             raise SettingError(
@@ -72,17 +83,17 @@ class contact_map(Switched):
         return tuple(values.tolist()) if values.ndim else float(values)
 
     def _checked_r0(self) -> Any:
-        r0 = self._for_pairs("r0", units.plain("r0", self.r0, "length"))
+        r0 = self._checked_per_pair("r0", units.plain("r0", self.r0, "length"))
         checks.positive("r0", np.min(r0).item())
         return r0
 
     def terms(self, system: Indexer) -> list[tuple[list[Point], list[float]]]:
-        """Return each pair's points, and its r0, weight and reference."""
+        """Return, for each pair, its two points and the list [r0, weight, reference]."""
         numbers = np.empty((len(self.pairs), 3))
         numbers[:, 0], numbers[:, 1], numbers[:, 2] = self.r0, self.weights, self.reference or 0.0
         return list(zip([system.each(*p) for p in self.pairs], numbers.tolist(), strict=True))
 
-    def routine(self, system: Indexer) -> tuple[Callable[..., Any], list[float]]:
+    def routine(self, system: Indexer) -> FunctionAndNumbers:
         numbers: list[float] = [len(self.pairs), self.reference is not None]
         for points, (r0, weight, reference) in self.terms(system):
             numbers += [r0, self.n, self.m, weight, reference, *system.places(points)]

@@ -1,11 +1,11 @@
-"""Progress along a path of structures, and distance from it.
+"""The path CVs `path_s` and `path_z` of Branduardi, Gervasio and Parrinello (2007).
 
-They are those of Branduardi, Gervasio and Parrinello (2007). D_k is the mean square deviation from
-frame k after the best rigid fit.
+A path is a sequence of reference structures, called frames. `path_s` measures the progress along
+the path, and `path_z` the distance from it. Both are functions of D_k, the mean square deviation
+(MSD) of the atoms from frame k after the best rigid fit.
 """
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from metashus.base import checks, units
 from metashus.base.errors import SettingError
-from metashus.cv.builtin import Geometric
+from metashus.cv.builtin import FunctionAndNumbers, Geometric
 from metashus.cv.indexing import Indexer
 from metashus.cv.points import Atoms
 from metashus.cv.shape import centred_reference, mean_square_deviation
@@ -22,40 +22,47 @@ from metashus.jit.lanes import Real, inline
 from metashus.jit.memory import Row, nth, scratch
 from metashus.jit.vmath import exp, log, smaller
 
+#: `_path` keeps one number per frame in an array on the stack, which has this fixed length.
 MAX_FRAMES = 500
-#: By default a neighbouring frame weighs exp(−2.3), a tenth, on the path.
-_OVERLAP = 2.3
+#: The default λ·D between neighbouring frames. At one frame, the next has the weight e^−2.3 = 0.1.
+_NEIGHBOUR_EXPONENT = 2.3
 
 
 @inline
 def _path(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
-    """The numbers are λ, whether this is s, the counts of frames and atoms, and then those."""
+    """Return s or z.
+
+    The parameters are λ, a flag that is true for s, the number of frames, the number of atoms, the
+    atom indices, and the centred frames. The first sweep over the frames computes the value. The
+    second sweep needs that value, and adds the gradient. The smallest D_k is subtracted in the
+    exponents so that their sum cannot underflow.
+    """
     lam, is_progress = own(numbers)[0], own(numbers)[1]
-    count, n, atoms = int(own(numbers)[2]), int(own(numbers)[3]), nth(own(numbers), 4)
+    n_frames, n, atoms = int(own(numbers)[2]), int(own(numbers)[3]), nth(own(numbers), 4)
     terms, zero = scratch(gradient, MAX_FRAMES), 0.0 * x[0]
-    least, total, progress = zero + 1e300, zero, zero
+    min_msd, total, progress = zero + 1e300, zero, zero
     for sweep in range(2 if forces else 1):
-        for k in range(count):
+        for k in range(n_frames):
             slope = zero
             if sweep:
                 slope = (
                     terms[k] / total * (lam * (progress - (k + 1.0)) if is_progress else zero + 1.0)
                 )
             frame = nth(atoms, n + 3 * n * k)
-            square = mean_square_deviation(x, gradient, numbers, atoms, n, frame, slope, sweep > 0)
+            msd = mean_square_deviation(x, gradient, numbers, atoms, n, frame, slope, sweep > 0)
             if not sweep:
-                terms[k], least = square, smaller(least, square)
+                terms[k], min_msd = msd, smaller(min_msd, msd)
         if not sweep:
-            for k in range(count):
-                terms[k] = exp(lam * (least - terms[k]))
+            for k in range(n_frames):
+                terms[k] = exp(lam * (min_msd - terms[k]))
                 total += terms[k]
                 progress += (k + 1.0) * terms[k]
             progress /= total
-    return progress if is_progress else least - log(total) / lam
+    return progress if is_progress else min_msd - log(total) / lam
 
 
-def _spacing(first: np.ndarray, second: np.ndarray) -> float:
-    """Return the mean square deviation of two centred frames."""
+def _frame_msd(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the mean square deviation of two centred frames, after the best rotation."""
     from scipy.spatial.transform import Rotation  # It is slow to import.
 
     return float(Rotation.align_vectors(first, second)[1] ** 2 / len(first))
@@ -63,9 +70,11 @@ def _spacing(first: np.ndarray, second: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Path(Geometric):
-    """`frames` are structures in order, each as the `reference` of `rmsd`.
+    """The base class of the path CVs.
 
-    `lam` is λ, per length squared. The default is 2.3 over the mean D of neighbouring frames.
+    `frames` are the structures along the path, in order. Each has the same form as the `reference`
+    of `rmsd`. `lam` is λ, in units of 1/length². Its default is 2.3 divided by the mean D between
+    neighbouring frames.
     """
 
     frames: Any
@@ -85,14 +94,15 @@ class Path(Geometric):
             lam = units.plain("lam", self.lam, "inverse area")
             checks.set_fields(self, lam=checks.positive("lam", lam))
 
-    def routine(self, system: Indexer) -> tuple[Callable[..., Any], list[float]]:
+    def routine(self, system: Indexer) -> FunctionAndNumbers:
         points = system.group(self.atoms, least=3)
         frames = [centred_reference("A frame", rows, points, system) for rows in self.frames]
-        spacings = [_spacing(*pair) for pair in itertools.pairwise(frames)]
+        spacings = [_frame_msd(*pair) for pair in itertools.pairwise(frames)]
+        # A spacing this small, relative to the size of a frame, is only rounding error.
         if min(spacings) <= 1e-10 * np.mean(frames[0] ** 2):
             k = int(np.argmin(spacings))
             raise SettingError(f"Frames {k} and {k + 1} have the same shape. Leave one out.")
-        lam = self.lam or _OVERLAP / float(np.mean(spacings))
+        lam = self.lam or _NEIGHBOUR_EXPONENT / float(np.mean(spacings))
         sizes = [len(frames), len(points)]
         return _path, [lam, self._is_progress, *sizes, *system.places(points), *np.ravel(frames)]
 
@@ -100,7 +110,11 @@ class Path(Geometric):
 @checks.keywords
 @dataclass(frozen=True)
 class path_s(Path):
-    """s = Σ k·exp(−λ·D_k)/Σ exp(−λ·D_k), from 1 at the first of `frames` to their number."""
+    """The progress along the path of `frames`: s = Σ k·exp(−λ·D_k)/Σ exp(−λ·D_k).
+
+    D_k is the mean square deviation from frame k. s runs from 1 at the first frame to the number of
+    frames at the last.
+    """
 
     _is_progress = True
 
@@ -108,6 +122,10 @@ class path_s(Path):
 @checks.keywords
 @dataclass(frozen=True)
 class path_z(Path):
-    """z = −ln(Σ exp(−λ·D_k))/λ: about the mean square deviation from the path of `frames`."""
+    """The distance from the path of `frames`: z = −ln(Σ exp(−λ·D_k))/λ.
+
+    D_k is the mean square deviation from frame k, so z is approximately the mean square deviation
+    from the path.
+    """
 
     _is_progress, measures = False, "area"

@@ -1,4 +1,9 @@
-"""What may stand where a CV names an atom."""
+"""The ways to specify a point in a built-in CV: an atom, or the weighted centre of several atoms.
+
+`center` is the public class, which stores what the user gave. `Indexer` resolves it for a
+particular system into a `Centre`, which holds atom indices and normalised weights. The last two
+functions convert a `center` to and from its form in a configuration file or a stored run.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,10 +18,10 @@ from metashus.base.errors import SettingError, shown
 @checks.keywords
 @dataclass(frozen=True)
 class center:
-    """The point Σ w·x/Σ w of a group. It stands wherever an atom does.
+    """The weighted centre Σ w·x/Σ w of a group of atoms. It can be used in place of any atom.
 
-    In a periodic box the group is made whole first: along a molecule's bonds, and otherwise from
-    each atom to the nearest image of the next.
+    In a periodic box the group is made whole first. Within a molecule this follows the bonds.
+    Otherwise, each atom is taken at the image that is nearest to the previous atom.
 
     Parameters
     ----------
@@ -32,18 +37,16 @@ class center:
     def __post_init__(self) -> None:
         if not isinstance(self.atoms, str):
             listed = np.ravel(np.array(self.atoms, dtype=object))
-            checks.set_fields(
-                self, atoms=tuple(checks.count("An atom's index", i, 0) for i in listed)
-            )
+            indices = tuple(checks.count("An atom's index", i, least=0) for i in listed)
+            checks.set_fields(self, atoms=indices)
         if isinstance(self.weights, str):
-            checks.set_fields(
-                self, weights=checks.choice("weights", self.weights, ("mass", "equal"))
-            )
+            weighting = checks.choice("weights", self.weights, ("mass", "equal"))
+            checks.set_fields(self, weights=weighting)
             return
         weights = checks.array("weights", self.weights)
         if weights.ndim != 1 or (weights < 0).any() or not weights.any():
             raise SettingError(
-                f"weights={shown(self.weights)} are no weights. Give 'mass', 'equal', or one "
+                f"weights={shown(self.weights)} is not valid. Give 'mass', 'equal', or one "
                 "number for each atom, with none negative and not all zero."
             )
         checks.set_fields(self, weights=tuple(weights.tolist()))
@@ -51,17 +54,19 @@ class center:
 
 @dataclass(frozen=True, order=True)
 class Centre:
-    """A `center` in a given system: two or more atoms, whose weights sum to 1."""
+    """A `center` resolved for a system: two or more atom indices, with weights that sum to 1."""
 
     atoms: tuple[int, ...]
     weights: tuple[float, ...]
 
 
-#: An atom's index, or a centre.
+#: A point of a particular system: an atom's index, or a centre.
 Point = int | Centre
-#: A zero-based index or a `center`. Several indices or a selection are their centre of mass.
+#: What a user may give for one point: a zero-based index or a `center`. Several indices, or a
+#: selection, mean the centre of mass of those atoms.
 Atom = int | str | center | Sequence[int]
-#: Zero-based indices and centres, or an mdtraj selection. None stands for all atoms.
+#: What a user may give for a group: zero-based indices and centres, or an mdtraj selection. None
+#: means all atoms.
 Atoms = Sequence[int | center] | center | str | None
 
 
@@ -76,14 +81,14 @@ def atoms_of(point: Point) -> tuple[int, ...]:
 
 
 def with_tables(value: Any) -> Any:
-    """Return a CV's argument with each `center` as the table of a configuration."""
+    """Return a CV's argument with each `center` replaced by a dict, for TOML or JSON."""
     if isinstance(value, center):
         return {"center": value.atoms, "weights": value.weights}
     return [with_tables(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 def with_centers(value: Any) -> Any:
-    """Undo `with_tables`."""
+    """Return a CV's argument with each dict replaced by a `center`. This undoes `with_tables`."""
     if isinstance(value, Mapping):
         table = checks.keys("A centre", value, ("center", "weights"))
         if "center" not in table:

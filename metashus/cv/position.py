@@ -1,6 +1,9 @@
-"""The position of a point along an axis."""
+"""The built-in CV `position`: the coordinate of an atom or a centre along an axis.
 
-from collections.abc import Callable
+The coordinate is absolute, or is measured from another point, such as the centre of a membrane. The
+two compiled functions have the arguments that `Geometric` describes.
+"""
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +11,7 @@ import numpy as np
 
 from metashus.base import checks
 from metashus.base.errors import SettingError, shown
-from metashus.cv.builtin import Geometric
+from metashus.cv.builtin import FunctionAndNumbers, Geometric
 from metashus.cv.indexing import Indexer
 from metashus.cv.points import Atom, Point
 from metashus.fields import geometry
@@ -21,6 +24,7 @@ _AXES = ("x", "y", "z")
 
 @inline
 def _absolute(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
+    """Return x_i·u. The parameters are the three components of u, and the index i."""
     axis, i = vector(own(numbers), 0), own(numbers)[3]
     if forces:
         push(gradient, numbers, i, 1.0, axis)
@@ -29,6 +33,7 @@ def _absolute(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
 
 @inline
 def _relative(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
+    """Return (x_i − x_origin)·u. The parameters are u, the index i and the origin's index."""
     axis, i, origin = vector(own(numbers), 0), own(numbers)[3], own(numbers)[4]
     if forces:
         pull(gradient, numbers, origin, i, 1.0, axis)
@@ -38,9 +43,10 @@ def _relative(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
 @checks.keywords
 @dataclass(frozen=True)
 class position(Geometric):
-    """x·u, for the unit vector u along `axis`: ``"x"``, ``"y"``, ``"z"`` or a vector.
+    """The projection x·u of the position of `atom` on the unit vector u along `axis`.
 
-    With an `origin`, x is the vector from that point to the nearest image of `atom`.
+    `axis` is ``"x"``, ``"y"``, ``"z"`` or a vector. With an `origin`, x is the vector from that
+    point to the nearest image of `atom`.
     """
 
     atom: Atom
@@ -54,20 +60,21 @@ class position(Geometric):
             return
         axis = checks.array("axis", self.axis)
         if axis.shape not in ((2,), (3,)) or not axis.any():
-            raise SettingError(f"axis={shown(self.axis)} is no direction. Give 'z' or (0, 0, 1).")
+            raise SettingError(f"axis={shown(self.axis)} has no direction. Give 'z' or (0, 0, 1).")
         checks.set_fields(self, axis=tuple(axis.tolist()))
 
     @property
     def direction(self) -> list[float]:
-        """u, in three dimensions."""
+        """The unit vector u, with three components."""
         axis = np.eye(3)[_AXES.index(self.axis)] if isinstance(self.axis, str) else self.axis
         return (np.pad(axis, (0, 3 - len(axis))) / np.linalg.norm(axis)).tolist()
 
     def points(self, system: Indexer) -> list[Point]:
         """Return the point, and the origin if there is one."""
-        return system.each(self.atom, *(() if self.origin is None else [self.origin]))
+        atoms = [self.atom] if self.origin is None else [self.atom, self.origin]
+        return system.each(*atoms)
 
-    def routine(self, system: Indexer) -> tuple[Callable[..., Any], list[float]]:
+    def routine(self, system: Indexer) -> FunctionAndNumbers:
         if system.dimensions == 2 and self.direction[2]:
             raise SettingError(f"axis={self.axis!r} leaves the particles' plane. Give 'x' or 'y'.")
         function = _absolute if self.origin is None else _relative

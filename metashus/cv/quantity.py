@@ -1,4 +1,9 @@
-"""Anything that could be a CV, without a range: what is biased, restrained or monitored."""
+"""`Quantity`: a scalar function of the coordinates that is biased, restrained or monitored.
+
+The user may define such a function by a formula, a Python function, a built-in CV or an OpenMM
+force. `Quantity` checks the definition and tells these forms apart, so that CVs, restraints and
+monitors share that code. Unlike a `CV`, it has no range and no resolution.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -16,9 +21,16 @@ from metashus.formula.expression import Formula
 
 @dataclass(frozen=True)
 class Quantity:
-    """A `definition` and a `gradient` as `CV` takes them. `role` names it in messages.
+    """A checked definition of a scalar function of the coordinates.
 
-    `period` is 0 if it has none.
+    Attributes
+    ----------
+    role
+        How error messages refer to the quantity, such as ``"the CV 'x'"``.
+    definition, gradient
+        The same as the arguments of `CV`.
+    period
+        The period, or 0 if the quantity is not periodic.
     """
 
     role: str
@@ -28,10 +40,10 @@ class Quantity:
 
     def __post_init__(self) -> None:
         if isinstance(self.definition, str):
-            Formula(self.definition)
+            Formula(self.definition)  # This checks the syntax.
         elif isinstance(self.definition, center):
             raise SettingError(
-                "A centre is a point, and no number. Put it in ms.cv.position or ms.cv.distance."
+                "A centre is a point, not a number. Use it in ms.cv.position or ms.cv.distance."
             )
         elif not (self.is_function or self.is_force or isinstance(self.definition, Builtin)):
             raise SettingError(
@@ -40,9 +52,9 @@ class Quantity:
             )
         if self.gradient is not None and not (self.is_function and callable(self.gradient)):
             raise SettingError(
-                f"gradient={shown(self.gradient)} must be a function, and goes with a CV that is "
-                "one. Formulas, built-ins and functions that return (value, gradient) bring their "
-                "own."
+                f"gradient={shown(self.gradient)} must be a function, and is only for a CV that is "
+                "a function. Leave it out for a formula, a built-in CV, or a function that returns "
+                "(value, gradient)."
             )
 
     @property
@@ -57,11 +69,14 @@ class Quantity:
 
     @property
     def measures(self) -> str | None:
-        """``"length"``, ``"area"`` or ``"angle"`` where that is known."""
+        """The physical dimension: ``"length"``, ``"area"``, ``"angle"``, or None if unknown."""
         return self.definition.measures if isinstance(self.definition, Builtin) else None
 
     def field(self, space: Space, params: Mapping[str, float]) -> Field:
-        """Return it as a function of the coordinates of `space`."""
+        """Return the quantity as a function of the coordinates of `space`.
+
+        `params` are the named constants that a formula may use.
+        """
         if isinstance(self.definition, Builtin):
             return self.definition.field(space)
         if isinstance(self.definition, str):

@@ -1,4 +1,8 @@
-"""A harmonic restraint on anything that could be a CV."""
+"""`Restraint`: a harmonic restraint, or harmonic walls, on any quantity that could be a CV.
+
+Users pass restraints to a simulation to keep the system in a region of interest. The functions
+below the class convert them into the terms that the engines add to the potential energy.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -16,23 +20,23 @@ from metashus.fields.space import Space
 @checks.keywords
 @dataclass(frozen=True)
 class Restraint:
-    """The energy ½·k·d², where d is how far a quantity lies from where it is allowed.
+    """The energy ½·k·d², where d is the distance of a quantity from its allowed range.
 
-    It is part of the potential, so no weight undoes it.
+    A restraint is part of the potential energy, so reweighting does not remove its effect.
 
     Parameters
     ----------
     definition, gradient
-        As in `CV`. A `CV` stands for its definition.
+        The same as in `CV`. If a `CV` is given, its definition is used.
     k
-        The stiffness. PLUMED's walls have no ½, so for them it is 2·KAPPA.
+        The force constant. PLUMED's walls have no factor ½, so k = 2·KAPPA gives the same wall.
     lower, upper
-        One wall or both.
+        The positions of the walls. Give one or both.
     at
-        In place of walls, the one value that is free.
+        The value to restrain the quantity to. Give this instead of walls.
     period
-        That of a quantity that runs round a circle. A dihedral's is known. The free arc runs
-        upwards from `lower` to `upper`, and d is the shorter way to it.
+        The period of a periodic quantity. A dihedral has 2π by default. The allowed arc runs
+        upwards from `lower` to `upper`, and d is the shorter distance to this arc.
     """
 
     definition: Any
@@ -46,16 +50,13 @@ class Restraint:
     def __post_init__(self) -> None:
         given = as_quantity("the restraint", self.definition, self.gradient)
         kind = given.measures
-        stiffness = units.plain("k", self.k, kind and f"energy per {kind} squared")
-        checks.set_fields(
-            self,
-            definition=given.definition,
-            gradient=given.gradient,
-            k=checks.positive("k", stiffness),
-            period=given.period or None
-            if self.period is None
-            else checks.positive("period", units.plain("period", self.period, kind)),
-        )
+        stiffness = units.plain("k", self.k, f"energy per {kind} squared" if kind else None)
+        checks.set_fields(self, definition=given.definition, gradient=given.gradient)
+        checks.set_fields(self, k=checks.positive("k", stiffness))
+        period = given.period or None
+        if self.period is not None:
+            period = checks.positive("period", units.plain("period", self.period, kind))
+        checks.set_fields(self, period=period)
         for name in ("lower", "upper", "at"):
             if (value := getattr(self, name)) is not None:
                 value = checks.number(name, units.plain(name, value, kind))
@@ -67,12 +68,13 @@ class Restraint:
         self._check_limits()
 
     def _check_limits(self) -> None:
-        walls = (self.lower is not None) + (self.upper is not None)
-        if bool(walls) == (self.at is not None):
+        """Refuse values of `lower`, `upper` and `at` that conflict, or that restrain nothing."""
+        walls = sum(limit is not None for limit in (self.lower, self.upper))
+        if (walls and self.at is not None) or (not walls and self.at is None):
             raise SettingError("A restraint needs either at=, or one or both of lower= and upper=.")
         if self.period and walls == 1:
             raise SettingError(
-                "One wall holds nothing on a circle. Give both lower= and upper=, or at=."
+                "A single wall confines nothing on a circle. Give both lower= and upper=, or at=."
             )
         if self.period and walls and abs(self.upper - self.lower) >= self.period:
             raise SettingError(
@@ -84,15 +86,18 @@ class Restraint:
 
 
 def well_of(restraint: Restraint) -> Well:
-    """Return a restraint's numbers."""
-    ends = (restraint.lower, restraint.upper) if restraint.at is None else (restraint.at,) * 2
-    low, high = -math.inf if ends[0] is None else ends[0], math.inf if ends[1] is None else ends[1]
+    """Return a restraint as a flat-bottomed well. A missing wall is at infinity."""
+    low = -math.inf if restraint.lower is None else restraint.lower
+    high = math.inf if restraint.upper is None else restraint.upper
+    if restraint.at is not None:
+        low = high = restraint.at
     period = restraint.period or 0.0
-    return Well(restraint.k, low, high + period * (high < low), period)
+    # If high < low, the allowed arc passes through the end of the period.
+    return Well(restraint.k, low, high + (period if high < low else 0.0), period)
 
 
 def restrained(restraint: Restraint, index: int) -> Quantity:
-    """Return what restraint number `index` acts on."""
+    """Return the quantity that a restraint acts on. `index` numbers the restraint in messages."""
     period = restraint.period or 0.0
     return Quantity(f"restraint {index}", restraint.definition, restraint.gradient, period)
 
@@ -100,14 +105,16 @@ def restrained(restraint: Restraint, index: int) -> Quantity:
 def terms_of(
     restraints: Sequence[Restraint], space: Space, params: Mapping[str, float]
 ) -> list[Term]:
-    """Return restraints as functions of the coordinates of `space`."""
+    """Return the energy term of each restraint, as a function of the coordinates of `space`."""
     pairs = ((restrained(each, k), well_of(each)) for k, each in enumerate(restraints))
-    return [Term(what.role, what.field(space, params), well) for what, well in pairs]
+    return [Term(quantity.role, quantity.field(space, params), well) for quantity, well in pairs]
 
 
 def as_restraints(given: Any) -> tuple[Restraint, ...]:
-    """Return None, one restraint or several as a tuple."""
-    listed = given if isinstance(given, list | tuple) else [given] * (given is not None)
+    """Check the argument ``restraints`` (None, one restraint or several), and return a tuple."""
+    if given is None:
+        return ()
+    listed = given if isinstance(given, list | tuple) else [given]
     for each in listed:
         checks.instance("restraints", each, Restraint, "ms.Restraint('x', k=100, upper=1)")
     return tuple(listed)

@@ -1,10 +1,10 @@
-"""The size and shape of a group: radius of gyration and RMSD.
+"""The built-in CVs `radius_of_gyration` and `rmsd`, and the rigid fit that the path CVs also use.
 
-Neither is weighted by mass. Coordinates are never wrapped into the box, so a group that starts
-whole stays whole, and no images are taken.
+Neither CV is weighted by mass. They do not use the minimum-image convention: coordinates are never
+wrapped into the box, so a group that starts whole stays whole. The compiled functions `_gyration`
+and `_rmsd` have the arguments that `Geometric` describes.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from metashus.base import checks, units
 from metashus.base.errors import SettingError
-from metashus.cv.builtin import Geometric
+from metashus.cv.builtin import FunctionAndNumbers, Geometric
 from metashus.cv.indexing import Indexer
 from metashus.cv.points import Atoms, Centre, Point
 from metashus.fields.geometry import (
@@ -30,11 +30,13 @@ from metashus.fields.geometry import (
 from metashus.jit.lanes import Real, any_of, inline, sqrt, where
 from metashus.jit.memory import Row, nth
 
+#: A 3 × 3 matrix, as its three columns.
 Matrix = tuple[Vector, Vector, Vector]
 
 
 @inline
-def _centre(x: Row, numbers: Row, atoms: Row, n: int) -> Vector:
+def _mean_position(x: Row, numbers: Row, atoms: Row, n: int) -> Vector:
+    """Return the mean position of the first `n` of `atoms`."""
     centre = position(x, numbers, atoms[0])
     for a in range(1, n):
         centre = plus(centre, 1.0, position(x, numbers, atoms[a]))
@@ -42,15 +44,16 @@ def _centre(x: Row, numbers: Row, atoms: Row, n: int) -> Vector:
 
 
 @inline
-def _times(m: Matrix, v: Vector) -> Vector:
-    """The matrix with the columns `m`, times `v`."""
+def _matrix_times(m: Matrix, v: Vector) -> Vector:
+    """Return the product of the matrix `m` and the vector `v`."""
     return plus(plus(scaled(v[0], m[0]), v[1], m[1]), v[2], m[2])
 
 
 @inline
 def _gyration(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
+    """Return the radius of gyration. The parameters are the number of atoms and their indices."""
     n, atoms = int(own(numbers)[0]), nth(own(numbers), 1)
-    centre, square = _centre(x, numbers, atoms, n), 0.0
+    centre, square = _mean_position(x, numbers, atoms, n), 0.0
     for a in range(n):
         d = plus(position(x, numbers, atoms[a]), -1.0, centre)
         square += dot(d, d)
@@ -67,41 +70,43 @@ def _gyration(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
 
 
 @inline
-def _rotation_column(m: Matrix, k: int, cofactor: Vector, along: Real, root: Real) -> Vector:
+def _rotation_column(m: Matrix, k: int, cofactor: Vector, factor: Real, root: Real) -> Vector:
+    """Return column `k` of factor·M + root·cof M − M·Mᵀ·M. `cofactor` is column `k` of cof M."""
     gram = (dot(m[0], m[k]), dot(m[1], m[k]), dot(m[2], m[k]))
-    return plus(plus(scaled(along, m[k]), root, cofactor), -1.0, _times(m, gram))
+    return plus(plus(scaled(factor, m[k]), root, cofactor), -1.0, _matrix_times(m, gram))
 
 
 @inline
 def _best_rotation(m: Matrix) -> Matrix:
-    """The rotation R that maximises tr(RᵀM), by Markley's closed form (1993).
+    """Return the rotation R that maximises tr(RᵀM), by the closed form of Markley (1993).
 
-    The maximum is the largest root of (λ² − |M|²)² − 8λ·det M − 4|cof M|², which Newton's method
-    approaches from above. Then R ∝ (κ + |M|²)·M + λ·cof M − M·Mᵀ·M, with κ = (λ² − |M|²)/2.
+    The maximum λ is the largest root of (λ² − |M|²)² − 8λ·det M − 4|cof M|², where cof M is the
+    matrix of cofactors. Newton's method approaches this root from above. Then
+    R ∝ (κ + |M|²)·M + λ·cof M − M·Mᵀ·M, with κ = (λ² − |M|²)/2.
     """
-    c = (cross(m[1], m[2]), cross(m[2], m[0]), cross(m[0], m[1]))
+    cof = (cross(m[1], m[2]), cross(m[2], m[0]), cross(m[0], m[1]))
     norm = dot(m[0], m[0]) + dot(m[1], m[1]) + dot(m[2], m[2])
-    minors = dot(c[0], c[0]) + dot(c[1], c[1]) + dot(c[2], c[2])
-    determinant, root = dot(m[0], c[0]), sqrt(3.0 * norm)
-    for _ in range(100):
+    minors = dot(cof[0], cof[0]) + dot(cof[1], cof[1]) + dot(cof[2], cof[2])
+    determinant, root = dot(m[0], cof[0]), sqrt(3.0 * norm)
+    for _ in range(100):  # A safety limit. The loop ends as soon as the root stops decreasing.
         kappa = 0.5 * (root * root - norm)
         slope = kappa * root - determinant
-        lower = root - (kappa * kappa - 2.0 * root * determinant - minors) * inverse(2.0 * slope)
-        if not any_of(lower < root):
+        newton = root - (kappa * kappa - 2.0 * root * determinant - minors) * inverse(2.0 * slope)
+        if not any_of(newton < root):
             break
-        root = where(lower < root, lower, root)
+        root = where(newton < root, newton, root)
     scale = inverse(slope)
     return (
-        scaled(scale, _rotation_column(m, 0, c[0], kappa + norm, root)),
-        scaled(scale, _rotation_column(m, 1, c[1], kappa + norm, root)),
-        scaled(scale, _rotation_column(m, 2, c[2], kappa + norm, root)),
+        scaled(scale, _rotation_column(m, 0, cof[0], kappa + norm, root)),
+        scaled(scale, _rotation_column(m, 1, cof[1], kappa + norm, root)),
+        scaled(scale, _rotation_column(m, 2, cof[2], kappa + norm, root)),
     )
 
 
 @inline
 def _fit(x: Row, numbers: Row, atoms: Row, n: int, reference: Row) -> tuple[Vector, Matrix]:
-    """The shift and the rotation that best lay a centred `reference` on the atoms."""
-    centre = _centre(x, numbers, atoms, n)
+    """Return the translation and rotation that best fit a centred `reference` onto `atoms`."""
+    centre = _mean_position(x, numbers, atoms, n)
     m0 = m1 = m2 = scaled(0.0, centre)
     for a in range(n):
         d, y = plus(position(x, numbers, atoms[a]), -1.0, centre), vector(reference, 3 * a)
@@ -110,56 +115,71 @@ def _fit(x: Row, numbers: Row, atoms: Row, n: int, reference: Row) -> tuple[Vect
 
 
 @inline
-def _miss(here: Vector, reference: Vector, fit: tuple[Vector, Matrix]) -> Vector:
-    return plus(here, -1.0, plus(_times(fit[1], reference), 1.0, fit[0]))
+def _residual(point: Vector, reference: Vector, fit: tuple[Vector, Matrix]) -> Vector:
+    """Return the vector to `point` from its `reference` position, after the `fit` is applied."""
+    return plus(point, -1.0, plus(_matrix_times(fit[1], reference), 1.0, fit[0]))
 
 
 @inline
 def mean_square_deviation(
     x: Row, gradient: Row, numbers: Row, atoms: Row, n: int, frame: Row, slope: Real, forces: bool
 ) -> Real:
-    """D from a centred `frame`, after the best fit. With `forces`, add slope·∇D to `gradient`."""
+    """Return the mean square deviation D of `n` atoms from a centred `frame`, after the best fit.
+
+    If `forces` is true, also add slope·∇D to `gradient`.
+    """
     fit, square = _fit(x, numbers, atoms, n, frame), 0.0 * slope
     for a in range(n):
-        miss = _miss(position(x, numbers, atoms[a]), vector(frame, 3 * a), fit)
-        square += dot(miss, miss)
+        residual = _residual(position(x, numbers, atoms[a]), vector(frame, 3 * a), fit)
+        square += dot(residual, residual)
         if forces:
-            push(gradient, numbers, atoms[a], 2.0 * slope / n, miss)
+            push(gradient, numbers, atoms[a], 2.0 * slope / n, residual)
     return square / n
 
 
 @inline
 def _rmsd(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
+    """Return the RMSD.
+
+    The parameters are the number of atoms, their indices and the centred reference. The first sweep
+    over the atoms computes the value. The second sweep needs that value, and adds the gradient.
+    """
     n, atoms = int(own(numbers)[0]), nth(own(numbers), 1)
     reference = nth(atoms, n)
     fit = _fit(x, numbers, atoms, n, reference)
     square = value = 0.0 * fit[0][0]
     for sweep in range(2 if forces else 1):
         for a in range(n):
-            miss = _miss(position(x, numbers, atoms[a]), vector(reference, 3 * a), fit)
+            residual = _residual(position(x, numbers, atoms[a]), vector(reference, 3 * a), fit)
             if sweep:
-                push(gradient, numbers, atoms[a], inverse(n * value), miss)
+                push(gradient, numbers, atoms[a], inverse(n * value), residual)
             else:
-                square += dot(miss, miss)
+                square += dot(residual, residual)
         value = sqrt(square / n)
     return value
 
 
 def centred_reference(name: str, given: Any, points: list[Any], system: Indexer) -> np.ndarray:
-    """Return the rows of a structure that belong to `points`, centred, in three dimensions."""
+    """Return the centred positions of `points` in the structure `given`, with shape (points, 3).
+
+    `given` has one row for each point, or one for each particle of the system. `name` is how error
+    messages refer to it.
+    """
     rows = np.array(given)
     if len(rows) != len(points):
         if len(rows) != system.count:
             raise SettingError(f"{name} has {len(rows)} rows, for {len(points)} atoms.")
-        rows = np.array([_placed(point, rows) for point in points])
+        rows = np.array([_position_of(point, rows) for point in points])
     rows = np.pad(rows - rows.mean(axis=0), ((0, 0), (0, 3 - rows.shape[1])))
-    spread = np.linalg.svd(rows, compute_uv=False)
-    if spread[1] <= 1e-4 * spread[0]:
-        raise SettingError(f"{name} lies on a line, so no one rotation fits. Use distances.")
+    extents = np.linalg.svd(rows, compute_uv=False)
+    # The rotation about the long axis of so thin a structure is not defined. 1e-4 is empirical.
+    if extents[1] <= 1e-4 * extents[0]:
+        raise SettingError(f"{name} lies on a line, so the best fit is not unique. Use distances.")
     return rows
 
 
-def _placed(point: Point, rows: np.ndarray) -> np.ndarray:
+def _position_of(point: Point, rows: np.ndarray) -> np.ndarray:
+    """Return the position of an atom or a centre in a structure with one row per particle."""
     return point.weights @ rows[list(point.atoms)] if isinstance(point, Centre) else rows[point]
 
 
@@ -170,7 +190,7 @@ class radius_of_gyration(Geometric):
     atoms: Atoms = None
     measures = "length"
 
-    def routine(self, system: Indexer) -> tuple[Callable[..., Any], list[float]]:
+    def routine(self, system: Indexer) -> FunctionAndNumbers:
         atoms = system.group(self.atoms, least=2)
         return _gyration, [len(atoms), *system.places(atoms)]
 
@@ -179,8 +199,8 @@ class radius_of_gyration(Geometric):
 class rmsd(Geometric):
     """The root-mean-square distance of `atoms` from `reference`, after the best rigid fit.
 
-    `reference` has a row for each of `atoms`, or for each particle of the system. A planar system
-    is fitted in space, so it may be turned over.
+    `reference` has one row for each of `atoms`, or one for each particle of the system. A system in
+    two dimensions is fitted in three, so its mirror image also fits.
     """
 
     reference: Any
@@ -198,6 +218,6 @@ class rmsd(Geometric):
         points = system.group(self.atoms, least=3)
         return points, centred_reference("reference", self.reference, points, system)
 
-    def routine(self, system: Indexer) -> tuple[Callable[..., Any], list[float]]:
+    def routine(self, system: Indexer) -> FunctionAndNumbers:
         atoms, rows = self.target(system)
         return _rmsd, [len(atoms), *system.places(atoms), *rows.flat]

@@ -1,4 +1,9 @@
-"""A collective variable with its range and resolution."""
+"""`CV`: a collective variable, with the range and the resolution of the bias along it.
+
+This is the class that users pass to a simulation. The functions below the class prepare a list of
+CVs for an engine: they fill in default names and resolutions, build the grid of the bias, and turn
+each CV into a function of the coordinates.
+"""
 
 import copy
 import math
@@ -18,14 +23,15 @@ from metashus.formula.parser import NAME
 
 #: Grid intervals per σ when `bins` is not given, as in PLUMED and OpenMM.
 _BINS_PER_SIGMA = 5
-#: Where neither is given: the range in σ, and `bins`, for one, two and three CVs.
+#: The range divided by σ, and `bins`, for one, two and three CVs that have neither `sigma` nor
+#: `bins`. The values are empirical. They balance resolution against the size of the grid.
 _DEFAULT_RESOLUTIONS = {1: (25, 125), 2: (25, 75), 3: (16, 40)}
 
 
 @checks.keywords
 @dataclass(frozen=True)
 class CV:
-    """A collective variable ξ(x), and how the bias resolves it.
+    """A collective variable ξ(x), with the range and the resolution of the bias along it.
 
     Parameters
     ----------
@@ -35,19 +41,19 @@ class CV:
     bounds
         ``(low, high)``. Beyond them the bias keeps its edge value and nothing is deposited.
     bins
-        Without `sigma`, the number of strata. With it, the intervals of the grid; the default
-        spacing is σ/5.
+        Without `sigma`, the number of bins (the paper's strata). With `sigma`, the number of
+        intervals of the grid, whose default spacing is σ/5.
     sigma
-        The standard deviation of Gaussian hills. `Auto` and `OPES` need neither this nor `bins`:
-        it is then a 25th of the range, or a 16th with three CVs.
+        The standard deviation of the Gaussian hills. With `Auto` and `OPES`, both `sigma` and
+        `bins` may be left out. σ is then 1/25 of the range, or 1/16 with three CVs.
     periodic
         Whether `low` and `high` are the same point.
     gradient
-        The gradient of a `definition` that is a function, unless that returns (value, gradient).
+        The gradient, if `definition` is a function that does not return (value, gradient).
     wall
-        The stiffness k of a restraint ½·k·d², at a distance d beyond `bounds`.
+        The force constant k of a restraint ½·k·d², where d is the distance beyond `bounds`.
     name
-        Its name in conditions, plots and files.
+        The CV's name in conditions, plots and files.
     """
 
     definition: Any
@@ -61,28 +67,25 @@ class CV:
 
     def __post_init__(self) -> None:
         kind = Quantity("the CV", self.definition, self.gradient).measures
-        checks.set_fields(
-            self,
-            bounds=checks.interval("bounds", units.plain("bounds", self.bounds, kind)),
-            periodic=checks.flag("periodic", self.periodic),
-        )
+        bounds = checks.interval("bounds", units.plain("bounds", self.bounds, kind))
+        checks.set_fields(self, bounds=bounds, periodic=checks.flag("periodic", self.periodic))
         if self.bins is not None:
             checks.set_fields(self, bins=checks.count("bins", self.bins))
         if self.sigma is not None:
-            checks.set_fields(
-                self, sigma=checks.positive("sigma", units.plain("sigma", self.sigma, kind))
-            )
+            sigma = units.plain("sigma", self.sigma, kind)
+            checks.set_fields(self, sigma=checks.positive("sigma", sigma))
             self._check_sigma()
         if self.wall is not None:
-            stiffness = units.plain("wall", self.wall, kind and f"energy per {kind} squared")
-            checks.set_fields(self, wall=checks.positive("wall", stiffness))
+            wall = units.plain("wall", self.wall, f"energy per {kind} squared" if kind else None)
+            checks.set_fields(self, wall=checks.positive("wall", wall))
             if self.periodic:
-                raise SettingError(f"wall={self.wall} cannot act on a periodic CV. Drop one.")
+                raise SettingError(f"wall={self.wall} cannot act on a periodic CV. Leave it out.")
         if self.name is not None and not (isinstance(self.name, str) and self.name.strip()):
             raise SettingError(f"name={shown(self.name)} is not a name. Give some text.")
         self._check_angle()
 
     def _check_sigma(self) -> None:
+        """Refuse hills that are too wide for the range, or too narrow for the grid."""
         widest = self.width / REACH / (2 if self.periodic else 1)
         if self.sigma > widest:
             raise SettingError(
@@ -92,27 +95,27 @@ class CV:
         if self.bins is not None and self.sigma < self.width / self.bins:
             raise SettingError(
                 f"sigma={self.sigma:g} is narrower than the grid spacing "
-                f"{self.width / self.bins:g} "
-                f"of bins={self.bins}. Leave bins out, or give at least "
+                f"{self.width / self.bins:g} of bins={self.bins}. Leave bins out, or give at least "
                 f"{math.ceil(self.width / self.sigma)}."
             )
 
     def _check_angle(self) -> None:
+        """Check that `bounds` and `periodic` agree with what is known about a built-in CV."""
+        # No angle in radians needs a range of more than two full turns.
         if self.measures == "angle" and self.width > 4 * math.pi:
             raise SettingError(f"bounds={self.bounds} look like degrees. Angles are in radians.")
+        never_periodic = isinstance(self.definition, Geometric) and not self.definition.may_repeat
         if isinstance(self.definition, Builtin) and self.definition.wraps:
-            turns = 2 * math.pi / self.width
-            if self.periodic and abs(turns - max(round(turns), 1)) > 2e-3:
+            # A periodic range must be 2π/k for a whole number k, as for a symmetric group. The two
+            # tolerances allow for bounds that were rounded, such as ±3.14.
+            repeats = 2 * math.pi / self.width
+            if self.periodic and abs(repeats - max(round(repeats), 1)) > 2e-3:
                 raise SettingError(
-                    f"bounds={self.bounds} are no period of a dihedral: (-pi, pi) is."
+                    f"bounds={self.bounds} are not a period of a dihedral. Give (-pi, pi)."
                 )
-            if not self.periodic and turns < 1.01:
+            if not self.periodic and repeats < 1.01:
                 warn("This dihedral spans the circle, but is not periodic. Set periodic=True.")
-        elif (
-            self.periodic
-            and isinstance(self.definition, Geometric)
-            and not self.definition.may_repeat
-        ):
+        elif self.periodic and never_periodic:
             warn(
                 f"ms.cv.{self.definition.label} does not run round a circle, so periodic=True "
                 "joins two ends that differ. Leave it out."
@@ -130,7 +133,7 @@ class CV:
 
     @property
     def measures(self) -> str | None:
-        """``"length"``, ``"area"`` or ``"angle"`` where that is known."""
+        """The physical dimension: ``"length"``, ``"area"``, ``"angle"``, or None if unknown."""
         return Quantity("the CV", self.definition).measures
 
     @property
@@ -139,20 +142,25 @@ class CV:
         return self.bounds[1] - self.bounds[0]
 
 
-def _with_resolution(cv: CV, count: int, choose_sigma: bool) -> CV:
+def _with_resolution(cv: CV, n_cvs: int, choose_sigma: bool) -> CV:
+    """Return `cv`, with the default `sigma` and `bins` if it has neither."""
     if cv.bins is not None or cv.sigma is not None:
         return cv
     if not choose_sigma:
         raise SettingError(
-            "A CV needs bins= for strata, or sigma= for Gaussian hills. Only Auto and OPES do "
-            "without."
+            "A CV needs bins= for strata, or sigma= for Gaussian hills. Only Auto and OPES can "
+            "choose a default."
         )
-    sigmas, bins = _DEFAULT_RESOLUTIONS[count]
-    return _changed(cv, sigma=cv.width / sigmas, bins=bins)
+    sigmas_per_range, bins = _DEFAULT_RESOLUTIONS[n_cvs]
+    return _copy_with(cv, sigma=cv.width / sigmas_per_range, bins=bins)
 
 
 def as_cvs(cvs: Any, choose_sigma: bool = True) -> tuple[CV, ...]:
-    """Return one CV or several as a tuple in which each has its own name, and a resolution."""
+    """Check one CV or several, and return a tuple in which each has a name and a resolution.
+
+    `choose_sigma` says whether a CV with neither `sigma` nor `bins` gets the defaults or is
+    refused. CVs that would get the same default name are numbered.
+    """
     given = tuple(cvs) if isinstance(cvs, list | tuple) else (cvs,)
     if not 1 <= len(given) <= MAX_AXES:
         raise SettingError(f"cvs holds {len(given)} CVs. Give one to {MAX_AXES}.")
@@ -161,44 +169,50 @@ def as_cvs(cvs: Any, choose_sigma: bool = True) -> tuple[CV, ...]:
     given = tuple(_with_resolution(cv, len(given), choose_sigma) for cv in given)
     if len({cv.sigma is None for cv in given}) > 1:
         raise SettingError("Some CVs have sigma and some have none. Give it to all, or to none.")
-    names = [cv.name or _natural_name(cv) for cv in given]
+    names = [cv.name or _default_name(cv.definition) for cv in given]
     named = []
-    for k, (cv, name) in enumerate(zip(given, names, strict=True)):
-        numbered = cv.name is None and names.count(name) > 1
-        named.append(cv if cv.name else _changed(cv, name=f"{name}{k + 1}" if numbered else name))
+    for number, (cv, name) in enumerate(zip(given, names, strict=True), start=1):
+        default = f"{name}{number}" if names.count(name) > 1 else name
+        named.append(cv if cv.name else _copy_with(cv, name=default))
     return tuple(named)
 
 
-def _changed(cv: CV, **changes: Any) -> CV:
+def _copy_with(cv: CV, **changes: Any) -> CV:
+    """Return a changed copy. Unlike `dataclasses.replace`, this repeats no checks or warnings."""
     changed = copy.copy(cv)
     checks.set_fields(changed, **changes)
     return changed
 
 
 def smoothed(cv: CV) -> CV:
-    """Return a CV that has strata with hills as wide as those, and at most a tenth of its range."""
+    """Return a binned CV with Gaussian hills instead of bins. Other CVs are returned unchanged.
+
+    σ is the width of one bin, but at most a tenth of the range.
+    """
     if cv.sigma is not None or cv.bins is None:
         return cv
-    return _changed(cv, sigma=cv.width / max(cv.bins, 10), bins=None)
+    return _copy_with(cv, sigma=cv.width / max(cv.bins, 10), bins=None)
 
 
-def _natural_name(cv: CV) -> str:
-    if isinstance(cv.definition, Builtin):
-        return cv.definition.label
-    text = (
-        cv.definition if isinstance(cv.definition, str) else getattr(cv.definition, "__name__", "")
-    )
+def _default_name(definition: Any) -> str:
+    """Return a built-in's label, a function's name, a formula that is one name, or else "cv"."""
+    if isinstance(definition, Builtin):
+        return definition.label
+    text = definition if isinstance(definition, str) else getattr(definition, "__name__", "")
     return text.strip() if NAME.fullmatch(text.strip()) else "cv"
 
 
 def grid_of(cvs: Sequence[CV], length_unit: str = "") -> Grid:
-    """Return the grid of named CVs: strata, or the nodes that hills are summed on."""
+    """Return the grid of the bias: the bins, or the points on which hills are summed.
+
+    `cvs` must come from `as_cvs`. `length_unit` is "nm", or is empty if lengths have no unit.
+    """
+    unit_of = {"length": length_unit, "area": "nm²" if length_unit else "", "angle": "rad"}
     axes = []
     for cv in cvs:
+        # 1e18 keeps the count finite for a tiny σ. 1e-9 stops a rounding error from adding a bin.
         bins = cv.bins or math.ceil(min(_BINS_PER_SIGMA * cv.width / cv.sigma, 1e18) - 1e-9)
-        unit = {"length": length_unit, "area": length_unit and "nm²", "angle": "rad"}.get(
-            cv.measures or "", ""
-        )
+        unit = unit_of.get(cv.measures or "", "")
         low, high = cv.bounds
         axes.append(Axis(str(cv.name), low, high, bins, cv.periodic, cv.sigma is not None, unit))
     return Grid(tuple(axes))
@@ -212,19 +226,17 @@ def field_of(cv: CV, space: Space, params: Mapping[str, float]) -> Field:
 
 
 def quantity_of(cv: CV) -> Quantity:
-    """Return what a named CV measures."""
-    return Quantity(f"the CV {cv.name!r}", cv.definition, cv.gradient, cv.width * cv.periodic)
+    """Return the `Quantity` of a CV that has a name."""
+    period = cv.width if cv.periodic else 0.0
+    return Quantity(f"the CV {cv.name!r}", cv.definition, cv.gradient, period)
 
 
 def as_quantity(role: str, given: Any, gradient: Callable[..., Any] | None = None) -> Quantity:
-    """Return what a definition or a `CV` measures."""
+    """Return the `Quantity` of a definition or of a `CV`. `role` is its name in messages."""
     period = 0.0
     if isinstance(given, CV):
-        given, gradient, period = (
-            given.definition,
-            gradient or given.gradient,
-            given.width * given.periodic,
-        )
+        period = given.width if given.periodic else 0.0
+        given, gradient = given.definition, gradient or given.gradient
     if isinstance(given, Builtin) and given.wraps:
         period = period or 2 * math.pi
     return Quantity(role, given, gradient, period)
