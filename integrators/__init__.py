@@ -1,4 +1,8 @@
-"""Markov kernels. They see a target's energy and gradient, and do not know that it is biased."""
+"""The integrators, or Markov kernels, that move the system in the built-in engine.
+
+An integrator is given only the total energy and its gradient. It does not know that these include a
+bias, so every integrator works with every method.
+"""
 
 from metashus.integrators.integrator import Integrator
 from metashus.integrators.langevin import Langevin

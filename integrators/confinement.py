@@ -1,7 +1,9 @@
-"""Any kernel on a flat subspace: atoms that are fixed, or held to a plane or a line.
+"""Makes any integrator obey constraints that fix atoms, or restrict them to a plane or a line.
 
-``kernel.freedom`` holds for each atom the 3 × 3 orthogonal projector on the directions that it may
-move in. A kernel that gets projected noise and forces is then the same kernel in those directions.
+``kernel.freedom`` holds, for each atom, the 3 × 3 orthogonal projector on the directions in which
+it may move. If an integrator's noise and forces are projected, it acts as the same integrator in
+those directions only. `loop/system.py` calls `confine` or `leave_free` when it generates the source
+code of the compiled step.
 """
 
 from metashus.fields.geometry import Vector, dot, plus, vector
@@ -9,49 +11,55 @@ from metashus.jit.lanes import inline
 from metashus.jit.memory import Row, Struct, nth
 from metashus.jit.source import Source
 
-_OF_KERNEL = "kernel, here, trial, noise, size"
-
 
 @inline
-def _free_part(kernel: Struct, atom: int, v: Vector) -> Vector:
+def _projected(kernel: Struct, atom: int, v: Vector) -> Vector:
+    """Return the part of the vector `v` that lies in the free directions of `atom`."""
     rows = nth(kernel.freedom, 9 * atom)
     return dot(vector(rows, 0), v), dot(vector(rows, 3), v), dot(vector(rows, 6), v)
 
 
 @inline
-def _set(row: Row, atom: int, v: Vector) -> None:
+def _set_vector(row: Row, atom: int, v: Vector) -> None:
     row[3 * atom], row[3 * atom + 1], row[3 * atom + 2] = v
 
 
 @inline
 def project(kernel: Struct, row: Row, size: int) -> None:
-    """Take out of a gradient, or of noise, what points where the atoms may not go."""
+    """Remove the forbidden components from a gradient or from noise, in place."""
     for atom in range(size // 3):
-        _set(row, atom, _free_part(kernel, atom, vector(row, 3 * atom)))
+        _set_vector(row, atom, _projected(kernel, atom, vector(row, 3 * atom)))
 
 
 @inline
 def project_move(kernel: Struct, here: Struct, trial: Struct, size: int) -> None:
-    """The same for the move itself, which a step that differs by coordinate would turn aside."""
+    """Remove the forbidden components from the move ``trial.x − here.x``.
+
+    Projected noise is not enough: a step size that differs between coordinates can turn it out of
+    the free directions.
+    """
     for atom in range(size // 3):
         before = vector(here.x, 3 * atom)
-        move = _free_part(kernel, atom, plus(vector(trial.x, 3 * atom), -1.0, before))
-        _set(trial.x, atom, plus(before, 1.0, move))
+        move = _projected(kernel, atom, plus(vector(trial.x, 3 * atom), -1.0, before))
+        _set_vector(trial.x, atom, plus(before, 1.0, move))
 
 
 def confine(source: Source) -> None:
-    """Wrap the ``propose`` that `source` has defined, and define the loop's ``project``.
+    """Add the constraints to the generated code `source`, which must already define ``propose``.
 
-    The loop projects each gradient once, as it makes it. A second time would change its last bits,
-    and the path would then depend on where the run paused.
+    The new ``propose`` projects the noise, calls the original, and projects the move. The function
+    ``project`` is defined for the step loop, which projects each gradient once, when it is
+    computed. A second projection would change the last bits, and the trajectory would then depend
+    on where the run was paused.
     """
     source.use(project, "project")
     source.add("free_propose = propose")
-    proposal = ["project(kernel, nth(noise, 1), size)", f"allowed = free_propose({_OF_KERNEL})"]
-    proposal += [f"{source.use(project_move)}(kernel, here, trial, size)", "return allowed"]
-    source.add(f"propose = {source.define(_OF_KERNEL, proposal)}")
+    arguments = "kernel, here, trial, noise, size"
+    body = ["project(kernel, nth(noise, 1), size)", f"allowed = free_propose({arguments})"]
+    body += [f"{source.use(project_move)}(kernel, here, trial, size)", "return allowed"]
+    source.add(f"propose = {source.define(arguments, body)}")
 
 
 def leave_free(source: Source) -> None:
-    """Define a ``project`` that does nothing."""
+    """Define a ``project`` that does nothing, for a system without constraints."""
     source.define("kernel, row, size", ["pass"], "project")

@@ -1,4 +1,9 @@
-"""What a kernel is, and the hard walls that all kernels share."""
+"""`Integrator`, the base class of the built-in integrators and of those that users write.
+
+Its docstring describes the two compiled functions that an integrator must provide. The functions
+below the class are shared by the integrators: they check settings, handle hard walls, and detect
+unstable steps.
+"""
 
 import math
 import numbers
@@ -15,26 +20,30 @@ from metashus.jit.memory import Struct
 
 
 class Integrator:
-    """A Markov kernel, as a frozen dataclass of its settings. `dt` is the time of a step.
+    """A Markov kernel. A subclass is a frozen dataclass of its settings, with the time step `dt`.
 
-    A step is `propose`, then the target is evaluated at ``trial.x``, then `judge`. Both are static
-    methods of ``(kernel, here, trial, noise, size)``, and are compiled.
+    In each step, the loop calls `propose`, evaluates the biased energy at ``trial.x``, and calls
+    `judge`. Both are compiled static methods with the arguments ``(kernel, here, trial, noise,
+    size)``:
 
-    - ``kernel`` has the `numbers`, and ``beta``.
-    - The points ``here`` and ``trial`` have ``x[j]`` for the ``size`` coordinates, the biased
-      ``energy`` and ``gradient[j]`` there, and under ``own`` what is `carried`.
-    - ``noise[0]`` is ln U for a uniform U, and ``noise[1 + j]`` is standard normal.
+    - ``kernel`` holds the values that `numbers` returns, and ``beta`` = 1/kT.
+    - ``here`` is the current point and ``trial`` is the proposed one. Each has the coordinates
+      ``x[j]``, the biased ``energy`` and ``gradient[j]``, and under ``own`` the fields that
+      `carried` declares.
+    - ``noise[0]`` is ln U for a uniform U in (0, 1), and ``noise[1 + j]`` is standard normal.
+    - ``size`` is the number of coordinates.
 
     Attributes
     ----------
     propose
-        Sets ``trial.x``. Returns whether it is allowed: `within_walls`.
+        Sets ``trial.x``, and returns whether that point is allowed, usually by `within_walls`.
     judge
-        Returns whether the step is taken.
+        Returns whether the step is accepted.
     adjusted
-        Whether `judge` is a Metropolis test. If not, a step that it refuses has blown up.
+        Whether `judge` is a Metropolis test. If it is not, a rejected step means that the dynamics
+        is unstable, and the run stops.
     uses_gradient
-        Whether the points need a ``gradient``.
+        Whether the integrator needs the ``gradient``.
     """
 
     dt: Any
@@ -48,23 +57,32 @@ class Integrator:
         checks.set_fields(self, dt=checks.positive("dt", dt))
 
     def numbers(self, kT: float, space: Space) -> dict[str, Any]:
-        """Return the numbers and rows of ``kernel``: by default, the settings that are numbers."""
+        """Return the numbers and 1-D arrays that compiled code reads as ``kernel.<name>``.
+
+        By default these are all the settings that are numbers.
+        """
         return {name: x for name, x in vars(self).items() if isinstance(x, numbers.Real)}
 
     def carried(self, size: int) -> dict[str, int | None]:
-        """Return what a point keeps from step to step, from zero: a row's length, or None."""
+        """Declare the state that is kept between steps as ``here.own.<name>``, such as velocities.
+
+        Each name maps to the length of an array, or to None for a single number. All start at zero.
+        """
         return {}
 
 
 def positive_numbers(name: str, value: Any, kind: str) -> Any:
-    """Return one positive number, or a tuple of them."""
+    """Check a setting that is one positive number or several, and return a float or a tuple.
+
+    `kind` is its physical dimension, such as ``"mass"``, for a value that has units.
+    """
     values = checks.array(name, units.plain(name, value, kind))
     checked = tuple(checks.positive(name, item) for item in values.ravel().tolist())
     return checked if values.ndim else checked[0]
 
 
 def per_coordinate(name: str, value: Any, space: Space) -> np.ndarray:
-    """Spread one number, one per particle or one per coordinate over the coordinates."""
+    """Expand one number, one per particle or one per coordinate to one number per coordinate."""
     values = np.ravel(value)
     if values.size not in (1, space.shape[0], space.size):
         raise SettingError(f"{name} has {values.size} values, for {space.size} coordinates.")
@@ -73,7 +91,7 @@ def per_coordinate(name: str, value: Any, space: Space) -> np.ndarray:
 
 @inline
 def within_walls(kernel: Struct, point: Struct, size: int) -> Mask:
-    """Whether the point lies between the hard walls."""
+    """Return whether the point lies between the hard walls."""
     inside = (point.x[0] >= kernel.low[0]) & (point.x[0] <= kernel.high[0])
     for j in range(1, size):
         inside &= (point.x[j] >= kernel.low[j]) & (point.x[j] <= kernel.high[j])
@@ -82,7 +100,7 @@ def within_walls(kernel: Struct, point: Struct, size: int) -> Mask:
 
 @inline
 def reflected(kernel: Struct, j: int, x: Real) -> Real:
-    """Coordinate `j`, mirrored in a wall that it has passed."""
+    """Return the value `x` of coordinate `j`, mirrored in a hard wall if it lies beyond one."""
     if kernel.low[j] == -math.inf and kernel.high[j] == math.inf:
         return x
     return where(
@@ -94,5 +112,7 @@ def reflected(kernel: Struct, j: int, x: Real) -> Real:
 
 @inline
 def is_stable(kernel: Struct, energy_gain: Real, size: int) -> Mask:
-    """Whether one step's gain in energy is one that thermal noise could give."""
+    """Return whether the energy gained in one step is small enough to come from thermal noise."""
+    # Thermal noise gives about 1 kT per coordinate at most. The margin of 100 kT is empirical: it
+    # is wide, because an unstable run soon gains far more.
     return kernel.beta * energy_gain < 100.0 + 2.0 * size

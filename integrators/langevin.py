@@ -1,4 +1,9 @@
-"""Langevin dynamics by the BAOAB splitting of Leimkuhler and Matthews (2013)."""
+"""`Langevin`: Langevin dynamics with the BAOAB splitting of Leimkuhler and Matthews (2013).
+
+B is half a step of the force (`kick`), A is half a step of free motion (`drift`), and O is a whole
+step of friction and noise (`thermalise`). The last B needs the force at the new position, so
+`propose` does B, A, O, A, and `judge` does the last B. `Integrator` describes their arguments.
+"""
 
 import math
 from dataclasses import dataclass
@@ -23,21 +28,25 @@ from metashus.jit.memory import Row, Struct
 
 @inline
 def kick(kernel: Struct, j: int, v: Real, gradient: Real) -> Real:
-    """B: the force acts for half a step."""
+    """B: return the velocity of coordinate `j` after the force has acted for half a step."""
     return v - (kernel.half_dt / kernel.mass[j]) * gradient
 
 
 @inline
 def drift(kernel: Struct, j: int, x: Real, v: Real) -> tuple[Real, Real]:
-    """A: free flight for half a step, with a bounce at a wall."""
-    free = x + kernel.half_dt * v
-    x = reflected(kernel, j, free)
-    return x, where(x == free, v, -v)
+    """A: return the position and velocity after half a step of free motion. Walls reflect it."""
+    unreflected = x + kernel.half_dt * v
+    x = reflected(kernel, j, unreflected)
+    return x, where(x == unreflected, v, -v)
 
 
 @inline
 def thermalise(kernel: Struct, j: int, v: Real, normal: Real, warm: Mask) -> Real:
-    """O: friction and noise for a whole step. The first step draws the velocity afresh."""
+    """O: return the velocity after friction and noise have acted for a whole step.
+
+    `warm` is false in the first step, which draws the velocity from the Maxwell-Boltzmann
+    distribution.
+    """
     return where(
         warm, kernel.decay * v + (kernel.gain * kernel.speed[j]) * normal, kernel.speed[j] * normal
     )
@@ -45,7 +54,7 @@ def thermalise(kernel: Struct, j: int, v: Real, normal: Real, warm: Mask) -> Rea
 
 @inline
 def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
-    """B, A, O, A."""
+    """Do the substeps B, A, O and A, and return whether the new point is within the walls."""
     for j in range(size):
         x, v = drift(kernel, j, here.x[j], kick(kernel, j, here.own.velocity[j], here.gradient[j]))
         v = thermalise(kernel, j, v, noise[1 + j], here.own.warm > 0.0)
@@ -56,13 +65,13 @@ def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) 
 
 @inline
 def judge(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
-    """The last B, with the new force."""
-    gain = trial.energy - here.energy
+    """Do the last B with the new force, and return whether the step was stable."""
+    energy_gain = trial.energy - here.energy
     for j in range(size):
         before, v = here.own.velocity[j], kick(kernel, j, trial.own.velocity[j], trial.gradient[j])
         trial.own.velocity[j] = v
-        gain += 0.5 * kernel.mass[j] * (v * v - before * before)
-    return is_stable(kernel, gain, size)
+        energy_gain += 0.5 * kernel.mass[j] * (v * v - before * before)
+    return is_stable(kernel, energy_gain, size)
 
 
 @checks.keywords
@@ -75,9 +84,9 @@ class Langevin(Integrator):
     dt
         The time step.
     friction
-        A rate: velocities decay as exp(−friction·t).
+        The friction rate: velocities decay as exp(−friction·t).
     mass
-        One number, or one per coordinate. Particles bring their own masses.
+        One number, or one per coordinate. Leave it out for particles that have their own masses.
     """
 
     dt: float
@@ -88,11 +97,8 @@ class Langevin(Integrator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.set_fields(
-            self,
-            friction=checks.positive("friction", units.plain("friction", self.friction, "rate")),
-            mass=positive_numbers("mass", self.mass, "mass"),
-        )
+        friction = checks.positive("friction", units.plain("friction", self.friction, "rate"))
+        checks.set_fields(self, friction=friction, mass=positive_numbers("mass", self.mass, "mass"))
 
     def numbers(self, kT: float, space: Space) -> dict[str, Any]:
         mass = self.mass
@@ -104,9 +110,10 @@ class Langevin(Integrator):
         return {
             "half_dt": self.dt / 2,
             "decay": math.exp(-self.friction * self.dt),
+            # The noise that the O step adds, as a fraction of the thermal speed.
             "gain": math.sqrt(-math.expm1(-2 * self.friction * self.dt)),
             "mass": masses,
-            "speed": np.sqrt(kT / masses),
+            "speed": np.sqrt(kT / masses),  # The thermal speed: the standard deviation of v.
         }
 
     def carried(self, size: int) -> dict[str, int | None]:

@@ -1,4 +1,9 @@
-"""The Metropolis-adjusted Langevin algorithm."""
+"""`MALA`: the Metropolis-adjusted Langevin algorithm.
+
+It proposes one Euler step of overdamped Langevin dynamics, and accepts or rejects it with the
+Metropolis-Hastings test, which removes the error of the time step. `Integrator` describes the
+arguments of `propose` and `judge`.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +18,7 @@ from metashus.jit.memory import Row, Struct
 
 @inline
 def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
-    """One Euler step of overdamped Langevin dynamics."""
+    """Propose one Euler step of overdamped Langevin dynamics. A step beyond a wall is rejected."""
     for j in range(size):
         trial.x[j] = euler_step(kernel, here, noise, j)
     return within_walls(kernel, trial, size)
@@ -21,12 +26,16 @@ def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) 
 
 @inline
 def judge(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
-    """The Metropolis-Hastings test, with the noise that would lead from y back to x."""
-    excess = 0.0
+    """Return whether the Metropolis-Hastings test accepts the step from x to y.
+
+    The log of the ratio of the proposal densities is (|G|² − |G′|²)/2. Here G is the noise that led
+    from x to y, and G′ (``reverse``) is the noise that would lead from y back to x.
+    """
+    difference = 0.0
     for j in range(size):
-        back = (here.x[j] - trial.x[j] + kernel.dt * trial.gradient[j]) * (1.0 / kernel.spread)
-        excess += noise[1 + j] * noise[1 + j] - back * back
-    return noise[0] < kernel.beta * (here.energy - trial.energy) + 0.5 * excess
+        reverse = (here.x[j] - trial.x[j] + kernel.dt * trial.gradient[j]) * (1.0 / kernel.spread)
+        difference += noise[1 + j] * noise[1 + j] - reverse * reverse
+    return noise[0] < kernel.beta * (here.energy - trial.energy) + 0.5 * difference
 
 
 @checks.keywords

@@ -1,4 +1,9 @@
-"""Random-walk Metropolis."""
+"""`Metropolis`: random-walk Metropolis Monte Carlo.
+
+Each step displaces all coordinates by Gaussian noise, and the change in energy decides whether the
+step is accepted. No forces are needed. `Integrator` describes the arguments of `propose` and
+`judge`.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +22,7 @@ from metashus.jit.memory import Row, Struct
 
 @inline
 def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
-    """y = x + step·G."""
+    """Propose y = x + step·G, where G is standard normal. A step beyond a wall is rejected."""
     for j in range(size):
         trial.x[j] = here.x[j] + kernel.step[j] * noise[1 + j]
     return within_walls(kernel, trial, size)
@@ -39,7 +44,7 @@ class Metropolis(Integrator):
     step
         The proposal's standard deviation: one number, or one per coordinate.
     dt
-        The time that a step stands for, the paper's h.
+        The time that is assigned to one step. The paper calls it h.
     """
 
     step: Any

@@ -1,4 +1,8 @@
-"""Overdamped Langevin dynamics, dX = −∇U dt + sqrt(2kT) dW, by Euler and Maruyama's scheme."""
+"""`OverdampedLangevin`: the dynamics dX = −∇U dt + sqrt(2kT) dW, by the Euler-Maruyama scheme.
+
+`MALA` uses the same Euler step as its proposal. `Integrator` describes the arguments of `propose`
+and `judge`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,19 +17,19 @@ from metashus.jit.vmath import smaller
 
 
 def euler_numbers(dt: float, kT: float) -> dict[str, Any]:
-    """Return the numbers that `euler_step` reads."""
+    """Return the values that `euler_step` reads: dt, and the standard deviation of the noise."""
     return {"dt": dt, "spread": math.sqrt(2 * kT * dt)}
 
 
 @inline
 def euler_step(kernel: Struct, here: Struct, noise: Row, j: int) -> Real:
-    """y = x − dt·∇U(x) + sqrt(2·kT·dt)·G, for coordinate `j`."""
+    """Return coordinate `j` of y = x − dt·∇U(x) + sqrt(2·kT·dt)·G, where G is standard normal."""
     return here.x[j] + kernel.spread * noise[1 + j] - kernel.dt * here.gradient[j]
 
 
 @inline
 def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
-    """One Euler step, reflected in the walls."""
+    """Take one Euler step, and reflect it in the hard walls."""
     for j in range(size):
         trial.x[j] = reflected(kernel, j, euler_step(kernel, here, noise, j))
     return within_walls(kernel, trial, size)
@@ -33,10 +37,15 @@ def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) 
 
 @inline
 def judge(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
-    """Take every stable step. `strain` sums Δ∇U·Δx/(2·kT·size), which averages dt × curvature."""
+    """Accept every stable step, and update the diagnostic ``strain``.
+
+    ``strain`` is the sum of Δ∇U·Δx/(2·kT·size) over all steps. Its mean per step estimates dt times
+    the mean curvature of U. The run warns that `dt` is too long if this is large.
+    """
     work = 0.0
     for j in range(size):
         work += (trial.gradient[j] - here.gradient[j]) * (trial.x[j] - here.x[j])
+    # The cap is empirical. It stops a few steps at a very steep wall from dominating the mean.
     trial.own.strain = here.own.strain + smaller(work * (0.5 * kernel.beta / size), 20.0)
     return is_stable(kernel, trial.energy - here.energy, size)
 

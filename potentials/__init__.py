@@ -1,4 +1,8 @@
-"""Potentials: model surfaces, particle systems and ASE calculators."""
+"""Potential energy functions for the built-in engine.
+
+`Potential` wraps a user's own formula or function. The other classes are ready-made: model surfaces
+in one or two dimensions, systems of Lennard-Jones particles, and a wrapper for ASE calculators.
+"""
 
 from metashus.potentials.calculator import ASE
 from metashus.potentials.pairs import LennardJones, SolvatedDimer

@@ -1,4 +1,9 @@
-"""A potential energy, in whatever form the user has it."""
+"""`Potential`: the potential energy of a model, given as a formula or as a Python function.
+
+`Potential` is the public class, and the base class of all built-in models. It checks the user's
+arguments and finds the names of the coordinates. `Landscape` is the internal view of a potential
+once the number of coordinates is known. The built-in engine and the exact quadrature use it.
+"""
 
 import difflib
 import re
@@ -25,18 +30,19 @@ class Potential:
     ----------
     energy
         A formula, or a function of the 1-D array of coordinates. A function is compiled if numba
-        can, and runs in Python if not. It may return (U, ∇U).
+        can compile it, and runs in Python otherwise. It may return (U, ∇U).
     coords
-        The coordinates' names, in order. For a formula the default is its free names, sorted. For
-        a function it is x, y, z (x0, x1, ... beyond three), as many as `start` has.
+        The names of the coordinates, in order. For a formula, the default is its names that are
+        not in `params`, sorted. For a function, the default is x, y, z (or x0, x1, ... for more
+        than three), as many as `start` has.
     gradient
-        ∇U, for a function. Without it, kernels that need forces use central differences.
+        ∇U, if `energy` is a function. Without it, forces are computed by central differences.
     bounds
-        Hard walls, such as ``{"x": (-1, 1)}``. An end may be None.
+        Hard walls, such as ``{"x": (-1, 1)}``. Either end may be None.
     params
-        Named numbers of a formula, or keywords of the functions.
+        The named constants of a formula, or keyword arguments for the functions.
     particles
-        In place of `coords`, says that the coordinates are particles' positions.
+        Says that the coordinates are the positions of particles. Give it instead of `coords`.
 
     Attributes
     ----------
@@ -47,8 +53,9 @@ class Potential:
     start: np.ndarray | None = None
     #: Whether energies are in kJ/mol and lengths in nm.
     _molecular = False
-    #: A model's arguments, by which a stored run makes it again.
+    #: A built-in model's arguments. A stored run saves them, so that it can rebuild the model.
     _arguments: Mapping[str, Any] | None = None
+    #: See `Landscape.freedom`.
     _freedom: np.ndarray | None = None
 
     def __init__(
@@ -65,8 +72,8 @@ class Potential:
             raise SettingError(f"energy={shown(energy)} is neither a formula nor a function.")
         if gradient is not None and (isinstance(energy, str) or not callable(gradient)):
             raise SettingError(
-                f"gradient={shown(gradient)} must be a function, and goes with an energy that is "
-                "one. Leave it out for a formula, and for a function that returns "
+                f"gradient={shown(gradient)} must be a function, and is only for an energy that is "
+                "a function. Leave it out for a formula, and for a function that returns "
                 "(value, gradient)."
             )
         checks.instance("params", params or {}, Mapping, "{'k': 2.0}")
@@ -80,11 +87,12 @@ class Potential:
             name: checks.interval(f"bounds[{name!r}]", ends, infinite=True)
             for name, ends in (bounds or {}).items()
         }
-        self.coords = self._named(coords)
+        self.coords = self._coordinate_names(coords)
         if self.coords is not None:
-            self._field(self._space())
+            self._field(self._space())  # This reports a mistake in a formula or in bounds early.
 
-    def _named(self, coords: Sequence[str] | None) -> tuple[str, ...] | None:
+    def _coordinate_names(self, coords: Sequence[str] | None) -> tuple[str, ...] | None:
+        """Return the checked names, or None for a function whose coordinates are not named."""
         if self.particles is not None:
             checks.instance("particles", self.particles, Particles, "ms.Particles(['Ar'] * 7)")
             if coords is not None:
@@ -95,16 +103,17 @@ class Potential:
                 return None
             free = [name for name in Formula(self.energy).names if name not in self.params]
             for unused in self.params.keys() - Formula(self.energy).names:
-                for near in difflib.get_close_matches(unused, free, n=1):
+                if similar := difflib.get_close_matches(unused, free, n=1):
                     raise SettingError(
-                        f"params has {unused!r}, but the formula has {near!r}, which would "
-                        "become a coordinate. Mend the spelling, or give coords=."
+                        f"params has {unused!r}, but the formula has {similar[0]!r}, which would "
+                        "become a coordinate. Correct the spelling, or give coords=."
                     )
+            # Digits are padded with zeros, so that x2 comes before x10.
             coords = sorted(free, key=lambda name: re.sub(r"\d+", lambda m: m[0].zfill(9), name))
         if isinstance(coords, str):
             coords = coords.replace(",", " ").split()
         if not np.iterable(coords) or not len(coords):
-            raise SettingError(f"coords={shown(coords)} names no coordinate. Give ['x', 'y'], say.")
+            raise SettingError(f"coords={shown(coords)} names no coordinate. Try ['x', 'y'].")
         names = tuple(check_name("coords", name) for name in coords)
         if len({*names, *self.params}) < len(names) + len(self.params):
             raise SettingError(f"coords={shown(names)} repeats a name, or shares one with params.")
@@ -126,7 +135,7 @@ class Potential:
         return values.reshape(points.shape[:-1])[()]
 
     def _space(self, size: int | None = None) -> Space:
-        """Return the coordinates. `size` is their number, for when they have no names."""
+        """Return the coordinate space. `size` is the number of coordinates, if they are unnamed."""
         if self.coords is not None:
             space = Space(self.coords, self.particles)
         elif size:
@@ -137,42 +146,47 @@ class Potential:
         for name in self.bounds:
             if name not in space.names:
                 raise SettingError(
-                    f"bounds: {name!r} is no coordinate. {suggestion(name, space.names)}"
+                    f"bounds: {name!r} is not a coordinate. {suggestion(name, space.names)}"
                 )
         return space
 
     def _field(self, space: Space) -> Field:
-        """Return the energy as a field."""
+        """Return the energy as a `Field`, from which compiled code is generated."""
         if isinstance(self.energy, str):
             return FormulaField(self.energy, space, self.params)
         return FunctionField(self.energy, self.gradient, space, self.params)
 
     def _check_start(self, start: np.ndarray) -> None:
-        """Refuse a start, of shape (walkers, size), that this potential can tell is wrong."""
+        """Let a subclass refuse a start, of shape (walkers, size), that is clearly wrong."""
 
 
 class Landscape:
-    """A potential on its coordinates, as the engine and quadrature use it.
+    """A potential with a known number of coordinates, to which restraints can be added.
 
-    `size` is the number of coordinates, for a potential that does not name them.
+    `size` is that number. It is needed only if the potential does not name its coordinates.
 
     Attributes
     ----------
+    space, energy, params
+        The coordinates, the energy as a `Field`, and the potential's named constants.
     walls
         The lower and the upper hard walls, shape (2, size), infinite where there is none.
     molecular
         Whether energies are in kJ/mol and lengths in nm.
     freedom
-        Each atom's projector on the directions that it may move in, or None if all are free.
+        Each atom's projector on the directions in which it may move, shape (atoms, 3, 3). It is
+        None if no atom is constrained.
     check_start
-        Refuses a start, of shape (walkers, size), that the potential can tell is wrong.
+        A function that refuses a start, of shape (walkers, size), that is clearly wrong.
     """
 
     def __init__(self, potential: Potential, size: int | None = None) -> None:
-        self.space, self.molecular = potential._space(size), potential._molecular
+        self.space = potential._space(size)
         self.energy, self.params = potential._field(self.space), potential.params
         ends = [potential.bounds.get(name, (-np.inf, np.inf)) for name in self.space.names]
-        self.walls, self.check_start = np.array(ends).T, potential._check_start
+        self.walls = np.array(ends).T
+        self.molecular = potential._molecular
+        self.check_start = potential._check_start
         self.freedom = potential._freedom
 
     def restrain(self, terms: Sequence[Term]) -> None:

@@ -1,4 +1,7 @@
-"""Model surfaces that are formulas."""
+"""Standard model potentials in one or two dimensions, for examples, tests and comparisons.
+
+Each is a `Potential` with a fixed formula, and with a starting point `start` in one of its wells.
+"""
 
 import numpy as np
 
@@ -8,10 +11,10 @@ from metashus.potentials.potential import Potential
 
 @checks.keywords
 class ThreeHole(Potential):
-    """The potential of Section 5 of the paper, in x and y, with hard walls at x = ±1.2.
+    """The three-hole potential of Section 5 of the paper, in x and y, with hard walls at x = ±1.2.
 
-    Its two deep wells, near (±1.05, −0.04), are joined by a direct channel and by one through a
-    shallow well near (0, 1.5).
+    It has two deep wells, near (±1.05, −0.04). Two channels join them: a direct one, and one that
+    passes through a shallow well near (0, 1.5).
     """
 
     def __init__(self) -> None:
@@ -25,7 +28,7 @@ class ThreeHole(Potential):
 
 @checks.keywords
 class DoubleWell(Potential):
-    """barrier·(x² − 1)² + tilt·x, in the one coordinate x."""
+    """The double well U(x) = barrier·(x² − 1)² + tilt·x, in one dimension."""
 
     def __init__(self, barrier: float = 1.0, tilt: float = 0.0) -> None:
         params = {"barrier": checks.positive("barrier", barrier), "tilt": tilt}
