@@ -1,4 +1,8 @@
-"""The ``metashus`` command."""
+"""The ``metashus`` command: its subcommands, their options, and how errors are shown.
+
+Each subcommand is a short click function that calls the Python interface and prints the result. Its
+docstring is the text of ``--help``. The entry point is `main`, at the end of the file.
+"""
 
 import contextlib
 import io
@@ -21,14 +25,14 @@ from metashus.base.text import write_text
 from metashus.cli.analyze import analyze_files
 from metashus.cli.rate import write_rate
 from metashus.cli.sum_hills import write_sums
-from metashus.config.executors import check_words, executor_of
+from metashus.config.executors import check_executor_name, executor_of
 from metashus.config.file import Config
 from metashus.files import store
 from metashus.studies import comparison
 from metashus.studies.demo import demo as run_demo
 
 _PATH = click.Path(path_type=Path)
-_overwrite = click.option("--overwrite", is_flag=True, help="Replace what is there.")
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace existing output.")
 _threads = click.option("--threads", type=int, help="Threads to use. The default is every core.")
 _scheduler = click.option("--scheduler", help="A Dask cluster's address, or 'processes'.")
 _walkers_executor = click.option(
@@ -37,11 +41,15 @@ _walkers_executor = click.option(
 
 
 def _output(what: str, **options: Any) -> Any:
+    """Return the option ``-o``/``--output``, with the help text `what`."""
     return click.option("-o", "--output", type=_PATH, help=what, show_default=True, **options)
 
 
 def _replicas_executor(settings: Config, scheduler: str | None, threads: int | None) -> Any:
-    """Return `executor_of` the options, or with neither of them, of the configuration."""
+    """Return a context manager that yields the executor for replicas.
+
+    The configuration's executor is used only if neither ``--scheduler`` nor ``--threads`` is given.
+    """
     return executor_of(scheduler or (settings.executor if threads is None else None))
 
 
@@ -90,14 +98,15 @@ def init(path: Path, overwrite: bool) -> None:
 
 
 def _check_executor(executor: str | None, has_molecule: bool) -> None:
+    """Refuse an executor whose name is not valid, or that is given for a run without a molecule."""
     if executor is not None and not has_molecule:
-        raise SettingError("executor spreads the walkers of a [molecule]. Leave it out.")
-    check_words(executor)
+        raise SettingError("executor is only for the walkers of a [molecule]. Leave it out.")
+    check_executor_name(executor)
 
 
 @contextlib.contextmanager
-def _resumable(folder: Path) -> Iterator[None]:
-    """Say how to go on, after Ctrl-C or a queue's SIGTERM."""
+def _resume_hint_on_stop(folder: Path) -> Iterator[None]:
+    """Print how to resume the run if Ctrl-C, or a job scheduler's SIGTERM, stops the block."""
     advice = f"Stopped. Go on with: metashus resume {folder}"
 
     def terminate(number: int, _frame: Any) -> None:
@@ -105,8 +114,9 @@ def _resumable(folder: Path) -> Iterator[None]:
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)
 
+    # Do not replace another program's handler. Only the main thread may install one.
     is_default = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    if is_ours := is_default and threading.current_thread() is threading.main_thread():
+    if install_handler := is_default and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, terminate)
     try:
         yield
@@ -114,12 +124,13 @@ def _resumable(folder: Path) -> Iterator[None]:
         click.echo(advice, err=True)
         sys.exit(130)
     finally:
-        if is_ours:
+        if install_handler:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-def _finish(sim: Any, steps: int | None, folder: Path, executor: Any) -> None:
-    with _resumable(folder), executor_of(executor, sim.walkers) as workers:
+def _run_and_summarise(sim: Any, steps: int | None, folder: Path, executor: Any) -> None:
+    """Run `sim` for `steps`, or to its stored target if that is None. Print the verdict."""
+    with _resume_hint_on_stop(folder), executor_of(executor, sim.walkers) as workers:
         result = sim.run(steps) if workers is None else sim.run(steps, executor=workers)
     click.echo(f"{result.steps:,} steps, seed {result.seed}, in {folder}\n{result.verdict()}")
     if (surface := folder / store.SURFACE).exists():
@@ -137,7 +148,7 @@ def run(config: Path, output: Path, overwrite: bool, executor: str | None) -> No
     executor = executor or settings.executor
     _check_executor(executor, settings.has_molecule)  # Before the folder is made or emptied.
     sim = settings.simulation(output=output, overwrite=overwrite)
-    _finish(sim, settings.steps, output, executor)
+    _run_and_summarise(sim, settings.steps, output, executor)
 
 
 @cli.command()
@@ -151,28 +162,33 @@ def resume(folder: Path, steps: str | None, to: str | None, executor: str | None
         raise click.UsageError("Give --steps or --to, not both.")
     sim = ms.resume(folder)
     _check_executor(executor, not isinstance(sim, ms.Simulation))
-    more = None if steps is None else checks.count("--steps", steps, 0)
-    more = more if to is None else checks.count("--to", to, sim.steps) - sim.steps
-    _finish(sim, more, folder, executor)
+    more = None if steps is None else checks.count("--steps", steps, least=0)
+    if to is not None:
+        more = checks.count("--to", to, least=sim.steps) - sim.steps
+    _run_and_summarise(sim, more, folder, executor)
 
 
-def _indices(text: str) -> list[int]:
+def _parse_atom_ranges(text: str) -> list[int]:
+    """Return the indices that a text such as ``"0,1,4-9"`` lists. Ranges include both ends."""
+    # The upper limit stops a typing error from creating a list that is too large for the memory.
     spans = [[checks.count("--atoms", n, 0, 10**8) for n in s.split("-")] for s in text.split(",")]
-    for first, last in ((ends[0], ends[-1]) for ends in spans if ends[0] > ends[-1]):
-        raise SettingError(f"--atoms {first}-{last} runs backwards. Give {last}-{first}.")
-    return [index for ends in spans for index in range(ends[0], ends[-1] + 1)]
+    ranges = [(ends[0], ends[-1]) for ends in spans]
+    for first, last in ranges:
+        if first > last:
+            raise SettingError(f"--atoms {first}-{last} runs backwards. Give {last}-{first}.")
+    return [index for first, last in ranges for index in range(first, last + 1)]
 
 
 @cli.command()
 @click.argument("folder", type=_PATH)
 @_output("A name that ends in .xtc, .dcd, .trr, .pdb, .xyz, .traj or .gif.", required=True)
-@click.option("--stride", type=int, help="Take every so many frames.")
-@click.option("--start", type=float, help="The first time.")
-@click.option("--stop", type=float, help="The last time.")
+@click.option("--stride", type=int, help="Write only every n-th frame.")
+@click.option("--start", type=float, help="The time of the first frame.")
+@click.option("--stop", type=float, help="The time of the last frame.")
 @click.option("--walker", type=int, help="One walker, counted from 0.")
 @click.option("--where", help="A basin's name, or a condition such as 'x < 0'.")
 @click.option("--resample", type=int, help="Draw this many frames by weight.")
-@click.option("--seed", type=int, help="The seed of that draw.")
+@click.option("--seed", type=int, help="The random seed for --resample.")
 @click.option("--surface", is_flag=True, default=None, help="Show a model over its energy surface.")
 @click.option("--atoms", help="A selection, or indices such as 0,1,4-9.")
 @click.option("--scale", type=float, help="The nm per unit of the coordinates.")
@@ -181,7 +197,7 @@ def export(folder: Path, output: Path, **options: Any) -> None:
     """Write a stored run as a trajectory, or as an animation."""
     given = {name: value for name, value in options.items() if value is not None}
     if re.fullmatch(r"\d+(-\d+)?(, *\d+(-\d+)?)*", given.get("atoms", "")):
-        given["atoms"] = _indices(given["atoms"])
+        given["atoms"] = _parse_atom_ranges(given["atoms"])
     click.echo(f"Wrote {ms.load(folder).export(output, **given)}")
 
 
@@ -220,13 +236,13 @@ def compare(config: Path, output: Path, overwrite: bool, threads: Any, scheduler
 @cli.command()
 @click.argument("config", type=_PATH)
 @_output("The folder for the survival plot and the times.", default="rate")
-@click.option("--until", help="The exit, such as 'x > 0.8'. The default is that of [rate].")
-@click.option("--replicas", type=int, help="The default is that of [rate], or 100.")
+@click.option("--until", help="The exit condition, such as 'x > 0.8'. It overrides [rate].")
+@click.option("--replicas", type=int, help="The number of runs.  [default: from [rate], or 100]")
 @_overwrite
 @_threads
 @_scheduler
 def rate(config: Path, output: Path, overwrite: bool, scheduler: Any, **options: Any) -> None:
-    """Find an unbiased rate from biased exits."""
+    """Estimate an unbiased rate from the exit times of biased runs."""
     settings = Config(config)
     with _replicas_executor(settings, scheduler, options["threads"]) as executor:
         click.echo(write_rate(settings, output, overwrite, executor=executor, **options))
@@ -238,7 +254,7 @@ def rate(config: Path, output: Path, overwrite: bool, scheduler: Any, **options:
 @_threads
 @_scheduler
 def paper(output: Path, full: bool, threads: Any, scheduler: Any) -> None:
-    """Redo Section 5 of the paper."""
+    """Reproduce the figures and tables of Section 5 of the paper."""
     with executor_of(scheduler) as executor:
         click.echo(ms.reproduce_paper(output, full, threads, executor))
     click.echo(f"\nWrote the figures to {output}")
@@ -246,9 +262,7 @@ def paper(output: Path, full: bool, threads: Any, scheduler: Any) -> None:
 
 @cli.command()
 @click.argument("files", nargs=-1, type=_PATH)
-@click.option(
-    "--hills", multiple=True, help="HILLS, or OPES's KERNELS or STATE. Commas part several."
-)
+@click.option("--hills", multiple=True, help="HILLS, KERNELS or STATE files, separated by commas.")
 @click.option("--colvar", multiple=True, help="COLVAR files, one for each walker.")
 @click.option("--kt", "--kT", "kT", type=float, help="The thermal energy, in the files' unit.")
 @click.option("--temperature", type=float, help="In kelvin, for files in kJ/mol or --unit.")
@@ -258,18 +272,18 @@ def paper(output: Path, full: bool, threads: Any, scheduler: Any) -> None:
 )
 @click.option("--min", "low", help="The lower bounds, one for each of --cvs.")
 @click.option("--max", "high", help="The upper bounds.")
-@click.option("--bias", help="The bias columns to take out.  [default: the method's, and walls]")
+@click.option("--bias", help="The bias columns to remove.  [default: the method's, and walls]")
 @click.option(
-    "--transient", type=float, help="The share of the run to drop.  [default: the filling]"
+    "--transient", type=float, help="The fraction to discard.  [default: the filling phase]"
 )
 @click.option(
     "--fes", type=_PATH, help="Also write the free energy: .dat, .csv, .png, .pdf or .svg."
 )
 @_output("The report.", default="report.html")
 def analyze(**options: Any) -> None:
-    """Judge a run of PLUMED or Colvars: error bars, basins, barriers and a verdict.
+    """Analyse a run of PLUMED or Colvars: error bars, basins, barriers and a verdict.
 
-    FILES are any of the run's files, which are told apart by their headers.
+    FILES are any of the run's files. The kind of each is recognised from its header.
     """
     for text in analyze_files(**options):
         click.echo(text)
@@ -286,7 +300,7 @@ def analyze(**options: Any) -> None:
 @click.option("--mintozero", is_flag=True, help="Shift the minimum to zero.")
 @click.option("--idw", help="The CVs to keep. Hills are summed over the others.")
 @click.option("--kt", type=float, help="The thermal energy, for --idw and --histo.")
-@click.option("--stride", type=int, help="Write a file every so many hills.")
+@click.option("--stride", type=int, help="Write a file after every n hills.")
 @click.option("--nohistory", is_flag=True, help="With --stride: leave out all earlier hills.")
 @click.option("--negbias", is_flag=True, help="Write minus the bias, not the free energy.")
 @click.option("--fmt", default="%14.9f", show_default=True, help="The format of a number.")
@@ -295,11 +309,11 @@ def analyze(**options: Any) -> None:
     help="The file, or with --stride the prefix. One that ends in .png, .pdf, .svg or .csv is a "
     "picture or a table, with its minimum at zero.  [default: fes.dat, or negativebias.dat]",
 )
-@click.option("--outhisto", help="The same for --histo.  [default: histo.dat]")
+@click.option("--outhisto", help="Like --outfile, for --histo.  [default: histo.dat]")
 def sum_hills(**options: Any) -> None:
     """Sum PLUMED's hills, as plumed sum_hills does."""
     for paths in write_sums(**options):
-        click.echo(f"Wrote {paths[0]}" + f" to {paths[-1]}" * (len(paths) > 1))
+        click.echo(f"Wrote {paths[0]} to {paths[-1]}" if len(paths) > 1 else f"Wrote {paths[0]}")
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -307,7 +321,8 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run the command. A user's error is one message and the exit status 1."""
+    """Run the command. A user's mistake gives one message, no traceback, and the exit status 1."""
+    # Messages hold symbols such as σ, which some consoles cannot encode.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")

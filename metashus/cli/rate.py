@@ -1,4 +1,9 @@
-"""What ``metashus rate`` does."""
+"""The work of the command ``metashus rate``, which estimates a rate from biased exit times.
+
+It runs `metashus.rate` on a configuration, and writes the exit times, a survival plot and a summary
+to a folder. If that folder holds the log of an interrupted run, the same seed is used again, so
+that the run continues.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -13,9 +18,12 @@ _TABLE, _PLOT, _SUMMARY = "times.csv", "survival.png", "rate.txt"
 
 
 def write_rate(config: Config, folder: Path, overwrite: bool, **options: Any) -> str:
-    """Find the rate of a configuration, and return what to print. `options` override its own."""
-    for name in () if overwrite else (_TABLE, _PLOT, _SUMMARY):
-        if (folder / name).exists():
+    """Estimate the rate, write the files, and return the text to print.
+
+    `options` come from the command line. Those that are not None override the configuration.
+    """
+    for name in (_TABLE, _PLOT, _SUMMARY):
+        if not overwrite and (folder / name).exists():
             raise FileError(f"{folder} already holds {name}. Choose another, or --overwrite.")
     given = {name: value for name, value in options.items() if value is not None}
     arguments = config.rate(None if overwrite else exit_log.logged_seed(folder), **given)

@@ -1,4 +1,9 @@
-"""The files that ``metashus sum-hills`` writes: their names, and what a suffix asks for."""
+"""The work of the command ``metashus sum-hills``, which mirrors ``plumed sum_hills``.
+
+This file checks the options, names the output files as PLUMED does, and writes them. A file's
+suffix selects its format: a picture, a CSV table, or otherwise PLUMED's text grid. The sums
+themselves are computed in `files/plumed`.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -14,14 +19,27 @@ from metashus.files.plumed.sum_hills import Summation
 from metashus.pictures.style import PICTURE_SUFFIXES
 from metashus.results.free_energy import as_result
 
-_OUR_SUFFIXES = (*PICTURE_SUFFIXES, ".csv")
-#: Suffixes that promise something else than text, and that we do not write.
+#: The formats that `FreeEnergy.save` writes here. Each suffix has four characters.
+_RESULT_SUFFIXES = (*PICTURE_SUFFIXES, ".csv")
+#: Binary formats that are not supported. A text grid under such a name would mislead the user.
 _REFUSED = ".jpg .jpeg .gif .tif .tiff .bmp .webp .eps .ps .npy .npz .xlsx .gz".split()  # noqa: SIM905
 
 
 @dataclass(frozen=True)
 class Output:
-    """The file that an `option` names, or else the `default`. With a `stride` it is a series."""
+    """The output file of one sum, or a numbered series of files.
+
+    Attributes
+    ----------
+    option
+        The command-line option that names the file, for messages.
+    name
+        The value of that option, or None.
+    default
+        The file name, without a suffix, that is used if `name` is None.
+    stride
+        The number of hills between two files of a series, or None for a single file.
+    """
 
     option: str
     name: str | None
@@ -33,20 +51,28 @@ class Output:
         return Path(self.name or "").suffix.lower()
 
     def paths(self) -> Iterator[Path]:
-        """Yield PLUMED's names. A number goes before a suffix of ours, or else at the end."""
+        """Yield the file names, as PLUMED chooses them.
+
+        In a series, the number goes before a picture or CSV suffix. Any other name is a prefix, to
+        which the number and ".dat" are added.
+        """
         if self.stride is None:
             return iter([Path(self.name or f"{self.default}.dat")])
         stem, suffix = self.name or f"{self.default}_", ".dat"
-        if stem.lower().endswith(_OUR_SUFFIXES):
+        if stem.lower().endswith(_RESULT_SUFFIXES):
             stem, suffix = stem[:-4], stem[-4:]
         return (Path(f"{stem}{number}{suffix}") for number in itertools.count())
 
     def check(self, taken: dict[Path, str]) -> None:
-        """Refuse a format that is not written, and a path that is `taken`. Then take it."""
+        """Refuse an unsupported format, or a path that would overwrite another file of the command.
+
+        `taken` maps the paths in use to their descriptions. This output's first path is added to
+        it.
+        """
         if self._suffix in _REFUSED:
             raise SettingError(
                 f"{self.option} {self.name}: {self._suffix} cannot be written. Give .dat for "
-                f"PLUMED's grid, or one of {', '.join(_OUR_SUFFIXES)}."
+                f"PLUMED's grid, or one of {', '.join(_RESULT_SUFFIXES)}."
             )
         first = next(self.paths())
         if what := taken.get(first.resolve()):
@@ -56,7 +82,7 @@ class Output:
     def write(self, summation: Summation, mintozero: bool, fmt: str) -> list[Path]:
         """Write each sum, and return the paths."""
         written = []
-        if self._suffix in _OUR_SUFFIXES:
+        if self._suffix in _RESULT_SUFFIXES:
             for surface, path in zip(summation.surfaces(self.stride), self.paths(), strict=False):
                 as_result(surface).save(path)
                 written.append(path)
@@ -84,7 +110,10 @@ def write_sums(
     negbias: bool,
     **ranges: Any,
 ) -> list[list[Path]]:
-    """Write the sum of the hills, the histogram, or both. Return the paths of each."""
+    """Write the sum of the hills, the histogram, or both. Return the list of paths for each.
+
+    The arguments are the command's options. `ranges` holds min, max, bin and spacing.
+    """
     if not (hills or histo):
         raise SettingError("Give --hills, --histo, or both.")
     if bool(histo) != bool(sigma) or (outhisto and not histo):
@@ -101,9 +130,8 @@ def write_sums(
         jobs.append((output, summation))
     if histo:
         rows = rows_as_hills(row_files, idw or (summation.names if hills else None), sigma)
-        histogram = Histogram(
-            rows, summation.ranges(rows.names) if hills else ranges, kt, not nohistory
-        )
+        histogram_ranges = summation.ranges(rows.names) if hills else ranges
+        histogram = Histogram(rows, histogram_ranges, kt, not nohistory)
         jobs.append((Output("--outhisto", outhisto, "histo", stride), histogram))
     for output, _ in jobs:
         output.check(taken)

@@ -1,4 +1,9 @@
-"""A molecule's coordinates, from the files of PDB, Amber, GROMACS, CHARMM and OpenMM."""
+"""Reads a molecule's coordinates from PDB, mmCIF, Amber, GROMACS, CHARMM and OpenMM files.
+
+OpenMM's readers do the parsing. This file chooses the reader, converts the result to arrays in nm,
+and turns the readers' many kinds of failure into one clear error. `molecule.py` uses it for the
+``[molecule]`` table of a configuration.
+"""
 
 import contextlib
 import io
@@ -20,24 +25,28 @@ from metashus.base.text import read_text
 from metashus.openmm.serial import stored_pickles
 from metashus.openmm.topology import bonds_of, box_in_nm
 
-_AMBER = (".inpcrd", ".rst7", ".rst", ".restrt", ".crd")
-_NETCDF = (".ncrst", ".nc")
+_AMBER_SUFFIXES = (".inpcrd", ".rst7", ".rst", ".restrt", ".crd", ".ncrst", ".nc")
+_SUFFIXES = (".pdb", ".cif", ".gro", ".cor", *_AMBER_SUFFIXES)
 
 
 @contextlib.contextmanager
-def reading(what: Any) -> Iterator[None]:
-    """Turn whatever OpenMM's readers raise into an error that names the input."""
+def openmm_errors(what: Any) -> Iterator[None]:
+    """Turn any exception from OpenMM into a `SettingError` that names the input, `what`."""
     try:
         yield
     except MetashusError:
         raise
-    except Exception as error:  # They fail in many ways.
+    except Exception as error:  # OpenMM's readers raise many types of exception.
         raise SettingError(f"OpenMM cannot use {what}: {error or type(error).__name__}") from None
 
 
 @contextlib.contextmanager
 def plain_copy(path: Path) -> Iterator[str]:
-    """Yield the name of a copy in plain text, for a reader that opens files itself."""
+    """Yield the path of a temporary ASCII copy of a file.
+
+    Some of OpenMM's readers open the file themselves, and do not handle compression or other
+    encodings.
+    """
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / path.name
         copy.write_text(read_text(path).rstrip() + "\n", encoding="ascii", errors="replace")
@@ -46,7 +55,11 @@ def plain_copy(path: Path) -> Iterator[str]:
 
 @dataclass(frozen=True)
 class Coordinates:
-    """Positions in nm, and whatever else the file has."""
+    """The content of a coordinate file. The parts that the file does not have are None.
+
+    `positions` (nm) and `velocities` (nm/ps) have the shape (atoms, 3). The rows of `box` are the
+    three box vectors, in nm.
+    """
 
     positions: np.ndarray
     box: np.ndarray | None = None
@@ -54,7 +67,8 @@ class Coordinates:
     topology: app.Topology | None = None
 
 
-def _array(quantity: Any) -> Any:
+def _in_md_units(quantity: Any) -> Any:
+    """Return an OpenMM quantity as an array in nm and ps. None stays None."""
     return None if quantity is None else np.array(units.plain("", quantity, None), dtype=float)
 
 
@@ -64,74 +78,83 @@ def _is_netcdf(path: Path) -> bool:
     return False
 
 
-def _of_amber(name: str) -> Coordinates:
+def _read_amber(name: str) -> Coordinates:
     file = app.AmberInpcrdFile(name)
-    return Coordinates(*map(_array, (file.positions, file.boxVectors, file.velocities)))
+    return Coordinates(*map(_in_md_units, (file.positions, file.boxVectors, file.velocities)))
 
 
 def read_coordinates(path: Path, is_pdb: bool = False) -> Coordinates:
-    """Read a file of any of these programs, known by its suffix."""
+    """Read a coordinate file. Its suffix gives the format, unless `is_pdb` says PDB or mmCIF."""
     suffixes = {suffix.lower() for suffix in path.suffixes}
-    with reading(path):
+    with openmm_errors(path):
         if is_pdb or suffixes & {".pdb", ".cif"}:
             if "ATOM" not in (text := read_text(path)) and "HETATM" not in text:
                 raise ValueError("it lists no atoms")
             pdb = (app.PDBxFile if ".cif" in suffixes else app.PDBFile)(io.StringIO(text))
-            box = _array(pdb.topology.getPeriodicBoxVectors())
-            return Coordinates(_array(pdb.positions), box, topology=pdb.topology)
-        if not suffixes & {".gro", ".cor", *_AMBER, *_NETCDF}:
-            raise SettingError(
-                f"{path} must end in .pdb, .cif, .gro, .cor, {', '.join(_AMBER + _NETCDF)}."
-            )
+            box = _in_md_units(pdb.topology.getPeriodicBoxVectors())
+            return Coordinates(_in_md_units(pdb.positions), box, topology=pdb.topology)
+        if suffixes.isdisjoint(_SUFFIXES):
+            raise SettingError(f"{path} must end in {', '.join(_SUFFIXES)}.")
         if _is_netcdf(path):
-            return _of_amber(str(path))
+            return _read_amber(str(path))
         with plain_copy(path) as name:
             if ".gro" in suffixes:
                 gro = app.GromacsGroFile(name)
-                box = _array(gro.getPeriodicBoxVectors())
-                return Coordinates(_array(gro.positions), box if box.any() else None)
-            if ".cor" in suffixes or read_text(path).startswith("*"):  # That is CHARMM's title.
-                return Coordinates(_array(app.CharmmCrdFile(name).positions))
-            return _of_amber(name)
+                box = _in_md_units(gro.getPeriodicBoxVectors())
+                return Coordinates(_in_md_units(gro.positions), box if box.any() else None)
+            # CHARMM also uses the suffix .crd. Its files start with a title line, marked by "*".
+            if ".cor" in suffixes or read_text(path).startswith("*"):
+                return Coordinates(_in_md_units(app.CharmmCrdFile(name).positions))
+            return _read_amber(name)
 
 
 def read_state(path: Path) -> openmm.State:
-    """Read what OpenMM's ``saveState`` wrote."""
+    """Read the XML file that OpenMM's ``saveState`` writes."""
     text = read_text(path)
     if stored_pickles(text, path) or "<State" not in text[:1000]:
-        raise SettingError(f"{path} is no State. Give the XML file that saveState() writes.")
-    with reading(path):
+        raise SettingError(f"There is no State in {path}. Give an XML file from saveState().")
+    with openmm_errors(path):
         return openmm.XmlSerializer.deserialize(text)
 
 
-def box_of(given: Any) -> np.ndarray:
-    """Return the vectors of a box that is three lengths, or those and three angles in degrees."""
+def box_vectors(given: Any) -> np.ndarray:
+    """Return the box vectors, as rows in nm, for the key ``box`` of a configuration.
+
+    The key holds three lengths, or three lengths and three angles in degrees.
+    """
     if not isinstance(given, list) or len(given) not in (3, 6):
         raise SettingError(
-            f"box={shown(given)} is no box. Give three lengths in nm, and for a skewed box also "
+            f"box={shown(given)} is not a box. Give three lengths in nm, and for a skewed box also "
             "three angles in degrees."
         )
     lengths = [checks.positive("box", units.plain("box", side, "length")) for side in given[:3]]
     angles = [a if isinstance(a, str) else f"{a} deg" for a in given[3:] or [90] * 3]
+    # The limits, about 17° and 160°, refuse a box that is nearly flat. They are empirical.
     radians = [checks.within("box", units.plain("box", a, "angle"), 0.3, 2.8) for a in angles]
-    with reading(f"box={given}"):
+    with openmm_errors(f"box={given}"):
         return box_in_nm(computePeriodicBoxVectors(*lengths, *radians))
 
 
 def made_whole(positions: np.ndarray, system: openmm.System) -> np.ndarray:
-    """Mend the molecules that a file has cut at the box's faces, as GROMACS's often do."""
+    """Return `positions` with each molecule whole, if the periodic box has split it.
+
+    GROMACS files often hold split molecules. Starting from a molecule's first atom, each atom is
+    moved to the image that is nearest to the atom that it is bonded to.
+    """
     bonds = np.array(bonds_of(system), dtype=int).reshape(-1, 2)
     box = box_in_nm(system.getDefaultPeriodicBoxVectors())
-    shares, count = positions @ np.linalg.inv(box), len(positions)
-    cut = bonds[np.round(shares[bonds[:, 1]] - shares[bonds[:, 0]]).any(axis=1)]
-    if not system.usesPeriodicBoundaryConditions() or not len(cut):
+    fractional = positions @ np.linalg.inv(box)
+    split_bonds = bonds[np.round(fractional[bonds[:, 1]] - fractional[bonds[:, 0]]).any(axis=1)]
+    if not system.usesPeriodicBoundaryConditions() or not len(split_bonds):
         return positions
-    graph = sparse.csr_matrix((np.ones(len(bonds)), tuple(bonds.T)), (count, count))
+    n_atoms = len(positions)
+    graph = sparse.csr_matrix((np.ones(len(bonds)), tuple(bonds.T)), (n_atoms, n_atoms))
     _, molecules = sparse.csgraph.connected_components(graph, directed=False)
-    firsts = np.unique(molecules, return_index=True)[1]
-    moves = np.zeros_like(shares)
-    for first in firsts[np.unique(molecules[cut[:, 0]])]:
+    first_atoms = np.unique(molecules, return_index=True)[1]
+    shifts = np.zeros_like(fractional)
+    for first in first_atoms[np.unique(molecules[split_bonds[:, 0]])]:
         order, parents = sparse.csgraph.breadth_first_order(graph, first, directed=False)
         for atom in order[1:]:
-            moves[atom] = moves[parents[atom]] - np.round(shares[atom] - shares[parents[atom]])
-    return positions + moves @ box
+            parent = parents[atom]
+            shifts[atom] = shifts[parent] - np.round(fractional[atom] - fractional[parent])
+    return positions + shifts @ box

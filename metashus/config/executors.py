@@ -1,4 +1,8 @@
-"""Where replicas or a molecule's walkers run, from the words of a configuration or a command."""
+"""Creates the executor that the key ``executor`` or a command-line option names.
+
+An executor runs replicas, or the walkers of a molecule, outside this process: in a local process
+pool or on a Dask cluster. The commands in `cli/main.py` use it.
+"""
 
 import contextlib
 import multiprocessing
@@ -10,8 +14,8 @@ from metashus.base.errors import SettingError, require, shown
 from metashus.drivers.parallel import thread_count
 
 
-def check_words(given: Any) -> None:
-    """Refuse what names no executor."""
+def check_executor_name(given: Any) -> None:
+    """Refuse a value that is not None, ``"processes"`` or the address of a Dask scheduler."""
     if given not in (None, "processes") and not (isinstance(given, str) and ":" in given):
         raise SettingError(
             f"The executor {shown(given)} is neither 'processes' nor the address of a Dask "
@@ -21,8 +25,11 @@ def check_words(given: Any) -> None:
 
 @contextlib.contextmanager
 def executor_of(given: Any, tasks: int | None = None) -> Iterator[Any]:
-    """Yield None, a pool for ``"processes"``, or a Dask client for a scheduler's address."""
-    check_words(given)
+    """Yield None, a process pool for ``"processes"``, or a Dask client for a scheduler's address.
+
+    The pool has one process per core, but no more than the number of `tasks`.
+    """
+    check_executor_name(given)
     if given is None:
         yield None
     elif given == "processes":

@@ -1,5 +1,10 @@
-"""Configuration files, whose keys are the Python arguments."""
+"""`Config`: reads a TOML configuration file for the commands ``run``, ``compare`` and ``rate``.
 
+The keys of the file are the arguments of the Python interface. This file checks the top level, and
+assembles a simulation from the objects that `parts.Builder` makes of each table.
+"""
+
+import copy
 import re
 import tomllib
 from pathlib import Path
@@ -8,16 +13,17 @@ from typing import Any
 from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.base.text import read_text
-from metashus.config.executors import check_words
+from metashus.config.executors import check_executor_name
 from metashus.config.parts import (
-    OF_FOLDER,
-    OF_MODEL,
-    SHARED,
-    TOP_LEVEL,
+    COMMON_KEYS,
+    MODEL_KEYS,
+    OUTPUT_KEYS,
+    TOP_LEVEL_KEYS,
     Builder,
     as_list,
     check_keys,
-    inside,
+    errors_in,
+    which_key,
 )
 from metashus.drivers.driver import Driver, engine_of
 from metashus.drivers.settings import Table
@@ -25,13 +31,17 @@ from metashus.drivers.simulation import Simulation
 from metashus.drivers.variations import match_first_deposits, sweep
 from metashus.methods import Static, Unbiased
 
+#: A configuration is a short text, so a larger file was probably named by mistake.
 MAX_BYTES = 1_000_000
 _TABLES = ("potential", "molecule", "cv", "method", "integrator", "compare", "rate")
-_OF_COMPARE = ("replicas", "until", "max_steps", "cutoff", "estimator", "barrier")
-_OPTIONAL = ("restraint", "restraints", "monitor")
+_KEYS = (*TOP_LEVEL_KEYS, *_TABLES, "restraint", "restraints", "monitor")
+#: The keys of [compare] that are passed on unchanged to `metashus.compare`.
+_COMPARE_ARGUMENTS = ("replicas", "until", "max_steps", "cutoff", "estimator", "barrier")
 
 
 def _parse(path: Path) -> Table:
+    """Return the content of a TOML file. A syntax error is reported with its line and a hint."""
+    # Text that is copied from a paper or a web page may hold no-break spaces and Unicode minuses.
     text = read_text(path, MAX_BYTES).replace("\u00a0", " ").replace("\u2212", "-")
     try:
         table = tomllib.loads(text)
@@ -48,101 +58,97 @@ def _parse(path: Path) -> Table:
 
 
 class Config:
-    """A configuration file. Paths in it are relative to it.
+    """A configuration file. Paths in it are relative to the file's folder.
 
     Attributes
     ----------
     steps
-        The length of a run.
+        The number of steps of a run.
     executor
-        Where replicas or a molecule's walkers run, as `executor_of` takes it.
+        Where replicas or a molecule's walkers run. `executor_of` describes the values.
     has_molecule
-        Whether it runs on OpenMM.
+        Whether the file has a [molecule], and so runs on OpenMM.
     """
 
     def __init__(self, path: Path) -> None:
         self._path, self._builder = path, Builder(path.parent)
-        self._table = check_keys(str(path), _parse(path), [*TOP_LEVEL, *_TABLES, *_OPTIONAL])
+        self._table = check_keys(str(path), _parse(path), _KEYS)
         for key in ("steps", "cv", "method", "integrator"):
             if key not in self._table:
                 raise SettingError(
                     f"{path} needs {key!r}. 'metashus init' writes a file to start from."
                 )
-        with inside(str(path)):
+        with errors_in(str(path)):
             self.steps = checks.count("steps", self._table["steps"])
-            checks.one_of(
-                potential=self._table.get("potential"), molecule=self._table.get("molecule")
-            )
-            self.has_molecule = "molecule" in self._table
+            self.has_molecule = which_key(self._table, ("potential", "molecule")) == "molecule"
             self.executor = self._table.get("executor")
-            check_words(self.executor)
-        known = [*_OF_COMPARE, "sweep", "method", "match_first_deposit"]
+            check_executor_name(self.executor)
+        known = [*_COMPARE_ARGUMENTS, "sweep", "method", "match_first_deposit"]
         self._compare = check_keys("[compare]", self._table.get("compare", {}), known)
 
     def _methods(self) -> list[tuple[Any, Any]]:
-        """Return each method with its name or None: those of [method], then of [compare]."""
+        """Return (name or None, method) for each table of [method] and then of [compare]."""
         found = []
         for table in as_list(self._table["method"]) + as_list(self._compare.get("method", [])):
-            name = table.get("name") if isinstance(table, dict) else None
-            rest = (
-                {k: v for k, v in table.items() if k != "name"}
-                if isinstance(table, dict)
-                else table
-            )
-            found.append((name, self._builder.method(rest)))
+            settings = copy.copy(table)
+            name = settings.pop("name", None) if isinstance(settings, dict) else None
+            found.append((name, self._builder.method(settings)))
         if not found:
             raise SettingError(f"{self._path} names no method.")
         return found
 
     def simulation(self, **output: Any) -> Driver:
-        """Return the simulation of the first method."""
+        """Return the simulation with the first method. `output` holds further arguments for it."""
         table, builder = self._table, self._builder
         cvs = [builder.cv(cv) for cv in as_list(table["cv"])]
         method = self._methods()[0][1]
-        common = {key: table[key] for key in SHARED if key in table} | output
+        common = {key: table[key] for key in COMMON_KEYS if key in table} | output
         common["initial_bias"] = builder.bias("initial_bias", table.get("initial_bias"))
         restraints = as_list(table.get("restraint", [])) + as_list(table.get("restraints", []))
         common["restraints"] = [builder.restraint(each) for each in restraints]
         common["monitor"] = builder.monitor(table.get("monitor", {}))
         if "output" in output:
-            common |= {key: table.get(key) for key in OF_FOLDER}
+            common |= {key: table.get(key) for key in OUTPUT_KEYS}
         if self.has_molecule:
             from metashus.config.molecule import simulation_from_tables
 
             return simulation_from_tables(table, builder, cvs, method, common)
-        potential, integrator = (
-            builder.potential(table["potential"]),
-            builder.integrator(table["integrator"]),
-        )
-        own = {key: table[key] for key in OF_MODEL if key in table}
-        return Simulation(potential, cvs, method, integrator, **own, **common)
+        potential = builder.potential(table["potential"])
+        integrator = builder.integrator(table["integrator"])
+        model_settings = {key: table[key] for key in MODEL_KEYS if key in table}
+        return Simulation(potential, cvs, method, integrator, **model_settings, **common)
 
     def rate(self, seed: int | None, **given: Any) -> dict[str, Any]:
-        """Return the arguments of `rate`: those `given`, or else those of [rate].
+        """Return the arguments for `metashus.rate`. Those `given` override the table [rate].
 
-        `seed` serves if the file has none.
+        `seed` is used if the file has no seed.
         """
-        table = check_keys(
-            "[rate]", self._table.get("rate", {}), ("until", "replicas", "max_steps")
-        )
+        known = ("until", "replicas", "max_steps")
+        table = check_keys("[rate]", self._table.get("rate", {}), known)
         arguments = {"replicas": 100, "max_steps": self.steps} | table | given
         if "until" not in arguments:
             raise SettingError(f"{self._path} needs a [rate] with the exit, as in until = 'x > 1'.")
         return {"sim": self.simulation(seed=self._table.get("seed", seed))} | arguments
 
     def comparison(self) -> dict[str, Any]:
-        """Return the arguments of `compare`."""
+        """Return the arguments for `metashus.compare`.
+
+        With one method and no sweep, a single simulation is passed. `compare` then chooses the
+        other methods itself.
+        """
         first, options = self.simulation(), self._compare
-        chosen = {key: options[key] for key in _OF_COMPARE if key in options}
+        chosen = {key: options[key] for key in _COMPARE_ARGUMENTS if key in options}
         if len(self._methods()) == 1 and "sweep" not in options:
             return {"sims": first, "steps": self.steps} | chosen
         sims: dict[str, Driver] = {}
         for k, (name, method) in enumerate(self._methods()):
+            # The bias of these two methods is fixed, so they take no initial bias.
             fixed = {"initial_bias": None} if isinstance(method, Static | Unbiased) else {}
             sim = first.replace(method=method, **fixed)
             settings = engine_of(sim).description.settings["method"]
             alpha = settings.get("alpha", 1)
-            label = str(name or settings["kind"] + f" alpha={alpha:g}" * (alpha != 1))
+            suffix = f" alpha={alpha:g}" if alpha != 1 else ""
+            label = str(name or settings["kind"] + suffix)
             if k == 0 and "sweep" in options:
                 checks.instance("sweep", options["sweep"], dict, "{ alpha = [1.0, 0.8] }")
                 sims |= {f"{label}, {key}": s for key, s in sweep(sim, **options["sweep"]).items()}

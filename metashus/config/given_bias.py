@@ -1,4 +1,8 @@
-"""The bias that a table names: that of a stored run, of hills, of a grid or of an array."""
+"""Reads a bias from the file that a table names, as in ``{ hills = "HILLS" }``.
+
+Such a table is the value of ``initial_bias``, or of ``bias`` in a static method. The file may be a
+stored run, PLUMED's hills, a PLUMED grid or a NumPy array. `parts.Builder` calls `read_bias`.
+"""
 
 import io
 from collections.abc import Callable
@@ -19,10 +23,11 @@ from metashus.results.run import Run
 _FORMS = ("run", "hills", "grid", "array")
 
 
-def _read_array(path: Path, expected: str | None) -> np.ndarray:
+def _read_array(path: Path, expected_digest: str | None) -> np.ndarray:
+    """Read a .npy file. If a stored run recorded its digest, check that it has not changed."""
     try:
         data = path.read_bytes()
-        if expected not in (None, digest(data)):
+        if expected_digest not in (None, digest(data)):
             raise FileError(f"{path} has changed since the run began. Restore it.")
         return np.asarray(np.load(io.BytesIO(data), allow_pickle=False), dtype=float)
     except (OSError, ValueError, EOFError) as error:
@@ -30,7 +35,11 @@ def _read_array(path: Path, expected: str | None) -> np.ndarray:
 
 
 def read_bias(table: Any, path: Callable[[str, Any], Path]) -> Any:
-    """Return what `Static` takes. ``path(key, name)`` finds a file."""
+    """Return the bias that `table` names, in a form that `Static` accepts.
+
+    ``path(key, name)`` returns the full path of a file. The keys ``digest`` and ``from`` are
+    written by stored runs: they hold the array's checksum and a note on its origin.
+    """
     table = checks.keys("the bias", table, [*_FORMS, "digest", "from"])
     form = checks.one_of(**{name: table.get(name) for name in _FORMS})
     if form == "hills":

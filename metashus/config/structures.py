@@ -1,4 +1,8 @@
-"""The structures that a CV refers to, from a PDB file."""
+"""Reads the reference structures of the CVs ``rmsd``, ``path_s`` and ``path_z`` from a PDB file.
+
+Only the coordinates are read, so OpenMM is not needed. `parts.Builder` calls this when the key
+``reference`` or ``frames`` of a configuration is a file name.
+"""
 
 from pathlib import Path
 
@@ -10,13 +14,16 @@ from metashus.base.units import ANGSTROM
 
 
 def read_structures(path: Path) -> np.ndarray:
-    """Return shape (structures, atoms, 3), in nm. ENDMDL ends each, or END as in PLUMED's files."""
+    """Return the positions in nm, with shape (structures, atoms, 3).
+
+    A structure ends at a line ENDMDL, or at a line END as in PLUMED's files.
+    """
     structures: list[list[list[float]]] = [[]]
     for number, line in enumerate(read_text(path).splitlines(), 1):
         if line.startswith("END"):
             structures.append([])
         elif line.startswith(("ATOM", "HETATM")):
-            try:
+            try:  # The PDB format has x, y and z in Å, in three fixed fields of 8 characters.
                 structures[-1].append([float(line[k : k + 8]) for k in (30, 38, 46)])
             except ValueError:
                 raise SettingError(

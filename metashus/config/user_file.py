@@ -1,4 +1,9 @@
-"""Runs the Python file that a configuration names, as it and its neighbours now stand."""
+"""Runs the user's Python file that a configuration names, as in ``python = "file.py:name"``.
+
+The user may edit that file, or the modules that it imports from its own folder, between two runs in
+one process. Python's caches would hide such edits, so this file makes sure that the current source
+is used. `parts.Builder` calls `run_file`.
+"""
 
 import importlib
 import sys
@@ -8,19 +13,21 @@ from pathlib import Path
 from metashus.base.errors import MetashusError, SettingError
 from metashus.base.text import read_text
 
-#: The modules that such files have imported from beside them: each one's folder, file and content.
-_NEIGHBOURS: dict[str, tuple[Path, Path, bytes]] = {}
+#: The modules that users' files have imported from their own folder. Each module's name maps to
+#: that folder, the module's file, and the file's content at the time of the import.
+_LOCAL_MODULES: dict[str, tuple[Path, Path, bytes]] = {}
 
 
 def run_file(path: Path) -> types.ModuleType:
-    """Run a user's file from its source, so that no stale bytecode can stand in for it."""
-    module, text = types.ModuleType("_metashus_user_file"), read_text(path)
+    """Run a user's file from its source, never from cached bytecode, and return it as a module."""
+    module = types.ModuleType("_metashus_user_file")
     module.__file__ = str(path)
-    _forget_stale_neighbours(path.parent)
+    text = read_text(path)
+    _unload_stale_modules(path.parent)
     before, no_bytecode = set(sys.modules), sys.dont_write_bytecode
     sys.modules[module.__name__] = module
     sys.path.insert(0, str(path.parent))
-    sys.dont_write_bytecode = True  # It would hide an edit made within the same second.
+    sys.dont_write_bytecode = True  # Bytecode would hide an edit made within the same second.
     try:
         exec(compile(text, str(path), "exec"), vars(module))
     except MetashusError:
@@ -31,26 +38,30 @@ def run_file(path: Path) -> types.ModuleType:
         sys.dont_write_bytecode = no_bytecode
         sys.path.remove(str(path.parent))
         del sys.modules[module.__name__]
-        _note_neighbours(path.parent, before)
+        _record_local_modules(path.parent, before)
     return module
 
 
-def _note_neighbours(folder: Path, before: set[str]) -> None:
+def _record_local_modules(folder: Path, before: set[str]) -> None:
+    """Record the modules that were imported from `folder` and are not in the set `before`."""
     for name in set(sys.modules) - before:
-        top, file = name.partition(".")[0], getattr(sys.modules[name], "__file__", None)
-        if file and (top not in before or top in _NEIGHBOURS):
+        package, file = name.partition(".")[0], getattr(sys.modules[name], "__file__", None)
+        if file and (package not in before or package in _LOCAL_MODULES):
             file = Path(file)
-            if file == folder / f"{top}.py" or file.is_relative_to(folder / top):
-                _NEIGHBOURS[name] = (folder, file, file.read_bytes())
+            if file == folder / f"{package}.py" or file.is_relative_to(folder / package):
+                _LOCAL_MODULES[name] = (folder, file, file.read_bytes())
 
 
-def _forget_stale_neighbours(folder: Path) -> None:
-    """Python imports a name once, so an edited module, or another folder's, would stay in use."""
+def _unload_stale_modules(folder: Path) -> None:
+    """Unload all recorded modules if one has changed, or came from another folder than `folder`.
+
+    Python imports each name only once, so the old module would otherwise stay in use.
+    """
     if not all(
-        home == folder and file.is_file() and file.read_bytes() == content
-        for home, file, content in _NEIGHBOURS.values()
+        its_folder == folder and file.is_file() and file.read_bytes() == content
+        for its_folder, file, content in _LOCAL_MODULES.values()
     ):
-        for name in _NEIGHBOURS:
+        for name in _LOCAL_MODULES:
             sys.modules.pop(name, None)
-        _NEIGHBOURS.clear()
+        _LOCAL_MODULES.clear()
     importlib.invalidate_caches()
