@@ -1,4 +1,8 @@
-"""Every method on an OpenMM system. It needs the extra ``openmm``."""
+"""Run any of the package's methods on an OpenMM system.
+
+This subpackage needs OpenMM, which the optional extra ``openmm`` installs. That is checked before
+the other imports, so that a user without OpenMM is told how to install it.
+"""
 
 from metashus.base.errors import require
 

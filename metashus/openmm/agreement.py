@@ -1,4 +1,10 @@
-"""Checks that the CVs which OpenMM biases are those of the frames that it hands out."""
+"""Checks that the CV values which OpenMM biases agree with the positions that it reports.
+
+If they disagreed, the frames would be reweighted with the wrong bias, and nothing else would show
+it. `FrameCheck` covers GPU platforms, which move molecules into the box and may use single
+precision. `ImageCheck` covers skewed boxes, in which OpenMM may not take the nearest periodic
+image. Each walker runs both checks during a simulation.
+"""
 
 import functools
 import itertools
@@ -15,16 +21,21 @@ from metashus.estimators.force_values import BareForces, gradient_in
 from metashus.openmm.states import box_in, positions_in
 from metashus.openmm.variables import pair_forces
 
-#: Up to this many atoms, all pairs of them can be gone through in double precision.
+#: Up to this many atoms, a sum over all pairs in double precision is fast enough for a check.
 FEW_ATOMS = 3000
-#: A check is due when this many times its own cost has passed.
-_PATIENCE = 200
-#: A check that takes fewer seconds is also made before any result is handed out.
-_QUICK = 0.2
-#: A CV may be off by this share of its resolution, and by what moves of this many nm do to it.
-_SHARE, _BLUR = 0.05, 1e-3
-#: A platform's slope past this, and this many times the true one, is an overflow.
+#: The wait after a check is this many times its duration, so checks take 0.5% of the run time.
+_WAIT_FACTOR = 200
+#: A check that takes less than this many seconds is also made before any result is returned.
+_QUICK_SECONDS = 0.2
+#: A CV may differ by this fraction of its resolution. The bias hardly changes over that distance.
+_TOLERANCE = 0.05
+#: A CV may also differ by as much as it changes when the atoms move by this many nm. This allows
+#: for a CV with a jump, where rounding decides on which side the value lies.
+_DISPLACEMENT = 1e-3
+#: A gradient counts as an overflow if it exceeds both this value and this multiple of the true
+#: gradient. The limit is a rule of thumb, far above any rounding error.
 _STEEP = 1e4
+#: The offsets of a periodic cell and its 26 neighbours, in box vectors. (0, 0, 0) is in the middle.
 _NEIGHBOURS = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
 
 
@@ -35,7 +46,11 @@ def masses_of(system: openmm.System) -> list[float]:
 
 
 class Watched(NamedTuple):
-    """A variable of the bias's force. `resolution` is the width of its hills, strata or well."""
+    """A variable of the bias force that `FrameCheck` compares: a CV or a restrained quantity.
+
+    `role` names it in messages, and `period` is 0 if it is not periodic. `resolution` is the width
+    of its hills, of its bins, or of its restraint's well.
+    """
 
     role: str
     period: float
@@ -43,10 +58,11 @@ class Watched(NamedTuple):
 
 
 class FrameCheck:
-    """Compares a GPU platform's CVs with what Reference gives for the positions that it reports.
+    """Compares a GPU platform's CV values with the Reference platform's, at the same positions.
 
-    Such a platform moves molecules into the box, which forces see and frames do not. It also turns
-    an overflow of single precision into a huge finite force.
+    A GPU platform moves molecules into the box. The forces see the moved positions, but the frames
+    hold the unmoved ones. Such a platform also turns an overflow of single precision into a huge
+    finite force. `watched` describes each variable of `bias`, in order.
     """
 
     def __init__(
@@ -54,79 +70,96 @@ class FrameCheck:
     ) -> None:
         self._bias, self._watched = bias, watched
         variables = [bias.getCollectiveVariable(k) for k in range(len(watched))]
-        # Our pair sums are periodic, and Reference would list most pairs of a large system.
+        # A large system's pair sums are not checked, since Reference would have to list most of its
+        # pairs. They are periodic, so moving a molecule into the box does not change them.
         few = system.getNumParticles() <= FEW_ATOMS
         self._checked = [k for k, force in enumerate(variables) if few or not pair_forces(force)]
-        self._bare = BareForces(
+        self._reference = BareForces(
             [variables[k] for k in self._checked],
             masses_of(system),
             system.getDefaultPeriodicBoxVectors(),
         )
-        self._cost = self._due = 0.0
+        self._duration = self._next_check = 0.0
 
     def is_due(self, closing: bool = False) -> bool:
-        """Whether to check now. `closing` says that results are about to be handed out."""
-        return time.perf_counter() >= self._due or (closing and self._cost < _QUICK)
+        """Tell whether to check now. `closing` means that results are about to be returned."""
+        return time.perf_counter() >= self._next_check or (
+            closing and self._duration < _QUICK_SECONDS
+        )
 
     def check(self, context: openmm.Context, step: int) -> None:
-        """Refuse to go on if a walker's CV, or its force, is not that of its frame."""
+        """Raise an error if a CV's value or gradient does not match the context's positions."""
         started = time.perf_counter()
         if self._checked:
             self._check(context, f"At step {step:,}, the {context.getPlatform().getName()}")
         ended = time.perf_counter()
-        # The first check also pays for OpenMM's compilation, so the next one follows at once.
-        self._due = ended + _PATIENCE * min(ended - started, self._cost)
-        self._cost = ended - started
+        # The first check includes OpenMM's compilation, which says nothing about later checks. So
+        # the shorter of the last two durations is used, and the second check follows at once.
+        self._next_check = ended + _WAIT_FACTOR * min(ended - started, self._duration)
+        self._duration = ended - started
 
-    def _gap(self, k: int, first: np.ndarray | float, second: float) -> float:
-        gaps = np.abs(first - np.float64(second))
+    def _difference(self, k: int, first: np.ndarray | float, second: float) -> float:
+        """Return the largest |first − second| for variable `k`, allowing for its period."""
+        differences = np.abs(first - np.float64(second))
         if period := self._watched[k].period:
-            gaps = np.abs(gaps - period * np.round(gaps / period))
-        return float(gaps.max())
+            differences = np.abs(differences - period * np.round(differences / period))
+        return float(differences.max())
 
     def _check(self, context: openmm.Context, where: str) -> None:
+        """Compare each checked variable. `where` starts the error message."""
         state = context.getState(getPositions=True, getParameters=True)
         positions = positions_in(state)
-        self._bare.place(positions, box_in(state), dict(state.getParameters()))
-        biased, true = self._bias.getCollectiveVariableValues(context), self._bare.values()
+        self._reference.place(positions, box_in(state), dict(state.getParameters()))
+        biased, true = self._bias.getCollectiveVariableValues(context), self._reference.values()
         for j, k in enumerate(self._checked):
-            role, gap = self._watched[k].role, self._gap(k, true[j], biased[k])
-            allowed = _SHARE * self._watched[k].resolution + 1e-5 * abs(true[j])
-            if not gap <= allowed and not gap <= allowed + self._blur(j, positions, true[j]):
+            role, gap = self._watched[k].role, self._difference(k, true[j], biased[k])
+            # The relative term allows for single precision. "not <=" is also true for a NaN.
+            allowed = _TOLERANCE * self._watched[k].resolution + 1e-5 * abs(true[j])
+            if not (gap <= allowed or gap <= allowed + self._sensitivity(j, positions, true[j])):
                 raise SimulationError(
-                    f"{where} platform has {role} at {biased[k]:.6g}, but the atoms' "
-                    f"positions give {true[j]:.6g}. It moves each molecule into the box, which "
-                    "runs from the origin along its vectors, and it may use single precision. Keep "
-                    "the CV's molecules inside the box, use a CV that is periodic with the box, or "
-                    "give platform='CPU'."
+                    f"{where} platform has {role} at {biased[k]:.6g}, but the atoms' positions "
+                    f"give {true[j]:.6g}. This platform moves each molecule into the box, which "
+                    "starts at the origin, and it may use single precision. Keep the CV's "
+                    "molecules inside the box, use a CV that is periodic with the box, or give "
+                    "platform='CPU'."
                 )
             slope = np.abs(gradient_in(self._bias.getInnerContext(context), k)).max()
-            if not slope <= _STEEP and not slope <= _STEEP * np.abs(self._bare.gradient(j)).max():
+            if not (slope <= _STEEP or slope <= _STEEP * np.abs(self._reference.gradient(j)).max()):
                 raise SimulationError(
-                    f"{where} platform gives {role} a slope of {slope:.3g}, far from the "
-                    "true one: a part of it overflows or is undefined. Rewrite it, or give "
-                    "properties={'Precision': 'double'}."
+                    f"{where} platform gives {role} a gradient of {slope:.3g}, far from the true "
+                    "one, because a part of it overflows or is undefined. Rewrite its expression, "
+                    "or give properties={'Precision': 'double'}."
                 )
 
-    def _blur(self, j: int, positions: np.ndarray, value: float) -> float:
-        """Return how far tiny moves take a CV: far at a jump, where rounding may decide."""
+    def _sensitivity(self, j: int, positions: np.ndarray, value: float) -> float:
+        """Return twice the largest change of checked variable `j` under tiny random moves.
+
+        The change is large near a jump of the CV, where rounding may decide its value.
+        """
         values = []
-        for move in np.random.default_rng(0).normal(0, _BLUR, (4, *positions.shape)):
+        for move in np.random.default_rng(0).normal(0, _DISPLACEMENT, (4, *positions.shape)):
             for moved in (positions + move, positions - move):
-                self._bare.place(moved)
-                values.append(self._bare.values()[j])
-        self._bare.place(positions)
-        return 2 * self._gap(self._checked[j], np.array(values), value)
+                self._reference.place(moved)
+                values.append(self._reference.values()[j])
+        self._reference.place(positions)
+        return 2 * self._difference(self._checked[j], np.array(values), value)
 
 
 def sure_distance(box: np.ndarray) -> float:
-    """Return the distance up to which OpenMM surely finds the nearest image."""
+    """Return the distance, in nm, up to which OpenMM always finds the nearest periodic image.
+
+    The rows of `box` are the box vectors. In a rectangular box the distance is infinite.
+    """
     return 0.5 * float(box.diagonal().min()) if np.tril(box, -1).any() else np.inf
 
 
 @functools.cache
 def cpu_skews_moments() -> bool:
-    """Whether the CPU platform's ``CustomGBForce`` misses a pair across a skewed face, as 8.4's."""
+    """Tell whether the CPU platform computes ``coordination_moment`` wrongly in a skewed box.
+
+    That CV uses a ``CustomGBForce``, which in OpenMM 8.4 misses a pair across a skewed face of the
+    box. The installed version is tested on two particles.
+    """
     system, force = openmm.System(), openmm.CustomGBForce()
     force.addComputedValue("c", "r", force.ParticlePairNoExclusions)
     force.addEnergyTerm("c/2", force.SingleParticle)
@@ -140,13 +173,14 @@ def cpu_skews_moments() -> bool:
     context = openmm.Context(system, openmm.VerletIntegrator(1), cpu)
     context.setPositions([(0.5, 0.5, 0.25), (2.5, 2.5, 3.75)])
     distance = context.getState(getEnergy=True).getPotentialEnergy() / unit.kilojoule_per_mole
+    # The two particles are 0.5 nm apart across the skewed face of the box.
     return abs(distance - 0.5) > 1e-3
 
 
-def doubt_of_images(name: str, box: np.ndarray, reason: str) -> str:
-    """Return the warning that OpenMM's images may not be the nearest for a CV."""
+def image_warning(name: str, box: np.ndarray, reason: str) -> str:
+    """Return the warning that OpenMM may not use the nearest image for the CV `name`."""
     return (
-        f"In this skewed box, OpenMM is sure of the nearest image only up to "
+        f"In this skewed box, OpenMM is certain to find the nearest image only up to "
         f"{sure_distance(box):.3g} nm, {reason}. The bias on {name!r} then acts on another image, "
         "while an observable takes the nearest. Keep the atoms closer, with wall=, or use a "
         "larger or a rectangular box."
@@ -154,29 +188,30 @@ def doubt_of_images(name: str, box: np.ndarray, reason: str) -> str:
 
 
 class ImageCheck:
-    """Finds the first frame that shows OpenMM taking an image that is not the nearest.
+    """Finds the first frame in which OpenMM uses a periodic image that is not the nearest.
 
-    `pairs` holds for each CV, by name, the pairs of atoms whose vectors it takes.
+    `pairs` maps each CV's name to the pairs of atoms whose connecting vectors the CV uses.
     """
 
     def __init__(self, pairs: dict[str, list[tuple[int, int]]]) -> None:
-        self._names = [name for name, own in pairs.items() for _ in own]
+        self._names = [name for name, cv_pairs in pairs.items() for _ in cv_pairs]
         self._first, self._second = np.array([*itertools.chain(*pairs.values())]).reshape(-1, 2).T
 
     def check(self, positions: np.ndarray, box: np.ndarray) -> str:
-        """Look at one frame. Return a warning, or nothing."""
+        """Check one frame, in nm. Return a warning for the first bad frame, and otherwise ""."""
         if not self._names or not (box[1, 0] or box[2, 0] or box[2, 1]):
             return ""
         vectors = positions[self._second] - positions[self._first]
+        # This quick test shows that every vector is shorter than half the box, and so is nearest.
         if 4 * np.vdot(vectors, vectors) < min(box[0, 0], box[1, 1], box[2, 2]) ** 2:
             return ""
-        for k in (2, 1, 0):  # This is OpenMM's rule.
+        for k in (2, 1, 0):  # OpenMM chooses an image by reducing along c, then b, then a.
             vectors -= np.floor(vectors[:, k, None] / box[k, k] + 0.5) * box[k]
         lengths = np.linalg.norm(vectors[:, None] + _NEIGHBOURS @ box, axis=2)
         taken, nearest = lengths[:, len(_NEIGHBOURS) // 2], lengths.min(axis=1)
         worst = np.argmax(taken - nearest)
-        if taken[worst] > nearest[worst] + 1e-6:
+        if taken[worst] > nearest[worst] + 1e-6:  # The margin, in nm, allows for rounding.
             name, self._names = self._names[worst], []
             seen = f"and it has taken {taken[worst]:.3g} nm for a distance of {nearest[worst]:.3g}"
-            return doubt_of_images(name, box, seen)
+            return image_warning(name, box, seen)
         return ""

@@ -1,4 +1,8 @@
-"""Alanine dipeptide in vacuum, built from standard bond lengths and angles."""
+"""Alanine dipeptide in vacuum, the usual small test molecule for metadynamics.
+
+It is built from standard bond lengths and angles, so that the tutorial, the examples and
+configuration files need no structure file.
+"""
 
 from typing import Any
 
@@ -6,8 +10,9 @@ import numpy as np
 import openmm
 from openmm import app, unit
 
-# Residue, name, then: the bonded atom, the length in nm, the atom and angle before that, and the
-# atom and dihedral before that, in degrees. Atoms are named by their rows.
+# A Z-matrix. Each row places one atom d from three earlier atoms c, b and a. The columns are: the
+# residue, the atom's name, c, the bond length c-d in nm, b, the angle b-c-d in degrees, a, and the
+# dihedral a-b-c-d in degrees. Atoms are given by row number. Negative numbers are dummy points.
 _ATOMS = (
     ("ACE", "CH3", -1, 0.100, -2, 90.0, -3, 0.0),
     ("ACE", "C", 0, 0.152, -1, 110.0, -2, 180.0),
@@ -34,8 +39,11 @@ _ATOMS = (
 )
 
 
-def _placed(a: Any, b: Any, c: Any, length: float, angle: float, dihedral: float) -> np.ndarray:
-    """Return the point d with these |cd|, angle bcd and dihedral abcd."""
+def _place_atom(a: Any, b: Any, c: Any, length: float, angle: float, dihedral: float) -> np.ndarray:
+    """Return the point d with the distance c-d, the angle b-c-d and the dihedral a-b-c-d.
+
+    The angles are in radians.
+    """
     along = (c - b) / np.linalg.norm(c - b)
     normal = np.cross(b - a, along)
     normal /= np.linalg.norm(normal)
@@ -56,7 +64,7 @@ def alanine_dipeptide() -> tuple[app.Topology, openmm.System, Any]:
         if residue not in residues:
             residues[residue] = topology.addResidue(residue, chain)
         topology.addAtom(name, app.Element.getBySymbol(name[0]), residues[residue])
-        points[row] = _placed(
+        points[row] = _place_atom(
             points[a], points[b], points[c], length, *np.radians([angle, dihedral])
         )
     topology.createStandardBonds()

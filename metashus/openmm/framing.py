@@ -1,9 +1,13 @@
-"""What a frame holds of a walker: the chosen atoms, the box and the monitored quantities."""
+"""Builds the numbers that are stored for one frame of an OpenMM walker.
+
+A frame starts with the positions of the chosen atoms, the box vectors and the values of the
+monitors. A monitor is a quantity that is recorded but not biased. The engine makes one `Framing`,
+and each walker uses it in its own thread or process.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 import openmm
@@ -13,83 +17,92 @@ from metashus.cv.builtin import Builtin
 from metashus.cv.quantity import Quantity
 from metashus.estimators.force_values import BareForces
 from metashus.fields.callbacks import number_in
-from metashus.fields.field import Evaluator
+from metashus.fields.field import Evaluator, Field
 from metashus.fields.function import FunctionField
-from metashus.fields.space import Space
+from metashus.fields.space import Particles, Space
 from metashus.openmm.callbacks import require_picklable
 from metashus.openmm.serial import pickles, require_loadable, to_xml
 
-#: A monitor's value, from the positions and the box.
+#: A function that returns a monitor's value from the positions and the box vectors, in nm.
 Gauge = Callable[[np.ndarray, np.ndarray], float]
 
 
-class _OfBuiltin:
-    def __init__(self, builtin: Builtin, space: Space) -> None:
-        self._evaluator = Evaluator(builtin.field(space), False)
+def _builtin_gauge(shared: Evaluator) -> Gauge:
+    """Return the gauge of a built-in CV. An evaluator stores the box, so each gauge has a copy."""
+    evaluator = copy.deepcopy(shared)
 
-    def __call__(self, positions: np.ndarray, box: np.ndarray) -> float:
-        self._evaluator.set_box(box)
-        return self._evaluator(positions.reshape(1, -1))[0][0]
+    def value(positions: np.ndarray, box: np.ndarray) -> float:
+        evaluator.set_box(box)
+        return evaluator(positions.reshape(1, -1))[0][0]
 
-
-class _OfFormula:
-    def __init__(self, quantity: Quantity, space: Space) -> None:
-        self._field = quantity.field(space, {})
-
-    def __call__(self, positions: np.ndarray, box: np.ndarray) -> float:
-        return self._field.evaluate(positions.reshape(1, -1))[0][0]
+    return value
 
 
-class _OfFunction:
-    def __init__(self, quantity: Quantity, space: Space, start: np.ndarray) -> None:
+def _formula_gauge(field: Field) -> Gauge:
+    """Return the gauge of a formula of the coordinates."""
+    return lambda positions, box: field.evaluate(positions.reshape(1, -1))[0][0]
+
+
+def _function_gauge(quantity: Quantity) -> Gauge:
+    """Return the gauge of a user's Python function."""
+
+    def value(positions: np.ndarray, box: np.ndarray) -> float:
+        try:
+            return number_in(quantity.definition(positions.flatten()))
+        except Exception as error:
+            raise SimulationError(f"The function of {quantity.role} raised {error!r}.") from error
+
+    return value
+
+
+def _force_gauge(role: str, xml: str, particles: Particles) -> Gauge:
+    """Return the gauge of an OpenMM force, whose energy is computed in a separate context."""
+    require_loadable(pickles(xml))
+    force = openmm.XmlSerializer.deserialize(xml)
+    periodic = force.usesPeriodicBoundaryConditions()
+    if periodic and not particles.cell.any():
+        raise SettingError(f"The force of {role} is periodic, but the system has no box.")
+    bare = BareForces([force], particles.masses, particles.cell if periodic else None)
+
+    def value(positions: np.ndarray, box: np.ndarray) -> float:
+        bare.place(positions, box if periodic else None)
+        return bare.values()[0]
+
+    return value
+
+
+def _gauge_factory(quantity: Quantity, space: Space, start: np.ndarray) -> Callable[[], Gauge]:
+    """Check a monitor, and return a function that makes a gauge for it.
+
+    A gauge may hold an OpenMM context, which cannot be pickled. The factory can be, so a worker
+    process can make its own gauges.
+    """
+    assert space.particles is not None
+    if quantity.is_force:
+        xml = to_xml(quantity.definition, f"the force of {quantity.role}")
+        return partial(_force_gauge, quantity.role, xml, space.particles)
+    if quantity.is_function:
         field = FunctionField(quantity.definition, None, space, {}, trusted=True, compiled=False)
         field.check_results(quantity.role, start.ravel())
         require_picklable(quantity)
-        self._quantity = quantity
-
-    def __call__(self, positions: np.ndarray, box: np.ndarray) -> float:
-        try:
-            return number_in(self._quantity.definition(positions.flatten()))
-        except Exception as error:
-            raise SimulationError(
-                f"The function of {self._quantity.role} raised {error!r}."
-            ) from error
-
-
-@dataclass(frozen=True)
-class _Force:
-    """A force as XML. Each walker makes a gauge of it, since that holds a context."""
-
-    role: str
-    xml: str
-    masses: Sequence[float]
-    box: np.ndarray
-
-    def gauge(self) -> Gauge:
-        require_loadable(pickles(self.xml))
-        force = openmm.XmlSerializer.deserialize(self.xml)
-        periodic = force.usesPeriodicBoundaryConditions()
-        if periodic and not self.box.any():
-            raise SettingError(f"The force of {self.role} is periodic, but the system has no box.")
-        bare = BareForces([force], self.masses, self.box if periodic else None)
-
-        def value(positions: np.ndarray, box: np.ndarray) -> float:
-            bare.place(positions, box if periodic else None)
-            return bare.values()[0]
-
-        return value
+        return partial(_function_gauge, quantity)
+    if isinstance(quantity.definition, Builtin):
+        return partial(_builtin_gauge, Evaluator(quantity.definition.field(space), False))
+    return partial(_formula_gauge, quantity.field(space, {}))
 
 
 class Framing:
-    """Makes frames in any process. `kept` are the atoms that they hold, or None for all.
+    """Lays out the frames of a simulation. It can be pickled and used in any process.
 
-    Monitors are computed from the positions, as observables are, and only when a frame is due. So
-    they cost a step nothing, and a barostat does not see them.
+    `kept` lists the atoms whose positions are stored, or is None for all atoms. Monitors are
+    computed from the positions, like observables, and only when a frame is due. So they do not slow
+    down the other steps, and a barostat does not see them.
 
     Attributes
     ----------
     size
-        The numbers in a frame before the CVs.
+        The number of values in a frame before the CVs: 3 per kept atom, 9 for the box, and one per
+        monitor.
     """
 
     def __init__(
@@ -101,29 +114,13 @@ class Framing:
     ) -> None:
         self._kept = slice(None) if kept is None else np.array(kept, dtype=int)
         self.size = start[self._kept].size + 9 + len(monitors)
-        self._monitors = [self._monitor(quantity, space, start) for quantity in monitors]
-
-    @staticmethod
-    def _monitor(quantity: Quantity, space: Space, start: np.ndarray) -> Any:
-        assert space.particles is not None
-        if quantity.is_force:
-            xml = to_xml(quantity.definition, f"the force of {quantity.role}")
-            return _Force(quantity.role, xml, space.particles.masses, space.particles.cell)
-        if quantity.is_function:
-            return _OfFunction(quantity, space, start)
-        if isinstance(quantity.definition, Builtin):
-            return _OfBuiltin(quantity.definition, space)
-        return _OfFormula(quantity, space)
+        self._factories = [_gauge_factory(quantity, space, start) for quantity in monitors]
 
     def gauges(self) -> list[Gauge]:
-        """Return the monitors for one walker. Walkers on threads must not share their arrays."""
-        return [m.gauge() if isinstance(m, _Force) else _own_copy(m) for m in self._monitors]
+        """Return new gauges for one walker, since walkers on threads must not share arrays."""
+        return [make_gauge() for make_gauge in self._factories]
 
     def row(self, positions: np.ndarray, box: np.ndarray, gauges: Sequence[Gauge]) -> np.ndarray:
-        """Return a frame's numbers before the CVs."""
+        """Return the values of a frame that come before the CVs, shape (size,)."""
         values = [gauge(positions, box) for gauge in gauges]
         return np.concatenate([positions[self._kept], box, values], axis=None)
-
-
-def _own_copy(gauge: Gauge) -> Gauge:
-    return copy.deepcopy(gauge) if isinstance(gauge, _OfBuiltin) else gauge

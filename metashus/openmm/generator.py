@@ -1,8 +1,9 @@
-"""OpenMM's one random generator for the whole process.
+"""Saves and restores the state of OpenMM's random generator, which a whole process shares.
 
-Reference draws all its noise from it. The other platforms do so for some of theirs: a barostat's
-moves, and on CPU also Brownian, Andersen and custom dynamics. A new context that needs it seeds it
-anew. So each walker keeps its own place in it, and threads take turns.
+The Reference platform draws all its noise from this generator. The other platforms use it for a
+barostat's moves, and the CPU platform also for Brownian, Andersen and custom dynamics. Each new
+context that needs the generator seeds it again. To make runs reproducible, each walker therefore
+keeps its own state of the generator, and threads take turns by holding `LOCK`.
 """
 
 import functools
@@ -10,18 +11,20 @@ import threading
 
 import openmm
 
+#: A thread must hold this lock while it uses the generator or creates a context.
 LOCK = threading.RLock()
 
 
 def _context(integrator: openmm.Integrator) -> openmm.Context:
+    """Return a context with one particle on the Reference platform."""
     system = openmm.System()
     system.addParticle(1)
     return openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
 
 
 @functools.cache
-def _window() -> openmm.Context:
-    """A context in which nothing changes, so that its checkpoint is the generator's state."""
+def _idle_context() -> openmm.Context:
+    """Return a context that never moves, so its checkpoints differ only in the generator."""
     context = _context(openmm.VerletIntegrator(1))
     context.setPositions([openmm.Vec3(0, 0, 0)])
     return context
@@ -29,28 +32,30 @@ def _window() -> openmm.Context:
 
 def place() -> bytes:
     """Return the generator's state."""
-    return _window().createCheckpoint()
+    return _idle_context().createCheckpoint()
 
 
 @functools.cache
-def _unused_length() -> int:
+def _fresh_state_length() -> int:
+    """Return the length, in bytes, of the state of a generator that has drawn no number yet."""
     seed(1)
     return len(place())
 
 
 def go_to(place: bytes) -> None:
-    """Set the generator's state.
+    """Set the generator to a state that the function `place` returned.
 
-    That of a generator which has not drawn yet is short, and would leave in place the second of a
-    pair of normal variates that another walker drew. Seeding drops it.
+    OpenMM draws normal variates in pairs and keeps the second for later. The state of a generator
+    that has not drawn yet is shorter, and loading it would leave another walker's kept variate in
+    place. Seeding first discards that variate.
     """
-    if len(place) == _unused_length():
+    if len(place) == _fresh_state_length():
         seed(1)
-    _window().loadCheckpoint(place)
+    _idle_context().loadCheckpoint(place)
 
 
 def seed(seed: int) -> None:
-    """Start the generator anew."""
+    """Seed the generator, by creating a context whose integrator uses it."""
     integrator = openmm.BrownianIntegrator(1, 1, 1)
     integrator.setRandomNumberSeed(seed)
     _context(integrator)

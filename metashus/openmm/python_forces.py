@@ -1,4 +1,9 @@
-"""How a stored run knows the functions of its ``PythonForce`` objects again."""
+"""Recognises the functions of a run's ``PythonForce`` objects when the run is resumed.
+
+A run's folder does not store these functions, because loading a pickle can run any code. The user
+passes them to ``resume(forces=...)`` instead. The folder stores a few values of each function, its
+fingerprint, so that a different function can be refused.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,31 +20,38 @@ from metashus.openmm.serial import pickles, to_xml
 def fingerprints(
     system: openmm.System, system_xml: str, variables: Sequence[str], start: np.ndarray
 ) -> list[list[float]]:
-    """Return the energy and the size of the gradient of each force that holds a Python function.
+    """Return [energy, norm of the gradient] for each force that holds a Python function.
 
-    They are taken a little off the start, where a restraint may vanish.
+    `variables` are the XML texts of the forces that the user gave as CVs, restraints or monitors.
+    The values are taken slightly away from `start`, because a restraint may be zero exactly there.
+    A value that cannot be computed is given as 0.
     """
     texts = [to_xml(f, "a force") for f in system.getForces()] if pickles(system_xml) else []
-    positions, found = start + 0.01 * np.sin(np.arange(start.size) + 1).reshape(start.shape), []
+    # Each coordinate moves by up to 0.01 nm. Stored runs depend on this exact pattern.
+    positions = start + 0.01 * np.sin(np.arange(start.size) + 1).reshape(start.shape)
+    found = []
     for xml in filter(pickles, [*texts, *variables]):
         force = openmm.XmlSerializer.deserialize(xml)
         bare = BareForces([force], masses_of(system), system.getDefaultPeriodicBoxVectors())
         try:
             bare.place(positions)
             numbers = [bare.values()[0], np.linalg.norm(bare.gradient(0))]
-        except openmm.OpenMMException:  # It may need the parameters of other forces.
+        except openmm.OpenMMException:  # The force may need parameters that other forces define.
             numbers = [0.0, 0.0]
         found.append([float(number) if np.isfinite(number) else 0.0 for number in numbers])
     return found
 
 
 def handed_back(forces: Any) -> list[str]:
-    """Return the pickles of functions, or of the forces and systems that hold them."""
+    """Return the pickled functions in `forces`, the argument of ``resume``.
+
+    It is a function, a force or a system, or a list of these.
+    """
     found = []
     for part in forces if isinstance(forces, list | tuple) else [forces]:
         if not isinstance(part, openmm.Force | openmm.System):
             if not callable(part):
-                raise SettingError(f"forces holds {shown(part)}. Give a PythonForce or a function.")
+                raise SettingError(f"forces= has {shown(part)}. Give a PythonForce or a function.")
             part = openmm.PythonForce(part)
-        found += pickles(to_xml(part, "what was handed back"))
+        found += pickles(to_xml(part, "an item of forces="))
     return found

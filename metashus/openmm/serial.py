@@ -1,7 +1,8 @@
-"""OpenMM's objects as XML, and the pickles that a ``PythonForce`` puts in it.
+"""Converts OpenMM's objects to and from XML, which is how they are copied and stored.
 
-OpenMM unpickles such a function as it reads the XML, and crashes if that fails. So a pickle is
-tried first where it may be trusted, and is taken out of whatever is stored.
+A ``PythonForce`` puts its pickled function into the XML. OpenMM unpickles the function while it
+reads the XML, and crashes the process if that fails. So a trusted pickle is test-loaded first.
+Pickles are also removed from all XML that is stored, because loading one can run any code.
 """
 
 import contextlib
@@ -17,14 +18,16 @@ import openmm
 from metashus.base import units
 from metashus.base.errors import FileError, SettingError
 
+#: Matches name="value" in XML. The groups are the name and the value with its quotes.
 _ATTRIBUTE = re.compile(r"""(?<![^\s"'<>=])([^\s"'<>=]+)\s*=\s*("[^"]*"|'[^']*')""")
+#: The XML attribute in which a ``PythonForce`` stores its pickled function, in hexadecimal.
 _PICKLE = "function"
-_TOP_LEVEL = "Define it at the top level of a module that can be imported"
+_ADVICE = "Define it at the top level of a module that can be imported"
 
 
 @contextlib.contextmanager
 def refusals(what: str) -> Iterator[None]:
-    """Turn OpenMM's exceptions into ours."""
+    """Turn an ``OpenMMException`` into a `SettingError` that says "OpenMM refused `what`"."""
     try:
         yield
     except openmm.OpenMMException as error:
@@ -32,31 +35,35 @@ def refusals(what: str) -> Iterator[None]:
 
 
 def to_xml(part: Any, what: str) -> str:
-    """Return a system, a force or an integrator as XML."""
+    """Return a system, a force or an integrator as XML. `what` names it in error messages."""
     try:
         return openmm.XmlSerializer.serialize(part)
     except openmm.OpenMMException as error:
         if "pickle" in str(error).lower():
             raise SettingError(
                 f"OpenMM cannot copy {what}, since the function of a PythonForce in it cannot be "
-                f"pickled. {_TOP_LEVEL}."
+                f"pickled. {_ADVICE}."
             ) from None
         raise SettingError(
             f"OpenMM cannot copy {what} ({error}), and each walker needs a copy. Use another kind."
         ) from None
 
 
-def _parts(whole: Any) -> list[Any]:
-    return whole.getForces() if isinstance(whole, openmm.System) else [whole]
+def _parts(original: Any) -> list[Any]:
+    """Return the forces of a system, or an integrator as a list of one item."""
+    return original.getForces() if isinstance(original, openmm.System) else [original]
 
 
-def _numbers(part: Any, kind: type) -> dict[str, float]:
-    """Return each single number that the class `kind` lets one get and set."""
+def _numeric_settings(part: Any, kind: type) -> dict[str, float]:
+    """Return each number of `part` for which the class `kind` has a getter and a setter.
+
+    The key is the name without "get" or "set". The values are in OpenMM's default units.
+    """
     found = {}
     for name in (name[3:] for name in dir(kind) if name.startswith("set")):
         try:
             value = getattr(part, f"get{name}")()
-        except (AttributeError, TypeError, openmm.OpenMMException):  # It needs an index, say.
+        except (AttributeError, TypeError, openmm.OpenMMException):  # No getter without arguments.
             continue
         value = units.plain(name, value, None) if units.is_quantity(value) else value
         if isinstance(value, int | float):
@@ -66,9 +73,10 @@ def _numbers(part: Any, kind: type) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Recipe:
-    """A system or an integrator as XML, and the settings that the XML drops, such as a Drude wall.
+    """Everything that is needed to make an exact copy of a system or an integrator.
 
-    Each of `dropped` is the index of a force, or 0 for an integrator, a name and a value.
+    OpenMM's XML omits some settings, such as the maximum Drude distance. `dropped` lists each of
+    them as (index of the force or 0 for an integrator, name of the setting, value).
     """
 
     xml: str
@@ -76,17 +84,17 @@ class Recipe:
 
     @classmethod
     def of(cls, whole: Any, what: str) -> "Recipe":
-        """Return the recipe, by comparing the object with a copy."""
+        """Return the recipe of `whole`. Omitted settings are found by comparing it with a copy."""
         xml, dropped = to_xml(whole, what), []
         copy = cls(xml).make()
-        for k, (part, twin) in enumerate(zip(_parts(whole), _parts(copy), strict=True)):
-            copied = _numbers(twin, type(twin))
-            given = _numbers(part, type(twin))
+        for k, (part, part_copy) in enumerate(zip(_parts(whole), _parts(copy), strict=True)):
+            copied = _numeric_settings(part_copy, type(part_copy))
+            given = _numeric_settings(part, type(part_copy))
             dropped += [(k, name, given[name]) for name in given if given[name] != copied[name]]
         return cls(xml, dropped)
 
     def make(self) -> Any:
-        """Return a new object."""
+        """Return a new copy of the system or the integrator."""
         require_loadable(pickles(self.xml))
         whole = openmm.XmlSerializer.deserialize(self.xml)
         for k, name, value in self.dropped:
@@ -95,13 +103,14 @@ class Recipe:
 
 
 def pickles(xml: str) -> list[str]:
-    """Return the function of each ``PythonForce``, as OpenMM wrote it."""
-    attributes = _ATTRIBUTE.finditer(xml) if _PICKLE in xml else ()
-    return [found[2][1:-1] for found in attributes if found[1] == _PICKLE]
+    """Return the pickled function of each ``PythonForce`` in the XML, as hexadecimal text."""
+    if _PICKLE not in xml:  # This is much faster than the search, in a large system.
+        return []
+    return [found[2][1:-1] for found in _ATTRIBUTE.finditer(xml) if found[1] == _PICKLE]
 
 
 def with_pickles(xml: str, functions: Iterator[str]) -> str:
-    """Return the XML with the next of `functions` in each ``PythonForce``."""
+    """Return the XML with each ``PythonForce``'s pickle replaced by the next of `functions`."""
 
     def replaced(found: re.Match[str]) -> str:
         return f'{_PICKLE}="{next(functions)}"' if found[1] == _PICKLE else found[0]
@@ -110,7 +119,11 @@ def with_pickles(xml: str, functions: Iterator[str]) -> str:
 
 
 def stored_pickles(xml: str, name: object) -> list[str]:
-    """`pickles` of a stored text, which must be so plain that OpenMM could find no others."""
+    """Return the `pickles` of XML that was read from the file `name` and cannot be trusted.
+
+    Malformed XML, comments and declarations are refused. They could hide a pickle from the search
+    here that OpenMM would still find and load.
+    """
     if _PICKLE in xml:
         try:
             expat.ParserCreate().Parse(xml, True)
@@ -122,19 +135,23 @@ def stored_pickles(xml: str, name: object) -> list[str]:
 
 
 def require_loadable(functions: Iterable[str]) -> None:
-    """Refuse trusted pickles that this process cannot load."""
+    """Raise an error if this process cannot load one of these pickles. They must be trusted."""
     for function in functions:
         try:
             pickle.loads(bytes.fromhex(function))
-        except Exception as error:  # Unpickling imports the user's code.
+        except Exception as error:  # Unpickling imports the user's code, which may raise anything.
             raise SettingError(
                 f"The function of a PythonForce is not found in this process ({error}). "
-                f"{_TOP_LEVEL} there."
+                f"{_ADVICE} there."
             ) from None
 
 
 class LoadGuard:
-    """Pickled ahead of some forces, it refuses in the other process what would crash OpenMM."""
+    """Prevents a crash when OpenMM forces are unpickled in another process.
+
+    Pickle it before the forces whose XML is in `texts`. Unpickling it calls `require_loadable`,
+    which raises an ordinary error before OpenMM meets a function that it cannot load.
+    """
 
     def __init__(self, texts: Iterable[str]) -> None:
         self._functions = [function for xml in texts for function in pickles(xml)]

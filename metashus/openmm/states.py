@@ -1,4 +1,8 @@
-"""Arrays from OpenMM's states, and the start of a run."""
+"""Reads NumPy arrays from OpenMM's ``State`` objects, and holds the starting point of a run.
+
+A user may start a run from positions or from states, and may give one for all walkers or one for
+each. `Start` brings all these forms into the same arrays for the OpenMM engine.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,28 +15,35 @@ from metashus.base.errors import SettingError, warn
 
 
 def positions_in(state: openmm.State) -> np.ndarray:
-    """Return a state's positions in nm. ``getPositions`` would cost several steps of a peptide."""
+    """Return a state's positions in nm, shape (atoms, 3).
+
+    This uses OpenMM's private methods, because ``getPositions`` takes as long as several time steps
+    of a small peptide.
+    """
     positions = np.empty((state._getNumParticles(), 3))
     state._getVectorAsNumpy(state.Positions, positions)
     return positions
 
 
 def box_in(state: openmm.State) -> np.ndarray:
-    """Return a state's box vectors in nm."""
+    """Return a state's box vectors in nm, as the rows of an array of shape (3, 3)."""
     return state.getPeriodicBoxVectors(asNumpy=True)._value
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """Where walkers begin. Each array has the walker first, or one entry for all.
+    """The walkers' starting point. Each array has one entry per walker, or one entry for all.
 
     Attributes
     ----------
+    positions
+        Shape (entries, atoms, 3), in nm.
     boxes
-        None stands for the system's default box.
+        Shape (entries, 3, 3), in nm. None stands for the system's default box.
     velocities
-        Those of the first walkers of the first replica. All others draw their own, or they would
-        repeat its path under dynamics that has no noise.
+        Shape (entries, atoms, 3), in nm/ps, or None. They are used only for the first walkers of
+        the first replica, one entry each. All other walkers draw random velocities. Otherwise they
+        would all follow the same trajectory under deterministic dynamics.
     """
 
     positions: np.ndarray
@@ -41,7 +52,7 @@ class Start:
 
     @classmethod
     def of(cls, given: Any, system: openmm.System) -> "Start":
-        """Return the start from positions or states: one, or one for each walker."""
+        """Return the start from positions or a ``State``, given once or for each walker."""
         if isinstance(given, Start):
             return given
         listed = given if isinstance(given, list | tuple) else [given]
@@ -52,24 +63,27 @@ class Start:
             raise SettingError("The State has no positions. Take it with getPositions=True.")
         _warn_of_parameters(listed[0], system)
         positions = checks.array("The State's positions", [positions_in(s) for s in listed])
-        boxes = np.array([box_in(state) for state in listed])
+        periodic = system.usesPeriodicBoundaryConditions()
+        boxes = np.array([box_in(state) for state in listed]) if periodic else None
         velocities: Any = None
         if all(state.getDataTypes() & state.Velocities for state in listed):
             velocities = [units.plain("", s.getVelocities(asNumpy=True), None) for s in listed]
             velocities = checks.array("The State's velocities", velocities)
-            velocities = velocities if velocities.any() else None  # A minimised state has none.
-        return cls(
-            positions, boxes if system.usesPeriodicBoundaryConditions() else None, velocities
-        )
+            velocities = velocities if velocities.any() else None  # All zero after minimising.
+        return cls(positions, boxes, velocities)
 
     def for_walkers(self, walkers: int, atoms: int, particles: int) -> "Start":
-        """Return it with an entry for each walker, if it fits the topology and the system."""
+        """Return the start with positions and a box for each walker.
+
+        `atoms` is the topology's count and `particles` is the system's. Both must match the
+        positions.
+        """
         shape = self.positions.shape
         if atoms != particles or shape not in ((1, atoms, 3), (walkers, atoms, 3)):
+            given_shape = shape[1:] if shape[:1] == (1,) else shape
             raise SettingError(
                 f"The topology has {atoms} atoms, the system {particles}, and positions the shape "
-                f"{shape[shape[:1] == (1,) :]}. They must describe the same atoms, once or for "
-                "each walker."
+                f"{given_shape}. They must describe the same atoms, once or for each walker."
             )
         positions = np.broadcast_to(self.positions, (walkers, atoms, 3)).copy()
         boxes = None if self.boxes is None else np.broadcast_to(self.boxes, (walkers, 3, 3)).copy()
@@ -77,7 +91,7 @@ class Start:
         return Start(positions, boxes, velocities)
 
     def shared(self) -> "Start":
-        """Return it with one entry, if all walkers begin alike."""
+        """Return the start with a single entry if all walkers have the same positions and box."""
         arrays = [array for array in (self.positions, self.boxes) if array is not None]
         if not all((array == array[0]).all() for array in arrays):
             return self
@@ -85,25 +99,27 @@ class Start:
         return replace(self, positions=self.positions[:1], boxes=boxes)
 
     def others(self) -> dict[str, Any]:
-        """Return what it holds beside the positions, as JSON does."""
+        """Return the boxes and the velocities, where present, as lists for JSON."""
         arrays = {"boxes": self.boxes, "velocities": self.velocities}
         return {name: array.tolist() for name, array in arrays.items() if array is not None}
 
 
 def parameters_of(system: openmm.System) -> dict[str, float]:
-    """Return the default of each global parameter of a system's custom forces."""
+    """Return the default value of each global parameter of a system's custom forces."""
     return {
         force.getGlobalParameterName(k): force.getGlobalParameterDefaultValue(k)
         for force in system.getForces()
-        for k in range(getattr(force, "getNumGlobalParameters", int)())
+        if hasattr(force, "getNumGlobalParameters")
+        for k in range(force.getNumGlobalParameters())
     }
 
 
 def _warn_of_parameters(state: openmm.State, system: openmm.System) -> None:
-    held = dict(state.getParameters()) if state.getDataTypes() & state.Parameters else {}
+    """Warn if a state's global parameters differ from the defaults, which the run will use."""
+    in_state = dict(state.getParameters()) if state.getDataTypes() & state.Parameters else {}
     for name, default in parameters_of(system).items():
-        if held.get(name, default) != default:
+        if in_state.get(name, default) != default:
             warn(
-                f"The State has the parameter {name} at {held[name]:g}, but the run takes the "
+                f"The State has the parameter {name} at {in_state[name]:g}, but the run takes the "
                 f"system's default, {default:g}. To change that, set the default in its force."
             )

@@ -1,4 +1,8 @@
-"""The system that CVs' forces are made for."""
+"""Describes the molecular system for which the forces of the CVs are built.
+
+The right OpenMM force for a CV depends on the box, on the molecules, and on whether there is a
+barostat. The engine makes one `Target` and passes it to `metashus.openmm.variables` for each CV.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -11,21 +15,26 @@ from metashus.cv.indexing import Indexer
 from metashus.cv.points import Centre, Point, atoms_of
 from metashus.fields.space import Space
 
-#: A barostat counts molecules that a force joins as one. Joining one in this many shifts the
-#: volume of an ideal gas by 0.5%, and that of a liquid by far less.
+#: A barostat treats molecules that a force bonds together as one molecule. At most one molecule in
+#: this many may be joined. That shifts the volume of an ideal gas by 0.5%, and a liquid's far less.
 MOLECULES_PER_JOIN = 200
 
 
 @dataclass(eq=False)
 class Target:
-    """A system's coordinates, and its positions at the start.
+    """A system's particles and starting positions, and what its CVs' forces need so far.
 
     Attributes
     ----------
+    space
+        The particles, their topology and the box.
+    start
+        The starting positions in nm, shape (atoms, 3).
     molecules
-        How many there are, if a barostat counts them. Otherwise 0.
+        The number of molecules if the system has a barostat, and otherwise 0.
     tied
-        The groups of atoms, so far, that must stay in one image.
+        The groups of atoms that must stay together in one periodic image. It grows as forces are
+        built.
     """
 
     space: Space
@@ -36,32 +45,37 @@ class Target:
 
     @property
     def box(self) -> np.ndarray:
-        """The box vectors at the start, or zeros."""
+        """The box vectors at the start, as rows in nm, or zeros if the system is not periodic."""
         assert self.space.particles is not None
         return self.space.particles.cell
 
     @property
     def reach(self) -> float:
-        """The cut-off of pair sums: under half the box, or 0 with none."""
+        """The cut-off of sums over pairs, in nm, or 0 if the system is not periodic.
+
+        OpenMM needs a cut-off below half the box. The factor 0.4 leaves room for the box to shrink.
+        """
         return 0.4 * float(self.box.diagonal().min())
 
     @cached_property
     def atoms(self) -> Indexer:
-        """What turns selections into indices."""
+        """The `Indexer` that turns atom selections into indices."""
         return Indexer(self.space)
 
     def _is_whole(self, centre: Centre) -> bool:
-        """Whether a centre's atoms are of one molecule, which needs no images to be whole."""
+        """Tell whether a centre's atoms are in one molecule that the box does not split."""
         if not self.atoms.molecule(centre.atoms[0]).keys() >= set(centre.atoms):
             return False
         parents, children = np.array([link[:2] for link in self.atoms.tree(centre).links]).T
-        shares = (self.start[children] - self.start[parents]) @ np.linalg.inv(self.box)
-        return bool(np.abs(shares).max() < 0.5)
+        fractional = (self.start[children] - self.start[parents]) @ np.linalg.inv(self.box)
+        return bool(np.abs(fractional).max() < 0.5)
 
     def allows_centroids(self, bonds: Sequence[Sequence[Point]]) -> bool:
-        """Whether OpenMM's own centroids serve for bonds between points. If so, count on them.
+        """Tell whether OpenMM's ``CustomCentroidBondForce`` is correct for these bonds.
 
-        They take no images within a group, and they join the molecules of each bond.
+        That force uses no periodic images within a group, so each group must be whole. It also
+        joins the molecules of each bond, which a barostat tolerates only for a few molecules. If
+        the answer is yes, those molecules are recorded as joined.
         """
         if not self.reach:
             return True

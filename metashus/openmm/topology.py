@@ -1,4 +1,8 @@
-"""What a topology and a system must agree on."""
+"""Compares an OpenMM topology with its system, and makes a topology if the user gave none.
+
+Both objects hold a periodic box, but OpenMM silently uses only the system's, so a difference gets a
+warning. The OpenMM engine and the reader of configuration files use these functions.
+"""
 
 from typing import Any
 
@@ -11,35 +15,34 @@ from metashus.base.errors import warn
 
 
 def box_in_nm(vectors: Any) -> np.ndarray:
-    """Return box vectors as rows."""
+    """Return box vectors in nm, as the rows of an array of shape (3, 3)."""
     return np.array(units.plain("box", vectors, "length"), dtype=float)
 
 
-def warn_if_boxes_differ(used: Any, unused: Any, whose: str, other: str, mend: str) -> None:
-    """Say which of two boxes counts, if they differ by more than a PDB file's rounding."""
+def warn_if_boxes_differ(used: Any, unused: Any, whose: str, other: str, advice: str) -> None:
+    """Warn that the box `used` is used and `unused` is ignored, if the two differ.
+
+    `whose` and `other` name their owners in the message, as in "system's".
+    """
     used, unused = box_in_nm(used), box_in_nm(unused)
+    # A PDB file rounds lengths to 0.001 Å and angles to 0.01°, which stays within this tolerance.
     if np.abs(used - unused).max() > 5e-4 * np.abs(used).max():
         warn(
             f"The {whose} box {used.round(4).tolist()} nm is used, and not the {other} "
-            f"{unused.round(4).tolist()}. {mend}"
+            f"{unused.round(4).tolist()}. {advice}"
         )
 
 
 def check_box(topology: app.Topology, system: openmm.System) -> None:
-    """Warn of a topology's box that is not the system's, which is the one that OpenMM uses."""
-    if system.usesPeriodicBoundaryConditions() and topology.getPeriodicBoxVectors() is not None:
-        warn_if_boxes_differ(
-            system.getDefaultPeriodicBoxVectors(),
-            topology.getPeriodicBoxVectors(),
-            "system's",
-            "topology's",
-            "For that one, call "
-            "system.setDefaultPeriodicBoxVectors(*topology.getPeriodicBoxVectors()).",
-        )
+    """Warn if the topology's box differs from the system's, which is the one that OpenMM uses."""
+    used, unused = system.getDefaultPeriodicBoxVectors(), topology.getPeriodicBoxVectors()
+    if system.usesPeriodicBoundaryConditions() and unused is not None:
+        call = "system.setDefaultPeriodicBoxVectors(*topology.getPeriodicBoxVectors())"
+        warn_if_boxes_differ(used, unused, "system's", "topology's", f"To use that, call {call}.")
 
 
 def bonds_of(system: openmm.System) -> list[tuple[int, int]]:
-    """Return the pairs that a system constrains, or holds by harmonic bonds."""
+    """Return the pairs of atoms that have a constraint or a harmonic bond, each pair once."""
     bonds = [system.getConstraintParameters(k) for k in range(system.getNumConstraints())]
     for force in system.getForces():
         if isinstance(force, openmm.HarmonicBondForce):
@@ -48,7 +51,7 @@ def bonds_of(system: openmm.System) -> list[tuple[int, int]]:
 
 
 def nameless(system: openmm.System) -> app.Topology:
-    """Return a topology for a system that has none: atoms X, with the bonds that it shows."""
+    """Return a topology for a system that has none, with its bonds and with atoms named X."""
     topology = app.Topology()
     chain = topology.addChain()
     atoms = [

@@ -1,4 +1,9 @@
-"""Our CVs as OpenMM forces, whose energy is the CV's value."""
+"""Turns the definition of a CV into an OpenMM force whose energy is the CV's value.
+
+OpenMM's ``CustomCVForce`` takes its variables in this form, and the bias is such a force.
+`force_of` has one implementation for each kind of built-in CV. A native OpenMM force is used where
+one exists. Otherwise OpenMM calls back into Python, through `metashus.openmm.callbacks`.
+"""
 
 import functools
 import itertools
@@ -24,12 +29,12 @@ from metashus.openmm.points import between_points
 from metashus.openmm.serial import to_xml
 from metashus.openmm.target import Target
 
-#: The name of our forces that have a cut-off.
-_PAIRS = "metashus pairs"
+#: The name given to the forces built here that have a cut-off, so that `pair_forces` finds them.
+_PAIR_FORCE_NAME = "metashus pairs"
 
 
 def builtins_in(definition: Any) -> Iterator[Builtin]:
-    """Yield the built-ins that a CV is made of."""
+    """Yield the built-in CVs in a definition, including those inside a formula."""
     if isinstance(definition, cv.formula):
         for name in Formula(definition.expression).names:
             yield from builtins_in(definition.parts[name])
@@ -38,13 +43,14 @@ def builtins_in(definition: Any) -> Iterator[Builtin]:
 
 
 def image_pairs(definition: Any, target: Target) -> list[tuple[int, int]]:
-    """Return the pairs of atoms whose nearest images a CV takes, at any distance."""
+    """Return the pairs of atoms for which a CV needs the nearest image, with no cut-off."""
     bonded = (part for part in builtins_in(definition) if isinstance(part, Bonded))
     pairs = (pair for part in bonded for pair in itertools.pairwise(part.atoms(target.atoms)))
     return [pair for pair in pairs if not has_centres(pair)]
 
 
 def _forces_in(force: openmm.Force) -> Iterator[openmm.Force]:
+    """Yield a force and all the forces that are nested in it."""
     yield force
     if isinstance(force, openmm.CustomCVForce):
         for k in range(force.getNumCollectiveVariables()):
@@ -52,14 +58,16 @@ def _forces_in(force: openmm.Force) -> Iterator[openmm.Force]:
 
 
 def pair_forces(force: openmm.Force) -> list[openmm.Force]:
-    """Return our forces inside `force` that have a cut-off."""
-    return [part for part in _forces_in(force) if part.getName() == _PAIRS]
+    """Return the forces inside `force` that were built here and have a cut-off."""
+    return [part for part in _forces_in(force) if part.getName() == _PAIR_FORCE_NAME]
 
 
 def ties(force: openmm.Force, particles: int, more: Sequence[Sequence[int]] = ()) -> openmm.Force:
-    """Return bonds of no energy through each group whose shape is measured: in `force`, or `more`.
+    """Return zero-energy bonds that keep groups of atoms in one periodic image.
 
-    A GPU platform then moves such a group into the box as a whole. A barostat sees no bonds.
+    The groups are those of each RMSD and radius of gyration inside `force`, and those in `more`. A
+    GPU platform then moves each group into the box as a whole, so its shape is not broken. A
+    barostat does not see these bonds.
     """
     shapes = (p for p in _forces_in(force) if isinstance(p, openmm.RGForce | openmm.RMSDForce))
     bonds = openmm.CustomCompoundBondForce(2, "0")
@@ -69,18 +77,22 @@ def ties(force: openmm.Force, particles: int, more: Sequence[Sequence[int]] = ()
     return bonds
 
 
-def _switch(builtin: Switched, r0: str = "") -> str:
-    """(1 − yⁿ)/(1 − yᵐ), in forms whose value and slope single precision can hold.
+def _switching_function(builtin: Switched, r0: str = "") -> str:
+    """Return the OpenMM expression for (1 − yⁿ)/(1 − yᵐ), with y = r/r0.
 
-    For m = 2n it is 1/(1 + yⁿ), held constant below 1e-18. Otherwise let y = u/w, with the larger
-    of the two at 1. It is then w^(m − n)·Pₙ(u·w)/Pₘ(u·w), where Pₖ sums the first k powers.
+    `r0` is the name of a parameter to use instead of the built-in's own r0. The forms are chosen so
+    that neither the value nor the slope overflows in single precision.
+
+    For m = 2n the function is 1/(1 + yⁿ), which is held constant once it falls to 1e-18. Otherwise
+    write y = u/w, where the larger of u and w is 1. The function is then w^(m − n)·Pₙ(u·w)/Pₘ(u·w),
+    with Pₖ(x) = 1 + x + ... + x^(k − 1).
     """
     n, m, y = builtin.n, builtin.m, f"y = r/{r0 or repr(builtin.r0)}"
     if m == 2 * n:
         return f"1/(1 + min(y, {1e18 ** (1 / n)!r})^{n}); {y}"
 
     def series(terms: int) -> str:
-        """By doubling, since OpenMM takes minutes to differentiate a long one."""
+        """Return Pₖ(uw) in factored form. OpenMM takes minutes to differentiate a long sum."""
         if terms == 1:
             return "1"
         if terms % 2:
@@ -94,7 +106,7 @@ def _switch(builtin: Switched, r0: str = "") -> str:
 
 
 def variable_of(quantity: Quantity, target: Target) -> openmm.Force:
-    """Return a new force for anything that could be a CV."""
+    """Return a new force for a CV or a restrained quantity of any kind."""
     if quantity.is_function:
         return function_force(quantity, target)
     return force_of(quantity.definition, target)
@@ -102,7 +114,7 @@ def variable_of(quantity: Quantity, target: Target) -> openmm.Force:
 
 @functools.singledispatch
 def force_of(definition: Any, target: Target) -> openmm.Force:
-    """Return a new force for a built-in, a formula or a force."""
+    """Return a new force for a built-in CV, a formula, or a user's OpenMM force."""
     if isinstance(definition, Builtin):
         return compiled_force(definition, target)
     return openmm.XmlSerializer.deserialize(to_xml(definition, "a CV's force"))
@@ -110,6 +122,7 @@ def force_of(definition: Any, target: Target) -> openmm.Force:
 
 @force_of.register
 def _bonded(definition: Bonded, target: Target) -> openmm.Force:
+    """Return the force for a distance, an angle or a dihedral."""
     points = definition.atoms(target.atoms)
     if len(points) == 2 or has_centres(points):
         forms = {2: "distance(#1, #2)", 3: "angle(#1, #2, #3)", 4: "dihedral(#1, #2, #3, #4)"}
@@ -124,26 +137,32 @@ def _bonded(definition: Bonded, target: Target) -> openmm.Force:
 
 @force_of.register
 def _position(definition: cv.position, target: Target) -> openmm.Force:
-    """OpenMM's expressions give the length of a nearest image, but not its components."""
+    """Return the force for a position along a direction, which may be relative to an origin.
+
+    A relative position in a periodic box needs a callback. OpenMM's expressions give the distance
+    to the nearest image, but not its components.
+    """
     points, force = definition.points(target.atoms), None
     if len(points) == 1 or not target.reach:
         axes = zip("xyz", definition.direction, strict=True)
-        terms = (f"({u!r})*({c}1{f' - {c}2' * (len(points) - 1)})" for c, u in axes)
+        component = "{0}1" if len(points) == 1 else "{0}1 - {0}2"
+        terms = (f"({weight!r})*({component.format(axis)})" for axis, weight in axes)
         force = between_points(" + ".join(terms), [(points, [])], target, images=False)
     return force or compiled_force(definition, target)
 
 
-def _cut_switch(builtin: Counted) -> str:
+def _switching_with_cutoff(builtin: Counted) -> str:
+    """Return the switching function, shifted and rescaled to reach 0 at the cut-off, if any."""
     if builtin.cutoff is None:
-        return _switch(builtin)
+        return _switching_function(builtin)
     least, within = builtin.at_cutoff, f"step({builtin.cutoff!r} - r)"
-    return f"{within}*(uncut - {least!r})/{1 - least!r}; uncut = {_switch(builtin)}"
+    return f"{within}*(uncut - {least!r})/{1 - least!r}; uncut = {_switching_function(builtin)}"
 
 
 @force_of.register
 def _contacts(definition: cv.contact_map, target: Target) -> openmm.Force:
     term = "s" if definition.reference is None else "(s - reference)^2"
-    text = f"weight*{term}; s = {_switch(definition, 'r0')}; r = distance(#1, #2)"
+    text = f"weight*{term}; s = {_switching_function(definition, 'r0')}; r = distance(#1, #2)"
     terms, names = definition.terms(target.atoms), ("r0", "weight", "reference")
     return between_points(text, terms, target, names) or compiled_force(definition, target)
 
@@ -153,44 +172,51 @@ def _coordination(definition: cv.coordination, target: Target) -> openmm.Force:
     first, second = definition.groups(target.atoms)
     if has_centres([*first, *second]):
         pairs = {frozenset((a, b)): ([a, b], ()) for a in first for b in second if a != b}
-        text = f"{_cut_switch(definition)}; r = distance(#1, #2)"
+        text = f"{_switching_with_cutoff(definition)}; r = distance(#1, #2)"
         force = between_points(text, list(pairs.values()), target)
         return force or compiled_force(definition, target)
-    force = openmm.CustomNonbondedForce(_cut_switch(definition))
+    force = openmm.CustomNonbondedForce(_switching_with_cutoff(definition))
     for _ in range(target.space.shape[0]):
         force.addParticle([])
     force.addInteractionGroup(first, second)
-    return _within_reach(force, target)
+    return _with_cutoff(force, target)
 
 
-def _within_reach(force: openmm.Force, target: Target) -> openmm.Force:
-    """In a box, OpenMM's pair forces need a cut-off."""
+def _with_cutoff(force: openmm.Force, target: Target) -> openmm.Force:
+    """Give a pair force the cut-off that OpenMM requires in a periodic box, and return it."""
     if target.reach:
         force.setNonbondedMethod(force.CutoffPeriodic)
         force.setCutoffDistance(target.reach)
-        force.setName(_PAIRS)
+        force.setName(_PAIR_FORCE_NAME)
     return force
 
 
 def _mean_power(
     definition: Counted, members: np.ndarray, centre: float, power: int, target: Target
 ) -> openmm.Force:
-    """Return mean((c − centre)^power) over the particles that are `members`."""
+    """Return a force whose energy is the mean of (c − centre)^power over some particles.
+
+    `members` is a mask that selects them, and c is a particle's coordination number among them.
+    """
     force = openmm.CustomGBForce()
     force.addPerParticleParameter("member")
     force.addComputedValue(
-        "c", f"member1*member2*{_cut_switch(definition)}", force.ParticlePairNoExclusions
+        "c", f"member1*member2*{_switching_with_cutoff(definition)}", force.ParticlePairNoExclusions
     )
     term = f"(member*(c - {centre!r}))^{power}/{members.sum()}"
     force.addEnergyTerm(term, force.SingleParticle)
     for member in members:
         force.addParticle([float(member)])
-    return _within_reach(force, target)
+    return _with_cutoff(force, target)
 
 
 @force_of.register
 def _moment(definition: cv.coordination_moment, target: Target) -> openmm.Force:
-    """The central moment from those about the mean at the start. About 0, digits would cancel."""
+    """Return the force for a central moment of the coordination numbers.
+
+    It is expanded by the binomial theorem in moments about the starting mean. Moments about 0 would
+    be large and nearly cancel, which loses digits.
+    """
     atoms, order = target.atoms.group(definition.atoms, least=2), definition.order
     if has_centres(atoms):
         return compiled_force(definition, target)
@@ -198,17 +224,23 @@ def _moment(definition: cv.coordination_moment, target: Target) -> openmm.Force:
     if order == 1:
         return _mean_power(definition, members, 0.0, 1, target)
     mean = _mean_power(definition, members[atoms], 0.0, 1, target)
-    alone = BareForces([mean], [1.0] * len(atoms), target.box if target.reach else None)
-    alone.place(target.start[atoms])
-    centre = round(float(alone.values()[0]), 3)
-    about = [_mean_power(definition, members, centre, k, target) for k in range(1, order + 1)]
+    isolated = BareForces([mean], [1.0] * len(atoms), target.box if target.reach else None)
+    isolated.place(target.start[atoms])
+    # Any number near the mean will do as the centre.
+    centre = round(float(isolated.values()[0]), 3)
+    moments = [_mean_power(definition, members, centre, k, target) for k in range(1, order + 1)]
     terms = [f"{math.comb(order, k)}*part{k - 1}*(-part0)^{order - k}" for k in range(1, order)]
-    return combined(" + ".join([f"(-part0)^{order}", *terms, f"part{order - 1}"]), about)
+    return combined(" + ".join([f"(-part0)^{order}", *terms, f"part{order - 1}"]), moments)
 
 
 @force_of.register(Path)
-def _shape(definition: Path | cv.rmsd | cv.radius_of_gyration, target: Target) -> openmm.Force:
-    """A built-in that takes no images between its points, and that OpenMM has no force for."""
+def _tied_callback(
+    definition: Path | cv.rmsd | cv.radius_of_gyration, target: Target
+) -> openmm.Force:
+    """Return a callback force for a CV of a group's shape, for which OpenMM has no force.
+
+    Such a CV uses no periodic images between its points, so its atoms are added to `target.tied`.
+    """
     points = target.atoms.group(definition.atoms)
     target.tied.append([atom for point in points for atom in atoms_of(point)])
     return compiled_force(definition, target)
@@ -217,27 +249,28 @@ def _shape(definition: Path | cv.rmsd | cv.radius_of_gyration, target: Target) -
 @force_of.register
 def _gyration(definition: cv.radius_of_gyration, target: Target) -> openmm.Force:
     points = target.atoms.group(definition.atoms, least=2)
-    return _shape(definition, target) if has_centres(points) else openmm.RGForce(points)
+    return _tied_callback(definition, target) if has_centres(points) else openmm.RGForce(points)
 
 
 @force_of.register
 def _rmsd(definition: cv.rmsd, target: Target) -> openmm.Force:
     atoms, rows = definition.target(target.atoms)
     if has_centres(atoms):
-        return _shape(definition, target)
+        return _tied_callback(definition, target)
     reference = np.zeros(target.space.shape)
     reference[atoms] = rows
     return openmm.RMSDForce(reference, atoms)
 
 
 @force_of.register
-def _of_builtins(definition: cv.formula, target: Target) -> openmm.Force:
+def _formula_of_builtins(definition: cv.formula, target: Target) -> openmm.Force:
     parts = definition.parts
     return nested(Formula(definition.expression), lambda name: force_of(parts[name], target))
 
 
 @force_of.register
-def _of_coordinates(definition: str, target: Target) -> openmm.Force:
+def _formula_of_coordinates(definition: str, target: Target) -> openmm.Force:
+    """Return the force for a formula of atoms' coordinates, such as ``"z21 - z0"``."""
     formula = Formula(definition)
     formula.require_names(dict.fromkeys(target.space.names))
     atoms = sorted({int(name[1:]) for name in formula.names}) or [0]
