@@ -1,4 +1,9 @@
-"""``plumed sum_hills --histo``: a free energy from a Gaussian at each row, with no weights."""
+"""The equivalent of ``plumed sum_hills --histo``: a free energy from a smoothed histogram.
+
+A Gaussian is placed on each row of a COLVAR or HILLS file, with no weights, and the free energy is
+−kT·ln of their sum. The rows are treated as hills of height 1, so the code that sums hills is
+reused. The command ``metashus sum-hills`` uses this module.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -14,8 +19,8 @@ from metashus.files.plumed.sum_hills import Summation, listed, per_cv
 from metashus.files.plumed.tables import Block, bound_value
 
 
-def _names(block: Block, idw: Any) -> list[str]:
-    """Return the columns that are asked for, in the file's order, as PLUMED takes them."""
+def _chosen_columns(block: Block, idw: Any) -> list[str]:
+    """Return the columns that `idw` names, or all CVs, in the file's order as PLUMED does."""
     has_widths = any(name.startswith("sigma_") for name in block.fields)
     known = cv_names(block) if has_widths else [name for name in block.fields if name != "time"]
     asked = known if idw is None else listed(idw)
@@ -31,14 +36,13 @@ def _names(block: Block, idw: Any) -> list[str]:
 
 
 def rows_as_hills(paths: Sequence[PathLike], idw: Any, sigma: Any) -> Hills:
-    """Return a hill of height 1 and widths `sigma` for each row of some COLVAR or HILLS files."""
+    """Return a hill of height 1 and widths `sigma` for each row of COLVAR or HILLS files."""
     blocks = [block for block in headers_of(read_files(paths)) if len(block)]
     if not blocks:
         raise FileError(f"{paths[0]} holds no row yet.")
-    first, names = blocks[0], _names(blocks[0], idw)
-    widths = [
-        checks.positive("sigma", bound_value("sigma", s)) for s in per_cv("sigma", sigma, names)
-    ]
+    first, names = blocks[0], _chosen_columns(blocks[0], idw)
+    given = per_cv("sigma", sigma, names)
+    widths = [checks.positive("sigma", bound_value("sigma", text)) for text in given]
     centres = np.vstack([np.column_stack([block.column(n) for n in names]) for block in blocks])
     ones = np.ones(len(centres))
     return Hills(
@@ -50,14 +54,14 @@ def rows_as_hills(paths: Sequence[PathLike], idw: Any, sigma: Any) -> Hills:
         covariances=ones[:, None, None] * np.diag(np.square(widths)),
         heights=ones,
         bias_factors=ones,
-        stretched=ones > 0,
-        multivariate=ones < 0,
-        clocks=0 * ones,
+        stretched=np.full(len(ones), True),
+        multivariate=np.full(len(ones), False),
+        clocks=np.zeros(len(ones)),
     )
 
 
 class Histogram(Summation):
-    """F = −kt·ln Σ of the Gaussians at some `rows`. It is infinite where none reaches."""
+    """The free energy F = −kt·ln(sum of the Gaussians in `rows`), infinite where the sum is 0."""
 
     def __init__(
         self, rows: Hills, ranges: dict[str, Any], kt: float | None, history: bool = True
@@ -65,20 +69,21 @@ class Histogram(Summation):
         if kt is None:
             raise SettingError("--histo needs --kt, the thermal energy.")
         super().__init__(rows, ranges, kt=kt, history=history)
-        self._energy = kt
+        self._thermal_energy = kt
 
     @staticmethod
-    def _margins(hills: Hills) -> np.ndarray:
+    def _grid_margins(hills: Hills) -> np.ndarray:
         return hills.widths
 
     def sums(self, stride: int | None, slopes: bool) -> Iterator[np.ndarray]:
-        """Yield F, and its slopes if asked, every `stride` rows, and at the end."""
+        """Yield F after every `stride` rows and at the end, with its derivatives if `slopes`."""
         for total in super().sums(stride, slopes):
+            # The base class yields the negative of the sum.
             reached = total[0] < 0
             density = np.where(reached, -total[0], 1.0)
-            values = np.where(reached, -self._energy * np.log(density), np.inf)
-            yield np.array([values, *(self._energy * reached * total[1:] / density)])
+            values = np.where(reached, -self._thermal_energy * np.log(density), np.inf)
+            yield np.array([values, *(self._thermal_energy * reached * total[1:] / density)])
 
     @staticmethod
-    def _is_known(values: np.ndarray) -> np.ndarray:
+    def _is_visited(values: np.ndarray) -> np.ndarray:
         return np.isfinite(values)

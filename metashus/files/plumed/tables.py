@@ -1,4 +1,9 @@
-"""PLUMED's tables: blocks of rows, each under its own ``#! FIELDS`` header."""
+"""Reads the table format that PLUMED's HILLS, COLVAR and grid files all share.
+
+A header has a line ``#! FIELDS`` that names the columns, and lines ``#! SET name value`` that
+define constants. Rows of numbers follow it. Each restart appends a new header, so a file is read as
+a list of blocks. The readers of hills, grids and whole runs build on these blocks.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -12,13 +17,23 @@ from metashus.base.text import PathLike, read_start, read_text
 from metashus.files.plumed.rows import read_rows
 from metashus.formula.expression import Formula
 
-#: The most bytes in a line: room for a million columns.
+#: The longest line that is accepted, in bytes. It has room for a million columns.
 MAX_LINE = 2**24
 
 
 @dataclass
 class Block:
-    """One header and its rows. `lines` has each row's line number, and `line` the header's."""
+    """One header of a file, and the rows under it.
+
+    Attributes
+    ----------
+    path, line
+        The file, and the line number of the header.
+    fields, constants
+        The names of the columns, and the text of each ``#! SET`` constant by name.
+    lines, values
+        The line number of each row, and the numbers, shape (rows, fields).
+    """
 
     path: PathLike
     line: int
@@ -34,22 +49,21 @@ class Block:
         return len(self.lines)
 
     def error(self, problem: str, row: int | None = None) -> FileError:
-        """Return an error that names the file, and the line of a row or of the header."""
-        return FileError(
-            f"{self.path}, line {self.line if row is None else self.lines[row]}: {problem}"
-        )
+        """Return an error that names the file and the line of `row`, or else of the header."""
+        line = self.line if row is None else self.lines[row]
+        return FileError(f"{self.path}, line {line}: {problem}")
 
     def column(self, name: str) -> np.ndarray:
-        """Return a column, which must be there and be finite."""
+        """Return a column. Raise an error if it is missing or has a value that is not finite."""
         if name not in self.fields:
             raise self.error(f"the header has no column {name!r}.")
         values = self.values[:, self.fields.index(name)]
-        for row in np.flatnonzero(~np.isfinite(values))[:1]:
-            raise self.error(f"{name} is {values[row]}.", row)
+        if (bad_rows := np.flatnonzero(~np.isfinite(values))).size:
+            raise self.error(f"{name} is {values[bad_rows[0]]}.", bad_rows[0])
         return values
 
     def constant(self, name: str) -> float:
-        """Return a constant that is a number, or an expression such as ``2pi``."""
+        """Return the value of a constant, which may be an expression such as ``2pi``."""
         if name not in self.constants:
             raise self.error(f"the header lacks '#! SET {name}'.")
         try:
@@ -58,18 +72,21 @@ class Block:
             raise self.error(str(error)) from None
 
     def domains(self, names: Sequence[str]) -> dict[str, tuple[float, float]]:
-        """Return the bounds of those of some columns that are periodic."""
+        """Return the bounds of each periodic column among `names`."""
         periodic = [name for name in names if f"min_{name}" in self.constants]
         return {n: (self.constant(f"min_{n}"), self.constant(f"max_{n}")) for n in periodic}
 
     def spelt_domains(self, names: Sequence[str]) -> dict[str, tuple[str, str]]:
-        """Return the same as the file spells them, since PLUMED compares them as text."""
+        """Return `domains` as the text in the file, since PLUMED compares bounds as text."""
         constants = self.constants
         return {n: (constants[f"min_{n}"], constants[f"max_{n}"]) for n in self.domains(names)}
 
 
 def bound_value(name: str, text: object) -> float:
-    """Return a number, or the value of text as PLUMED allows it in a bound."""
+    """Return the value of a number, or of an expression such as ``-pi`` that PLUMED allows.
+
+    `name` is used in the error message.
+    """
     try:
         return checks.number(name, text)
     except SettingError as error:
@@ -79,10 +96,11 @@ def bound_value(name: str, text: object) -> float:
             raise error from None
 
 
-def _headers(text: str) -> Iterator[tuple[int, int, list[str]]]:
-    """Yield where each line of a header starts and ends, and its words. The last has no words.
+def _header_lines(text: str) -> Iterator[tuple[int, int, list[str]]]:
+    """Yield the start, the end and the words of each header line, and finally the text's end.
 
-    A restart appends its header straight to a row that a kill has cut.
+    The final item has no words. A ``FIELDS`` header may start in the middle of a line, because a
+    restart appends it directly to a row that was left incomplete when the run was killed.
     """
     for match in re.finditer(r"#![^\S\n]+(?:FIELDS|SET)[^\S\n].*\n?", text):
         start, words = text.rfind("\n", 0, match.start()) + 1, match[0].split()[1:]
@@ -94,7 +112,8 @@ def _headers(text: str) -> Iterator[tuple[int, int, list[str]]]:
     yield len(text), len(text), []
 
 
-def _refuse_loose_rows(path: PathLike, text: str, first: int) -> None:
+def _require_no_rows(path: PathLike, text: str, first: int) -> None:
+    """Raise an error if the text before the first header holds data. It starts on line `first`."""
     if row := re.search(r"^[^\S\n]*[^#\s]", text, re.MULTILINE):
         line = first + text.count("\n", 0, row.start())
         raise FileError(
@@ -104,14 +123,17 @@ def _refuse_loose_rows(path: PathLike, text: str, first: int) -> None:
 
 
 def read_blocks(path: PathLike, may_be_empty: bool = False) -> list[Block]:
-    """Return the blocks of a file, which may have no rows. Unless it `may_be_empty`, it has one."""
+    """Return the blocks of a file. A block may have no rows.
+
+    A file with no header is an error, unless `may_be_empty` is true.
+    """
     text = read_text(path, line_limit=MAX_LINE).replace("−", "-")
     blocks: list[Block] = []
-    done, line = 0, 1
-    for start, end, words in _headers(text):
-        rows = text[done:start]
+    position, line = 0, 1
+    for start, end, words in _header_lines(text):
+        rows = text[position:start]
         if not blocks:
-            _refuse_loose_rows(path, rows, line)
+            _require_no_rows(path, rows, line)
         elif rows:
             block = blocks[-1]
             lines, values = read_rows(path, rows, line, len(block.fields))
@@ -121,23 +143,23 @@ def read_blocks(path: PathLike, may_be_empty: bool = False) -> list[Block]:
         if words[:1] == ["FIELDS"]:
             blocks.append(Block(path, line, words[1:]))
         elif words and blocks:
-            if len(blocks[-1]):  # A constant set among the rows holds from here on.
+            if len(blocks[-1]):  # A constant that is set between rows applies to the later rows.
                 blocks.append(Block(path, line, blocks[-1].fields, dict(blocks[-1].constants)))
             blocks[-1].constants.setdefault(words[1], words[2])
-        done, line = end, line + 1
+        position, line = end, line + 1
     if not (blocks or may_be_empty):
         raise FileError(f"{path} has no '#! FIELDS' header, so it is not a PLUMED file.")
     return blocks
 
 
 def first_fields(path: PathLike) -> list[str]:
-    """Return the columns of a file's first header, or none."""
-    headers = _headers(read_start(path))
+    """Return the column names in a file's first header, or [] if its start has no header."""
+    headers = _header_lines(read_start(path))
     return next((words[1:] for _, _, words in headers if words[:1] == ["FIELDS"]), [])
 
 
 def joined_column(blocks: Sequence[Block], name: str) -> np.ndarray:
-    """Return a column through several blocks, with NaN in those that lack it."""
+    """Return one column of several blocks, with NaN in the rows of blocks that lack it."""
     return np.concatenate(
         [
             b.values[:, b.fields.index(name)] if name in b.fields else np.full(len(b), np.nan)
@@ -149,8 +171,8 @@ def joined_column(blocks: Sequence[Block], name: str) -> np.ndarray:
 def read_colvar(path: PathLike) -> dict[str, np.ndarray]:
     """Return the columns of a PLUMED COLVAR file by name.
 
-    The blocks that restarts appended follow each other, and repeated times stay. A column is NaN
-    in the rows of a block that lacks it.
+    The blocks that restarts appended are concatenated, and rows with repeated times are kept. A
+    column is NaN in the rows of a block that lacks it.
     """
     blocks = read_blocks(path)
     names = dict.fromkeys(name for block in blocks for name in block.fields)
