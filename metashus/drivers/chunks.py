@@ -1,4 +1,9 @@
-"""Running in chunks: how long each is, and stopping cleanly between two."""
+"""Helpers for running a simulation in short chunks of steps.
+
+Compiled code cannot be interrupted, so a run returns to Python regularly to show progress, to save,
+and to react to Ctrl-C. `budgets` chooses the length of each chunk. `deferred_signals` delays an
+interrupt, so that the driver can stop between two chunks with a consistent state.
+"""
 
 import contextlib
 import signal
@@ -9,20 +14,26 @@ from types import FrameType
 
 
 def budgets(first: int, seconds: float = 0.1) -> Iterator[int]:
-    """Yield numbers of steps that grow or shrink until each takes about `seconds`."""
+    """Yield the number of steps for each chunk, adjusted so that a chunk takes about `seconds`.
+
+    The first chunk has `first` steps. A chunk's duration is the time until the next is requested.
+    """
     steps = first
     while True:
         started = time.perf_counter()
         yield steps
         taken = time.perf_counter() - started
+        # One timing can mislead, so a chunk grows at most 8-fold. The other limits prevent a
+        # division by zero and an overflow.
         steps = max(1, min(int(steps * min(8.0, seconds / max(taken, 1e-9))), 2**40))
 
 
 @contextlib.contextmanager
 def deferred_signals(terminate: bool) -> Iterator[list[int]]:
-    """Collect Ctrl-C, and SIGTERM with `terminate`, in a list, and deliver them at the end.
+    """Delay Ctrl-C, and also SIGTERM if `terminate` is true, until the ``with`` block ends.
 
-    A second Ctrl-C acts at once.
+    It yields the list of signals caught so far, so that the block can finish early. A second Ctrl-C
+    acts at once. Outside the main thread, where Python handles no signals, the list stays empty.
     """
     caught: list[int] = []
     if threading.current_thread() is not threading.main_thread():
@@ -35,12 +46,11 @@ def deferred_signals(terminate: bool) -> Iterator[list[int]]:
         caught.append(number)
 
     wanted = [signal.SIGINT, signal.SIGTERM] if terminate else [signal.SIGINT]
-    previous = {n: signal.getsignal(n) for n in wanted}
-    previous = {
-        n: handler for n, handler in previous.items() if handler not in (None, signal.SIG_IGN)
-    }
-    for number in previous:
-        signal.signal(number, collect)
+    previous = {}
+    for number in wanted:
+        # None is a handler that was not installed from Python, and could not be restored.
+        if signal.getsignal(number) not in (None, signal.SIG_IGN):
+            previous[number] = signal.signal(number, collect)
     try:
         yield caught
     finally:

@@ -1,4 +1,9 @@
-"""How a stored run knows the user's functions again, which it cannot hold."""
+"""Recognises a user's Python functions when a run is resumed.
+
+A run's folder cannot store a function that defines a CV, a restraint or a monitor, so the user
+passes it again. The folder stores the function's values at two points instead. A function that
+gives other values is refused, because it would not match the stored bias and frames.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -10,7 +15,8 @@ from metashus.cv.quantity import Quantity
 from metashus.fields.callbacks import number_in
 
 
-def _value(quantity: Quantity, point: np.ndarray) -> float:
+def _value_or_zero(quantity: Quantity, point: np.ndarray) -> float:
+    """Return a function's value at `point`, or 0 if it fails or is not finite there."""
     try:
         with np.errstate(all="ignore"):
             value = number_in(quantity.definition(point))
@@ -20,10 +26,14 @@ def _value(quantity: Quantity, point: np.ndarray) -> float:
 
 
 def describe_functions(quantities: Iterable[Quantity], start: np.ndarray) -> dict[str, Any]:
-    """Return the setting ``functions``: each one's values at and beside a flat `start`."""
+    """Return the stored setting ``functions``, or {} if no quantity is a Python function.
+
+    It holds each function's values at the flat coordinates `start` and at a point close to them.
+    """
+    # Each coordinate moves by a different small amount. Stored runs depend on this exact pattern.
     shift = 0.01 * np.sin(np.arange(start.size) + 1)
     values = {
-        quantity.role: [_value(quantity, start + k * shift) for k in (0, 1)]
+        quantity.role: [_value_or_zero(quantity, start + k * shift) for k in (0, 1)]
         for quantity in quantities
         if quantity.is_function
     }
@@ -31,11 +41,12 @@ def describe_functions(quantities: Iterable[Quantity], start: np.ndarray) -> dic
 
 
 def require_same_functions(stored: dict[str, Any], settings: dict[str, Any]) -> None:
-    """Refuse functions that no longer give the values in the `stored` settings."""
-    for role, then in stored.get("functions", {}).items():
-        now = settings.get("functions", {}).get(role, np.nan)
-        if not np.allclose(then, now, rtol=1e-5, atol=1e-7):
+    """Raise an error if the functions' values in `settings` differ from the `stored` ones."""
+    for role, expected in stored.get("functions", {}).items():
+        found = settings.get("functions", {}).get(role, np.nan)
+        # The tolerances allow for a function that is computed in single precision.
+        if not np.allclose(expected, found, rtol=1e-5, atol=1e-7):
             raise SettingError(
-                f"The function of {role} gave {then} near the start, and now gives {now}. A run "
-                "can go on only with the functions that it began with."
+                f"The function of {role} gave {expected} near the start, and now gives {found}. A "
+                "run can continue only with the functions that it began with."
             )

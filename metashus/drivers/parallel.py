@@ -1,4 +1,9 @@
-"""Runs tasks on threads, or on a user's executor."""
+"""Runs independent tasks, such as batches of replicas, on threads or on a user's executor.
+
+Threads are the default. An executor, such as a process pool or a Dask client, gets a pickled copy
+of each task. `execute` shows a progress bar, and cancels the remaining tasks after an error or
+Ctrl-C. Ensembles of replicas and rate calculations use it.
+"""
 
 import concurrent.futures
 import contextlib
@@ -15,13 +20,14 @@ from metashus.base.errors import SettingError, shown
 from metashus.base.progress import progress
 from metashus.drivers.engine import Engine
 
-#: Called between chunks with the work just done. It raises if the task is to stop.
+#: A task calls this between chunks, with the amount of work that it has just done. It updates the
+#: progress bar, and raises an exception if the task must stop.
 Tick = Callable[[int], None]
 
 
 @dataclass(frozen=True)
 class Task:
-    """``function(engine, tick, *arguments)``, which does `work` units of work."""
+    """The call ``function(engine, tick, *arguments)``. `work` is its size on the progress bar."""
 
     function: Callable[..., Any]
     engine: Engine
@@ -30,7 +36,7 @@ class Task:
 
 
 def check_executor(executor: Any) -> None:
-    """Refuse what is neither None nor an executor."""
+    """Raise an error unless `executor` is None or has a ``submit`` method."""
     if executor is not None and not hasattr(executor, "submit"):
         raise SettingError(
             f"executor={shown(executor)} has no submit(). Give a concurrent.futures.Executor, or "
@@ -39,16 +45,15 @@ def check_executor(executor: Any) -> None:
 
 
 def thread_count(threads: int | None, executor: Any) -> int:
-    """Return the number of threads to use: by default, one for each core that we may run on."""
+    """Return the number of threads: by default, one for each core that this process may use."""
     check_executor(executor)
     if threads is None:
-        return (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
+        if hasattr(os, "sched_getaffinity"):
+            return len(os.sched_getaffinity(0))
+        return os.cpu_count() or 1
     if executor is not None:
         raise SettingError(f"threads={threads} has no effect on an executor. Give one of the two.")
+    # The upper limit only catches a mistaken value.
     return checks.count("threads", threads, most=4096)
 
 
@@ -60,10 +65,11 @@ def execute(
     stop: threading.Event | None = None,
     keep: Callable[[Task, Any], None] = lambda task, result: None,
 ) -> list[Any]:
-    """Return the tasks' results, in order. `keep` gets each as soon as it is there.
+    """Run the tasks on `executor`, or else on `threads` threads, and return the results in order.
 
-    A caller that is itself on a thread gives `stop`, which cancels the work when it is set. It then
-    shows its own progress.
+    `unit` names the unit of work on the progress bar. ``keep(task, result)`` is called as soon as
+    each task finishes. A caller that is itself on a thread passes the event `stop`, and sets it to
+    cancel the work. Such a caller shows its own progress, so no bar is shown here.
     """
     failed = threading.Event()
     with progress(sum(task.work for task in tasks), unit, hidden=stop is not None) as bar:
@@ -77,19 +83,23 @@ def execute(
             return _on_executor(tasks, executor, tick, keep)
 
         def call(task: Task) -> Any:
-            keep(task, result := task.function(task.engine, tick, *task.arguments))
+            result = task.function(task.engine, tick, *task.arguments)
+            keep(task, result)
             return result
 
-        calls = [partial(call, task) for task in tasks]
-        return on_threads(
-            calls, threads if all(task.engine.parallel for task in tasks) else 1, failed
-        )
+        if not all(task.engine.parallel for task in tasks):
+            threads = 1
+        return on_threads([partial(call, task) for task in tasks], threads, failed)
 
 
 def on_threads(
     calls: Sequence[Callable[[], Any]], threads: int, stop: threading.Event
 ) -> list[Any]:
-    """Return the calls' results. On an error or Ctrl-C it sets `stop`, which they must heed."""
+    """Run `calls` on a pool of threads, and return their results in order.
+
+    `stop` is set at the end, also after an error or Ctrl-C. A thread cannot be killed, so the calls
+    must check `stop` and return early.
+    """
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
         futures = [pool.submit(call) for call in calls]
         try:
@@ -104,6 +114,10 @@ def on_threads(
 def _on_executor(
     tasks: Sequence[Task], executor: Any, tick: Tick, keep: Callable[[Task, Any], None]
 ) -> list[Any]:
+    """Submit all tasks and collect their results. On any failure, cancel the remaining tasks.
+
+    The futures are polled, since that works for every kind of executor.
+    """
     import cloudpickle
 
     futures = []
@@ -119,7 +133,7 @@ def _on_executor(
         results: dict[int, Any] = {}
         while waiting := [k for k in range(len(tasks)) if k not in results]:
             if not (ready := [k for k in waiting if futures[k].done()]):
-                tick(0)
+                tick(0)  # This raises an exception if the work was cancelled.
                 time.sleep(0.01)
             for k in ready:
                 results[k] = futures[k].result()
@@ -134,6 +148,7 @@ def _on_executor(
 
 
 def _run_payload(payload: bytes) -> Any:
+    """Unpickle a task in a worker and run it, with no progress reports."""
     import cloudpickle
 
     task = cloudpickle.loads(payload)

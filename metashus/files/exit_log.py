@@ -1,4 +1,9 @@
-"""The replicas of a search for exits that have finished, kept so that the search can go on."""
+"""Stores the finished replicas of a rate calculation, so that it can be resumed.
+
+``metashus.rate`` runs many replicas, each until it exits from the starting basin. This is called a
+search for exits. Each result is saved in ``exits.json``, and a later search with the same settings
+runs only the replicas that are missing.
+"""
 
 import json
 import threading
@@ -14,32 +19,36 @@ FILE, _VERSION = "exits.json", 1
 
 
 class ExitLog:
-    """The file in `folder`. `search` holds, as JSON can, all that decides a replica's exit.
+    """The log of exits in `folder`. An existing log is loaded, and must have the same settings.
+
+    `search` holds every setting that affects when a replica exits, as values that JSON can store.
 
     Attributes
     ----------
     done
-        The numbers that each finished replica gave.
+        The results of each finished replica, by the replica's number.
     """
 
     def __init__(self, folder: Path, search: dict[str, Any]) -> None:
         self._path, self._lock = folder / FILE, threading.Lock()
-        self._search, self.done = json.loads(json.dumps(search)), dict[int, list[float]]()
+        # Passing the settings through JSON makes them comparable with the stored ones.
+        self._search = json.loads(json.dumps(search))
+        self.done: dict[int, list[float]] = {}
         if not self._path.exists():
             return
         with stored_json(self._path, _VERSION) as table:
-            then = dict(table["search"])
+            stored = dict(table["search"])
             self.done = {int(k): [*map(float, numbers)] for k, numbers in table["done"].items()}
-        for key in sorted({*then, *self._search}):
-            if then.get(key) != self._search.get(key):
-                mend = f"Give seed={then[key]}" if key == "seed" else "Put that back"
+        for key in sorted({*stored, *self._search}):
+            if stored.get(key) != self._search.get(key):
+                advice = f"Give seed={stored[key]}" if key == "seed" else "Restore that setting"
                 raise FileError(
-                    f"The exits in {self._path} are of a search that differs in {key}. {mend}, "
-                    "choose another folder, or delete that file."
+                    f"The exits in {self._path} come from a search that differs in {key}. "
+                    f"{advice}, choose another folder, or delete that file."
                 )
 
     def add(self, replicas: range, numbers: np.ndarray) -> None:
-        """Keep what some replicas gave, a column each."""
+        """Save the results of `replicas`. `numbers` has one column for each. It is thread-safe."""
         with self._lock:
             self.done |= dict(zip(replicas, numbers.T.tolist(), strict=True))
             table = {"format_version": _VERSION, "search": self._search, "done": self.done}

@@ -1,4 +1,8 @@
-"""How often, and in which units, a run is written to its folder."""
+"""The settings that say how often, and in which units, a run is written to its folder.
+
+The driver checks them here when a simulation has an output folder. The writer follows them, and
+they are stored with the run so that a resumed run writes in the same way.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +13,19 @@ from metashus.base.errors import SettingError
 
 @dataclass(frozen=True)
 class Streaming:
-    """The arguments of a simulation that bear only on its folder, by their public names."""
+    """The arguments of a simulation that control its output folder, under their public names.
+
+    Attributes
+    ----------
+    stride
+        The number of steps between stored frames.
+    checkpoint_seconds
+        The wall-clock time between checkpoints.
+    colvar_stride
+        The number of steps between rows of the COLVAR file. None becomes `stride`.
+    fes_unit
+        The energy unit of the free energy that is written, or None for the run's own unit.
+    """
 
     stride: int
     checkpoint_seconds: float
@@ -34,5 +50,5 @@ class Streaming:
 
     @property
     def interval(self) -> int:
-        """The steps between the rows that a run hands over, for the frames, COLVAR or both."""
+        """The steps between the rows that a run passes to the writer, for frames or COLVAR."""
         return min(self.stride, self.colvar_stride)

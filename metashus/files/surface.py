@@ -1,4 +1,7 @@
-"""A free energy as a table or as a PLUMED grid."""
+"""Writes a free-energy surface and its error to a CSV table or to a PLUMED grid file.
+
+``FreeEnergy.save`` calls this for every file name that is not the name of a picture.
+"""
 
 from pathlib import Path
 
@@ -12,13 +15,17 @@ from metashus.files.plumed.writing import field_names, grid_text
 
 
 def write_surface(surface: Surface, path: PathLike) -> None:
-    """Write a table or a PLUMED grid, by the suffix. Unvisited points hold ``inf``."""
+    """Write a table if `path` ends in .csv, and a PLUMED grid for .dat, .txt or no suffix.
+
+    Points that were never visited hold ``inf``.
+    """
     suffix, grid = Path(path).suffix.lower(), surface.grid
     if suffix == ".csv":
         columns = [*np.meshgrid(*surface.axes, indexing="ij"), surface.values, surface.error]
         rows = np.column_stack([column.ravel() for column in columns]).tolist()
         write_csv(path, [*surface.names, "free_energy", "error"], rows)
     elif suffix not in ("", ".dat", ".txt"):
+        # The caller has already handled the suffixes of pictures.
         raise SettingError(f"{path} must end in .csv, .dat, .txt, .png, .pdf or .svg.")
     else:
         names = field_names(grid)

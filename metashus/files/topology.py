@@ -1,10 +1,14 @@
-"""An mdtraj topology as JSON holds it."""
+"""Converts an mdtraj topology to and from plain lists that JSON can store.
+
+A run's folder keeps the topology in this form, so that atom selections and the export of
+trajectories work after the run is loaded. mdtraj is imported only when it is needed.
+"""
 
 from typing import Any
 
 
 def topology_to_table(topology: Any) -> dict[str, Any]:
-    """Return the chains, residues, atoms and bonds."""
+    """Return the chains, residues, atoms and bonds as lists, which refer to each other by index."""
     return {
         "chains": [chain.chain_id for chain in topology.chains],
         "residues": [[r.name, r.resSeq, r.chain.index] for r in topology.residues],
@@ -14,7 +18,7 @@ def topology_to_table(topology: Any) -> dict[str, Any]:
 
 
 def topology_from_table(table: dict[str, Any]) -> Any:
-    """Undo `topology_to_table`. A symbol that is no element's gives a virtual site."""
+    """Return the mdtraj topology for a table from `topology_to_table`."""
     import mdtraj
 
     topology = mdtraj.Topology()
@@ -27,6 +31,7 @@ def topology_from_table(table: dict[str, Any]) -> Any:
 
 
 def _element(symbol: str) -> Any:
+    """Return the element with this symbol. An unknown symbol gives a virtual site."""
     from mdtraj.core import element
 
     try:
