@@ -1,4 +1,10 @@
-"""The basins of a free-energy surface, and the passes that join them."""
+"""Divides a free-energy surface into basins, and finds the saddles between them on the grid.
+
+A watershed assigns each grid point to the local minimum that steepest descent reaches from it.
+Sampling noise makes many false minima, so those that are too shallow or too uncertain are merged
+into their neighbours. `landmarks` refines the result between the grid points. The estimators of
+the transient and of pooled replicas use it directly.
+"""
 
 import math
 from collections.abc import Mapping
@@ -11,26 +17,48 @@ from metashus.base.grid import Grid
 from metashus.base.watershed import neighbours, watershed
 from metashus.estimators.surface import Surface, thermal
 
-#: A basin is at least this deep, in kT.
+#: The default for the least depth of a basin, in kT. Thermal motion leaves a shallower minimum
+#: almost at once, so such a minimum is not a metastable state.
 DEPTH = 2.0
-#: One that lies this far above the lowest must be twice as deep. A poor CV may put one there.
-_HIGH = 12.0
-#: Its core is within this many kT of its bottom.
-_CORE = 1.0
-#: A weight that one or two stretches of a run give is uncertain by more than the first, in kT.
-#: Points that the same stretches saw differ by an error of less than the second.
-_GLIMPSED, _TIED = 0.7, 0.5
-#: A larger grid is thinned to about this many points.
-_POINTS = 250_000
+#: A minimum more than this many kT above the lowest must be twice as deep, because a poor CV can
+#: make false minima at high free energy. The value is empirical.
+_HIGH_ENERGY = 12.0
+#: The core of a basin is within this many kT of its minimum: the range of thermal fluctuations.
+_CORE_HEIGHT = 1.0
+#: The error of a free energy, in kT, that shows that only one or two blocks of the run sampled
+#: it. With n blocks the error is about 1/√n.
+_FEW_BLOCKS_ERROR = 0.7
+#: Two points that the same blocks sampled have correlated errors, so the error of their difference
+#: is below this many kT. The value is empirical.
+_SAME_BLOCKS_ERROR = 0.5
+#: A larger grid is subsampled to about this many points, to limit time and memory.
+_MAX_POINTS = 250_000
 
+#: A grid point, as one index per CV.
 Index = tuple[int, ...]
+#: The numbers of two basins, and the highest grid point on the lowest path between them.
+GridSaddle = tuple[int, int, Index]
 
 
 @dataclass(frozen=True, eq=False)
 class Basin:
-    """`region`, `lower_half` and `core` are masks on the `grid`, and `place` names the `bottom`.
+    """The grid points from which steepest descent leads to one minimum.
 
-    `saddle` is where it spills into a lower basin, if it does. Both are indices on the grid.
+    Attributes
+    ----------
+    region
+        A mask on the `grid`, true at all points of the basin.
+    lower_half
+        A mask of the points less than halfway up to the lowest saddle. It includes the core.
+    core
+        A mask of the points within 1 kT of the minimum.
+    place
+        The position of the minimum as text, such as ``"x = -1.02"``.
+    bottom
+        The grid index of the minimum.
+    saddle
+        The grid index of the highest point on the lowest path to a lower basin. None if there is
+        no such path.
     """
 
     grid: Grid = field(repr=False)
@@ -42,161 +70,188 @@ class Basin:
     saddle: Index | None
 
     def contains(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Tell which points lie in it, given the `values` of its CVs by name."""
+        """Tell which points lie in the basin. `values` maps each CV's name to its values."""
         if missing := [name for name in self.grid.names if name not in values]:
             raise SettingError(
-                f"The basin at {self.place} needs {', '.join(missing)}, and here there is only "
-                f"{', '.join(values)}. Take a basin of a surface along those."
+                f"The basin at {self.place} needs the CVs {', '.join(missing)}, but only "
+                f"{', '.join(values)} are available. Use a basin of a surface along those CVs."
             )
         columns = np.broadcast_arrays(*(values[name] for name in self.grid.names))
         cells = self.grid.index(np.column_stack([column.ravel() for column in columns]))
         return (self.region.ravel()[cells] & (cells >= 0)).reshape(columns[0].shape)
 
 
-@dataclass(frozen=True)
-class Pass:
-    """The lowest way between two basins, which are given by their numbers, and its `top`."""
+class _Candidates:
+    """The candidate basins that the watershed finds, and the tests that tell them from noise.
 
-    ends: tuple[int, int]
-    top: Index
+    The surface is taken at every `stride`-th grid point, and flattened. A point is given by its
+    flat index, and a candidate by the flat index of its lowest point, its *bottom*. A candidate is
+    *isolated* if no path of visited points joins it to another.
 
+    Attributes
+    ----------
+    values
+        The free energy at each point, in kT. Infinite where the point was not visited.
+    labels
+        The candidate that each point belongs to, or -1 where the point was not visited.
+    saddles
+        Rows of (bottom, bottom, saddle point), with the lowest saddle first.
+    """
 
-class _Pools:
-    """A flat surface in kT, cut into pools. Each is known by its lowest point."""
-
-    def __init__(self, surface: Surface, every: int, depth: float) -> None:
+    def __init__(self, surface: Surface, stride: int, depth: float) -> None:
         axes, kT = surface.grid.axes, thermal(surface)
-        thinned = (slice(None, None, every),) * len(axes)
-        self.shape, seen = surface.values[thinned].shape, surface.visited[thinned].ravel()
-        self.values = np.where(seen, surface.values[thinned].ravel() / kT, np.inf)
-        rows = (
-            np.zeros((1, *surface.grid.shape)) if surface.deviations is None else surface.deviations
-        )
-        self._deviations = np.nan_to_num(rows[(slice(None), *thinned)]).reshape(len(rows), -1) / kT
-        beside = neighbours(self.shape, tuple(axis.periodic for axis in axes))
-        own = np.arange(len(seen))[:, None]
-        self._beside = np.where(seen[beside] & seen[:, None], beside, own)
-        self._is_open, self._around = seen[beside], beside
-        found = watershed(self.values, self._beside, depth)
-        self.labels, self._depth = np.where(seen, found.labels, -1), depth
-        self._rising = np.argsort(self.values, kind="stable")
-        heights = self.values[self._rising]
-        self.passes = [
-            (a, b, self._top(a, b, slice(*(heights.searchsorted(h, s) for s in ("left", "right")))))
-            for a, b, h in found.passes
-        ]
-        by_pool = np.argsort(self.labels, kind="stable")[np.sum(~seen) :]
-        bottoms, starts = np.unique(self.labels[by_pool], return_index=True)
-        self._points = dict(zip(bottoms.tolist(), np.split(by_pool, starts[1:]), strict=True))
-        self._common = self._change(by_pool)[0]
+        subsample = (slice(None, None, stride),) * len(axes)
+        self.shape, self._depth = surface.values[subsample].shape, depth
+        visited = surface.visited[subsample].ravel()
+        self.values = np.where(visited, surface.values[subsample].ravel() / kT, np.inf)
+        rows = surface.deviations
+        rows = np.zeros((1, *surface.grid.shape)) if rows is None else rows
+        self._deviations = np.nan_to_num(rows[:, *subsample]).reshape(len(rows), -1) / kT
+        # The next three have shape (points, 2·CVs). `_links` holds the neighbours that a path may
+        # step to. Where either end of the step was not visited, it holds the point itself.
+        self._neighbours = neighbours(self.shape, tuple(axis.periodic for axis in axes))
+        self._neighbour_visited = visited[self._neighbours]
+        itself = np.arange(len(visited))[:, None]
+        self._links = np.where(self._neighbour_visited & visited[:, None], self._neighbours, itself)
+        found = watershed(self.values, self._links, depth)
+        self.labels = np.where(visited, found.labels, -1)
+        self._by_height = np.argsort(self.values, kind="stable")
+        self._heights = self.values[self._by_height]
+        self.saddles = [(a, b, self._saddle_point(a, b, height)) for a, b, height in found.passes]
+        by_label = np.argsort(self.labels, kind="stable")[np.sum(~visited) :]
+        bottoms, starts = np.unique(self.labels[by_label], return_index=True)
+        self._points = dict(zip(bottoms.tolist(), np.split(by_label, starts[1:]), strict=True))
+        self._total_deviations = self._region_statistics(by_label)[0]
 
-    def _top(self, one: int, other: int, ranks: slice) -> int:
-        """Return the point that touches two pools, among some that are equally high."""
-        level = self._rising[ranks]
-        around = self.labels[np.column_stack([level, self._beside[level]])]
-        return int(level[((around == one).any(axis=1) & (around == other).any(axis=1)).argmax()])
+    def _saddle_point(self, one: int, other: int, height: float) -> int:
+        """Return the point that touches two candidates, among the points at this `height`."""
+        start, stop = (self._heights.searchsorted(height, side) for side in ("left", "right"))
+        points = self._by_height[start:stop]
+        around = self.labels[np.column_stack([points, self._links[points]])]
+        return int(points[((around == one).any(axis=1) & (around == other).any(axis=1)).argmax()])
 
-    def _change(self, region: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return the deviations of a region's free energy, and the points that its weight is on."""
-        shares = np.exp(self.values[region].min() - self.values[region])
-        shares /= shares.sum()
-        return self._deviations[:, region] @ shares, float(1 / np.sum(shares**2))
+    def _region_statistics(self, points: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the deviations of a region's free energy, and its effective number of points.
+
+        That number is 1/Σ w², where w is each point's fraction of the region's probability.
+        """
+        weights = np.exp(self.values[points].min() - self.values[points])
+        weights /= weights.sum()
+        return self._deviations[:, points] @ weights, float(1 / np.sum(weights**2))
 
     def _error(self, points: np.ndarray | int, bottom: int) -> np.ndarray:
+        """Return the standard error of F(points) − F(bottom), in kT."""
         return np.linalg.norm(self._deviations.T[points] - self._deviations.T[bottom], axis=-1)
 
-    def is_speck(self, bottom: int) -> bool:
-        """Tell whether a pool is only a few heavy frames, in the thin tail of a histogram."""
-        tied = self._is_open[bottom] & (self._error(self._beside[bottom], bottom) < _TIED)
-        if tied.sum() > len(self.shape):
-            return False
-        change, points = self._change(self._points[bottom])
-        is_glimpsed = np.linalg.norm(change - self._common) > _GLIMPSED
-        return bool(is_glimpsed and points < 1 + 2 ** len(self.shape))
+    def _is_noise_spike(self, bottom: int) -> bool:
+        """Tell whether a candidate is only a few frames of large weight in a histogram's tail.
 
-    def _is_fringe(self, bottom: int) -> bool:
-        """Tell whether an island of a map encloses no point, and lies just off another pool."""
+        Such a spike is narrow, few blocks of the run sampled it, and those blocks did not sample
+        most of its neighbours.
+        """
+        same_blocks = self._error(self._links[bottom], bottom) < _SAME_BLOCKS_ERROR
+        # A point has two neighbours per CV, so this asks for more than half of them.
+        if np.sum(self._neighbour_visited[bottom] & same_blocks) > len(self.shape):
+            return False
+        deviations, effective_points = self._region_statistics(self._points[bottom])
+        few_blocks = np.linalg.norm(deviations - self._total_deviations) > _FEW_BLOCKS_ERROR
+        # Narrow means about two points along each CV, or fewer.
+        return bool(few_blocks and effective_points < 1 + 2 ** len(self.shape))
+
+    def _is_edge_fragment(self, bottom: int) -> bool:
+        """Tell whether an isolated candidate is only part of the ragged edge of the visited region.
+
+        A fragment has no interior point, and is within two grid steps of another candidate. This
+        applies only to two or three CVs.
+        """
         points = self._points[bottom]
-        near = self.labels[self._around[self._around[points]]]
-        is_thin = len(self.shape) > 1 and not self._is_open[points].all(axis=1).any()
+        near = self.labels[self._neighbours[self._neighbours[points]]]
+        is_thin = len(self.shape) > 1 and not self._neighbour_visited[points].all(axis=1).any()
         return bool(is_thin and ((near >= 0) & (near != bottom)).any())
 
-    def _is_basin(self, bottom: int, top: int) -> bool:
-        """A pool must be deep enough: by three errors too, but never by more than twice `DEPTH`."""
-        factor = 2 if self.values[bottom] > _HIGH else 1
-        unsure = min(3 * float(self._error(top, bottom)), 2 * DEPTH * factor)
-        is_deep = self.values[top] - self.values[bottom] >= max(self._depth * factor, unsure)
-        return is_deep and not self.is_speck(bottom)
+    def _is_basin(self, bottom: int, saddle: int) -> bool:
+        """Tell whether a candidate is deep enough below its `saddle`, and is not a noise spike."""
+        factor = 2 if self.values[bottom] > _HIGH_ENERGY else 1
+        # The depth must also be three standard errors, which noise rarely reaches. This demand is
+        # limited to twice `DEPTH`, so that a large error cannot remove a deep basin.
+        noise = min(3 * float(self._error(saddle, bottom)), 2 * DEPTH * factor)
+        is_deep = self.values[saddle] - self.values[bottom] >= max(self._depth * factor, noise)
+        return is_deep and not self._is_noise_spike(bottom)
 
     def merge(self) -> None:
-        """Let each pool that is no basin join the one beyond its lowest pass."""
-        kept, stay = [], set()
-        for *ends, top in self.passes:
+        """Merge each candidate that is not a basin into the neighbour across its lowest saddle."""
+        kept, confirmed = [], set()
+        for *ends, saddle in self.saddles:
             lower, higher = sorted(self.labels[ends].tolist(), key=lambda p: (self.values[p], p))
-            if higher in stay or self._is_basin(higher, top):
-                kept.append((lower, higher, top))
-                stay |= {lower, higher}
+            if higher in confirmed or self._is_basin(higher, saddle):
+                kept.append((lower, higher, saddle))
+                confirmed |= {lower, higher}
             else:
                 self.labels[self._points[higher]] = lower
                 self._points[lower] = np.r_[self._points[lower], self._points.pop(higher)]
-        self.passes = kept
+        self.saddles = kept
 
     def depth_of(self, bottom: int) -> float:
-        """Return how far a pool's lowest pass is above its bottom, or 0 for an island."""
-        tops = [self.values[top] for *ends, top in self.passes if bottom in ends]
-        return float(min(tops) - self.values[bottom]) if tops else 0.0
+        """Return the height of a candidate's lowest saddle above its bottom, or 0 if isolated."""
+        heights = [self.values[saddle] for *ends, saddle in self.saddles if bottom in ends]
+        return float(min(heights) - self.values[bottom]) if heights else 0.0
+
+    def _is_isolated_basin(self, bottom: int) -> bool:
+        """Tell whether an isolated candidate is a basin. It has no saddle, and so no depth."""
+        is_low = self.values[bottom] < _HIGH_ENERGY
+        return is_low and not self._is_noise_spike(bottom) and not self._is_edge_fragment(bottom)
 
     def bottoms(self) -> list[int]:
-        """Return the basins, lowest first. An island is one unless it is high up, or noise."""
-        joined = {end for *ends, _ in self.passes for end in ends}
-        first, *rest = sorted(self._points, key=self.values.item)
-
-        def stands(island: int) -> bool:
-            return self.values[island] < _HIGH and not (
-                self.is_speck(island) or self._is_fringe(island)
-            )
-
-        return [first] + [pool for pool in rest if pool in joined or stands(pool)]
+        """Return the bottoms of the basins, lowest first. Call `merge` before this."""
+        joined = {end for *ends, _ in self.saddles for end in ends}
+        lowest, *rest = sorted(self._points, key=self.values.item)
+        return [lowest] + [one for one in rest if one in joined or self._is_isolated_basin(one)]
 
 
-def _spills(count: int, passes: list[Pass]) -> list[Index | None]:
-    """Return where each basin first meets a lower one, as the water rises."""
-    lakes, spills = np.arange(count), list[Index | None]([None] * count)
-    for one in passes:
-        lower, higher = sorted(lakes[list(one.ends)])
-        lakes[lakes == higher], spills[higher] = lower, one.top
-    return spills
+def _saddles_to_lower_basins(count: int, saddles: list[GridSaddle]) -> list[Index | None]:
+    """Return for each of `count` basins the saddle that first connects it to a lower basin.
+
+    Basins are numbered from the lowest, and `saddles` are in order of height.
+    """
+    lowest_connected = np.arange(count)
+    found: list[Index | None] = [None] * count
+    for *ends, index in saddles:
+        lower, higher = sorted(lowest_connected[ends])
+        lowest_connected[lowest_connected == higher] = lower
+        found[higher] = index
+    return found
 
 
-def basins_and_passes(surface: Surface, depth: float = DEPTH) -> tuple[list[Basin], list[Pass]]:
-    """Return the basins that are `depth` kT deep, and the passes that join them, lowest first.
+def basins_and_saddles(surface: Surface, depth: float) -> tuple[list[Basin], list[GridSaddle]]:
+    """Return the basins that are at least `depth` kT deep, and the saddles between them.
 
-    Each point belongs to the basin that it drains into. There is at most one way through the
-    passes from one basin to another, and it is the lowest.
+    Both lists start with the lowest. The saddles form a tree: there is at most one route over them
+    from one basin to another, and it is the lowest route.
     """
     grid, kT = surface.grid, thermal(surface)
-    every = math.ceil((grid.size / _POINTS) ** (1 / len(grid.axes)))
-    if not surface.visited[(slice(None, None, every),) * len(grid.axes)].any():
-        every = 1
-    pools = _Pools(surface, every, depth)
-    pools.merge()
+    stride = math.ceil((grid.size / _MAX_POINTS) ** (1 / len(grid.axes)))
+    if not surface.visited[(slice(None, None, stride),) * len(grid.axes)].any():
+        stride = 1
+    found = _Candidates(surface, stride, depth)
+    found.merge()
 
     def on_grid(point: int) -> Index:
-        return tuple(int(i) * every for i in np.unravel_index(point, pools.shape))
+        return tuple(int(i) * stride for i in np.unravel_index(point, found.shape))
 
-    bottoms = pools.bottoms()
-    passes = [Pass((bottoms.index(a), bottoms.index(b)), on_grid(t)) for a, b, t in pools.passes]
-    labels = pools.labels.reshape(pools.shape)[np.ix_(*(np.arange(n) // every for n in grid.shape))]
+    bottoms = found.bottoms()
+    saddles = [(bottoms.index(a), bottoms.index(b), on_grid(top)) for a, b, top in found.saddles]
+    to_full_grid = np.ix_(*(np.arange(size) // stride for size in grid.shape))
+    labels = found.labels.reshape(found.shape)[to_full_grid]
     basins = []
-    for low, saddle in zip(bottoms, _spills(len(bottoms), passes), strict=True):
-        region, bottom = (labels == low) & surface.visited, on_grid(low)
-        heights = surface.values / kT - pools.values[low]
-        core = region & (heights < _CORE)
-        lower_half = core | (region & (heights < pools.depth_of(low) / 2))
+    for label, saddle in zip(bottoms, _saddles_to_lower_basins(len(bottoms), saddles), strict=True):
+        region, bottom = (labels == label) & surface.visited, on_grid(label)
+        heights = surface.values / kT - found.values[label]
+        core = region & (heights < _CORE_HEIGHT)
+        lower_half = core | (region & (heights < found.depth_of(label) / 2))
         basins.append(Basin(grid, region, lower_half, core, grid.place(bottom), bottom, saddle))
-    return basins, passes
+    return basins, saddles
 
 
 def find_basins(surface: Surface) -> list[Basin]:
-    """Return the basins, lowest first."""
-    return basins_and_passes(surface)[0]
+    """Return the basins of the default depth, lowest first."""
+    return basins_and_saddles(surface, DEPTH)[0]

@@ -1,4 +1,4 @@
-"""A number with its standard error."""
+"""A number with its standard error: the form in which every measured result is returned."""
 
 import math
 import numbers
@@ -11,7 +11,7 @@ import numpy as np
 class Estimate:
     """A measured `value` with one standard `error`. The error is NaN when it is not known.
 
-    It may be multiplied or divided by a number, for other units.
+    To convert its units, multiply or divide it by a number.
     """
 
     value: float
@@ -34,10 +34,11 @@ class Estimate:
         return f"{self.value:{spec}} ± {self.error:{spec}}" if spec else str(self)
 
     def __repr__(self) -> str:
+        """Show the error to two significant digits, and the value to the same decimal place."""
         if not (math.isfinite(self.value) and 0 < self.error < math.inf):
             return f"{self.value:.6g}" + (" ± ?" if math.isnan(self.error) else "")
         digits = 1 - math.floor(math.log10(self.error))
-        if digits > 8:
+        if digits > 8:  # So many decimals would be hard to read.
             return f"{self.value:.6g} ± {self.error:.2g}"
         value, error = round(self.value, digits), round(self.error, digits)
         return f"{value:,.{max(digits, 0)}f} ± {error:,.{max(digits, 0)}f}"

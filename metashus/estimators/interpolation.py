@@ -1,4 +1,7 @@
-"""A table between its grid's points, across periodic seams."""
+"""Fills, smooths and interpolates a table of values on a grid, with periodic CVs wrapped.
+
+Reaction paths and plots use these functions, because they need a surface between its grid points.
+"""
 
 from collections.abc import Callable
 
@@ -6,19 +9,21 @@ import numpy as np
 
 from metashus.base.grid import Grid
 
-#: The points by which a table is carried on past its ends.
+#: The points that are added at each end of a table. The effect of an end on a cubic spline falls
+#: by a factor of 3.7 per point, so less than 0.1% of it reaches the table.
 _MARGIN = 6
 
 
 def _padded(grid: Grid, table: np.ndarray) -> np.ndarray:
+    """Extend a table at both ends of each axis, periodically or else with the last value."""
     for k, axis in enumerate(grid.axes):
-        widths = [(_MARGIN * (j == k),) * 2 for j in range(table.ndim)]
+        widths = [(_MARGIN, _MARGIN) if j == k else (0, 0) for j in range(table.ndim)]
         table = np.pad(table, widths, "wrap" if axis.periodic else "edge")
     return table
 
 
 def filled(grid: Grid, table: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Return a table with the nearest `known` value at each other point."""
+    """Return the table with each value that is not `known` replaced by the nearest known one."""
     from scipy import ndimage
 
     if known.all():
@@ -29,7 +34,7 @@ def filled(grid: Grid, table: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def blurred(grid: Grid, table: np.ndarray, width: float | list[float]) -> np.ndarray:
-    """Return a table smoothed by a Gaussian whose `width` is in grid intervals."""
+    """Return the table smoothed by a Gaussian of standard deviation `width`, in grid intervals."""
     from scipy import ndimage
 
     modes = ["wrap" if axis.periodic else "nearest" for axis in grid.axes]
@@ -37,17 +42,20 @@ def blurred(grid: Grid, table: np.ndarray, width: float | list[float]) -> np.nda
 
 
 def interpolant(grid: Grid, table: np.ndarray, order: int) -> Callable[[np.ndarray], np.ndarray]:
-    """Return a spline of places, shape (..., axes), in grid intervals from the first point."""
+    """Return a function that interpolates the table, linearly (`order` 1) or cubically (3).
+
+    The function takes positions of shape (..., CVs), in grid intervals from the first grid point.
+    """
     from scipy import ndimage
 
     knots = _padded(grid, table.astype(float))
     knots = ndimage.spline_filter(knots, order) if order > 1 else knots
 
-    def at(places: np.ndarray) -> np.ndarray:
+    def interpolate(positions: np.ndarray) -> np.ndarray:
         lines = [
             np.mod(x, axis.size) if axis.periodic else np.clip(x, -1, axis.size)
-            for axis, x in zip(grid.axes, np.moveaxis(places, -1, 0), strict=True)
+            for axis, x in zip(grid.axes, np.moveaxis(positions, -1, 0), strict=True)
         ]
         return ndimage.map_coordinates(knots, np.add(lines, _MARGIN), order=order, prefilter=False)
 
-    return at
+    return interpolate

@@ -1,4 +1,9 @@
-"""Basins with names and numbers, and the barriers between them."""
+"""The landmarks of a free-energy surface: its named basins, and the saddles between them.
+
+`basins` finds them on the grid. This module refines their positions between the grid points, names
+the basins A, B, C and so on, and gives free energies and barriers with their errors. `FreeEnergy`,
+the convergence verdict and the plots use it.
+"""
 
 import math
 import re
@@ -12,57 +17,56 @@ import numpy as np
 from metashus.base import checks
 from metashus.base.errors import SettingError, shown, suggestion
 from metashus.base.grid import Grid
-from metashus.estimators.basins import DEPTH, Basin, Index, basins_and_passes
+from metashus.estimators.basins import DEPTH, Basin, Index, basins_and_saddles
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.regions import difference
-from metashus.estimators.stationary import Stationary, stationary
+from metashus.estimators.stationary import StationaryPoint, fit_stationary_point
 from metashus.estimators.surface import Surface
 
-#: A point stands for the basin that it lies in, even one that is only this many kT deep.
-_SHALLOW = 0.2
+#: A user who gives a point means the minimum that it lies in, even a shallow one. This is the least
+#: depth of such a minimum, in kT. It is empirical: small, but enough to ignore tiny ripples.
+_SHALLOW_DEPTH = 0.2
 
 
-def _position(grid: Grid, point: Stationary) -> tuple[float, ...]:
-    return tuple(grid_coordinates(grid, point.place[None])[0].tolist())
-
-
-def grid_coordinates(grid: Grid, places: np.ndarray) -> np.ndarray:
-    """Return the CVs at some rows of places, which are in grid intervals from the first point."""
-    pairs = zip(grid.axes, places.T, strict=True)
+def to_cv_values(grid: Grid, positions: np.ndarray) -> np.ndarray:
+    """Convert positions in grid intervals from the first point to CV values, shape (rows, CVs)."""
+    pairs = zip(grid.axes, positions.T, strict=True)
     return np.column_stack([axis.wrap(axis.first + axis.spacing * x) for axis, x in pairs])
 
 
-def _in_words(grid: Grid, position: tuple[float, ...]) -> str:
-    """Return a point, to about a thousandth of each CV's range."""
-    parts = []
+def _locate(grid: Grid, point: StationaryPoint) -> tuple[tuple[float, ...], str]:
+    """Return a point's CV values, and those values as text, to about 0.1% of each CV's range."""
+    position, parts = tuple(to_cv_values(grid, point.position[None])[0].tolist()), []
     for axis, value in zip(grid.axes, position, strict=True):
         digits = max(2 - math.floor(math.log10(axis.high - axis.low)), 0)
-        parts.append(f"{axis.name} = {round(value, digits) + 0.0:.{digits}f}")
-    return ", ".join(parts)
+        parts.append(f"{axis.name} = {round(value, digits) + 0.0:.{digits}f}")  # + 0.0 avoids "-0".
+    return position, ", ".join(parts)
 
 
-def _name(number: int) -> str:
-    """Return A to Z, and then AA, AB, and so on."""
+def _basin_name(number: int) -> str:
+    """Return A to Z for the numbers 0 to 25, and then AA, AB, and so on."""
     rest, last = divmod(number, 26)
-    return (_name(rest - 1) if rest else "") + string.ascii_uppercase[last]
+    return (_basin_name(rest - 1) if rest else "") + string.ascii_uppercase[last]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NamedBasin(Basin):
-    """A stable state: all that drains into one minimum. It can stand for a region.
+    """A metastable state: all points from which steepest descent leads to one minimum.
+
+    It can be given wherever a region is expected.
 
     Attributes
     ----------
     name
-        A letter. A is the most probable.
+        A letter. A is the most probable basin.
     position, position_error
-        Its minimum, in CV order, and one standard error of that.
+        The CV values at the minimum, in CV order, and their standard errors.
     free_energy
-        −kT·ln of its probability, above that of basin A.
+        −kT·ln of the basin's probability, relative to basin A.
     minimum
-        F at its minimum, above that at the minimum of A.
+        F at the minimum, relative to the minimum of basin A.
     population
-        Its share of the probability.
+        The basin's fraction of the total probability.
     """
 
     name: str
@@ -78,66 +82,79 @@ class NamedBasin(Basin):
 
 @dataclass(frozen=True, eq=False)
 class Saddle:
-    """The top of the lowest way between two basins, which are given by their numbers."""
+    """The highest point on the lowest path between two neighbouring basins.
+
+    Attributes
+    ----------
+    name, ends
+        The names of the two basins, such as ``"A–B"``, and their numbers.
+    index
+        The saddle's index on the grid.
+    point
+        The saddle as fitted between the grid points, with its free energy and errors.
+    position, place
+        The CV values of `point`, as numbers and as text.
+    """
 
     name: str
     ends: tuple[int, int]
-    top: Index
-    point: Stationary
+    index: Index
+    point: StationaryPoint
     position: tuple[float, ...]
     place: str
 
 
 class Landmarks:
-    """The `basins` of a surface that are `depth` kT deep, the most probable first.
+    """The basins of a surface that are at least `depth` kT deep, and the saddles between them.
 
     Attributes
     ----------
+    basins
+        The basins, with the most probable first. A basin's *number* is its index in this list.
     bottoms
-        The minimum of each.
+        The fitted minimum of each basin, in the same order.
     """
 
     def __init__(self, surface: Surface, depth: float = DEPTH) -> None:
         self.surface, grid = surface, surface.grid
-        found, self._passes = basins_and_passes(surface, depth)
+        found, self._grid_saddles = basins_and_saddles(surface, depth)
         probabilities = surface.probabilities
-        shares = [float(probabilities[basin.region].sum()) for basin in found]
-        self._order = np.argsort(np.negative(shares), kind="stable").tolist()
-        self.bottoms = [stationary(surface, found[k].bottom, 0) for k in self._order]
+        populations = [float(probabilities[basin.region].sum()) for basin in found]
+        self._order = np.argsort(np.negative(populations), kind="stable").tolist()
+        self.bottoms = [fit_stationary_point(surface, found[k].bottom, 0) for k in self._order]
         self.basins: list[NamedBasin] = []
         for number, (k, bottom) in enumerate(zip(self._order, self.bottoms, strict=True)):
-            position = _position(grid, bottom)
-            spread = bottom.spread * [axis.spacing for axis in grid.axes]
-            if bottom.changes is None:
-                spread = spread * math.nan
-            above = difference(surface, found[self._order[0]].region, found[k].region)
-            self.basins.append(
-                NamedBasin(
-                    **vars(found[k]) | {"place": _in_words(grid, position)},
-                    name=_name(number),
-                    position=position,
-                    position_error=tuple(spread.tolist()),
-                    free_energy=above,
-                    minimum=bottom.above(self.bottoms[0]),
-                    population=shares[k],
-                )
+            position, place = _locate(grid, bottom)
+            error = bottom.position_error * [axis.spacing for axis in grid.axes]
+            if bottom.deviations is None:
+                error = np.full_like(error, math.nan)
+            basin = NamedBasin(
+                **vars(found[k]) | {"place": place},
+                name=_basin_name(number),
+                position=position,
+                position_error=tuple(error.tolist()),
+                free_energy=difference(surface, found[self._order[0]].region, found[k].region),
+                minimum=bottom.above(self.bottoms[0]),
+                population=populations[k],
             )
+            self.basins.append(basin)
 
     @cached_property
     def saddles(self) -> list[Saddle]:
-        """The fewest saddles that join the basins by the lowest ways, lowest first."""
-        saddles, grid = [], self.surface.grid
-        for one in self._passes:
-            a, b = sorted(self._order.index(end) for end in one.ends)
-            point = stationary(self.surface, one.top, 1)
-            position, name = _position(grid, point), f"{_name(a)}–{_name(b)}"
-            saddles.append(
-                Saddle(name, (a, b), one.top, point, position, _in_words(grid, position))
-            )
+        """The saddles, lowest first. They form a tree that joins the basins by the lowest paths."""
+        saddles = []
+        for *ends, index in self._grid_saddles:
+            a, b = sorted(self._order.index(end) for end in ends)
+            point = fit_stationary_point(self.surface, index, 1)
+            name = f"{_basin_name(a)}–{_basin_name(b)}"
+            saddles.append(Saddle(name, (a, b), index, point, *_locate(self.surface.grid, point)))
         return saddles
 
     def number(self, which: Any) -> int:
-        """Return the number of the basin that has a name, or holds a point or another's minimum."""
+        """Return the number of a basin, given its name, a point in it, or a `NamedBasin`.
+
+        A `NamedBasin` may come from another surface. It stands for the position of its minimum.
+        """
         grid, names = self.surface.grid, [basin.name for basin in self.basins]
         if isinstance(which, str):
             if which.strip().upper() not in names:
@@ -149,8 +166,8 @@ class Landmarks:
             values = np.atleast_1d(checks.array("A point", which))
             if values.shape != (len(grid.axes),):
                 raise SettingError(
-                    f"{shown(which)} is no basin, name or point. A point has one number for each "
-                    f"of {', '.join(grid.names)}."
+                    f"{shown(which)} is not a basin, a basin's name or a point. A point has one "
+                    f"number for each of {', '.join(grid.names)}."
                 )
             point = dict(zip(grid.names, values, strict=True))
         for number, basin in enumerate(self.basins):
@@ -162,56 +179,65 @@ class Landmarks:
         )
 
     def route(self, start: int, stop: int) -> list[tuple[Saddle, int]] | None:
-        """Return each saddle on the lowest way with the basin after it, or None if none leads."""
+        """Return the lowest route between two basins, as pairs of (saddle, next basin's number).
+
+        Returns None if no path of visited points joins the two basins.
+        """
         routes: dict[int, list[tuple[Saddle, int]]] = {start: []}
         waiting = [start]
         while waiting:
             here = waiting.pop()
             for saddle in self.saddles:
-                if here in saddle.ends and (there := sum(saddle.ends) - here) not in routes:
-                    routes[there] = [*routes[here], (saddle, there)]
-                    waiting.append(there)
+                other_end = sum(saddle.ends) - here
+                if here in saddle.ends and other_end not in routes:
+                    routes[other_end] = [*routes[here], (saddle, other_end)]
+                    waiting.append(other_end)
         return routes.get(stop)
 
-    def summit(self, start: int, stop: int) -> Stationary | None:
-        """Return the highest saddle on the lowest way, or None if no way leads."""
+    def summit(self, start: int, stop: int) -> StationaryPoint | None:
+        """Return the highest saddle on the `route` between two basins, or None without a route."""
         points = (saddle.point for saddle, _ in self.route(start, stop) or ())
         return max(points, key=lambda point: point.value, default=None)
 
     def barrier(self, start: int, stop: int) -> Estimate:
-        """Return the highest saddle on the way above the first minimum, or else infinity."""
-        summit = self.summit(start, stop)
-        return summit.above(self.bottoms[start]) if summit else Estimate(math.inf, math.nan)
+        """Return F at the route's highest saddle minus F at the minimum of basin `start`.
+
+        The barrier is infinite if there is no route.
+        """
+        saddle = self.summit(start, stop)
+        return saddle.above(self.bottoms[start]) if saddle else Estimate(math.inf, math.nan)
 
 
 def is_name(region: Any) -> bool:
-    """Tell a basin's name from a condition, which always has an operator."""
+    """Tell whether a region is a basin's name. A condition is not, since it has an operator."""
     return isinstance(region, str) and bool(re.fullmatch("[A-Z]{1,3}", region.strip()))
 
 
 def named(surface: Surface, region: Any) -> Any:
-    """Return the basin that a region names, or else the region as it is."""
+    """Return the basin if `region` is a basin's name. Return any other region unchanged."""
     if not is_name(region):
         return region
-    marks = Landmarks(surface)
-    return marks.basins[marks.number(region)]
+    landmarks = Landmarks(surface)
+    return landmarks.basins[landmarks.number(region)]
 
 
-def between(surface: Surface, a: Any, b: Any) -> tuple[Landmarks, int, int]:
-    """Return the landmarks that tell two basins, names or points apart, and their numbers there.
+def find_end_basins(surface: Surface, a: Any, b: Any) -> tuple[Landmarks, int, int]:
+    """Return landmarks in which `a` and `b` are different basins, and the numbers of those basins.
 
-    A point, or a basin that was found at another depth, may lie in a shallow basin of its own.
+    Each end is a basin, a name or a point. A point, or a basin that was found with another depth,
+    may lie in a minimum that the default depth ignores. The landmarks then include shallow basins.
     """
-    marks = Landmarks(surface)
-    ends = [marks.basins[marks.number(end)] if isinstance(end, str) else end for end in (a, b)]
+    found = Landmarks(surface)
+    ends = [found.basins[found.number(end)] if isinstance(end, str) else end for end in (a, b)]
     if not all(isinstance(end, str) for end in (a, b)):
-        fine, usual = Landmarks(surface, _SHALLOW), {basin.bottom for basin in marks.basins}
-        if any(fine.basins[fine.number(end)].bottom not in usual for end in ends):
-            marks = fine
-    start, stop = (marks.number(end) for end in ends)
+        shallow = Landmarks(surface, _SHALLOW_DEPTH)
+        deep_bottoms = {basin.bottom for basin in found.basins}
+        if any(shallow.basins[shallow.number(end)].bottom not in deep_bottoms for end in ends):
+            found = shallow
+    start, stop = (found.number(end) for end in ends)
     if start == stop:
         raise SettingError(
-            f"{shown(a)} and {shown(b)} lie in one basin, at {marks.basins[start].place}, so there "
+            f"{shown(a)} and {shown(b)} lie in one basin, at {found.basins[start].place}, so there "
             "is no barrier between them. basins() lists the others."
         )
-    return marks, start, stop
+    return found, start, stop

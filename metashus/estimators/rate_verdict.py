@@ -1,4 +1,8 @@
-"""Whether a rate from biased exits can be trusted."""
+"""Decides whether a rate from biased exit times can be trusted, for `Rate.verdict`.
+
+Rescaling the times gives the unbiased rate only if the bias is zero at the barrier. The checks
+here look for signs that it was not, and for too few exits to tell.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,17 +12,20 @@ import numpy as np
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.verdict import Verdict
 
-#: With fewer exits, the test of the law would miss most faults.
-LEAST_EXITS, _AMPLE_EXITS = 20, 50
-#: The p-value below which the times are not taken for exponential.
-LEVEL = 0.05
-#: The most that V_bias/kT may be, on average, where the replicas exit.
-_BIAS_AT_EXIT = 0.25
+#: With fewer exits than the first number, the test for an exponential distribution would miss most
+#: faults. With fewer than the second, it can still miss an error of a factor of 2.
+_MIN_EXITS, _AMPLE_EXITS = 20, 50
+#: Below this p-value the times are not accepted as exponential. It is the conventional level, at
+#: which one correct set of exits in twenty fails by chance.
+_SIGNIFICANCE = 0.05
+#: The limit on the mean of |V_bias|/kT where the replicas exit. A bias V at the barrier changes the
+#: rescaled time by about exp(V/kT), which is 28% at this limit.
+_MAX_BIAS_AT_EXIT = 0.25
 
 
 @dataclass(frozen=True, repr=False)
 class RateVerdict(Verdict):
-    """`reasons` say why a rate is not to be trusted, and what to do."""
+    """The verdict on a rate. Its `reasons` say why the rate cannot be trusted, and what to do."""
 
     @property
     def headline(self) -> str:
@@ -31,32 +38,42 @@ class RateVerdict(Verdict):
 def judge_rate(
     exited: np.ndarray, exit_bias: np.ndarray, p_value: float, short: Estimate, deposits: bool
 ) -> RateVerdict:
-    """Return the verdict. `exit_bias` is V_bias/kT where each replica ended."""
+    """Return the verdict on a set of exits.
+
+    Parameters
+    ----------
+    exited, exit_bias
+        For each replica: whether it exited, and V_bias/kT at its last position.
+    p_value, short
+        The results of `kinetics.p_value` and `kinetics.short_time`.
+    deposits
+        Whether the bias grew by hills. The advice is different for a static bias.
+    """
     exits, reasons, notes = int(exited.sum()), [], []
-    if exits < LEAST_EXITS:
+    if exits < _MIN_EXITS:
         more = "more replicas" if exited.all() else "more replicas, or a larger max_steps"
         reasons.append(
-            f"{exits} of {len(exited)} replicas exited, too few to test the law of their times. "
-            f"That takes {LEAST_EXITS}. Give {more}."
+            f"{exits} of {len(exited)} replicas exited, too few to test whether their times are "
+            f"exponential. The test needs {_MIN_EXITS} exits. Use {more}."
         )
     elif not exited.all():
         notes.append(f"{len(exited) - exits} replicas had not exited. Their times count too.")
-    if LEAST_EXITS <= exits < _AMPLE_EXITS:
+    if _MIN_EXITS <= exits < _AMPLE_EXITS:
         notes.append(f"With under {_AMPLE_EXITS} exits, the test can miss an error of a factor 2.")
-    if p_value < LEVEL:
+    if p_value < _SIGNIFICANCE:
         cause = (
             "The hills came too fast, or the CVs miss a slow motion. Raise the pace tenfold, or "
-            "lower the height, and see that the time stays the same."
+            "lower the height, and check that the mean time stays the same."
             if deposits
-            else "The exit is no single rare event, or the bias leaves too little of the barrier."
+            else "The exit is not a single rare event, or the bias removes most of the barrier."
         )
         reasons.append(f"The times are not exponential (p = {p_value:.2g}). {cause}")
         if deposits and math.isfinite(short.value):
-            notes.append(f"The earliest exits suffer least. They give {short:.3g}.")
-    if exits and (felt := float(np.abs(exit_bias[exited]).mean())) > _BIAS_AT_EXIT:
+            notes.append(f"The earliest exits are disturbed least. Their fit gives {short:.3g}.")
+    if exits and (bias := float(np.abs(exit_bias[exited]).mean())) > _MAX_BIAS_AT_EXIT:
         reasons.append(
-            f"The bias is {felt:.2g} kT where the replicas exit, and the rescaling needs none from "
-            "the barrier on. Let the CVs' bounds and until reach well past the barrier, and "
+            f"The bias is {bias:.2g} kT where the replicas exit, but it must be zero at and beyond "
+            "the barrier. Put the CVs' bounds and the condition until= well past the barrier, and "
             + ("raise the pace." if deposits else "give a bias that is zero there.")
         )
     return RateVerdict(tuple(reasons), tuple(notes))

@@ -1,4 +1,8 @@
-"""A free-energy surface on a grid, with what it takes to put an error on anything drawn from it."""
+"""A free-energy surface on a grid, with the data that give an error to anything computed from it.
+
+Every estimator returns a `Surface`, and users get its subclass `FreeEnergy`. The functions here
+integrate a surface over a region or over some of its CVs, and convert its units.
+"""
 
 import copy
 import math
@@ -11,22 +15,27 @@ from metashus.base.errors import SettingError, suggestion
 from metashus.base.grid import Grid
 from metashus.base.logs import log_normalised
 
-#: A warning is due when this share of the probability lies beyond the bounds.
+#: A warning is given if more than this fraction of the probability lies beyond the CVs' bounds.
+#: Leaving out 2% changes the total free energy by 0.02 kT, a tenth of the error that is accepted.
 MAX_BEYOND = 0.02
-#: The part of a surface that matters point by point, in kT above its minimum.
+#: Checks of single grid points look only at those within this many kT of the minimum. Higher points
+#: are at least e⁸ ≈ 3000 times less probable, and are often poorly sampled.
 RELEVANT = 8.0
 
 
 class Surface:
-    """F over one to three CVs. `FreeEnergy` says what the attributes hold, apart from these two.
+    """The free energy F over one to three CVs.
+
+    The public subclass `FreeEnergy` describes the attributes, apart from these two.
 
     Attributes
     ----------
     deviations
-        Shape (m, *grid), or None: independent perturbations of F, scaled so that the variance of
-        anything linear in F is the sum of the squares of its m changes.
+        Shape (m, *grid), or None if the errors are not known. These are m independent perturbations
+        of F. To find the variance of any quantity that is linear in F, compute its change under
+        each perturbation, and sum the squares. This accounts for correlations between grid points.
     beyond
-        The share of the probability that lies beyond the grid, where a run knows it.
+        The fraction of the probability that lies beyond the grid, if the run measured it, or 0.
     """
 
     def __init__(
@@ -65,7 +74,8 @@ class Surface:
         """One standard error of −kT ln(probability) at each point. NaN where it is not known."""
         if self.deviations is None:
             return np.full(self.grid.shape, np.nan)
-        _, common = integral(self, np.ones(self.grid.shape))
+        # A shift of the whole surface changes no probability, so it is subtracted.
+        _, common = region_free_energy(self, np.ones(self.grid.shape))
         assert common is not None
         changes = self.deviations - common.reshape(-1, *(1,) * self.values.ndim)
         return np.where(self.visited, np.sqrt(np.sum(changes**2, axis=0)), np.nan)
@@ -73,48 +83,54 @@ class Surface:
     @property
     def probabilities(self) -> np.ndarray:
         """The probability of each point's cell. On strata this is the paper's θ."""
-        return _log_sum(_log_masses(self).ravel())[1].reshape(self.grid.shape)
+        return _log_sum(_log_weights(self).ravel())[1].reshape(self.grid.shape)
 
 
 def thermal(surface: Surface) -> float:
-    """Return kT, or refuse a surface that has none."""
+    """Return the surface's kT. Raise an error if it has none."""
     if surface.kT is None:
-        raise SettingError("This surface has no temperature. Give kt= where it was made.")
+        raise SettingError("This surface has no temperature. Give kt= to the call that made it.")
     return surface.kT
 
 
-def _log_masses(surface: Surface) -> np.ndarray:
+def _log_weights(surface: Surface) -> np.ndarray:
+    """Return ln of each cell's probability, before normalisation."""
     return np.log(surface.grid.volumes) - surface.values / thermal(surface)
 
 
 def _log_sum(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return ln Σ exp(logs) along the last axis, and each term's share of the sum."""
-    shares, totals = log_normalised(logs)
-    return totals, np.exp(shares)
+    """Return ln Σ exp(logs) along the last axis, and each term's fraction of the sum."""
+    log_fractions, totals = log_normalised(logs)
+    return totals, np.exp(log_fractions)
 
 
-def integral(surface: Surface, share: np.ndarray) -> tuple[float, np.ndarray | None]:
-    """Return F of a region that holds `share` of each cell, and its change by each deviation."""
+def region_free_energy(surface: Surface, fractions: np.ndarray) -> tuple[float, np.ndarray | None]:
+    """Return −kT·ln ∫ exp(−F/kT) over a region, and its change under each deviation.
+
+    `fractions` has the grid's shape, and gives the part of each cell that is in the region. The
+    changes are None if the surface has no deviations, or the region has no probability.
+    """
     with np.errstate(divide="ignore"):
-        total, shares = _log_sum((_log_masses(surface) + np.log(share)).ravel())
+        total, weights = _log_sum((_log_weights(surface) + np.log(fractions)).ravel())
     value = -thermal(surface) * float(total)
     if surface.deviations is None or math.isinf(value):
         return value, None
-    return value, surface.deviations.reshape(-1, shares.size) @ shares
+    return value, surface.deviations.reshape(-1, weights.size) @ weights
 
 
 def in_units(surface: Surface, unit: str) -> Surface:
-    """Return a surface with its energies in one of `units.ENERGIES`, or in ``"kT"``."""
+    """Return a copy of a surface with its energies in one of `units.ENERGIES`, or in ``"kT"``."""
     unit, own = checks.choice("unit", unit, [*units.ENERGIES, "kT"]), surface.energy_unit
     if unit != "kT" and own not in units.ENERGIES:
         raise SettingError(
-            f"This surface is in {own or 'units of its own'}, whose size in {unit} is not known. "
-            + ("Convert the one that it came from." if own else "Only 'kT' is possible.")
+            f"This surface is in {own or 'its own units'}, which cannot be converted to {unit}. "
+            + ("Convert the original surface instead." if own else "Only 'kT' is possible.")
         )
     factor = 1 / thermal(surface) if unit == "kT" else units.ENERGIES[own] / units.ENERGIES[unit]
     scaled = copy.copy(surface)
     scaled.values, scaled.energy_unit = factor * surface.values, unit
-    scaled.kT = 1.0 if unit == "kT" else surface.kT and factor * surface.kT
+    if surface.kT is not None:
+        scaled.kT = 1.0 if unit == "kT" else factor * surface.kT
     scaled.deviations = None if surface.deviations is None else factor * surface.deviations
     return scaled
 
@@ -127,12 +143,12 @@ def marginal(surface: Surface, names: Sequence[str]) -> Surface:
     kept = [surface.names.index(name) for name in names]
     grid = Grid(tuple(surface.grid.axes[k] for k in kept))
     order = kept + [k for k in range(surface.values.ndim) if k not in kept]
-    masses = _log_masses(surface).transpose(order).reshape(grid.size, -1)
-    totals, shares = _log_sum(masses)
+    log_weights = _log_weights(surface).transpose(order).reshape(grid.size, -1)
+    totals, weights = _log_sum(log_weights)
     deviations = surface.deviations
     if deviations is not None:
-        moved = deviations.transpose(0, *(k + 1 for k in order)).reshape(-1, *masses.shape)
-        deviations = np.sum(moved * shares, axis=-1)
+        moved = deviations.transpose(0, *(k + 1 for k in order)).reshape(-1, *log_weights.shape)
+        deviations = np.sum(moved * weights, axis=-1)
     values = -thermal(surface) * (totals - np.log(grid.volumes).ravel())
     visited = surface.visited.transpose(order).reshape(*grid.shape, -1).any(axis=-1)
     result = Surface(grid, values, surface.kT, deviations, surface.energy_unit, visited)

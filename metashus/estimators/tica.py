@@ -1,6 +1,7 @@
-"""The slowest linear combination of some time series (TICA: Molgedey and Schuster, 1994).
+"""Time-lagged independent component analysis (TICA; Molgedey and Schuster, 1994).
 
-A *series* has shape (times, trajectories, columns).
+TICA finds the linear combination of some time series that decorrelates most slowly. The search for
+a slow motion that the CVs miss uses it. A *series* has shape (times, trajectories, columns).
 """
 
 import functools
@@ -10,39 +11,52 @@ from dataclasses import dataclass
 
 import numpy as np
 
-#: Directions with less than this share of the largest variance are rounding errors.
-_FLAT = 1e-9
-#: The hats on each axis of the product basis, by the number of CVs.
-_JOINT_HATS = {1: 0, 2: 7, 3: 4}
+#: A direction with less than this fraction of the largest variance is only rounding error.
+_RANK_TOLERANCE = 1e-9
+#: The number of hat functions of each CV alone. More follow finer detail, but also fit more noise.
+#: The value is empirical.
 _HATS = 21
+#: The hat functions per CV in the basis of products, by the number of CVs. These are few, to keep
+#: that basis at 49 or 64 functions.
+_JOINT_HATS = {1: 0, 2: 7, 3: 4}
 
 
 @dataclass(frozen=True)
 class Covariances:
-    """The covariance of the columns `now`, and its symmetrised form over a lag."""
+    """The two covariance matrices of TICA, each of shape (columns, columns).
+
+    `now` is the covariance at equal times. `lagged` is the covariance between the times t and
+    t + lag, made symmetric.
+    """
 
     now: np.ndarray
     lagged: np.ndarray
 
     @classmethod
     def of(cls, series: np.ndarray, lag: int, fold: int | None = None) -> "Covariances":
-        """Return them from all times, or from `fold` 0 or 1 of stretches that take turns."""
+        """Estimate both matrices from a series. The `lag` is in frames.
+
+        For cross-validation, `fold` 0 or 1 selects alternate blocks of time. Each block is four
+        lags long, so that most pairs of frames lie within one block.
+        """
         starts = np.arange(len(series) - lag)
         if fold is not None:
             starts = starts[starts // (4 * lag) % 2 == fold]
-        early, late = (
-            series[times].reshape(-1, series.shape[2]) for times in (starts, starts + lag)
-        )
+        early = series[starts].reshape(-1, series.shape[2])
+        late = series[starts + lag].reshape(-1, series.shape[2])
         mean = (early.mean(axis=0) + late.mean(axis=0)) / 2
         early, late, count = early - mean, late - mean, 2 * len(early)
         across = early.T @ late
         return cls((early.T @ early + late.T @ late) / count, (across + across.T) / count)
 
     def slowest(self, columns: Sequence[int]) -> np.ndarray:
-        """Return the combination of some columns that has the most correlation over the lag."""
+        """Return the linear combination of some `columns` with the largest autocorrelation.
+
+        The result has one coefficient for every column of the series, and is zero for the others.
+        """
         block, vector = np.ix_(columns, columns), np.zeros(len(self.now))
         variances, directions = np.linalg.eigh(self.now[block])
-        kept = variances > _FLAT * max(variances[-1], 0) + 1e-300
+        kept = variances > _RANK_TOLERANCE * max(variances[-1], 0) + 1e-300
         if kept.any():
             whitened = directions[:, kept] / np.sqrt(variances[kept])
             _, modes = np.linalg.eigh(whitened.T @ self.lagged[block] @ whitened)
@@ -50,31 +64,39 @@ class Covariances:
         return vector
 
     def correlation(self, vector: np.ndarray) -> float:
-        """Return the correlation of a combination over the lag."""
+        """Return the autocorrelation at the lag of the combination with these coefficients."""
         variance = vector @ self.now @ vector
         return float(vector @ self.lagged @ vector / variance) if variance > 0 else 0.0
 
     def explained(self, vector: np.ndarray, columns: Sequence[int]) -> float:
-        """Return the share of a combination's variance that some columns account for."""
+        """Return the fraction of a combination's variance that a fit to some `columns` explains."""
         shared, block = self.now[list(columns)] @ vector, self.now[np.ix_(columns, columns)]
-        fitted = shared @ np.linalg.lstsq(block, shared, rcond=_FLAT)[0]
+        fitted = shared @ np.linalg.lstsq(block, shared, rcond=_RANK_TOLERANCE)[0]
         return float(fitted / max(vector @ self.now @ vector, 1e-300))
 
 
 def relaxation_time(correlation: float, lag: int) -> float:
-    """Return the time in which a motion with this correlation over a lag decays by e."""
+    """Return τ such that `correlation` = exp(−lag/τ). It is kept finite, and is 0 or more."""
     return -lag / math.log(min(correlation, 1 - 1e-12)) if correlation > 0 else 0.0
 
 
 def _hats(values: np.ndarray, count: int, period: float) -> np.ndarray:
-    """Return `count` tent functions that cover a period, or else the range of the values."""
+    """Return `count` hat (triangular) functions at the `values`, shape (*values.shape, count).
+
+    The functions cover one `period` evenly. If the period is 0, they cover the range of the values.
+    """
     low, span = values.min(), period or np.ptp(values) or 1.0
-    distance = np.abs((values[..., None] - low) / span * (count - (not period)) - np.arange(count))
+    intervals = count if period else count - 1
+    distance = np.abs((values[..., None] - low) / span * intervals - np.arange(count))
     return np.maximum(1 - (np.minimum(distance, count - distance) if period else distance), 0)
 
 
 def functions_of(cvs: np.ndarray, periods: Sequence[float]) -> np.ndarray:
-    """Return a series whose combinations come near any smooth function of the series `cvs`."""
+    """Return a series of basis functions of the CVs, given the series `cvs` of their values.
+
+    Linear combinations of these can approximate any smooth function of the CVs, so TICA can find
+    motions that are not linear in the CVs. `periods` holds 0 for a CV that is not periodic.
+    """
 
     def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return (first[..., None] * second[..., None, :]).reshape(*cvs.shape[:2], -1)

@@ -1,5 +1,10 @@
-"""A solute's torsions, with the names that a chemist gives them."""
+"""Lists the torsion angles of a solute, with their usual names such as phi and chi1.
 
+In a molecule, a slow motion that the CVs miss is often a rotation about a bond. The search for such
+hidden motions takes its candidates from here.
+"""
+
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -7,29 +12,32 @@ import numpy as np
 from metashus import cv
 from metashus.cv.builtin import Builtin
 
+#: The torsions that mdtraj can find by name. The first two have CVs of their own in `metashus.cv`.
 _NAMED = ("phi", "psi", "omega", "chi1", "chi2", "chi3", "chi4")
-#: More residues of one name than this, each a molecule of its own, are a solvent.
-_SOLVENT = 20
+#: If more molecules than this are single residues of the same name, they count as solvent. The
+#: value is empirical: above the usual number of ligands, and below that of solvent molecules.
+_MAX_SOLUTE_COPIES = 20
 
 
 def solute_atoms(topology: Any) -> list[int]:
-    """Return the atoms of an mdtraj topology that are not hydrogen, and belong to no solvent."""
-    linked = {
-        a.residue.index for b in topology.bonds if b[0].residue is not b[1].residue for a in b
-    }
-    free = [r.name for r in topology.residues if r.index not in linked]
-    solvents = {name for name in set(free) if free.count(name) > _SOLVENT}
+    """Return the indices of the solute's heavy atoms in an mdtraj topology."""
+    between_residues = [bond for bond in topology.bonds if bond[0].residue is not bond[1].residue]
+    linked = {atom.residue.index for bond in between_residues for atom in bond}
+    copies = Counter(residue.name for residue in topology.residues if residue.index not in linked)
     return [
         atom.index
         for atom in topology.atoms
         if atom.element.number > 1
         and not atom.residue.is_water
-        and (atom.residue.index in linked or atom.residue.name not in solvents)
+        and (atom.residue.index in linked or copies[atom.residue.name] <= _MAX_SOLUTE_COPIES)
     ]
 
 
 def torsions(topology: Any) -> list[tuple[str, Builtin, tuple[int, ...]]]:
-    """Return one torsion about each bond of the solute that has one: its name, CV and atoms."""
+    """Return (description, CV, four atom indices) for one torsion about each bond of the solute.
+
+    Only heavy atoms count, so a bond to a terminal atom or a methyl group has no torsion.
+    """
     from mdtraj.geometry import dihedral
 
     neighbours: dict[int, list[int]] = {atom: [] for atom in solute_atoms(topology)}
@@ -53,13 +61,16 @@ def torsions(topology: Any) -> list[tuple[str, Builtin, tuple[int, ...]]]:
         residue = topology.atom(atoms[1]).residue
         builtin = getattr(cv, name)(residue.index) if name in _NAMED[:2] else cv.dihedral(*atoms)
         name = name or "the dihedral " + "-".join(topology.atom(atom).name for atom in atoms)
-        chain = f" in chain {residue.chain.chain_id or residue.chain.index}" * (chains > 1)
+        chain = f" in chain {residue.chain.chain_id or residue.chain.index}" if chains > 1 else ""
         found.append((f"{name} of {residue.name} {residue.resSeq}{chain}", builtin, atoms))
     return found
 
 
 def torsion_values(points: np.ndarray, atoms: list[tuple[int, ...]]) -> np.ndarray:
-    """Return shape (frames, torsions), from flat coordinates in which molecules are whole."""
+    """Return the torsion angles in radians, shape (frames, torsions).
+
+    `points` has shape (frames, 3·atoms). No molecule may be split across the periodic box.
+    """
     import mdtraj
 
     used, local = np.unique(atoms, return_inverse=True)

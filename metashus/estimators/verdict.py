@@ -1,18 +1,29 @@
-"""Whether a run looks converged, in plain words."""
+"""The result of the convergence checks, in sentences that a user can act on.
+
+`Run.verdict` and `Ensemble.verdict` return it. The checks themselves are in other modules.
+"""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True, repr=False)
 class Verdict:
-    """`reasons` say why a run is not converged and what to do, and `notes` what else to know."""
+    """Whether a run looks converged. It is true in an ``if`` when no check failed.
+
+    Attributes
+    ----------
+    reasons
+        One text for each check that failed. Each says what is wrong and what to do.
+    notes
+        Further remarks, which do not count against convergence.
+    """
 
     reasons: tuple[str, ...]
     notes: tuple[str, ...] = ()
 
     @property
     def converged(self) -> bool:
-        """Whether no check failed. No check can see a state that was never visited."""
+        """Whether all checks passed. They cannot detect a state that the run never visited."""
         return not self.reasons
 
     def __bool__(self) -> bool:
@@ -24,9 +35,7 @@ class Verdict:
         return "Converged, as far as this run can tell." if self.converged else "Not converged."
 
     def __str__(self) -> str:
-        lines = [f"- {reason}" for reason in self.reasons] + [
-            f"- Note: {note}" for note in self.notes
-        ]
-        return "\n".join([self.headline, *lines])
+        notes = [f"Note: {note}" for note in self.notes]
+        return "\n- ".join([self.headline, *self.reasons, *notes])
 
     __repr__ = __str__
