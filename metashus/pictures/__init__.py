@@ -1,1 +1,1 @@
-"""Plots, pages and animations of plain data."""
+"""Plots, HTML reports and animations. They take plain data, and never a `Run`."""

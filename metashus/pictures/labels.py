@@ -1,4 +1,4 @@
-"""The labels and ticks of axes."""
+"""Axis labels and ticks that all plots share: units, Greek letters, and angles in terms of π."""
 
 import math
 import re
@@ -13,12 +13,12 @@ _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 def energy_unit(unit: str, kT: float | None) -> str:
-    """Return the unit of energies. A model's own is kT if that is 1, and else has no name."""
-    return unit or "kT" * (kT == 1)
+    """Return the name of the energy unit. A model's own unit has a name only if kT = 1."""
+    return unit or ("kT" if kT == 1 else "")
 
 
 def energy_label(label: str, source: Any) -> str:
-    """Return a label with the unit of a surface's or a description's energies."""
+    """Return a label with the energy unit of `source`, a `Surface` or a run's `Description`."""
     return with_unit(label, energy_unit(source.energy_unit, source.kT))
 
 
@@ -30,25 +30,30 @@ def symbol(name: str) -> str:
     return literal(name)
 
 
-def _in_pi(value: float, _position: object = None) -> str:
-    share = Fraction(value / math.pi).limit_denominator(96)
-    top = {0: "0", 1: "π"}.get(abs(share.numerator), f"{abs(share.numerator)}π")
-    return "−" * (share < 0) + top + f"/{share.denominator}" * (share.denominator > 1)
+def _multiple_of_pi(value: float, _position: object = None) -> str:
+    """Format a tick as a fraction of π, such as −3π/4. Ticks are multiples of π/24 at finest."""
+    fraction = Fraction(value / math.pi).limit_denominator(96)
+    text = {0: "0", 1: "π", -1: "−π"}.get(fraction.numerator, f"{fraction.numerator}π")
+    return text.replace("-", "−") + (f"/{fraction.denominator}" if fraction.denominator > 1 else "")
 
 
-def is_angle(axis: Axis) -> bool:
+def _is_angle(axis: Axis) -> bool:
     """Tell whether an axis is in radians: by its unit, or by a period of 2π."""
-    turn = axis.periodic and is_full_turn(axis.high - axis.low)
-    return axis.unit == "rad" or turn
+    return axis.unit == "rad" or (axis.periodic and is_full_turn(axis.high - axis.low))
 
 
 def label_cv(side: Any, axis: Axis, span: tuple[float, float] | None = None) -> None:
-    """Label ``ax.xaxis`` or ``ax.yaxis``, which shows a `span` of a CV. Angles tick in π."""
+    """Label `side`, which is ``ax.xaxis`` or ``ax.yaxis``, with a CV's name and unit.
+
+    `span` is the range that is shown. An angle gets its ticks at fractions of π.
+    """
     from matplotlib import ticker
 
-    side.set_label_text(with_unit(symbol(axis.name), "rad" if is_angle(axis) else axis.unit))
+    side.set_label_text(with_unit(symbol(axis.name), "rad" if _is_angle(axis) else axis.unit))
     low, high = span or (axis.low, axis.high)
-    if is_angle(axis) and math.pi / 8 < high - low < 13:
+    # Fractions of π are readable from π/8 up to about two turns. The spacing of the ticks is the
+    # widest that gives three intervals (2.9 allows for rounding).
+    if _is_angle(axis) and math.pi / 8 < high - low < 13:
         parts = next(n for n in (1, 2, 3, 4, 6, 12, 24) if n * (high - low) / math.pi > 2.9)
         side.set_major_locator(ticker.MultipleLocator(math.pi / parts))
-        side.set_major_formatter(ticker.FuncFormatter(_in_pi))
+        side.set_major_formatter(ticker.FuncFormatter(_multiple_of_pi))

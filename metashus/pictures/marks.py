@@ -1,4 +1,8 @@
-"""Basins, saddles and paths, marked and named on a plot."""
+"""Marks and names basins and saddles on a plot of a free energy, and draws paths between them.
+
+`FreeEnergy.plot`, `ReactionPath.plot` and the HTML report use these functions. A saddle's name ends
+in ‡, the usual sign of a transition state.
+"""
 
 from typing import Any
 
@@ -7,32 +11,35 @@ import numpy as np
 from metashus.estimators.landmarks import Landmarks, Saddle
 from metashus.estimators.paths import Profile
 from metashus.pictures.labels import energy_label
-from metashus.pictures.style import axes_or_new, colour
+from metashus.pictures.style import axes_or_new, colour, plot_with_band
 
-#: Only the most probable basins are marked and listed.
-MOST_BASINS = 10
+#: Only this many of the most probable basins are marked and listed. More would be hard to read.
+MAX_BASINS = 10
 _BASIN: dict[str, Any] = {"marker": "o", "s": 24, "facecolor": "white", "edgecolor": "black"}
 _SADDLE: dict[str, Any] = _BASIN | {"marker": "X", "s": 40, "linewidth": 0.7}
 
 
-def shown_saddles(marks: Landmarks) -> list[Saddle]:
+def shown_saddles(landmarks: Landmarks) -> list[Saddle]:
     """Return the saddles between the basins that are marked."""
-    return [saddle for saddle in marks.saddles if max(saddle.ends) < MOST_BASINS]
+    return [saddle for saddle in landmarks.saddles if max(saddle.ends) < MAX_BASINS]
 
 
 def _outline(width: float, shade: str) -> list[Any]:
+    """Return the matplotlib effect that outlines text or a line, to show on any background."""
     from matplotlib.patheffects import withStroke
 
     return [withStroke(linewidth=width, foreground=shade)]
 
 
 def _mark(ax: Any, name: str, point: Any, is_basin: bool, on_map: bool) -> None:
-    """Draw a point with its name, which on a map goes to the side that has room."""
+    """Draw the marker and the name of a basin or a saddle, on a contour map or on a curve."""
     ax.scatter(*point, zorder=4, clip_on=False, **(_BASIN if is_basin else _SADDLE))
     limits = np.array([ax.get_xlim(), ax.get_ylim()])
-    across, up = (np.asarray(point) - limits[:, 0]) / np.ptp(limits, axis=1)
-    side = 1 if across < 0.06 else -1 if across > 0.88 else int(on_map)
-    above = not on_map or up < 0.92
+    x, y = (np.asarray(point) - limits[:, 0]) / np.ptp(limits, axis=1)
+    # The name is above the marker: centred on a curve (side 0), and to the right on a map (side 1).
+    # Within about a name's size of an edge, it moves left (side -1), right or down to stay inside.
+    side = 1 if x < 0.06 else -1 if x > 0.88 else int(on_map)
+    above = not on_map or y < 0.92
     ax.annotate(
         name if is_basin else f"{name}‡",
         point,
@@ -47,47 +54,42 @@ def _mark(ax: Any, name: str, point: Any, is_basin: bool, on_map: bool) -> None:
     )
 
 
-def mark_curve(marks: Landmarks, ax: Any) -> None:
+def mark_curve(landmarks: Landmarks, ax: Any) -> None:
     """Mark the basins and saddles of a surface of one CV."""
-    for basin, bottom in zip(marks.basins[:MOST_BASINS], marks.bottoms, strict=False):
-        _mark(ax, basin.name, (*basin.position, bottom.value), True, False)
-    for saddle in shown_saddles(marks):
-        _mark(ax, saddle.name, (*saddle.position, saddle.point.value), False, False)
+    for basin, bottom in zip(landmarks.basins[:MAX_BASINS], landmarks.bottoms, strict=False):
+        _mark(ax, basin.name, (*basin.position, bottom.value), is_basin=True, on_map=False)
+    for saddle in shown_saddles(landmarks):
+        _mark(ax, saddle.name, (*saddle.position, saddle.point.value), is_basin=False, on_map=False)
 
 
-def mark_map(marks: Landmarks, ax: Any) -> None:
+def mark_map(landmarks: Landmarks, ax: Any) -> None:
     """Mark the basins and saddles on a map of the first two CVs."""
-    for saddle in shown_saddles(marks):
-        _mark(ax, saddle.name, saddle.position[:2], False, True)
-    for basin in marks.basins[:MOST_BASINS]:
-        _mark(ax, basin.name, basin.position[:2], True, True)
+    for saddle in shown_saddles(landmarks):
+        _mark(ax, saddle.name, saddle.position[:2], is_basin=False, on_map=True)
+    for basin in landmarks.basins[:MAX_BASINS]:
+        _mark(ax, basin.name, basin.position[:2], is_basin=True, on_map=True)
 
 
 def draw_path(path: Profile, ax: Any) -> None:
-    """Draw a path on its surface's curve or map. It is cut where it crosses a periodic seam."""
-    axes = path.marks.surface.grid.axes
-    halves = [(axis.high - axis.low) / 2 for axis in axes]
-    seams = np.flatnonzero((np.abs(np.diff(path.points, axis=0)) > halves).any(axis=1)) + 1
+    """Draw a path on the curve or map of its surface, with gaps at periodic boundaries."""
+    surface = path.marks.surface
+    half_ranges = [(axis.high - axis.low) / 2 for axis in surface.grid.axes]
+    jumps = np.flatnonzero((np.abs(np.diff(path.points, axis=0)) > half_ranges).any(axis=1)) + 1
     points, style = path.points[:, :2], {"color": "white", "path_effects": _outline(3, "black")}
-    if len(axes) == 1:
-        surface = path.marks.surface
+    if surface.values.ndim == 1:
         points = np.column_stack([points, np.interp(points[:, 0], surface.axes[0], surface.values)])
         style = {"color": colour(1)}
-    ax.plot(*np.insert(points, seams, np.nan, axis=0).T, linewidth=1.6, scalex=False, **style)
+    ax.plot(*np.insert(points, jumps, np.nan, axis=0).T, linewidth=1.6, scalex=False, **style)
 
 
 def plot_profile(path: Profile, ax: Any = None, **style: Any) -> Any:
-    """Draw the free energy along a path with ±2 errors, and name its basins and saddles."""
+    """Draw F along a path with ±2 standard errors, and name its basins and saddles."""
     ax = axes_or_new(ax)
-    if not {"c", "color"} & style.keys():
-        style["color"] = colour(len(ax.lines))
-    (line,) = ax.plot(path.progress, path.values, **style)
-    band = path.values - 2 * path.error, path.values + 2 * path.error
-    ax.fill_between(path.progress, *band, color=line.get_color(), alpha=0.25, linewidth=0)
+    plot_with_band(ax, path.progress, path.values, path.error, **style)
     first, last = path.stops[0][0], path.stops[-1][0]
     ax.set(xlabel=f"progress from {first} to {last}", xlim=(-0.03, 1.03))
     ax.set_ylabel(energy_label("free energy", path.marks.surface))
     ax.margins(y=0.12)
     for number, (name, k) in enumerate(path.stops):
-        _mark(ax, name, (path.progress[k], path.values[k]), number % 2 == 0, False)
+        _mark(ax, name, (path.progress[k], path.values[k]), is_basin=number % 2 == 0, on_map=False)
     return ax

@@ -1,4 +1,8 @@
-"""A self-contained HTML page. All text is escaped on its way in."""
+"""Builds an HTML page as a single file, with its style and images embedded.
+
+The reports of a run and of a comparison use it. All text is escaped when it is added, so names from
+a user's files cannot inject HTML.
+"""
 
 import base64
 import io
@@ -36,49 +40,49 @@ td.whole { white-space: nowrap; } footer { margin-top: 2rem; }
 """
 
 
-def _listed(items: Iterable[str]) -> str:
+def _html_list(items: Iterable[str]) -> str:
     return "<ul>" + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>"
 
 
 def _cell(text: str) -> str:
-    """Return a table's cell. A number with its error, or a step, is not broken across lines."""
-    is_whole = len(text) < 24 and ("±" in text or "→" in text)
-    return ('<td class="whole">' if is_whole else "<td>") + f"{escape(text)}</td>"
+    """Return a table cell. Short texts like "1.2 ± 0.3" or "A → B" are kept on one line."""
+    no_wrap = len(text) < 24 and ("±" in text or "→" in text)
+    return ('<td class="whole">' if no_wrap else "<td>") + f"{escape(text)}</td>"
 
 
 class Page:
-    """Collects the parts of a page in order."""
+    """An HTML page. Each method appends one part, and `write` saves the page."""
 
     def __init__(self, title: str) -> None:
         self._title, self._parts = escape(title), list[str]()
 
     def verdict(self, headline: str, details: Iterable[str], good: bool) -> None:
-        """Add the box that a page starts with."""
-        self._parts.append(
-            f'<section class="verdict{" good" * good}"><strong>{escape(headline)}</strong>'
-            f"{_listed(details)}</section>"
-        )
+        """Add the box with the verdict, which is blue if `good` and orange otherwise."""
+        kind = "verdict good" if good else "verdict"
+        content = f"<strong>{escape(headline)}</strong>{_html_list(details)}"
+        self._parts.append(f'<section class="{kind}">{content}</section>')
 
     def items(self, heading: str, items: Sequence[str]) -> None:
-        """Add a list under a heading, unless it is empty."""
+        """Add a heading and a list. Add nothing if the list is empty."""
         if items:
             self.heading(heading)
-            self._parts.append(_listed(items))
+            self._parts.append(_html_list(items))
 
     def aside(self, text: str) -> None:
-        """Add some small print."""
+        """Add a remark in small print."""
         self._parts.append(f"<aside>{escape(text)}</aside>")
 
     def paragraph(self, text: str, code: str = "") -> None:
-        """Add some text, and after it a line of code to copy."""
-        self._parts.append(f"<p>{escape(text)}</p>" + f"<pre>{escape(code)}</pre>" * bool(code))
+        """Add a paragraph, followed by a block of `code` if there is any."""
+        block = f"<pre>{escape(code)}</pre>" if code else ""
+        self._parts.append(f"<p>{escape(text)}</p>{block}")
 
     def heading(self, text: str) -> None:
         """Add a section's heading."""
         self._parts.append(f"<h2>{escape(text)}</h2>")
 
     def figure(self, draw: Callable[[Any], Any], caption: str) -> None:
-        """Add the picture that `draw` makes on a matplotlib axes."""
+        """Call `draw` with new matplotlib axes, and embed the result as a PNG image."""
         figure, (ax,) = new_figure()
         draw(ax)
         buffer = io.BytesIO()
@@ -110,7 +114,7 @@ class Page:
 
 
 def in_words(value: Any) -> str:
-    """Return a setting, or a table of them, on one line."""
+    """Format a setting, or a nested table of settings, as one line of text."""
     if isinstance(value, Mapping):
         return ", ".join(
             f"{key} = {{{in_words(v)}}}" if isinstance(v, Mapping) else f"{key} = {in_words(v)}"
@@ -119,9 +123,9 @@ def in_words(value: Any) -> str:
     if isinstance(value, list) and value and isinstance(value[0], Mapping):
         return "; ".join(map(in_words, value))
     if isinstance(value, list):
-        return shown(
-            json.loads(json.dumps(value), parse_float=lambda text: float(f"{float(text):.6g}"))
-        )
-    return (
-        "default" if value is None else f"{value:.8g}" if isinstance(value, float) else str(value)
-    )
+        # Passing through JSON rounds every float to six digits, at any depth of nesting.
+        rounded = json.loads(json.dumps(value), parse_float=lambda x: float(f"{float(x):.6g}"))
+        return shown(rounded)
+    if value is None:
+        return "default"
+    return f"{value:.8g}" if isinstance(value, float) else str(value)

@@ -1,74 +1,76 @@
-"""Basins and barriers as tables, and in a chemist's words."""
+"""Describes the basins and barriers of a surface in tables and in sentences.
+
+The HTML report and the command ``metashus analyze`` show these.
+"""
 
 from collections.abc import Sequence
 
 from metashus.estimators.landmarks import Landmarks
 from metashus.pictures.labels import energy_unit
-from metashus.pictures.marks import MOST_BASINS, shown_saddles
+from metashus.pictures.marks import MAX_BASINS, shown_saddles
 from metashus.pictures.style import with_unit
 
-#: A header, and rows.
+#: The header of a table, and its rows.
 Table = tuple[list[str], list[list[str]]]
 
 
-def _unit(marks: Landmarks) -> str:
-    return energy_unit(marks.surface.energy_unit, marks.surface.kT)
+def _unit(landmarks: Landmarks) -> str:
+    return energy_unit(landmarks.surface.energy_unit, landmarks.surface.kT)
 
 
-def _percent(share: float) -> str:
-    if share > 0.999:
+def _percent(fraction: float) -> str:
+    """Format a population, so that rounding never shows 100% or 0%."""
+    if fraction > 0.999:
         return "over 99.9%"
-    return "under 0.01%" if share < 1e-4 else f"{100 * share:.{3 if share > 0.1 else 2}g}%"
+    return "under 0.01%" if fraction < 1e-4 else f"{100 * fraction:.{3 if fraction > 0.1 else 2}g}%"
 
 
-def basin_table(marks: Landmarks) -> Table:
-    """Return each basin's minimum, its free energy above the most stable, and its population."""
-    header = ["basin", "minimum at", with_unit("ΔF", _unit(marks)), "population"]
+def basin_table(landmarks: Landmarks) -> Table:
+    """Return a table of each basin's minimum, free energy relative to basin A, and population."""
+    header = ["basin", "minimum at", with_unit("ΔF", _unit(landmarks)), "population"]
     return header, [
         [basin.name, basin.place, str(basin.free_energy) if k else "0", _percent(basin.population)]
-        for k, basin in enumerate(marks.basins[:MOST_BASINS])
+        for k, basin in enumerate(landmarks.basins[:MAX_BASINS])
     ]
 
 
-def barrier_table(marks: Landmarks) -> Table:
-    """Return each saddle, and how high it is from the minimum on each side."""
-    unit = _unit(marks)
+def barrier_table(landmarks: Landmarks) -> Table:
+    """Return a table of each saddle's position, and its forward and backward barriers."""
+    unit = _unit(landmarks)
     header = ["step", "transition state at", with_unit("barrier", unit), with_unit("back", unit)]
-    return header, [
-        [
-            " → ".join(marks.basins[k].name for k in saddle.ends),
-            saddle.place,
-            *(str(saddle.point.above(marks.bottoms[k])) for k in saddle.ends),
-        ]
-        for saddle in shown_saddles(marks)
-    ]
+    rows = []
+    for saddle in shown_saddles(landmarks):
+        step = " → ".join(landmarks.basins[k].name for k in saddle.ends)
+        barriers = [str(saddle.point.above(landmarks.bottoms[k])) for k in saddle.ends]
+        rows.append([step, saddle.place, *barriers])
+    return header, rows
 
 
-def in_sentences(marks: Landmarks) -> str:
-    """Say which state is the most stable, and how the next one is reached."""
-    (first, *others), unit = marks.basins, f" {_unit(marks)}".rstrip()
+def in_sentences(landmarks: Landmarks) -> str:
+    """Describe the most stable state, and the barrier between it and the second most stable."""
+    first, *others = landmarks.basins
     if not others:
-        return f"The run knows one stable state, {first.name}, at {first.place}."
-    second, route = others[0], marks.route(0, 1)
+        return f"The run found one stable state, {first.name}, at {first.place}."
+    unit = f" {_unit(landmarks)}".rstrip()
     text = (
         f"The most stable state is {first.name}, at {first.place}, with "
-        f"{_percent(first.population)} of the population. {second.name} lies "
-        f"{second.free_energy}{unit} higher. "
+        f"{_percent(first.population)} of the population. {others[0].name} lies "
+        f"{others[0].free_energy}{unit} higher. "
     )
-    if not route:
-        text += "The way between them was not sampled, so the barrier is not known."
+    if route := landmarks.route(0, 1):
+        through = ", ".join(landmarks.basins[k].name for _, k in route[:-1])
+        text += f"The lowest path there, through {through}," if through else "The lowest path there"
+        forward, back = landmarks.barrier(0, 1), landmarks.barrier(1, 0)
+        text += f" crosses a barrier of {forward}{unit}. The barrier back is {back}{unit}."
     else:
-        through = ", ".join(marks.basins[k].name for _, k in route[:-1])
-        text += (
-            f"The lowest way there{f', through {through},' if through else ''} crosses a barrier "
-            f"of {marks.barrier(0, 1)}{unit}, and the way back one of {marks.barrier(1, 0)}{unit}."
-        )
-    more = len(marks.basins) - MOST_BASINS
-    return text + f" {more} rarer basin(s) are not listed." * (more > 0)
+        text += "The path between them was not sampled, so the barrier is not known."
+    if len(landmarks.basins) > MAX_BASINS:
+        text += f" {len(landmarks.basins) - MAX_BASINS} rarer basin(s) are not listed."
+    return text
 
 
 def as_text(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Return a table in columns."""
+    """Format a table as plain text with aligned columns."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     lines = ("   ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows))
     return "\n".join(lines)

@@ -1,4 +1,8 @@
-"""Plots of free energies: curves and maps, with their basins and saddles."""
+"""Plots a free-energy surface: a curve for one CV, or a contour map for two or three.
+
+The plot is cropped to the visited region, and its energy scale ends above the highest saddle.
+`FreeEnergy.plot`, the HTML report and the animations use these functions.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -9,16 +13,16 @@ from metashus.estimators.interpolation import blurred, filled, interpolant
 from metashus.estimators.landmarks import Landmarks
 from metashus.estimators.surface import Surface, marginal
 from metashus.pictures.labels import energy_label, label_cv, symbol
-from metashus.pictures.marks import MOST_BASINS, mark_curve, mark_map, shown_saddles
-from metashus.pictures.style import COLOUR_MAP, UNVISITED, axes_or_new, colour
+from metashus.pictures.marks import MAX_BASINS, mark_curve, mark_map, shown_saddles
+from metashus.pictures.style import COLOUR_MAP, UNVISITED, axes_or_new, plot_with_band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: A map is drawn from this many points along each CV.
-_FINE = 320
-#: What a mesh of cells takes, and contours do not.
-_OF_MESHES = ("shading", "edgecolors", "edgecolor", "snap", "rasterized", "linewidth")
+#: A map is interpolated to this many points along each CV, so that its contours look smooth.
+_MAP_POINTS = 320
+#: Keywords that matplotlib's `pcolormesh` accepts but `contourf` does not. A map ignores them.
+_MESH_KEYWORDS = ("shading", "edgecolors", "edgecolor", "snap", "rasterized", "linewidth")
 
 
 def visited_span(surface: Surface, k: int) -> tuple[float, float]:
@@ -31,20 +35,28 @@ def visited_span(surface: Surface, k: int) -> tuple[float, float]:
 
 
 def ceiling(surface: Surface, marks: Landmarks | None) -> float:
-    """Return the free energy up to which a curve or a map's colours go: well past its saddles."""
+    """Return the upper limit of a curve's axis or a map's colours, well above the saddles.
+
+    Without a limit, steep walls would take up the whole scale and hide the basins.
+    """
     highest = float(surface.values[surface.visited].max())
-    is_ring = [axis.periodic for axis in surface.grid.axes] == [True]  # Its top is no wall.
+    # A single periodic CV has no walls. Its highest point is a barrier, and must be shown.
+    is_ring = [axis.periodic for axis in surface.grid.axes] == [True]
     if marks is None or surface.kT is None or is_ring:
         return highest
     tops = [saddle.point.value for saddle in shown_saddles(marks)]
-    tops += [bottom.value for bottom in marks.bottoms[:MOST_BASINS]]
+    tops += [bottom.value for bottom in marks.bottoms[:MAX_BASINS]]
+    # The margins are empirical. They show enough of the walls for each basin to look closed.
     return min(highest, max(1.5 * max(tops), max(tops) + 8 * surface.kT, 12 * surface.kT))
 
 
 def plot_surface(
     surface: Surface, ax: "Axes | None" = None, marks: Landmarks | None = None, **style: Any
 ) -> "Axes":
-    """Draw a curve for one CV, or a map, with any `marks`. A third CV is integrated out."""
+    """Draw a curve for one CV, or a contour map for two. A third CV is integrated out.
+
+    If `marks` is given, its basins and saddles are marked and named.
+    """
     ax = axes_or_new(ax)
     if surface.values.ndim == 1:
         plot_curve(surface, ax, **style)
@@ -64,34 +76,28 @@ def plot_surface(
 
 
 def cut_walls(marks: Landmarks, ax: "Axes") -> None:
-    """End the axis of energies at the `ceiling`, so that steep walls do not flatten the basins."""
+    """End the energy axis at the `ceiling`, so that steep walls do not make basins look flat."""
     ax.margins(y=0.1)
     surface, (low, high) = marks.surface, ax.get_ylim()
     highest = surface.values[surface.visited].max()
     if (top := ceiling(surface, marks)) < highest:
         ax.set_ylim(max(low, -0.07 * top), min(high, top))
-    elif high - low > 3 * highest > 0:  # A wide band of errors would flatten them too.
+    elif high - low > 3 * highest > 0:  # A very wide error band would have the same effect.
         ax.set_ylim(-0.5 * highest, 1.5 * highest)
 
 
 def plot_curve(surface: Surface, ax: "Axes", band: bool = True, **style: Any) -> "Axes":
-    """Draw a surface of one CV, with a `band` of ±2 errors. Gaps that were not visited are grey."""
+    """Draw a surface of one CV. With `band`, add ±2 standard errors and shade unvisited gaps."""
     (axis,), values = surface.grid.axes, np.where(surface.visited, surface.values, np.nan)
     low, high = visited_span(surface, 0)
     if ax.lines:
         low, high = min(low, ax.get_xlim()[0]), max(high, ax.get_xlim()[1])
-    if not {"c", "color"} & style.keys():
-        style["color"] = colour(len(ax.lines))
-    (line,) = ax.plot(axis.points, values, **style)
+    plot_with_band(ax, axis.points, values, surface.error if band else None, **style)
     if band:
-        width, shade = 2 * surface.error, {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-        ax.fill_between(axis.points, values - width, values + width, **shade)  # type: ignore[arg-type]
         gaps = np.flatnonzero(np.diff(np.r_[False, ~surface.visited, False])).reshape(-1, 2)
-        for start, stop in gaps:
-            name = None if ax.patches else "unvisited"
-            ax.axvspan(
-                axis.edges[start], axis.edges[stop], color=UNVISITED, zorder=0, label=name, lw=0
-            )
+        for left, right in axis.edges[gaps]:
+            name = None if ax.patches else "unvisited"  # The legend needs only one entry.
+            ax.axvspan(left, right, color=UNVISITED, zorder=0, label=name, lw=0)
         if any(start > 0 and stop < axis.size for start, stop in gaps):
             ax.legend()
     ax.set(ylabel=energy_label("free energy", surface), xlim=(low, high))
@@ -99,15 +105,20 @@ def plot_curve(surface: Surface, ax: "Axes", band: bool = True, **style: Any) ->
     return ax
 
 
-def _smooth(
+def _resample(
     grid: Grid, table: np.ndarray, known: np.ndarray, lines: list[np.ndarray]
 ) -> np.ma.MaskedArray:
-    """Return a table on a finer mesh, with the second CV first, masked where it is not known."""
+    """Interpolate a table to the mesh of CV values in `lines`, and mask where it is not `known`.
+
+    The result has the second CV along its first axis, as matplotlib expects.
+    """
     steps = [(x - axis.first) * axis.resolution for axis, x in zip(grid.axes, lines, strict=True)]
-    places = np.stack(np.meshgrid(*steps), axis=-1)
-    values = interpolant(grid, filled(grid, table, known), 3)(places)
-    shore = blurred(grid, known, [max(size / 100, 0.4) for size in grid.shape])
-    shown = interpolant(grid, shore, 1)(places) > min(0.5, shore.max() / 2)
+    positions = np.stack(np.meshgrid(*steps), axis=-1)
+    values = interpolant(grid, filled(grid, table, known), 3)(positions)
+    # Blurring the mask by 1% of the range gives the visited region a smooth outline. The outline is
+    # at half height, which for a very small region is less than 0.5.
+    coverage = blurred(grid, known, [max(size / 100, 0.4) for size in grid.shape])
+    shown = interpolant(grid, coverage, 1)(positions) > min(0.5, coverage.max() / 2)
     return np.ma.masked_array(np.clip(values, table[known].min(), table[known].max()), ~shown)
 
 
@@ -119,18 +130,17 @@ def plot_map(
     spans: list[tuple[float, float]] | None = None,
     **style: Any,
 ) -> Any:
-    """Fill the contours of `values` on a surface of two CVs, as far as it was visited.
+    """Draw filled contours of `values` over the visited part of a surface of two CVs.
 
-    With a `label` there is a colour bar. Returns the contours.
+    `values` is a table on the surface's grid, such as F or its error. A `label` adds a colour bar.
+    `spans` are the ranges of the two CVs to show. Returns matplotlib's contour set.
     """
     from matplotlib.ticker import MaxNLocator
 
     spans = spans or [visited_span(surface, k) for k in range(2)]
-    lines, known = (
-        [np.linspace(*span, _FINE) for span in spans],
-        surface.visited & np.isfinite(values),
-    )
-    style = {key: value for key, value in style.items() if key not in _OF_MESHES}
+    lines = [np.linspace(*span, _MAP_POINTS) for span in spans]
+    known = surface.visited & np.isfinite(values)
+    style = {key: value for key, value in style.items() if key not in _MESH_KEYWORDS}
     low, high = style.pop("vmin", None) or 0.0, style.pop("vmax", None)
     if high is None:
         high = getattr(style.get("norm"), "vmax", None) or values[known].max()
@@ -138,14 +148,15 @@ def plot_map(
     if np.ndim(levels) == 0:
         locator = MaxNLocator(levels, steps=[1, 2, 2.5, 5, 10])
         levels = locator.tick_values(low, high if high > low else low + 1)
-    table = _smooth(surface.grid, np.minimum(values, 2 * levels[-1] - levels[0]), known, lines)
+    # Values far above the top level are capped, or the spline would oscillate near steep walls.
+    table = _resample(surface.grid, np.minimum(values, 2 * levels[-1] - levels[0]), known, lines)
     ends = {(False, False): "neither", (True, False): "min", (False, True): "max"}
     beyond = (bool(values[known].min() < levels[0]), bool(values[known].max() > levels[-1]))
     style.setdefault("extend", ends.get(beyond, "both"))
     if "colors" not in style:
         style.setdefault("cmap", COLOUR_MAP)
     contours = ax.contourf(*lines, table, levels, **style)
-    contours.set_edgecolor("face")  # Or a PDF shows seams between the bands.
+    contours.set_edgecolor("face")  # Without edges, a PDF shows thin gaps between the bands.
     contours.set_linewidth(0.2)
     if values is surface.values and table.max() > levels[1]:
         ax.contour(*lines, table, levels[1:], colors="black", linewidths=0.35, alpha=0.45)

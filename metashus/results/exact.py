@@ -1,4 +1,8 @@
-"""The free energy by quadrature, to check a run against."""
+"""`exact_free_energy`: the free energy of a small model by numerical integration.
+
+Users check a run against this result. This module checks the arguments, and
+`estimators.quadrature` does the integration.
+"""
 
 from typing import Any
 
@@ -22,19 +26,20 @@ def exact_free_energy(
     temperature: Any = None,
     restraints: Any = None,
 ) -> FreeEnergy:
-    """Return the free energy on the grid that a simulation with these `cvs` has.
+    """Return the free energy by numerical integration, on the grid that these `cvs` define.
 
-    On strata it is −kT·ln ∫ exp(−U/kT) over each stratum. With hills it is the value at each node.
-    Where the CVs are coordinates, Gauss-Legendre quadrature gives many digits. Any other CV is
-    binned over Sobol points, which gives a few, and the mean over each node's cell. `error` says
-    how many, and there is a warning if they are too few. A coordinate with no wall is integrated
-    as far as its Boltzmann factor matters. `restraints` are as in `Simulation`.
+    The potential may have up to three coordinates. On strata, the result is −kT·ln ∫ exp(−U/kT)
+    over each stratum. With hills, it is the value at each node of the grid.
+
+    If the CVs are coordinates, Gauss-Legendre quadrature gives many correct digits. Any other CV is
+    handled by binning Sobol points, which gives a few digits, and gives the mean over each node's
+    cell. The result's `error` is that of the integration, and there is a warning if it is large.
+    A coordinate without walls is integrated as far as its Boltzmann factor matters. `restraints`
+    are as in `Simulation`.
     """
     checks.instance("potential", potential, Potential, "ms.Potential('x^2')")
     thermostat = Thermostat.given(kT, beta, temperature)
     if (landscape := Landscape(potential)).freedom is not None:
-        raise SettingError(
-            "Quadrature would ignore the potential's constraints. Sample it instead."
-        )
+        raise SettingError("Quadrature would ignore the potential's constraints. Run a simulation.")
     landscape.restrain(terms_of(as_restraints(restraints), landscape.space, landscape.params))
     return as_result(quadrature(landscape, as_cvs(cvs), thermostat))

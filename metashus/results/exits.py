@@ -1,4 +1,8 @@
-"""The exit times of independent replicas."""
+"""`ExitTimes`: the number of steps that independent replicas took to meet an exit condition.
+
+It measures how fast a method leaves a metastable state. `exit_times` returns it, and comparisons of
+methods and the reproduction of the paper use it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,9 +19,9 @@ class ExitTimes:
     Attributes
     ----------
     steps
-        One per replica. A censored replica holds `max_steps`.
+        The exit step of each replica. For a censored replica it is `max_steps`.
     censored
-        Which replicas had not exited by `max_steps`.
+        A mask of the replicas that had not exited by `max_steps`.
     """
 
     steps: np.ndarray
@@ -35,15 +39,14 @@ class ExitTimes:
 
     @property
     def lower_bound(self) -> Estimate:
-        """The mean with the censored replicas counted at `max_steps`. The true one is no less."""
+        """A lower bound on the mean exit step, with censored replicas counted at `max_steps`."""
         return sample_mean(self.steps)
 
     def __str__(self) -> str:
         if not self.censored.any():
             return str(self.lower_bound)
-        return (
-            f"> {self.lower_bound.value:,.0f} ({self.censored.sum()} of {len(self.steps)} censored)"
-        )
+        censored = f"{self.censored.sum()} of {len(self.steps)} censored"
+        return f"> {self.lower_bound.value:,.0f} ({censored})"
 
     def __repr__(self) -> str:
         return f"<ExitTimes of {len(self.steps)} replicas: {self} steps>"

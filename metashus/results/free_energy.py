@@ -1,4 +1,8 @@
-"""The free energy that users get."""
+"""`FreeEnergy`: the free-energy surface that runs, ensembles and `sum_hills` return.
+
+The class is a thin layer. Its methods check their arguments, and then call `estimators` for basins,
+barriers and differences, `pictures` for plots, and `files` for output.
+"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,7 +12,7 @@ from metashus.base.errors import SettingError, shown, warn
 from metashus.base.text import PathLike
 from metashus.estimators import regions
 from metashus.estimators.estimate import Estimate
-from metashus.estimators.landmarks import Landmarks, NamedBasin, between, named
+from metashus.estimators.landmarks import Landmarks, NamedBasin, find_end_basins, named
 from metashus.estimators.paths import profile
 from metashus.estimators.regions import Region
 from metashus.estimators.surface import Surface, efficiency_factor, in_units, marginal, thermal
@@ -36,22 +40,20 @@ class FreeEnergy(Surface):
     axes
         The coordinates of the points along each CV, in CV order.
     values
-        F in energy units, with minimum 0 and its axes in CV order. Infinite where a run never
-        came. A sum of hills keeps PLUMED's plateau there.
+        F in energy units, with minimum 0 and its axes in CV order. It is infinite at points that
+        the run never visited. A result of `sum_hills` is flat there instead, as in PLUMED.
     visited
-        Where F was measured.
+        A mask of the points at which F was measured.
     kT
         The thermal energy. None for a surface from a file that does not record it.
     energy_unit
-        ``"kJ/mol"``, that of `in_units`, or empty for the potential's own units.
+        ``"kJ/mol"``, the unit given to `in_units`, or empty for the potential's own units.
     """
 
     def __repr__(self) -> str:
         points = " × ".join(map(str, self.grid.shape))
-        return (
-            f"<FreeEnergy of {', '.join(self.names)}: {points} points, "
-            f"{self.visited.mean():.0%} visited>"
-        )
+        visited = f"{self.visited.mean():.0%} visited"
+        return f"<FreeEnergy of {', '.join(self.names)}: {points} points, {visited}>"
 
     def efficiency_factor(self, a: float) -> float:
         """Return the paper's EF(a) = 1/(Σ θ^(1−a) · Σ θ^(1+a)), for a bias of −a·F."""
@@ -61,17 +63,19 @@ class FreeEnergy(Surface):
         """Return F of region `b` minus F of region `a`, where F = −kT ln ∫ exp(−F/kT).
 
         Regions are basins, their names, or conditions on the CVs such as ``"x < 0"``. They end at
-        the CVs' bounds. A cell that a border cuts is shared out by interpolation, whose uncertainty
-        is in the error. An unvisited region gives an infinite difference, and a warning.
+        the CVs' bounds. A grid cell that a region's border cuts is divided by interpolation, and
+        the error includes the uncertainty of that. An unvisited region gives an infinite difference
+        and a warning.
         """
         return regions.difference(self, named(self, a), named(self, b), warnings=True)
 
     @checks.keywords
     def basins(self, depth: Any = None) -> list[NamedBasin]:
-        """Return the stable states, lowest first. Each has a name, a position and a free energy.
+        """Return the metastable states, most probable first, with names, positions and energies.
 
-        A basin is at least `depth` deep, an energy that is 2 kT by default, and deeper than its
-        noise. Its free energy is −kT·ln of its probability, above that of the first.
+        A basin must be deeper than its statistical error, and at least `depth` deep. `depth` is an
+        energy, 2 kT by default. A basin's free energy is −kT·ln of its probability, relative to the
+        first basin.
         """
         if depth is None:
             return Landmarks(self).basins
@@ -83,22 +87,23 @@ class FreeEnergy(Surface):
         return Landmarks(self, depth / thermal(self)).basins
 
     def barrier(self, a: Any, b: Any) -> Estimate:
-        """Return the highest saddle on the lowest way from `a` to `b`, above the minimum of `a`.
+        """Return F at the highest saddle on the lowest path from `a` to `b`, minus F at `a`.
 
-        Each is a basin, its name, or a point in it. If no visited way joins them, the barrier is
-        infinite, with a warning.
+        `a` and `b` are each a basin, its name, or a point in it. F at `a` means F at the minimum of
+        that basin. If no path of visited points joins them, the barrier is infinite and there is a
+        warning.
         """
-        marks, start, stop = between(self, a, b)
-        if not marks.route(start, stop):
+        landmarks, start, stop = find_end_basins(self, a, b)
+        if not landmarks.route(start, stop):
             warn(f"No visited way leads from {shown(a)} to {shown(b)}. Run for longer.")
-        return marks.barrier(start, stop)
+        return landmarks.barrier(start, stop)
 
     def path(self, a: Any, b: Any) -> ReactionPath:
-        """Return the way of lowest free energy between two basins, given as in `barrier`."""
-        return ReactionPath(**vars(profile(*between(self, a, b))))
+        """Return the minimum free-energy path between two basins, given as in `barrier`."""
+        return ReactionPath(**vars(profile(*find_end_basins(self, a, b))))
 
     def in_units(self, unit: str) -> "FreeEnergy":
-        """Return it in ``"kcal/mol"``, ``"eV"``, ``"kJ/mol"`` or ``"kT"``."""
+        """Return a copy with its energies in ``"kcal/mol"``, ``"eV"``, ``"kJ/mol"`` or ``"kT"``."""
         return as_result(in_units(self, unit))
 
     def marginal(self, name: str, *more: str) -> "FreeEnergy":
@@ -113,14 +118,15 @@ class FreeEnergy(Surface):
         path: ReactionPath | None = None,
         **style: Any,
     ) -> "Axes":
-        """Draw a curve with a band of ±2 errors, or a map. `style` goes to matplotlib.
+        """Draw a curve with ±2 standard errors, or a contour map. `style` is passed to matplotlib.
 
         Parameters
         ----------
         basins
-            Whether to mark and name the basins and saddles. The default is to, on empty axes.
+            Whether to mark and name the basins and saddles. By default they are marked if the axes
+            are empty.
         path
-            A `path` to draw on it.
+            A result of `FreeEnergy.path`, to draw on the surface.
         """
         ax = axes_or_new(ax)
         if basins is None:
@@ -145,7 +151,7 @@ class FreeEnergy(Surface):
 
 
 def as_result(surface: Surface) -> FreeEnergy:
-    """Return an estimator's surface as users get it."""
+    """Return an estimator's `Surface` as a `FreeEnergy` that shares the same arrays."""
     result = object.__new__(FreeEnergy)
     vars(result).update(vars(surface))
     return result

@@ -1,4 +1,7 @@
-"""The path between two basins that users get."""
+"""`ReactionPath`: the minimum free-energy path that `FreeEnergy.path` returns.
+
+`estimators.paths` computes the path. This class adds the methods that plot and save it.
+"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,20 +20,21 @@ if TYPE_CHECKING:
 
 
 class ReactionPath(Profile):
-    """The way of lowest free energy from one minimum to another, over the saddles between them.
+    """The minimum free-energy path from one minimum to another, over the saddles between them.
 
     Attributes
     ----------
     points
-        Shape (points, CVs). Periodic CVs lie within their bounds, so they jump at a seam.
+        The CV values along the path, shape (points, CVs). A periodic CV stays within its bounds, so
+        it jumps where the path crosses the periodic boundary.
     progress
-        From 0 to 1, by the length in grid intervals.
+        The fraction of the path's length at each point, from 0 to 1. Length is in grid intervals.
     values, error
-        F above the first minimum, and one standard error of that.
+        F at each point relative to the first minimum, and its standard error.
     stops
-        The name and the index of each basin and saddle on the way.
+        The name of each basin and saddle on the path, with its index in `points`.
     barrier
-        The highest saddle, above the first minimum.
+        F at the highest saddle, relative to the first minimum.
     """
 
     def __repr__(self) -> str:
@@ -38,7 +42,7 @@ class ReactionPath(Profile):
         return f"<ReactionPath {basins}: barrier {self.barrier}>"
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw the free energy along it, with ±2 errors. `style` goes to matplotlib."""
+        """Draw F along the path, with ±2 standard errors. `style` is passed to matplotlib."""
         return plot_profile(self, ax, **style)
 
     def save(self, path: PathLike) -> None:

@@ -1,4 +1,8 @@
-"""The free energy from a list of hills."""
+"""`sum_hills`: the free energy from PLUMED's HILLS files, without needing PLUMED.
+
+The arguments have the names of the options of ``plumed sum_hills``. `files.plumed.sum_hills` adds
+up the Gaussians.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -31,11 +35,11 @@ def sum_hills(
     min, max, bin, spacing
         One value per CV. Bounds may be text such as ``"-pi"``. The default covers all hills.
     idw
-        The CVs to keep. The others are summed out at `kt`.
+        The CVs to keep. The others are integrated out at the thermal energy `kt`.
     kt
-        The thermal energy, which `FreeEnergy.difference` and `marginal` need too.
+        The thermal energy. `FreeEnergy.difference` and `FreeEnergy.marginal` also need it.
     negbias
-        Give minus the bias that was deposited, not the free energy.
+        Return the negative of the deposited bias instead of the free energy.
     """
     ranges = {"min": min, "max": max, "bin": bin, "spacing": spacing}
     read = hills if isinstance(hills, Hills) else read_hills(hills)
