@@ -1,1 +1,1 @@
-"""Studies made of whole simulations: the demo, verification, comparisons and the paper."""
+"""Studies that run many simulations: the demos, verification, comparisons and the paper."""

@@ -1,4 +1,8 @@
-"""The result of a comparison: its figures, its verdict and its files."""
+"""`Comparison`: the result of `compare`, which runs several methods on the same system.
+
+This class decides which method wins, allowing for the statistical errors. It also prints the table
+of results, and saves and loads the data. `comparison_views` draws its plots and its HTML page.
+"""
 
 import dataclasses
 import json
@@ -12,6 +16,7 @@ import numpy as np
 from metashus.base import checks
 from metashus.base.text import PathLike, stored_json, table, write_csv, write_text
 from metashus.estimators.estimate import Estimate
+from metashus.pictures.states import Table
 from metashus.studies import comparison_views as views
 from metashus.studies.outcome import Outcome
 
@@ -20,13 +25,26 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 FILE = "comparison.json"
-#: A method wins only by more than this many combined standard errors.
-MARGIN = 3
+#: A method beats another only by more than this many standard errors of their difference. Chance
+#: rarely gives three, even when many pairs of methods are compared.
+_MARGIN = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Methods side by side. It prints as a table, and ``comparison[name]`` is an `Outcome`."""
+    """The results of several methods on one system. It prints as a table.
+
+    Attributes
+    ----------
+    outcomes
+        Each method's `Outcome`, by name. ``comparison[name]`` gives the same.
+    replicas
+        The number of independent runs of each method.
+    until
+        The exit condition, or None if exit times were not measured.
+    cutoff
+        Errors are measured where the reference free energy is below this many kT.
+    """
 
     outcomes: dict[str, Outcome]
     replicas: int
@@ -37,6 +55,7 @@ class Comparison:
         return self.outcomes[name]
 
     def _scores(self, measure: str) -> dict[str, Estimate]:
+        """Return each method's error or mean exit step, by name. Lower is better."""
         if checks.choice("measure", measure, ("error", "exit_time")) == "error":
             return {name: outcome.error for name, outcome in self.outcomes.items()}
         return {n: o.exit_times.lower_bound for n, o in self.outcomes.items() if o.exit_times}
@@ -47,16 +66,12 @@ class Comparison:
         A censored exit time is a lower bound, so it can lose but cannot beat another.
         """
         scores = self._scores(measure)
-        exact = [n for n in scores if measure == "error" or not self[n].censored.any()]
+        rivals = [scores[n] for n in scores if measure == "error" or not self[n].censored.any()]
 
-        def beaten(name: str) -> bool:
-            own = scores[name]
-            gaps = (
-                (own.value - scores[n].value, math.hypot(own.error, scores[n].error)) for n in exact
-            )
-            return any(gap > MARGIN * error for gap, error in gaps)
+        def beats(rival: Estimate, own: Estimate) -> bool:
+            return own.value - rival.value > _MARGIN * math.hypot(own.error, rival.error)
 
-        return [name for name in scores if not beaten(name)]
+        return [n for n, own in scores.items() if not any(beats(rival, own) for rival in rivals)]
 
     def winner(self, measure: str) -> str | None:
         """Return the method that clearly beats all others, or None."""
@@ -72,30 +87,29 @@ class Comparison:
                 tie = f"no clear winner, as the errors cannot separate {' / '.join(leaders)}"
                 lines.append(f"{best}: {leaders[0] if len(leaders) == 1 else tie}.")
         for name, outcome in self.outcomes.items():
-            if outcome.censored.any():
-                count = outcome.censored.sum()
+            if count := outcome.censored.sum():
                 lines.append(f"{name}: {count} of {self.replicas} exits were cut off by max_steps.")
-            if outcome.coverage < 0.995:
-                lines.append(
-                    f"{name}: a replica saw only {outcome.coverage:.0%} of the judged range."
-                )
+            if (coverage := outcome.coverage) < views.FULL_COVERAGE:
+                lines.append(f"{name}: a replica visited only {coverage:.0%} of the judged range.")
         steps = max(outcome.steps[-1] for outcome in self.outcomes.values())
-        references = dict.fromkeys(outcome.reference for outcome in self.outcomes.values())
+        references = " or ".join(dict.fromkeys(o.reference for o in self.outcomes.values()))
         lines.append(
-            f"Errors are RMS in kT where F < {self.cutoff:g} kT, "
-            f"against {' or '.join(references)}, "
+            f"Errors are RMS in kT where F < {self.cutoff:g} kT, against {references}, "
             f"over {self.replicas} replicas of {steps:,} steps."
         )
         return lines
 
-    def _table(self) -> tuple[list[str], list[list[str]]]:
-        header = ["method", *[f"steps to {self.until}"] * bool(self.until)]
+    def _table(self) -> Table:
+        """Return the table of results. It has a column of exit times only if they were measured."""
+        header = ["method", f"steps to {self.until}"] if self.until else ["method"]
         header += ["error (kT)", "efficiency factor", "EF(a)", "last step size"]
         rows = []
-        for name, o in self.outcomes.items():
-            row = [name, *[str(o.exit_times)] * bool(self.until), str(o.error)]
-            row += [str(Estimate(*o.efficiency)), f"{o.exact_efficiency:.3f}".replace("nan", "")]
-            rows.append([*row, _scientific(*o.step_sizes[-1])])
+        for name, outcome in self.outcomes.items():
+            row = [name, str(outcome.exit_times)] if self.until else [name]
+            row += [str(outcome.error), str(Estimate(*outcome.efficiency))]
+            row.append(f"{outcome.exact_efficiency:.3f}".replace("nan", ""))
+            step_size, error = outcome.step_sizes[-1]
+            rows.append([*row, f"{step_size:.3e} ± {error:.0e}" if step_size else ""])
         return header, rows
 
     def __str__(self) -> str:
@@ -108,21 +122,18 @@ class Comparison:
     __repr__ = __str__
 
     def to_csv(self, path: PathLike) -> None:
-        """Write one row per method. A censored mean is empty, and has its lower bound beside it."""
-        header = (
-            "method steps error_kT error_kT_se coverage efficiency efficiency_se exact_efficiency"
-        )
-        header += " step_size step_size_se exit_mean exit_se exit_lower_bound censored reference"
+        """Write one row per method. If any exit was censored, only the lower bound is filled in."""
+        header = "method steps error_kT error_kT_se coverage efficiency efficiency_se"
+        header += " exact_efficiency step_size step_size_se"
+        header += " exit_mean exit_se exit_lower_bound censored reference"
         rows = []
         for name, o in self.outcomes.items():
-            times, row = o.exit_times, [name, o.steps[-1], *o.errors[-1], o.coverage, *o.efficiency]
-            exits = (
-                [times.mean, times.error, times.lower_bound.value, times.censored.sum()]
-                if times
-                else []
-            )
-            exits = ["" if math.isnan(value) else value for value in exits or [math.nan] * 4]
-            rows.append([*row, o.exact_efficiency, *o.step_sizes[-1], *exits, o.reference])
+            row = [name, o.steps[-1], *o.errors[-1], o.coverage, *o.efficiency, o.exact_efficiency]
+            exits = [math.nan] * 4
+            if times := o.exit_times:
+                exits = [times.mean, times.error, times.lower_bound.value, times.censored.sum()]
+            cells = ["" if math.isnan(value) else value for value in exits]
+            rows.append([*row, *o.step_sizes[-1], *cells, o.reference])
         write_csv(path, header.split(), rows)
 
     def plot(self, what: str = "error", ax: "Axes | None" = None) -> "Axes":
@@ -151,17 +162,11 @@ class Comparison:
         self.report(folder / "report.html")
 
 
-def _scientific(value: float, error: float) -> str:
-    return f"{value:.3e} ± {error:.0e}" if value else ""
-
-
 def load_comparison(folder: PathLike) -> Comparison:
-    """Read what `Comparison.save` wrote."""
+    """Read a comparison from the folder that `Comparison.save` wrote."""
     with stored_json(Path(folder) / FILE, FORMAT_VERSION) as data:
         outcomes = {}
         for name, fields in data["outcomes"].items():
-            arrays = {
-                key: np.array(value) for key, value in fields.items() if isinstance(value, list)
-            }
+            arrays = {key: np.array(x) for key, x in fields.items() if isinstance(x, list)}
             outcomes[name] = Outcome(**fields | arrays)
         return Comparison(outcomes, data["replicas"], data["until"], data["cutoff"])

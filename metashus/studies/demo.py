@@ -1,4 +1,8 @@
-"""Auto beside the paper's methods, on the three-hole potential."""
+"""The command ``metashus demo``: compares `Auto` with the paper's methods on a small model.
+
+On the three-hole potential, it measures each method's error in the free energy, and the number of
+steps that each needs to leave a deep well.
+"""
 
 from dataclasses import replace
 
@@ -9,10 +13,14 @@ from metashus.pictures.style import new_figure, save_figure
 from metashus.studies import three_hole
 from metashus.studies.comparing import compare
 
-_WARM, _COLD, _STEPS, _REPLICAS = 4.0, 16.0, 1_000_000, 32
+#: The inverse temperatures. Errors are compared at the paper's β = 4. Exit times are compared at a
+#: much lower temperature, where they differ most between the methods.
+_WARM_BETA, _COLD_BETA = 4.0, 16.0
+_STEPS, _REPLICAS = 1_000_000, 32
 
 
 def _methods(beta: float) -> dict[str, Method]:
+    """Return the methods of the demo by name, for the inverse temperature `beta`."""
     plain = WellTempered(bias_factor=5, height=0.5 / beta)
     faster, fastest = (replace(plain, alpha=alpha, switch_at="auto") for alpha in (0.8, 0.6))
     return {
@@ -24,21 +32,19 @@ def _methods(beta: float) -> dict[str, Method]:
 
 
 def demo(path: PathLike) -> str:
-    """Draw the free energies over the exact one in `path`, and return a table."""
+    """Run the demo, save its figure to `path`, and return the text to print."""
     warm, cold = (
         {name: three_hole.simulation(method, beta) for name, method in _methods(beta).items()}
-        for beta in (_WARM, _COLD)
+        for beta in (_WARM_BETA, _COLD_BETA)
     )
     comparison = compare(warm, _STEPS, _REPLICAS)
     exits = many_exit_times([*cold.values()], three_hole.EXIT, _REPLICAS, [None] * 4, None, None)
     figure, (left, right) = new_figure(1, 2)
-    comparison.plot("free_energy", left).set_title(f"Three-hole potential, β = {_WARM:g}")
+    comparison.plot("free_energy", left).set_title(f"Three-hole potential, β = {_WARM_BETA:g}")
     comparison.plot("error", right).set_title("Error of one run")
     save_figure(figure, path)
-    rows = [
-        [name, str(comparison[name].error), str(t)] for name, t in zip(warm, exits, strict=True)
-    ]
-    header = ["method", f"error in kT, beta={_WARM:g}", f"steps to exit, beta={_COLD:g}"]
+    rows = [[n, str(comparison[n].error), str(time)] for n, time in zip(warm, exits, strict=True)]
+    header = ["method", f"error in kT, beta={_WARM_BETA:g}", f"steps to exit, beta={_COLD_BETA:g}"]
     return (
         f"Three-hole potential, 24 strata, {_REPLICAS} replicas. "
         f"Errors are after {_STEPS:,} steps.\n\n"

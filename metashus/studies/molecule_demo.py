@@ -1,4 +1,7 @@
-"""The φ and ψ map of alanine dipeptide in vacuum."""
+"""The command ``metashus demo --molecule``: alanine dipeptide in vacuum, run with OpenMM.
+
+Well-tempered metadynamics along the backbone angles φ and ψ gives the free-energy map.
+"""
 
 import math
 
@@ -10,20 +13,20 @@ from metashus.openmm import Simulation, alanine_dipeptide
 
 
 def demo(path: PathLike, steps: int) -> str:
-    """Draw the map in `path`, and return what it shows."""
-    from openmm import LangevinMiddleIntegrator  # The import above says what to install.
+    """Run `steps` steps of 2 fs, save the map to `path`, and return the text to print."""
+    # This comes after `metashus.openmm`, which explains what to install if OpenMM is missing.
+    from openmm import LangevinMiddleIntegrator
 
     topology, system, positions = alanine_dipeptide()
-    cvs = [
-        CV(angle(1), (-math.pi, math.pi), sigma=0.35, periodic=True) for angle in (cv.phi, cv.psi)
-    ]
+    bounds = (-math.pi, math.pi)
+    cvs = [CV(angle(1), bounds, sigma=0.35, periodic=True) for angle in (cv.phi, cv.psi)]
     method = WellTempered(bias_factor=10, height=1.2, pace=500)
     integrator = LangevinMiddleIntegrator(300, 1, 0.002)
-    run = Simulation(topology, system, cvs, method, integrator, positions=positions, seed=1).run(
-        steps
-    )
+    sim = Simulation(topology, system, cvs, method, integrator, positions=positions, seed=1)
+    run = sim.run(steps)
     surface = run.free_energy()
     surface.save(path)
+    # This range of φ contains the C7ax conformer.
     difference = surface.difference("not (0 < phi < 2.3)", "0 < phi < 2.3")
     return (
         f"Alanine dipeptide in vacuum at 300 K, {steps * 2e-6:g} ns.\n"

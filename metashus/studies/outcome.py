@@ -1,4 +1,7 @@
-"""What one method achieved in a comparison."""
+"""`Outcome`: the measurements of one method in a comparison.
+
+`compare` makes one for each method. `Comparison` holds them, and saves their fields as JSON.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,26 +14,33 @@ from metashus.results.exits import ExitTimes
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What one method achieved. Steps count all walkers.
+    """The results of one method in a comparison. Step counts are summed over all walkers.
 
     Attributes
     ----------
+    settings
+        The settings of the simulation.
+    reference
+        The source of the reference free energy that errors are measured from, such as "quadrature".
+    label
+        The name and unit of the first CV, for plots.
     steps
-        The steps at which the replicas were looked at.
+        The steps at which the replicas were evaluated.
     errors, step_sizes
-        Rows of (mean, standard error) at those steps: the RMS error in kT, and γ_n.
+        The RMS error of F in kT, and the step size γ_n. Each has one row of (mean over the
+        replicas, standard error) for each entry of `steps`.
     coverage
-        The share of the judged points that a replica had visited by the end.
+        The fraction of the grid points below the cutoff that a replica had visited by the end,
+        averaged over the replicas.
     efficiency
         The measured efficiency factor, and its standard error.
     exact_efficiency
-        EF(a) from the reference. NaN for a method whose bias does not tend to −a·F by deposits.
+        EF(a), computed from the reference. NaN unless the method's deposits make the bias converge
+        to −a·F.
     exit_steps, censored
-        Per replica, or empty.
+        The arrays of `ExitTimes`, with one entry per replica. Empty without an exit condition.
     profile
-        Rows of (first CV, pooled F, its error, reference F), with F in kT.
-    reference
-        What the errors are measured from, in words.
+        Rows of (first CV, F pooled over the replicas, its error, reference F), with F in kT.
     """
 
     settings: dict[str, Any]
@@ -53,5 +63,5 @@ class Outcome:
 
     @property
     def exit_times(self) -> ExitTimes | None:
-        """The exit times, if there was an `until`."""
+        """The exit times, or None if the comparison had no exit condition `until`."""
         return ExitTimes(self.exit_steps, self.censored) if len(self.exit_steps) else None

@@ -1,1 +1,1 @@
-"""Section 5 of the paper, done again."""
+"""Repeats the numerical experiments of Section 5 of the paper, for ``metashus paper``."""
