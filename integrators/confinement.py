@@ -2,8 +2,8 @@
 
 ``kernel.freedom`` holds, for each atom, the 3 × 3 orthogonal projector on the directions in which
 it may move. If an integrator's noise and forces are projected, it acts as the same integrator in
-those directions only. `loop/system.py` calls `confine` or `leave_free` when it generates the source
-code of the compiled step.
+those directions only. `loop/system.py` calls `confine` or `define_no_constraints` when it generates
+the source code of the compiled step.
 """
 
 from metashus.fields.geometry import Vector, dot, plus, vector
@@ -60,6 +60,6 @@ def confine(source: Source) -> None:
     source.add(f"propose = {source.define(arguments, body)}")
 
 
-def leave_free(source: Source) -> None:
+def define_no_constraints(source: Source) -> None:
     """Define a ``project`` that does nothing, for a system without constraints."""
     source.define("kernel, row, size", ["pass"], "project")

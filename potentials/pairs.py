@@ -14,7 +14,7 @@ import numpy as np
 
 from metashus.base import checks
 from metashus.base.errors import SettingError
-from metashus.fields.field import Field, Routine, of_one_replica
+from metashus.fields.field import Field, Routine, single_replica_only
 from metashus.fields.geometry import displacement, dot, inverse, own, position, pull, push
 from metashus.fields.near_pairs import PAIRS_PER_PARTICLE, members_of, sum_near_pairs
 from metashus.fields.space import MAX_COORDINATES, Particles, Space
@@ -97,7 +97,7 @@ def _dimer(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
     return energy
 
 
-@of_one_replica
+@single_replica_only
 @inline
 def _dimer_by_cells(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
     """Return the energy of `SolvatedDimer` with a cell list, which is faster for many particles."""

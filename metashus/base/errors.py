@@ -58,7 +58,7 @@ def warn(message: str) -> None:
     warnings.warn(message, MetashusWarning, stacklevel=level)
 
 
-def held_warnings() -> warnings.catch_warnings:
+def suppressed_warnings() -> warnings.catch_warnings:
     """Return a context manager that suppresses every `MetashusWarning`.
 
     Use it where the warnings are expected, or where the caller reports the same facts in another

@@ -33,7 +33,7 @@ _MAX_EXPANSION, _UNCHECKED_BYTES = 200, 2**26
 _RETRY_PAUSES = (0.001, 0.01, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
 
 
-def patiently(action: Callable[..., _Result], *arguments: Any) -> _Result:
+def retry_if_denied(action: Callable[..., _Result], *arguments: Any) -> _Result:
     """Call ``action(*arguments)``, and retry for about 3 seconds on a `PermissionError`.
 
     Windows refuses to move a file while another program has it open for reading.
@@ -165,7 +165,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         if not path.parent.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
-        patiently(os.replace, temporary, path)
+        retry_if_denied(os.replace, temporary, path)
     except OSError as error:
         raise FileError(f"Cannot write {path}: {reason(error)}.") from None
     finally:

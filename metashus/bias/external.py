@@ -43,7 +43,7 @@ def deposit_size(numbers, state, table, walkers, log_theta, cell):
 def update(
     program: Program, numbers: Struct, bias: BiasView, walkers: Struct, output: Output, step: float
 ) -> None:
-    """Read the bias at the walkers' CV values, record them, and deposit if that is due at `step`."""
+    """Read the bias at the walkers' CV values, record them, and deposit if that is due."""
     state = bias.state
     state.steps_to_deposit -= step - state.steps
     state.steps = step
@@ -102,7 +102,7 @@ class ExternalBias(Bias):
         self._module.update(*self._arrays, *self.recorder.arrays, float(step))
 
     def first_deposit(self) -> tuple[float, float]:
-        """Return ln G of a deposit where the bias is lowest, and the height of a hill for that G."""
+        """Return ln G of a deposit where the bias is lowest, and the hill height for that G."""
         table = self.table_of("log_theta")
         return self._module.deposit_size(*self._arrays, table.min(), float(table.argmin()))
 

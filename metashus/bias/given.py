@@ -1,7 +1,7 @@
 """Puts a bias that a user gives on the grid of a simulation.
 
-`Static` keeps such a bias fixed, and ``initial_bias=`` starts a learning method from it. It may be a
-formula, an array, or a table on another grid.
+`Static` keeps such a bias fixed, and ``initial_bias=`` starts a learning method from it. It may be
+a formula, an array, or a table on another grid.
 """
 
 import functools
@@ -85,7 +85,10 @@ class Tabulated:
         return cls(grid.names, [a.points for a in axes], [a.periodic for a in axes], values)
 
     def on(self, grid: Grid) -> np.ndarray:
-        """Return the values on `grid`, by linear interpolation. Beyond their range they are flat."""
+        """Return the values on `grid`, by linear interpolation.
+
+        Beyond their range they are flat.
+        """
         axes, values = matching_axes(self.names, grid), self.values
         for k, axis in enumerate(axes):
             points, size = self.points[k], len(self.points[k])

@@ -92,7 +92,10 @@ def _add_to_sums(state: Struct, mu: float, queue: Row, count: int, small: bool) 
 
 @outline
 def _empty_queue(bias: BiasView, queue: Row, count: int, small: bool) -> None:
-    """Update both sums. The rows of `queue` hold each point's rise, and its old term in each sum."""
+    """Update both sums.
+
+    The rows of `queue` hold each point's rise, and its old term in each sum.
+    """
     wide, mu = widen(queue, WIDTH), 1.0 - bias.model.a
     wide[count], wide[_QUEUE + count], wide[2 * _QUEUE + count] = 0.0, -math.inf, -math.inf
     if small:  # With a constant argument, each of the two loops is compiled without a branch.

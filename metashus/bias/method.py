@@ -54,7 +54,8 @@ class Rule:
         place of a step, it may be a `Method` that watches the run and sets ``own["switch_at"]``.
     review
         A compiled ``review(numbers, state, log_theta, saved, cells)``, which is called after each
-        1024 deposits or more. `saved` is a table for its own use, and starts as a copy of the first.
+        1024 deposits or more. `saved` is a table for its own use, and starts as a copy of the
+        first.
     """
 
     a: float = 1.0

@@ -98,8 +98,8 @@ class BiasModel:
         sigmas = self.setup.sigmas
         if self.deposit and isinstance(self.deposit, HillDeposit | OpesDeposit) != bool(sigmas):
             raise SettingError(
-                f"The rule of {self._name} has a {type(self.deposit).__name__}, which does not suit "
-                "these CVs. Hills need sigma=, and strata need bins= alone."
+                f"The rule of {self._name} has a {type(self.deposit).__name__}, which does not "
+                "suit these CVs. Hills need sigma=, and strata need bins= alone."
             )
         for axis, sigma in zip(self.grid.axes, sigmas or (), strict=False):
             if 2 * REACH * sigma * axis.resolution + 1 > MAX_SPAN:
@@ -199,7 +199,10 @@ class BiasModel:
 
     @property
     def review_interval(self) -> int:
-        """The deposits between two reviews. A review passes over the grid, so large ones get few."""
+        """The deposits between two reviews.
+
+        A review passes over the grid, so large ones get few.
+        """
         covered = cells_per_deposit(self.grid, self.setup.sigmas) if self.rule.review else 1
         return max(1024, 32 * round(self.grid.size / covered))
 

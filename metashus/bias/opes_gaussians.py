@@ -25,7 +25,8 @@ SUMS = (
     "sum_weights2",  # the sum of the squared weights
     "stale",  # the deposits since ``overlap`` and ``density`` were computed from the whole list
 )
-#: This limits memory. When the list is full, a new Gaussian merges with the nearest at any distance.
+#: This limits memory. When the list is full, a new Gaussian merges with the nearest at any
+#: distance.
 MAX_GAUSSIANS = 2**15
 
 
@@ -148,7 +149,7 @@ def _merge(model: Struct, gaussian: Row, other: Row, cvs: int) -> None:
 
 @outline
 def add_gaussian(method: Struct, bias: BiasView, gaussian: Row, cvs: int) -> None:
-    """Merge into `gaussian` each listed one that lies within its own σ, and then list the result."""
+    """Merge into `gaussian` each listed one within its own σ, and then list the result."""
     own, other = bias.state.own, scratch(bias.table, 7)
     while True:
         nearest, least = -1, 1.0 if own.listed < method.capacity else math.inf

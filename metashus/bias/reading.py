@@ -1,9 +1,9 @@
 """Compiled code that reads the bias and its slopes at a walker's site.
 
 `locate` finds the site's place on the grid. One of the ``read_`` functions then sets the site's
-``bias``, ``log_theta`` and, if `forces` is true, its ``slope``. Strata are read stepwise for kernels
-with a Metropolis test, and by linear interpolation for dynamics, which needs a force. The grid of
-hills is read by cubic interpolation.
+``bias``, ``log_theta`` and, if `forces` is true, its ``slope``. Strata are read stepwise for
+kernels with a Metropolis test, and by linear interpolation for dynamics, which needs a force. The
+grid of hills is read by cubic interpolation.
 """
 
 import math

@@ -1,7 +1,7 @@
 """The arrays in which a bias records frames, histograms and the average of its table.
 
-Compiled code fills them (`metashus.bias.recording`), and it cannot allocate memory. So a run goes in
-chunks of steps, and `Recorder.prepare` makes room before each chunk.
+Compiled code fills them (`metashus.bias.recording`), and it cannot allocate memory. So a run goes
+in chunks of steps, and `Recorder.prepare` makes room before each chunk.
 """
 
 import numpy as np

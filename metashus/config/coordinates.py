@@ -37,7 +37,9 @@ def openmm_errors(what: Any) -> Iterator[None]:
     except MetashusError:
         raise
     except Exception as error:  # OpenMM's readers raise many types of exception.
-        raise SettingError(f"OpenMM cannot use {what}: {error or type(error).__name__}") from None
+        raise SettingError(
+            f"OpenMM cannot use {what}: {str(error) or type(error).__name__}"
+        ) from None
 
 
 @contextlib.contextmanager

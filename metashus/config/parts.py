@@ -21,7 +21,7 @@ from metashus.config.given_bias import read_bias
 from metashus.config.structures import read_structures
 from metashus.config.user_file import run_file
 from metashus.cv.bonded import Bonded
-from metashus.cv.points import with_centers
+from metashus.cv.points import tables_to_centers
 from metashus.cv.restraint import Restraint
 from metashus.cv.variable import CV
 from metashus.drivers.settings import KERNELS, METHODS, MODELS, ORIGIN, Table
@@ -251,7 +251,7 @@ class Builder:
         if key in ("reference", "frames") and isinstance(value, str):
             structures = read_structures(self.path(key, value))
             return structures if key == "frames" else structures[0]
-        return with_centers(value)
+        return tables_to_centers(value)
 
     def _definition(self, table: Any, where: str, ignored: Collection[str] = ()) -> Any:
         """Return the definition of a CV, a restraint or a monitor.

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from metashus.base import checks
-from metashus.base.errors import FileError, SettingError, held_warnings, shown
+from metashus.base.errors import FileError, SettingError, shown, suppressed_warnings
 from metashus.base.text import PathLike, read_text
 from metashus.config.parts import Builder
 from metashus.drivers.driver import Driver, Resumption
@@ -160,7 +160,7 @@ def _rebuild(
     arguments = {name: settings[name] for name in ("seed", "stride", "walkers")}
     arguments |= {"output": output, "frame_atoms": settings.get("frame_atoms")}
     arguments["initial_bias"] = builder.bias("initial_bias", settings.get("initial_bias"))
-    with held_warnings():  # They were given when the run began.
+    with suppressed_warnings():  # They were given when the run began.
         arguments["method"] = given.get("method") or builder.method(settings["method"])
         if "openmm" in settings:
             from metashus.config.stored_molecule import stored_arguments

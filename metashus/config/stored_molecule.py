@@ -12,10 +12,10 @@ from metashus.base.text import read_text
 from metashus.drivers.settings import digest
 from metashus.estimators.force_values import force_values
 from metashus.files import store
-from metashus.openmm.integrator import as_given
+from metashus.openmm.integrator import restore_integrator
 from metashus.openmm.platforms import platforms
-from metashus.openmm.python_forces import fingerprints, handed_back
-from metashus.openmm.serial import Recipe, refusals, stored_pickles, with_pickles
+from metashus.openmm.python_forces import fingerprints, pickles_of_given
+from metashus.openmm.serial import Recipe, stored_pickles, translated_errors, with_pickles
 from metashus.openmm.states import Start
 from metashus.record.description import Description
 
@@ -48,13 +48,13 @@ def stored_arguments(
     xml = _with_functions(folder, stored, forces)
     start = json.loads(texts["openmm-start.json"])
     others = json.loads(texts.get("openmm-state.json", "{}"))
-    with refusals(f"the files in {folder}"):
+    with translated_errors(f"the files in {folder}"):
         system = Recipe(xml[_SYSTEM], engine.get("system", [])).make()
         variables: dict[str, dict[int, openmm.Force]] = {key: {} for key in _GROUPS}
         for name, (key, k) in places.items():
             variables[key][k] = _XML.deserialize(xml[name])
         recipe = Recipe(xml[_INTEGRATOR], engine.get("integrator", []))
-        integrator = as_given(recipe, system, settings["temperature"])
+        integrator = restore_integrator(recipe, system, settings["temperature"])
         if "python_forces" in engine:
             own = [xml[name] for name in places]
             now = fingerprints(system, xml[_SYSTEM], own, np.array(start[0]))
@@ -80,7 +80,7 @@ def _with_functions(folder: Path, texts: dict[str, str], forces: Any) -> dict[st
         raise SettingError(f"The run in {folder} has no PythonForce. Leave forces= out.")
     if stored and not hasattr(openmm, "PythonForce"):
         raise SettingError(f"The run in {folder} has a PythonForce. Install OpenMM 8.5 or later.")
-    given = [] if forces is None else handed_back(forces)
+    given = [] if forces is None else pickles_of_given(forces)
     if len(given) != len(stored):
         raise SettingError(
             f"The run in {folder} used {len(stored)} PythonForce(s), whose functions a folder "

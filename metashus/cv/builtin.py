@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 from metashus.base.errors import SettingError, shown
-from metashus.cv.indexing import Gatherer, Indexer
+from metashus.cv.indexing import CentreIndexer, Indexer
 from metashus.fields.centres import RoutineOfCentres
 from metashus.fields.field import Field, Routine
 from metashus.fields.space import Space
@@ -68,5 +68,5 @@ class Geometric(Builtin):
             return Routine(space, function, numbers)
         # The CV uses centres of groups. Their positions are computed first, into a new array, so
         # the function needs the indices of its points in that array.
-        function, numbers = self.routine(gatherer := Gatherer(space))
+        function, numbers = self.routine(gatherer := CentreIndexer(space))
         return RoutineOfCentres(space, function, numbers, gatherer.trees)

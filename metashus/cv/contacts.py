@@ -13,7 +13,7 @@ from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown
 from metashus.cv.builtin import FunctionAndNumbers
 from metashus.cv.indexing import Indexer
-from metashus.cv.neighbours import Switched, switching
+from metashus.cv.neighbours import SwitchingCV, switching
 from metashus.cv.points import Point
 from metashus.fields.geometry import displacement, dot, own, pull
 from metashus.jit.lanes import Real, inline
@@ -48,7 +48,7 @@ def _is_pair(value: Any) -> bool:
 
 @checks.keywords
 @dataclass(frozen=True)
-class contact_map(Switched):
+class contact_map(SwitchingCV):
     """Σ w·s(r) over listed `pairs`, or with a `reference` map, Σ w·(s(r) − reference)².
 
     `r0`, `weights` and `reference` are each one number, or one for each pair.

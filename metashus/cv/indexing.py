@@ -130,7 +130,7 @@ class Indexer:
         """Return the indices at which a compiled function finds the positions of `points`.
 
         A centre has no row in the coordinates. It gets −1 and sets `has_centres`, which tells the
-        caller to start again with a `Gatherer`.
+        caller to start again with a `CentreIndexer`.
         """
         points = list(points)
         self.has_centres |= has_centres(points)
@@ -187,7 +187,7 @@ class Indexer:
         return Tree(self.row(root), [(self.row(i), w) for i, w in weights.items()], links)
 
 
-class Gatherer(Indexer):
+class CentreIndexer(Indexer):
     """The `Indexer` for a CV that uses centres.
 
     Such a CV reads its points from a separate array, which is filled from the `trees`. The points

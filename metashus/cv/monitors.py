@@ -14,7 +14,7 @@ from metashus.cv.variable import CV, as_quantity
 from metashus.formula.expression import check_name
 
 
-def monitored(monitor: Any) -> dict[str, Quantity]:
+def as_monitors(monitor: Any) -> dict[str, Quantity]:
     """Check the argument `monitor`, and return its quantities by name."""
     monitor = {} if monitor is None else monitor
     checks.instance("monitor", monitor, Mapping, "{'d': ms.cv.distance(0, 1)}")

@@ -14,7 +14,7 @@ from metashus.base.errors import SettingError
 from metashus.cv.builtin import FunctionAndNumbers, Geometric
 from metashus.cv.indexing import Indexer
 from metashus.cv.points import Atoms, Point
-from metashus.fields.field import of_one_replica
+from metashus.fields.field import single_replica_only
 from metashus.fields.geometry import displacement, dot, inverse, own, pull
 from metashus.fields.near_pairs import PAIRS_PER_PARTICLE, members_of, sum_near_pairs
 from metashus.jit.lanes import Real, inline, sqrt, where
@@ -85,7 +85,7 @@ def _coordination(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
     return count
 
 
-@of_one_replica
+@single_replica_only
 @inline
 def _coordination_by_cells(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
     """Return Σ s(r) over the pairs within the cut-off, which are found with a cell list."""
@@ -132,7 +132,7 @@ def _moment(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Switched(Geometric):
+class SwitchingCV(Geometric):
     """The base class of CVs that use the switching function s(r) = (1 − (r/r0)ⁿ)/(1 − (r/r0)ᵐ).
 
     The default of `m` is 2n.
@@ -154,7 +154,7 @@ class Switched(Geometric):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Counted(Switched):
+class NeighbourCountCV(SwitchingCV):
     """The base class of CVs that count neighbours, with an optional `cutoff`.
 
     Beyond the cut-off s is 0. Within it, s is shifted and rescaled so that it is continuous and
@@ -184,7 +184,7 @@ class Counted(Switched):
 
 @checks.keywords
 @dataclass(frozen=True)
-class coordination(Counted):
+class coordination(NeighbourCountCV):
     """The coordination number Σ s(r_ij), in which each pair counts once.
 
     The sum is over the pairs of one of `atoms` and one of `others`. Without `others`, it is over
@@ -220,7 +220,7 @@ class coordination(Counted):
 
 @checks.keywords
 @dataclass(frozen=True)
-class coordination_moment(Counted):
+class coordination_moment(NeighbourCountCV):
     """A central moment of the coordination numbers of `atoms`: mean((c_i − mean c)^order).
 
     Here c_i = Σ_j s(r_ij) counts the neighbours of atom i among `atoms`. Order 1 gives the mean of

@@ -80,18 +80,21 @@ def atoms_of(point: Point) -> tuple[int, ...]:
     return point.atoms if isinstance(point, Centre) else (point,)
 
 
-def with_tables(value: Any) -> Any:
+def centers_to_tables(value: Any) -> Any:
     """Return a CV's argument with each `center` replaced by a dict, for TOML or JSON."""
     if isinstance(value, center):
         return {"center": value.atoms, "weights": value.weights}
-    return [with_tables(item) for item in value] if isinstance(value, list | tuple) else value
+    return [centers_to_tables(item) for item in value] if isinstance(value, list | tuple) else value
 
 
-def with_centers(value: Any) -> Any:
-    """Return a CV's argument with each dict replaced by a `center`. This undoes `with_tables`."""
+def tables_to_centers(value: Any) -> Any:
+    """Return a CV's argument with each dict replaced by a `center`.
+
+    This undoes `centers_to_tables`.
+    """
     if isinstance(value, Mapping):
         table = checks.keys("A centre", value, ("center", "weights"))
         if "center" not in table:
             raise SettingError("A centre needs its atoms, as in { center = [0, 1, 2] }.")
         return center(table.pop("center"), **table)
-    return [with_centers(item) for item in value] if isinstance(value, list) else value
+    return [tables_to_centers(item) for item in value] if isinstance(value, list) else value

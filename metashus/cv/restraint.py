@@ -96,7 +96,7 @@ def well_of(restraint: Restraint) -> Well:
     return Well(restraint.k, low, high + (period if high < low else 0.0), period)
 
 
-def restrained(restraint: Restraint, index: int) -> Quantity:
+def restrained_quantity(restraint: Restraint, index: int) -> Quantity:
     """Return the quantity that a restraint acts on. `index` numbers the restraint in messages."""
     period = restraint.period or 0.0
     return Quantity(f"restraint {index}", restraint.definition, restraint.gradient, period)
@@ -106,7 +106,7 @@ def terms_of(
     restraints: Sequence[Restraint], space: Space, params: Mapping[str, float]
 ) -> list[Term]:
     """Return the energy term of each restraint, as a function of the coordinates of `space`."""
-    pairs = ((restrained(each, k), well_of(each)) for k, each in enumerate(restraints))
+    pairs = ((restrained_quantity(each, k), well_of(each)) for k, each in enumerate(restraints))
     return [Term(quantity.role, quantity.field(space, params), well) for quantity, well in pairs]
 
 

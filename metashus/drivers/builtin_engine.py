@@ -17,7 +17,7 @@ from metashus.bias.setup import cells_per_deposit
 from metashus.cv.restraint import terms_of
 from metashus.cv.variable import field_of
 from metashus.drivers import start_checks
-from metashus.drivers.chunks import budgets
+from metashus.drivers.chunks import chunk_lengths
 from metashus.drivers.engine import Common, Engine
 from metashus.drivers.functions import describe_functions
 from metashus.drivers.settings import Table, describe_integrator, describe_potential, digest
@@ -136,7 +136,7 @@ class BuiltinEngine(Engine):
         lanes = self.lanes(len(replicas)) if until.vectorises else 1
         schedule = OutputSchedule.no_output(_VISIT_INTERVAL)
         batch = ExitBatch(self._system, self.start, schedule, replicas[:lanes], until)
-        return batch.run(replicas, max_steps, exits, budgets(self.first_budget))
+        return batch.run(replicas, max_steps, exits, chunk_lengths(self.first_budget))
 
     def start_values(self) -> tuple[np.ndarray, np.ndarray]:
         monitors, cvs = (

@@ -1,8 +1,8 @@
 """Helpers for running a simulation in short chunks of steps.
 
 Compiled code cannot be interrupted, so a run returns to Python regularly to show progress, to save,
-and to react to Ctrl-C. `budgets` chooses the length of each chunk. `deferred_signals` delays an
-interrupt, so that the driver can stop between two chunks with a consistent state.
+and to react to Ctrl-C. `chunk_lengths` chooses the length of each chunk. `deferred_signals` delays
+an interrupt, so that the driver can stop between two chunks with a consistent state.
 """
 
 import contextlib
@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from types import FrameType
 
 
-def budgets(first: int, seconds: float = 0.1) -> Iterator[int]:
+def chunk_lengths(first: int, seconds: float = 0.1) -> Iterator[int]:
     """Yield the number of steps for each chunk, adjusted so that a chunk takes about `seconds`.
 
     The first chunk has `first` steps. A chunk's duration is the time until the next is requested.

@@ -13,7 +13,7 @@ from metashus.base import checks
 from metashus.base.errors import AssignmentError, SettingError
 from metashus.base.progress import progress
 from metashus.bias.record import Record
-from metashus.drivers.chunks import budgets, deferred_signals
+from metashus.drivers.chunks import chunk_lengths, deferred_signals
 from metashus.drivers.engine import Engine
 from metashus.estimators.recorded import analyse
 from metashus.files import store
@@ -170,7 +170,7 @@ class Driver(ABC):
             batch.chunk_seconds, writer.streaming.checkpoint_seconds if writer else math.inf
         )
         with progress(last - bias.steps, "step") as bar:
-            for budget in budgets(self._engine.first_budget, seconds):
+            for budget in chunk_lengths(self._engine.first_budget, seconds):
                 before = bias.steps
                 if before >= last or caught:
                     return

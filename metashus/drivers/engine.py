@@ -18,9 +18,9 @@ from metashus.bias.record import Record
 from metashus.bias.schedule import OutputSchedule
 from metashus.bias.setup import RunSetup
 from metashus.cv.indexing import Indexer
-from metashus.cv.monitors import check_names, monitored
+from metashus.cv.monitors import as_monitors, check_names
 from metashus.cv.quantity import Quantity
-from metashus.cv.restraint import Restraint, as_restraints, restrained
+from metashus.cv.restraint import Restraint, as_restraints, restrained_quantity
 from metashus.cv.variable import CV, as_cvs, grid_of
 from metashus.drivers.periodicity import false_periods
 from metashus.drivers.settings import Table, describe_bias, describe_cv, describe_extras
@@ -66,18 +66,18 @@ class Common:
             stride=None if stride is None else checks.count("stride", stride),
             walkers=checks.count("walkers", self.walkers, most=MAX_WALKERS),
             restraints=as_restraints(self.restraints),
-            monitor=dict(self.monitor) if monitored(self.monitor) else None,
+            monitor=dict(self.monitor) if as_monitors(self.monitor) else None,
         )
 
     @property
     def restrained(self) -> list[Quantity]:
         """What the restraints act on."""
-        return [restrained(each, k) for k, each in enumerate(self.restraints)]
+        return [restrained_quantity(each, k) for k, each in enumerate(self.restraints)]
 
     @property
     def monitors(self) -> dict[str, Quantity]:
         """What is monitored, by name."""
-        return monitored(self.monitor)
+        return as_monitors(self.monitor)
 
     def kept(self, space: Space) -> list[int] | None:
         """Return the particles that a frame holds, or None for all."""

@@ -15,7 +15,7 @@ import numpy as np
 from metashus.base import checks
 from metashus.base.errors import SettingError, shown, warn
 from metashus.bias.record import Record
-from metashus.drivers.chunks import budgets
+from metashus.drivers.chunks import chunk_lengths
 from metashus.drivers.driver import Driver, engine_of
 from metashus.drivers.engine import Engine
 from metashus.drivers.parallel import Task, Tick, execute, thread_count
@@ -45,7 +45,7 @@ def _advance(
     batch, lanes = engine.new_batch(replicas, schedule), range(len(replicas))
     batch.bias.recorder.thin(schedule.stride_at(stops[0]))
     summaries: list[list[Any]] = [[] for _ in lanes]
-    sizes = budgets(engine.first_budget)
+    sizes = chunk_lengths(engine.first_budget)
     for stop in stops:
         while (before := batch.bias.steps) < stop:
             batch.advance_to(min(stop, before + next(sizes)))

@@ -14,9 +14,9 @@ from metashus.bias.given import bias_on
 from metashus.bias.model import BiasModel
 from metashus.cv.builtin import Builtin
 from metashus.cv.combined import formula
-from metashus.cv.points import with_tables
+from metashus.cv.points import centers_to_tables
 from metashus.cv.quantity import Quantity
-from metashus.cv.restraint import Restraint, restrained
+from metashus.cv.restraint import Restraint, restrained_quantity
 from metashus.cv.variable import CV, quantity_of
 from metashus.fields.function import name_of
 from metashus.files.store import GIVEN_BIAS
@@ -151,7 +151,7 @@ def _definition(definition: Any) -> Table:
         parts = {name: _definition(part) for name, part in definition.parts.items()}
         return {"formula": definition.expression, "parts": parts}
     if isinstance(definition, Builtin):
-        arguments = {key: with_tables(value) for key, value in definition.arguments().items()}
+        arguments = {key: centers_to_tables(value) for key, value in definition.arguments().items()}
         return {"kind": definition.label, **arguments}
     return (
         {"formula": definition}
@@ -173,7 +173,7 @@ def describe_cv(cv: CV) -> Table:
 
 
 def _describe_restraint(restraint: Restraint, index: int) -> Table:
-    table = _describe_quantity(restrained(restraint, index))
+    table = _describe_quantity(restrained_quantity(restraint, index))
     if "k" in table:  # It is an atom of an angle, and the key is needed for the stiffness.
         table["atoms"] = [table.pop(key) for key in "ijkl" if key in table]
     own = ("k", "lower", "upper", "at", "period")

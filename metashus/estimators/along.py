@@ -1,4 +1,4 @@
-"""Completes the argument ``along=``: a name or a formula gets bounds and bins that suit the runs."""
+"""Completes ``along=``: a name or a formula gets bounds and bins that suit the runs."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -15,7 +15,7 @@ import numpy as np
 from metashus.base.errors import SettingError
 from metashus.base.grid import Grid
 from metashus.base.watershed import neighbours, watershed
-from metashus.estimators.surface import Surface, thermal
+from metashus.estimators.surface import Surface, require_kT
 
 #: The default for the least depth of a basin, in kT. Thermal motion leaves a shallower minimum
 #: almost at once, so such a minimum is not a metastable state.
@@ -99,7 +99,7 @@ class _Candidates:
     """
 
     def __init__(self, surface: Surface, stride: int, depth: float) -> None:
-        axes, kT = surface.grid.axes, thermal(surface)
+        axes, kT = surface.grid.axes, require_kT(surface)
         subsample = (slice(None, None, stride),) * len(axes)
         self.shape, self._depth = surface.values[subsample].shape, depth
         visited = surface.visited[subsample].ravel()
@@ -228,7 +228,7 @@ def basins_and_saddles(surface: Surface, depth: float) -> tuple[list[Basin], lis
     Both lists start with the lowest. The saddles form a tree: there is at most one route over them
     from one basin to another, and it is the lowest route.
     """
-    grid, kT = surface.grid, thermal(surface)
+    grid, kT = surface.grid, require_kT(surface)
     stride = math.ceil((grid.size / _MAX_POINTS) ** (1 / len(grid.axes)))
     if not surface.visited[(slice(None, None, stride),) * len(grid.axes)].any():
         stride = 1

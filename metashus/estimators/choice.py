@@ -1,8 +1,8 @@
 """Chooses between the estimators of the free energy, for a run that allows several.
 
 ``"average"`` is the bias averaged over time, ``"bias"`` is the last bias, and ``"reweight"`` is the
-weighted histogram. The average stays nearly right when the walker lags behind the bias, so it is the
-usual default. The histogram is better when the bias is the one that lags.
+weighted histogram. The average stays nearly right when the walker lags behind the bias, so it is
+the usual default. The histogram is better when the bias is the one that lags.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from metashus.bias.form import Learning
 from metashus.estimators.from_bias import RESPONSIVE
 from metashus.estimators.history import BiasHistory
-from metashus.estimators.surface import RELEVANT
+from metashus.estimators.surface import RELEVANT_HEIGHT
 from metashus.estimators.transient import basin_visits, loses_a_basin
 
 ESTIMATORS = ("average", "bias", "reweight")
@@ -36,7 +36,7 @@ def default_estimator(history: BiasHistory, first: int) -> str:
     # A bias that responds slowly keeps its early errors. That of `Auto` does after its switch.
     responds_slowly = history.log_sums[-1] - history.log_sums[first] < RESPONSIVE
     has_switched = learning is Learning.RETARGETED and history.switch_at < history.steps
-    if has_switched and history.counting_noise(span, RELEVANT) > _MAX_COUNTING_NOISE:
+    if has_switched and history.counting_noise(span, RELEVANT_HEIGHT) > _MAX_COUNTING_NOISE:
         return "average"
     is_uncorrected = history.interpolation_correction(span) is None
     if not (has_no_holes and (responds_slowly or has_switched or is_uncorrected)):

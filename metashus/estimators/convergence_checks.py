@@ -34,7 +34,8 @@ MIN_SWINGS = 5
 #: its time is not well sampled. More than the second share is worth a note.
 _MAX_OUT_OF_BOUNDS, _NOTEWORTHY = 0.1, 0.005
 #: A walker counts as trapped if its longest stay away from all basins is this share of the run (one
-#: batch), or this many times its second longest. A stay of fewer samples than the last shows nothing.
+#: batch), or this many times its second longest. A stay of fewer samples than the last shows
+#: nothing.
 _MAX_ABSENCE, _MAX_ABSENCE_RATIO, _FEW_SAMPLES = 0.1, 5, 20
 
 
@@ -60,7 +61,7 @@ def _run_on(evidence: Evidence, factor: float) -> str:
 
 
 def _length_for_hidden_motion(evidence: Evidence) -> float:
-    """Return how many times as long the run must be for its hidden motion, or 0 if it is harmless."""
+    """Return how many times as long the run must be for its hidden motion, or else 0."""
     hidden = evidence.hidden
     if not (hidden.found and hidden.coupled):
         return 0.0
@@ -91,8 +92,8 @@ def _exploration(evidence: Evidence) -> Iterator[str]:
         stronger = f"{context.stronger_bias} or " if context.stronger_bias else ""
         yield (
             f"The walker knows one basin only, at {basins[0].place}, and never saw "
-            f"{min(100 * evidence.unseen, 99):.2g}% of the CVs' range, where others may lie. If none "
-            f"can, {context.narrower_range}. If some can, {stronger}run for longer."
+            f"{min(100 * evidence.unseen, 99):.2g}% of the CVs' range, where others may lie. If "
+            f"none can, {context.narrower_range}. If some can, {stronger}run for longer."
         )
     elif len(basins) > 1 and (entries := evidence.entries.sum(axis=0)).min() < MIN_ENTRIES:
         yield (
@@ -118,8 +119,8 @@ def _trapping(evidence: Evidence) -> Iterator[str]:
     near_basins = np.any([evidence.low, *(basin.lower_half for basin in evidence.basins)], axis=0)
     if share := np.median([_trapped_share(run, near_basins.ravel()) for run in evidence.runs]):
         yield (
-            f"The walker stayed away from every basin for {share:.0%} of the run without a break. It "
-            "may be trapped in a state that the free energy puts too high. "
+            f"The walker stayed away from every basin for {share:.0%} of the run without a break. "
+            "It may be trapped in a state that the free energy puts too high. "
             f"{_run_on(evidence, share / _MAX_ABSENCE)}."
         )
 

@@ -16,7 +16,7 @@ from metashus.estimators.analysis import Analysis
 from metashus.estimators.basins import Basin
 from metashus.estimators.batches import batch_starts, jackknife
 from metashus.estimators.estimate import Estimate
-from metashus.estimators.landmarks import is_name
+from metashus.estimators.landmarks import is_basin_name
 from metashus.estimators.observables import samples_in
 from metashus.formula.expression import condition
 
@@ -27,12 +27,12 @@ def is_region_of_grid(state: Any, run: Analysis) -> bool:
     if isinstance(state, Basin):
         return set(state.grid.names) <= names
     if isinstance(state, str):
-        return is_name(state) or set(condition(state).names) <= names
+        return is_basin_name(state) or set(condition(state).names) <= names
     return callable(state) or np.shape(state) == run.grid.shape
 
 
 def _log_weights_in(state: Any, run: Analysis) -> np.ndarray:
-    """Return ln of the normalised weight of each sample after the transient, or −∞ outside `state`."""
+    """Return the normalised log-weights after the transient, which are −∞ outside `state`."""
     run.require_samples()
     inside = samples_in(run.samples, state)[run.first_kept :]
     return np.where(inside, log_normalised(run.kept.log_weights)[0], -np.inf)

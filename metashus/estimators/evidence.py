@@ -12,7 +12,7 @@ import numpy as np
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.landmarks import Landmarks, NamedBasin
-from metashus.estimators.surface import RELEVANT, Surface
+from metashus.estimators.surface import RELEVANT_HEIGHT, Surface
 from metashus.record.context import Context
 
 #: In kT. With no bias along a CV, a walker climbs this high often enough to measure F there.
@@ -61,7 +61,7 @@ class Evidence:
     @property
     def low(self) -> np.ndarray:
         """The part of the surface that is judged point by point."""
-        limit = RELEVANT if self.is_along_biased_cvs else _THERMAL_RANGE
+        limit = RELEVANT_HEIGHT if self.is_along_biased_cvs else _THERMAL_RANGE
         return self.surface.values < limit * self.kT
 
     @property
@@ -95,5 +95,5 @@ class Evidence:
         return {
             f"The barrier to the basin at {basin.place}": top.errors_above(landmarks.bottoms[0])
             for number, basin in enumerate(self.basins[1:], 1)
-            if (top := landmarks.summit(0, number))
+            if (top := landmarks.highest_saddle(0, number))
         }

@@ -121,7 +121,10 @@ def _each_coordinate(coordinates: Coordinates) -> Iterator[Feature]:
 
 
 def _repeats(coordinates: Coordinates, points: np.ndarray, j: int) -> bool:
-    """Return whether the potential has the period 2π in coordinate `j`. Large systems are skipped."""
+    """Return whether the potential has the period 2π in coordinate `j`.
+
+    Large systems are skipped.
+    """
     if coordinates.potential is None or coordinates.space.size > 100:
         return False
     turned = points.copy()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from metashus.base.errors import SettingError, held_warnings
+from metashus.base.errors import SettingError, suppressed_warnings
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.convergence_checks import judge
 from metashus.estimators.evidence import Evidence
@@ -41,7 +41,7 @@ def findings_of(runs: Sequence[Analysis]) -> Findings:
     """Return the findings on one run, or on replicas that are pooled."""
     estimator, hidden = usual_estimator(runs), hidden_in(runs)
     try:
-        with held_warnings():  # The verdict says the same as these warnings.
+        with suppressed_warnings():  # The verdict says the same as these warnings.
             landmarks = Landmarks(pooled(runs))
     except SettingError as error:
         return Findings(estimator, None, hidden, Verdict((str(error),)))

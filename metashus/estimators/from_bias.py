@@ -16,7 +16,7 @@ import numpy as np
 
 from metashus.estimators.batches import UNDERFLOW, histogram_deviations
 from metashus.estimators.history import BiasHistory
-from metashus.estimators.surface import RELEVANT, Surface
+from metashus.estimators.surface import RELEVANT_HEIGHT, Surface
 
 #: The noise is found from this many of the slowest cosine modes. They play the role of batches.
 _MODES = 8
@@ -79,7 +79,9 @@ def _noise(history: BiasHistory, first: int, gap: np.ndarray) -> list[np.ndarray
     cosines = np.cos(math.pi * np.outer(np.arange(1, modes + 1), np.arange(count) + 0.5) / count)
     # Dividing by modes − 2, and not by modes, gives the spread of Student's distribution.
     cosines *= math.sqrt(2 * _variance_factor(history, repeated, first) / (modes - 2)) / count
-    low = history.visited & (average >= average[history.visited].max(initial=-np.inf) - RELEVANT)
+    low = history.visited & (
+        average >= average[history.visited].max(initial=-np.inf) - RELEVANT_HEIGHT
+    )
     keeps_up = 1 / (1 + np.var(gap[low]) / _SMALL_GAP**2) if low.any() else 1.0
     responds_slowly = RESPONSIVE / (history.log_sums[-1] - history.log_sums[first])
     share = min(max(keeps_up, responds_slowly), 1)
@@ -103,7 +105,10 @@ def _variance_factor(history: BiasHistory, repeated: np.ndarray, first: int) -> 
 
 
 def gap_to_histogram(history: BiasHistory, span: slice, log_theta: np.ndarray) -> np.ndarray:
-    """Return `log_theta` minus that of the histogram. Its mean under θ is 0. Unknown cells are 0."""
+    """Return `log_theta` minus that of the histogram.
+
+    Its mean under θ is 0. Unknown cells are 0.
+    """
     excess = history.excess_visits(span, log_theta, _COARSE)
     known = np.isfinite(excess) & history.visited
     if not known.any():
@@ -116,8 +121,8 @@ def lag_share(gap: np.ndarray) -> np.ndarray:
     """Return the share of a gap to the histogram that counts as an error of the averaged bias.
 
     The weights suppose that the walker keeps up with the bias, so the histogram fails first when it
-    does not. A gap of 1 kT is then nearly all the histogram's error. Behind a hidden barrier the gap
-    grows to several kT, and the truth lies about half-way between the two.
+    does not. A gap of 1 kT is then nearly all the histogram's error. Behind a hidden barrier the
+    gap grows to several kT, and the truth lies about half-way between the two.
     """
     return 0.55 * gap**2 / (gap**2 + _LARGE_GAP**2)
 

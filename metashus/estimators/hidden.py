@@ -22,25 +22,27 @@ from metashus.cv.variable import CV
 from metashus.estimators.features import Feature, default_features, given_features
 from metashus.estimators.observables import observe
 from metashus.estimators.suggestion import as_code, linear_combination, suggested_cv
-from metashus.estimators.tica import Covariances, functions_of, relaxation_time
+from metashus.estimators.tica import Covariances, basis_functions, relaxation_time
 from metashus.estimators.torsions import torsion_values
 from metashus.record.samples import Samples
 
-#: The fewest samples of one walker that show a time scale, and the most of all walkers that are used.
+#: The fewest samples of one walker that show a time scale, and the most of all walkers that are
+#: used.
 _LEAST, _MOST = 64, 16_384
-#: These keep the search to a few seconds. They limit the values of features, the pairs of atoms, and
-#: the boxes that each need a set-up.
+#: These keep the search to a few seconds. They limit the values of features, the pairs of atoms,
+#: and the boxes that each need a set-up.
 _VALUES, _PAIRS, _BOXES = 4_000_000, 100_000_000, 10_000
 #: Only this many of the slowest features are tried together with the CVs.
 _CANDIDATES = 8
 #: A motion is hidden if it is this many times slower than the slowest motion of the CVs.
 _SLOWER = 1.5
-#: It is also hidden if the CVs miss this share of its correlation. That shows even in sparse samples.
+#: It is also hidden if the CVs miss this share of its correlation. That shows even in sparse
+#: samples.
 _MISSED = 0.03
 #: A motion is coupled to the CVs if they explain more than this share of its variance.
 _COUPLED = 0.03
-#: At a short lag, faster motions mask a rare jump. So the search is repeated at a lag of this share of
-#: the run, where a hidden motion must have this much more correlation than the CVs.
+#: At a short lag, faster motions mask a rare jump. So the search is repeated at a lag of this share
+#: of the run, where a hidden motion must have this much more correlation than the CVs.
 _LONG_LAG, _RARE_GAIN = 1 / 500, 0.2
 
 
@@ -179,7 +181,7 @@ def _shortlist(hats: np.ndarray, blocks: list[np.ndarray]) -> list[int]:
 
 
 def _held_out(folds: list[Covariances], choices: list[list[int]]) -> float:
-    """Return the correlation of the best of some sets of columns, on the half it was not fitted to."""
+    """Return the correlation of the best of some sets of columns, on the held-out half."""
     correlations = []
     for fitted, tested in (folds, folds[::-1]):
         vectors = [fitted.slowest(columns) for columns in choices]
@@ -247,7 +249,7 @@ def find_hidden_motion(runs: Sequence[Samples], given: Any, has_hills: bool) -> 
 
     cvs = as_series([run.values(run.cvs)[chosen_rows] for run in runs])
     values = as_series([_values(run, chosen_rows, features) for run in runs])
-    hats = functions_of(cvs, [float(np.ptp(first.domains.get(name, 0))) for name in first.cvs])
+    hats = basis_functions(cvs, [float(np.ptp(first.domains.get(name, 0))) for name in first.cvs])
     blocks = [_columns(feature, values[..., k]) for k, feature in enumerate(features)]
     chosen = _shortlist(hats, blocks)
     series = np.concatenate([hats, *(blocks[k] for k in chosen)], axis=2)

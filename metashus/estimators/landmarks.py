@@ -194,7 +194,7 @@ class Landmarks:
                     waiting.append(other_end)
         return routes.get(stop)
 
-    def summit(self, start: int, stop: int) -> StationaryPoint | None:
+    def highest_saddle(self, start: int, stop: int) -> StationaryPoint | None:
         """Return the highest saddle on the `route` between two basins, or None without a route."""
         points = (saddle.point for saddle, _ in self.route(start, stop) or ())
         return max(points, key=lambda point: point.value, default=None)
@@ -204,18 +204,18 @@ class Landmarks:
 
         The barrier is infinite if there is no route.
         """
-        saddle = self.summit(start, stop)
+        saddle = self.highest_saddle(start, stop)
         return saddle.above(self.bottoms[start]) if saddle else Estimate(math.inf, math.nan)
 
 
-def is_name(region: Any) -> bool:
+def is_basin_name(region: Any) -> bool:
     """Tell whether a region is a basin's name. A condition is not, since it has an operator."""
     return isinstance(region, str) and bool(re.fullmatch("[A-Z]{1,3}", region.strip()))
 
 
-def named(surface: Surface, region: Any) -> Any:
+def resolve_basin_name(surface: Surface, region: Any) -> Any:
     """Return the basin if `region` is a basin's name. Return any other region unchanged."""
-    if not is_name(region):
+    if not is_basin_name(region):
         return region
     landmarks = Landmarks(surface)
     return landmarks.basins[landmarks.number(region)]

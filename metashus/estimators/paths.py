@@ -17,7 +17,7 @@ from metashus.estimators.estimate import Estimate
 from metashus.estimators.interpolation import blurred, filled, interpolant
 from metashus.estimators.landmarks import Landmarks, to_cv_values
 from metashus.estimators.regions import derivatives
-from metashus.estimators.surface import Surface, thermal
+from metashus.estimators.surface import Surface, require_kT
 
 # The numbers in this module are empirical. They affect the shape of the path, but not the barrier,
 # which comes from the fitted saddles.
@@ -57,7 +57,7 @@ def _grid_paths(surface: Surface, saddle: Index, bottoms: list[Index]) -> list[n
 
     shape, periodic = surface.grid.shape, tuple(axis.periodic for axis in surface.grid.axes)
     at_saddle = surface.values[saddle]
-    heights = (surface.values - at_saddle) / max(at_saddle, thermal(surface))
+    heights = (surface.values - at_saddle) / max(at_saddle, require_kT(surface))
     costs = np.exp(_LOG_COST_RATIO * np.minimum(heights, 1)).ravel()  # The cap avoids overflow.
     adjacent, visited = neighbours(shape, periodic), surface.visited.ravel()
     here, column = np.nonzero(visited[:, None] & visited[adjacent])
@@ -99,7 +99,9 @@ class _StringMethod:
     def __init__(self, surface: Surface) -> None:
         grid, self._surface = surface.grid, surface
         # Unvisited points are raised by kT, which keeps the path in the visited region.
-        table = filled(grid, surface.values, surface.visited) + thermal(surface) * ~surface.visited
+        table = (
+            filled(grid, surface.values, surface.visited) + require_kT(surface) * ~surface.visited
+        )
         smooth = blurred(grid, table, 0.7)  # A width below one interval removes only fine noise.
         first, second = np.stack([derivatives(smooth, k, a) for k, a in enumerate(grid.axes)], 1)
         self._gradient = [interpolant(grid, table, 1) for table in first]
@@ -136,7 +138,7 @@ def profile(landmarks: Landmarks, start: int, stop: int) -> Profile:
     surface, basins, minima = landmarks.surface, landmarks.basins, landmarks.bottoms
     if not (route := landmarks.route(start, stop)):
         raise SettingError(
-            f"No visited way leads from the basin at {basins[start].place} to the basin at "
+            f"No sampled path leads from the basin at {basins[start].place} to the basin at "
             f"{basins[stop].place}. Run for longer, or use wider strata."
         )
     string, origin, here = _StringMethod(surface), minima[start], start

@@ -1,9 +1,10 @@
 """One free energy from independent replicas.
 
-Their spread cannot show an error that they all share. But the averaged bias and the histogram must
-agree in the long run, and each must stop changing. So a share of the gap between the two, and the
-drift that both show, are added to the spread in quadrature: a Type B uncertainty, in the words of
-the Guide to the Expression of Uncertainty in Measurement (JCGM 100:2008).
+The spread between the replicas gives the statistical error. It cannot show an error that they all
+share, and more replicas do not reduce such an error. One rule covers that: estimates that must
+agree in the long run are compared, and what remains of their disagreement is added to the error in
+quadrature. The averaged bias is compared with the histogram, and the first half of the runs with
+the second.
 """
 
 import statistics
@@ -17,12 +18,15 @@ from metashus.base.logs import log_normalised
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.batches import UNDERFLOW, from_histograms
 from metashus.estimators.from_bias import averaged_log_theta
-from metashus.estimators.surface import RELEVANT, Surface
+from metashus.estimators.history import BiasHistory
+from metashus.estimators.surface import RELEVANT_HEIGHT, Surface
 
-#: The share of the gap between two estimates that is one error, so that three errors span it.
-_SHARE = 1 / 3
-#: A warning is due when replicas may share a shift of this many kT.
-_LARGE_SHIFT = 0.3
+#: This share of the gap between the bias and the histogram is one error, so three errors span it.
+_GAP_SHARE = 1 / 3
+#: In kT. A larger shared error gets a warning. The verdict allows the same gap in a single run.
+_LARGE_SHARED_ERROR = 0.3
+#: A replica gets a warning if the cells that it never visited hold this share of the probability.
+_MISSED = 0.05
 
 
 def usual_estimator(runs: Sequence[Analysis], asked: str | None = None, along: Any = None) -> str:
@@ -31,100 +35,105 @@ def usual_estimator(runs: Sequence[Analysis], asked: str | None = None, along: A
 
 
 def pooled(runs: Sequence[Analysis], estimator: str | None = None, along: Any = None) -> Surface:
-    """Return the sum of the histograms, or the mean of the estimates that know each cell."""
+    """Return the sum of the runs' histograms, or the mean of their biases."""
     if len(runs) == 1:
         return runs[0].surface(estimator, along)
-    kT, estimator = runs[0].samples.kT, usual_estimator(runs, estimator, along)
-    grids, histograms = zip(*(run.histograms(along) for run in runs), strict=True)
-    totals = np.array([batches.sum(axis=0) for batches in histograms])
+    estimator = usual_estimator(runs, estimator, along)
+    totals, halves = [], np.zeros(1)
+    for run in runs:
+        grid, batches = run.histograms(along)
+        totals.append(batches.sum(axis=0))
+        halves = halves + [half.sum(axis=0) for half in np.split(batches, [len(batches) // 2])]
     if estimator == "reweight":
-        _warn_of_gaps(totals > 0, totals.sum(axis=0))
-        surface = from_histograms(grids[0], totals, kT, runs[0].unit, independent=True)
+        _warn_of_missed_regions(np.array(totals) > 0, np.sum(totals, axis=0))
+        surface = from_histograms(grid, np.array(totals), runs[0].samples.kT, runs[0].unit, True)
     else:
         surface = _mean_bias(runs, estimator)
     if surface.deviations is not None:
-        shifts = _shared_shifts(surface, runs, histograms, along is None and bool(runs[0].history))
-        _add_shared(surface, np.array(shifts), kT)
-    beyond = [run.beyond for run in runs] if along is None else 1 - totals.sum(axis=1)
+        has_bias = along is None and all(run.history is not None for run in runs)
+        _add_shared_errors(surface, _shared_errors(surface, halves, runs if has_bias else ()))
+    beyond = [run.beyond for run in runs] if along is None else 1 - np.sum(totals, axis=1)
     surface.beyond = float(np.mean(beyond))
     return surface
 
 
+def _log_theta(run: Analysis, span: slice | None) -> np.ndarray:
+    """Return ln θ averaged over some blocks, or the last for None. It is NaN where unvisited."""
+    history = run.blocks
+    assert isinstance(history, BiasHistory)
+    if span is not None and span.start == span.stop:
+        return np.full(run.grid.size, np.nan)
+    table = history.last if span is None else averaged_log_theta(history, span)
+    normalised = log_normalised(np.where(history.visited, table, -np.inf))[0]
+    return np.where(history.visited, normalised, np.nan)
+
+
+def _mean_where_known(tables: np.ndarray) -> np.ndarray:
+    """Return the mean of the tables that are not NaN in each cell, or NaN where all are."""
+    counts = np.isfinite(tables).sum(axis=0)
+    return np.nansum(tables, axis=0) / np.where(counts > 0, counts, np.nan)
+
+
 def _mean_bias(runs: Sequence[Analysis], estimator: str) -> Surface:
-    kT, seeing = runs[0].samples.kT, [run for run in runs if run.blocks.visited.any()]
-    if len(seeing) < 2:
-        return (seeing or runs)[0].surface(estimator)
-    averaged = estimator == "average"
-    visited = np.array([run.blocks.visited for run in seeing])
-    tables = [
-        averaged_log_theta(r.history, r.after_transient) if averaged else r.history.last
-        for r in seeing
-    ]
-    logs = log_normalised(np.where(visited, tables, -np.inf))[0]
-    mass = np.exp(logs).sum(axis=0) * runs[0].grid.volumes.ravel()
-    _warn_of_gaps(np.array([run.blocks.visited for run in runs]), mass)
+    """Return the mean over the runs that visited each cell, with the error from their spread."""
+    first, within = runs[0], [run for run in runs if run.blocks.visited.any()]
+    if len(within) < 2:
+        return (within or runs)[0].surface(estimator)
+    spans = [run.after_transient if estimator == "average" else None for run in runs]
+    tables = np.array([_log_theta(run, span) for run, span in zip(runs, spans, strict=True)])
+    visited, mean, kT = np.isfinite(tables), _mean_where_known(tables), first.samples.kT
+    _warn_of_missed_regions(visited, np.nansum(np.exp(tables), axis=0) * first.grid.volumes.ravel())
     counts = visited.sum(axis=0)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        mean = np.where(visited, logs, 0.0).sum(axis=0) / counts
-        deviations = np.where(visited, logs - mean, 0.0) / np.sqrt(counts * (counts - 1))
+    deviations = np.nan_to_num(tables - mean) / np.sqrt(np.maximum(counts * (counts - 1), 1))
     values = np.where(counts > 1, -kT * mean, np.inf)  # One replica alone gives no spread.
-    return Surface(runs[0].grid, values, kT, -kT * deviations, runs[0].unit)
+    return Surface(first.grid, values, kT, -kT * deviations, first.unit)
 
 
-def _shared_shifts(
-    surface: Surface, runs: Sequence[Analysis], histograms: Sequence[np.ndarray], has_bias: bool
-) -> list[np.ndarray]:
-    """Return the errors that the replicas may share, flat and in kT.
+def _shared_errors(surface: Surface, halves: np.ndarray, runs: Sequence[Analysis]) -> np.ndarray:
+    """Return in kT the errors that all replicas may share, as flat rows.
 
-    With no estimate from the bias, all that is left is the distance of the histogram from its own
-    second half, which is half its drift.
+    `halves` are the summed histograms of the two halves of the runs. Without `runs` that have an
+    estimate from the bias, only the histogram can be compared with its own second half.
     """
-    halves = np.sum([[h.sum(axis=0) for h in np.split(b, [len(b) // 2])] for b in histograms], 0)
     densities = np.where(halves > UNDERFLOW, halves, np.nan) / surface.grid.volumes.ravel()
     early, late = np.log(densities)
     drift = _centred(surface, late - early)
-    if not has_bias:
-        return [drift / 2]
-    spans = zip(*((run.after_transient, *run.halves) for run in runs), strict=True)
-    whole, first, second = (_log_bias(runs, span) for span in spans)
-    of_bias = _centred(surface, second - first)
-    smaller = np.where(np.abs(of_bias) < np.abs(drift), of_bias, drift)
-    return [_SHARE * _centred(surface, whole - late), smaller]
-
-
-def _log_bias(runs: Sequence[Analysis], spans: Sequence[slice]) -> np.ndarray:
-    """Return the mean of ln θ over the runs that visited each cell, or NaN where none did."""
-    total, counts = np.zeros((2, runs[0].grid.size))
-    for run, span in zip(runs, spans, strict=True):
-        if (visited := run.blocks.visited).any() and span.start != span.stop:
-            total[visited] += log_normalised(averaged_log_theta(run.history, span)[visited])[0]
-            counts += visited
-    return total / np.where(counts > 0, counts, np.nan)
+    if not runs:
+        return np.array([drift / 2])
+    whole, first, second = _mean_where_known(
+        np.array([[_log_theta(r, span) for span in (r.after_transient, *r.halves)] for r in runs])
+    )
+    drift_of_bias = _centred(surface, second - first)
+    # A drift that only one of the two estimators shows is that one's own slow approach, which the
+    # gap between them already covers.
+    common_drift = np.where(np.abs(drift_of_bias) < np.abs(drift), drift_of_bias, drift)
+    return np.array([_GAP_SHARE * _centred(surface, whole - late), common_drift])
 
 
 def _centred(surface: Surface, change: np.ndarray) -> np.ndarray:
-    """Return a flat change less its mean over the probability, and 0 where it is not known."""
+    """Return a flat change minus its mean over the probability, and 0 where it is not known."""
     known = np.isfinite(change) & surface.visited.ravel()
     weights = surface.probabilities.ravel()[known]
     mean = change[known] @ weights / max(weights.sum(), UNDERFLOW)
     return np.where(known, change - mean, 0.0)
 
 
-def _add_shared(surface: Surface, shifts: np.ndarray, kT: float) -> None:
-    assert surface.deviations is not None
-    shifts = shifts.reshape(-1, *surface.grid.shape)
-    surface.deviations = np.concatenate([surface.deviations, kT * shifts])
-    sizes = np.abs(shifts).max(axis=0)
-    may_matter = surface.values / kT - sizes < RELEVANT
-    if (size := sizes[may_matter].max()) > _LARGE_SHIFT:
+def _add_shared_errors(surface: Surface, errors: np.ndarray) -> None:
+    """Add rows in kT to the deviations, and warn if they are large where F may be low."""
+    assert surface.deviations is not None and surface.kT is not None
+    errors = errors.reshape(-1, *surface.grid.shape)
+    surface.deviations = np.concatenate([surface.deviations, surface.kT * errors])
+    sizes = np.abs(errors).max(axis=0)
+    may_be_low = surface.values / surface.kT - sizes < RELEVANT_HEIGHT
+    if (size := sizes[may_be_low].max()) > _LARGE_SHARED_ERROR:
         warn(
             f"The replicas may all be off the same way, by up to {size:.2g} kT. That is in the "
             "error bars, and more replicas will not shrink it. verdict() says what will."
         )
 
 
-def _warn_of_gaps(visited: np.ndarray, mass: np.ndarray) -> None:
-    if partial := int(np.sum(~visited @ mass > 0.05 * mass.sum())):
+def _warn_of_missed_regions(visited: np.ndarray, probabilities: np.ndarray) -> None:
+    if partial := int(np.sum(~visited @ probabilities > _MISSED * probabilities.sum())):
         warn(
             f"{partial} of {len(visited)} replicas never visited regions that others found "
             "important. The pooled free energy is not converged: run for longer."

@@ -1,4 +1,7 @@
-"""How a run's estimates changed over time. The report plots this, to show whether they converged."""
+"""How a run's estimates changed over time.
+
+The report plots this, to show whether they converged.
+"""
 
 import contextlib
 from dataclasses import replace

@@ -13,15 +13,15 @@ from metashus.estimators.history import BiasHistory
 from metashus.record.context import Context
 from metashus.record.description import Description
 
-#: In a harmonic well, overdamped Langevin dynamics gets the variance wrong by about half of dt times
-#: the curvature. So this limit allows 15%.
+#: In a harmonic well, overdamped Langevin dynamics gets the variance wrong by about half of dt
+#: times the curvature. So this limit allows 15%.
 _MAX_DT_CURVATURE = 0.3
 #: The best acceptance of a random-walk Metropolis move is 23% or more, so this is far too low.
 _LOW_ACCEPTANCE = 0.05
 
 
 def time_step_doubt(description: Description, record: Record) -> str:
-    """Return a sentence if the run shows that its time step is too long, or else an empty string."""
+    """Return a sentence if the run shows that its time step is too long, or else nothing."""
     if record.dt_curvature <= _MAX_DT_CURVATURE:
         return ""
     shorter = description.dt * _MAX_DT_CURVATURE / record.dt_curvature / 3
@@ -38,7 +38,8 @@ def _notes(description: Description, record: Record) -> Iterator[str]:
         yield f"Only {record.accepted:.1%} of the moves were accepted. Try shorter ones."
     if "python" not in method and method.get("alpha", 1) < 1 and record.switch_at > record.steps:
         yield (
-            "With alpha < 1 the deposits stay large, which costs accuracy where the CVs hide a slow "
+            "With alpha < 1 the deposits stay large, which costs accuracy where the CVs hide a "
+            "slow "
             "motion. With switch_at='auto' they shrink once the walker crosses between the basins."
         )
 

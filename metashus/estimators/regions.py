@@ -16,7 +16,7 @@ from metashus.base.errors import SettingError, shown, warn
 from metashus.base.grid import Axis
 from metashus.estimators.basins import Basin
 from metashus.estimators.estimate import Estimate
-from metashus.estimators.surface import MAX_BEYOND, Surface, region_free_energy, thermal
+from metashus.estimators.surface import MAX_BEYOND, Surface, region_free_energy, require_kT
 from metashus.formula.expression import condition
 
 #: A condition on the CVs' names, a function of their values in CV order, a mask, or a basin.
@@ -76,7 +76,7 @@ def _subdivide(surface: Surface, contains: Callable[..., Any]) -> np.ndarray:
     cell's grid point. For speed, the points along the first axis are tested in one call if they
     fit in memory.
     """
-    axes, in_kT = surface.grid.axes, surface.values / thermal(surface)
+    axes, in_kT = surface.grid.axes, surface.values / require_kT(surface)
     offsets = (np.arange(_TEST_POINTS[len(axes)]) + 0.5) / _TEST_POINTS[len(axes)]
     per_call = len(offsets) if in_kT.size * len(offsets) <= _MAX_POINTS_PER_CALL else 1
     taylor = [np.repeat(derivatives(in_kT, k, a), per_call, axis=1) for k, a in enumerate(axes)]

@@ -16,7 +16,7 @@ import numpy as np
 
 from metashus.estimators.basins import Index
 from metashus.estimators.estimate import Estimate
-from metashus.estimators.surface import Surface, thermal
+from metashus.estimators.surface import Surface, require_kT
 
 #: The radii of the windows, in grid intervals. The first has five points along each axis, one more
 #: than a cubic needs. Each is about √2 times the one before.
@@ -175,7 +175,7 @@ def _fit(surface: Surface, centre: Index, radius: float, order: int) -> _Fit | N
     distances = np.linalg.norm(offsets, axis=1)
     at_centre = data[distances.argmin()]
     data = data - at_centre
-    used = (np.abs(data[:, 0]) < _MAX_HEIGHT * thermal(surface)) | (distances <= _RADII[0])
+    used = (np.abs(data[:, 0]) < _MAX_HEIGHT * require_kT(surface)) | (distances <= _RADII[0])
     used = _connected_to_centre(offsets, used)
     data, terms = data[used], _monomials(offsets[used] / radius)
     # Distant points get less weight. So do points whose error is over about twice the median.
@@ -244,7 +244,7 @@ def fit_stationary_point(surface: Surface, start: Index, order: int) -> Stationa
         fit = _recentred_fit(surface, start, radius, order)
         if fit and (not fits or fit.count >= _MIN_GROWTH * fits[-1].count):
             fits.append(fit)
-    tolerance = _MAX_RESIDUAL * thermal(surface)
+    tolerance = _MAX_RESIDUAL * require_kT(surface)
     if not fits or not (fits[0].good_for_position or fits[0].residual < tolerance):
         return _grid_point(surface, start)
     # The widest fit serves only to estimate the bias of the one before it.

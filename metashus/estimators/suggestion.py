@@ -52,7 +52,7 @@ def linear_combination(
 
 
 def suggested_cv(feature: Feature, values: np.ndarray, samples: Samples, hills: bool) -> CV | None:
-    """Return a CV, with `hills` or strata, for a feature that took these `values`, if there is one."""
+    """Return a CV, with `hills` or strata, for a feature with these `values`, if possible."""
     definition = feature.definition
     if samples.coordinates is None or isinstance(definition, np.ndarray | list):
         return None

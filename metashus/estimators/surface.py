@@ -20,7 +20,7 @@ from metashus.base.logs import log_normalised
 MAX_BEYOND = 0.02
 #: Checks of single grid points look only at those within this many kT of the minimum. Higher points
 #: are at least e⁸ ≈ 3000 times less probable, and are often poorly sampled.
-RELEVANT = 8.0
+RELEVANT_HEIGHT = 8.0
 
 
 class Surface:
@@ -86,7 +86,7 @@ class Surface:
         return _log_sum(_log_weights(self).ravel())[1].reshape(self.grid.shape)
 
 
-def thermal(surface: Surface) -> float:
+def require_kT(surface: Surface) -> float:
     """Return the surface's kT. Raise an error if it has none."""
     if surface.kT is None:
         raise SettingError("This surface has no temperature. Give kt= to the call that made it.")
@@ -95,7 +95,7 @@ def thermal(surface: Surface) -> float:
 
 def _log_weights(surface: Surface) -> np.ndarray:
     """Return ln of each cell's probability, before normalisation."""
-    return np.log(surface.grid.volumes) - surface.values / thermal(surface)
+    return np.log(surface.grid.volumes) - surface.values / require_kT(surface)
 
 
 def _log_sum(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -112,7 +112,7 @@ def region_free_energy(surface: Surface, fractions: np.ndarray) -> tuple[float, 
     """
     with np.errstate(divide="ignore"):
         total, weights = _log_sum((_log_weights(surface) + np.log(fractions)).ravel())
-    value = -thermal(surface) * float(total)
+    value = -require_kT(surface) * float(total)
     if surface.deviations is None or math.isinf(value):
         return value, None
     return value, surface.deviations.reshape(-1, weights.size) @ weights
@@ -126,7 +126,7 @@ def in_units(surface: Surface, unit: str) -> Surface:
             f"This surface is in {own or 'its own units'}, which cannot be converted to {unit}. "
             + ("Convert the original surface instead." if own else "Only 'kT' is possible.")
         )
-    factor = 1 / thermal(surface) if unit == "kT" else units.ENERGIES[own] / units.ENERGIES[unit]
+    factor = 1 / require_kT(surface) if unit == "kT" else units.ENERGIES[own] / units.ENERGIES[unit]
     scaled = copy.copy(surface)
     scaled.values, scaled.energy_unit = factor * surface.values, unit
     if surface.kT is not None:
@@ -149,7 +149,7 @@ def marginal(surface: Surface, names: Sequence[str]) -> Surface:
     if deviations is not None:
         moved = deviations.transpose(0, *(k + 1 for k in order)).reshape(-1, *log_weights.shape)
         deviations = np.sum(moved * weights, axis=-1)
-    values = -thermal(surface) * (totals - np.log(grid.volumes).ravel())
+    values = -require_kT(surface) * (totals - np.log(grid.volumes).ravel())
     visited = surface.visited.transpose(order).reshape(*grid.shape, -1).any(axis=-1)
     result = Surface(grid, values, surface.kT, deviations, surface.energy_unit, visited)
     result.beyond = surface.beyond

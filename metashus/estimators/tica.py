@@ -91,7 +91,7 @@ def _hats(values: np.ndarray, count: int, period: float) -> np.ndarray:
     return np.maximum(1 - (np.minimum(distance, count - distance) if period else distance), 0)
 
 
-def functions_of(cvs: np.ndarray, periods: Sequence[float]) -> np.ndarray:
+def basis_functions(cvs: np.ndarray, periods: Sequence[float]) -> np.ndarray:
     """Return a series of basis functions of the CVs, given the series `cvs` of their values.
 
     Linear combinations of these can approximate any smooth function of the CVs, so TICA can find

@@ -28,7 +28,7 @@ def loses_a_basin(visits: np.ndarray, first: int) -> bool:
 
 
 def _end_of_filling(visits: np.ndarray) -> int:
-    """Return the block in which the walker, after finding the last basin, has returned to all others.
+    """Return the block by which the walker has gone from the last basin found to all others.
 
     By then it has filled them all. If it never returned, the answer is the number of blocks.
     """

@@ -58,7 +58,7 @@ class Field(ABC):
         """
         return None
 
-    def complaint(self, point: np.ndarray) -> str:
+    def explain_failure(self, point: np.ndarray) -> str:
         """Return text for an error message that says why the field fails at `point`, or "".
 
         The text is in brackets. For a user's function, it shows the exception that the function
@@ -126,7 +126,7 @@ class Evaluator:
         return values, gradients
 
 
-def of_one_replica(routine: Callable[..., Any]) -> Callable[..., Any]:
+def single_replica_only(routine: Callable[..., Any]) -> Callable[..., Any]:
     """Mark the function of a `Routine` as able to handle only one replica at a time.
 
     Such a function uses the SIMD lanes for something else, such as pairs of particles.

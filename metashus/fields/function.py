@@ -177,7 +177,7 @@ class FunctionField(Field):
                 f"numba cannot compile {role}, so it runs in Python, which is slower ({causes[0]})."
             )
 
-    def complaint(self, point: np.ndarray) -> str:
+    def explain_failure(self, point: np.ndarray) -> str:
         try:
             with np.errstate(all="ignore"):
                 self._function(point.copy(), **self._params)

@@ -101,8 +101,8 @@ class RestrainedField(Field):
         for term in self._terms:
             term.field.prepare(term.role, start, gradient)
 
-    def complaint(self, point: np.ndarray) -> str:
+    def explain_failure(self, point: np.ndarray) -> str:
         for role, field, _ in self._terms:
             if not np.isfinite(value := field.evaluate(point[None])[0][0]):
-                return f" ({role} acts on {value}){field.complaint(point)}"
-        return self._energy.complaint(point)
+                return f" ({role} acts on {value}){field.explain_failure(point)}"
+        return self._energy.explain_failure(point)

@@ -161,7 +161,7 @@ class Space:
 def positive_masses(masses: Iterable[float]) -> list[float]:
     """Return a molecule's masses as `Particles` can hold them.
 
-    OpenMM gives the mass zero to a fixed atom or a virtual site. The smallest positive number has the
-    same effect in a centre of mass.
+    OpenMM gives the mass zero to a fixed atom or a virtual site. The smallest positive number has
+    the same effect in a centre of mass.
     """
     return [mass or np.finfo(float).tiny.item() for mass in masses]

@@ -22,10 +22,10 @@ from metashus.base.errors import FileError, reason
 #: The names of the lock file, and of the claim file that replaces it where locks do not work.
 LOCK, CLAIM = ".lock", ".writer"
 #: A writer updates its claim file at this interval, in seconds. This is its heartbeat.
-_BEAT = 1.0
+_HEARTBEAT_SECONDS = 1.0
 #: After this many seconds with no heartbeat, the writer is assumed to be dead. The value is a
 #: compromise: a slow file system may delay a heartbeat, but a resume has to wait this long.
-_PATIENCE = 15.0
+_DEAD_AFTER_SECONDS = 15.0
 #: The errors with which a file system says that it does not support locks.
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
 
@@ -103,12 +103,12 @@ def _is_dead_local_process(claim: bytes) -> bool:
 
 def _clear_if_dead(path: Path) -> None:
     """Wait until the claim file changes, and remove it if its writer turns out to be dead."""
-    claim, deadline = _read_claim(path), time.monotonic() + _PATIENCE
+    claim, deadline = _read_claim(path), time.monotonic() + _DEAD_AFTER_SECONDS
     while claim is not None and _read_claim(path) == claim:
         if _is_dead_local_process(claim) or time.monotonic() > deadline:
             path.unlink(missing_ok=True)
             return
-        time.sleep(_BEAT / 10)
+        time.sleep(_HEARTBEAT_SECONDS / 10)
 
 
 @contextlib.contextmanager
@@ -132,7 +132,7 @@ def _hold_claim(path: Path) -> Iterator[Callable[[], bool]]:
 
     def heartbeat() -> None:
         count = 0
-        while not done.wait(_BEAT):
+        while not done.wait(_HEARTBEAT_SECONDS):
             count += 1
             with contextlib.suppress(OSError):
                 write_claim(count)

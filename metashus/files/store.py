@@ -15,7 +15,7 @@ import numpy as np
 
 from metashus.base.errors import FileError, warn
 from metashus.base.grid import Axis, Grid
-from metashus.base.text import PathLike, patiently, stored_json
+from metashus.base.text import PathLike, retry_if_denied, stored_json
 from metashus.base.units import ENERGIES
 from metashus.bias.deposits import HillDeposit, OpesDeposit
 from metashus.bias.form import BiasForm, Learning
@@ -170,7 +170,10 @@ def size_of(path: Path) -> int:
 
 
 def _read_checkpoint(path: Path, description: Description) -> Checkpoint:
-    with patiently(lambda: path.open("rb")) as file, np.load(file, allow_pickle=False) as members:
+    with (
+        retry_if_denied(lambda: path.open("rb")) as file,
+        np.load(file, allow_pickle=False) as members,
+    ):
         arrays = {name: members[name] for name in members.files}
     migrate_checkpoint(arrays, description.settings)
     lengths = {name: int(arrays[f"length.{name}"]) for name in STREAMS}

@@ -16,7 +16,7 @@ import numba
 import numpy as np
 
 from metashus.base.errors import FileError, SettingError, reason, shown, warn
-from metashus.base.text import PathLike, patiently, replacing, write_text
+from metashus.base.text import PathLike, replacing, retry_if_denied, write_text
 from metashus.base.version import VERSION
 from metashus.bias.deposits import HillDeposit, OpesDeposit
 from metashus.bias.record import Record
@@ -40,7 +40,7 @@ def _remove(path: Path) -> None:
             path.unlink()
         except PermissionError:
             gc.collect()
-            patiently(path.unlink)
+            retry_if_denied(path.unlink)
     except OSError as error:
         raise FileError(
             f"Cannot remove {path}: {reason(error)}. If a Run of this folder is still in use, "
@@ -241,7 +241,7 @@ class Writer:
                     file.flush()
                     os.fsync(file.fileno())
                 if newest.exists():
-                    patiently(os.replace, newest, previous)
+                    retry_if_denied(os.replace, newest, previous)
             opes = self._deposits.get(store.KERNELS)
             if isinstance(opes, OpesFormat) and arrays["method.listed"]:
                 write_text(self.folder / store.STATE, opes.state(record.steps, arrays))

@@ -42,7 +42,9 @@ def _wall_correction(form: BiasForm, without: np.ndarray, with_walls: np.ndarray
 def hill_history(
     form: BiasForm, samples: Samples, edges: np.ndarray, replay: Replay, rows: Track, felt: RowBias
 ) -> BiasHistory:
-    """Return the history between the steps `edges`. Its histograms hold `rows`, which `felt` a bias.
+    """Return the history between the steps `edges`.
+
+    Its histograms hold `rows`, which `felt` a bias.
 
     Hills fill the free energy of the system with its walls. The walls are taken out of it by a
     smooth correction. What that misses is corrected in the same way as for interpolated strata.

@@ -11,7 +11,7 @@ from metashus.bias.form import BiasForm, Learning
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.blocks import Blocks, block_edges
 from metashus.files.plumed.hills import Hills, merged
-from metashus.files.plumed.hills_on_grid import deposited_heights, flattened_shares
+from metashus.files.plumed.hills_on_grid import deposited_heights, flattened_fractions
 from metashus.importers import agreement, columns, tempering
 from metashus.importers.hill_history import hill_history, snapshot_times
 from metashus.importers.mirrors import mirror_bounds, originals
@@ -199,7 +199,7 @@ def read_metadynamics(
         notes.append("Adaptive hills add up to no free energy, so the frames are reweighted.")
         blocks = Blocks.of(samples, histogram_grid(own_wishes, rows))
     else:
-        a, sigmas = float(flattened_shares(hills)[-1]), np.median(own.widths, axis=0).tolist()
+        a, sigmas = float(flattened_fractions(hills)[-1]), np.median(own.widths, axis=0).tolist()
         form = BiasForm(grid, reading.kT, Learning.DEPOSITED, a, tuple(sigmas))
         larger = _larger_sample(rows, at_rows, centres, at_centres)
         blocks = hill_history(form, samples, edges, found, *larger)

@@ -8,7 +8,7 @@ from metashus import equations
 from metashus.base.grid import Grid
 from metashus.base.logs import log_normalised
 from metashus.files.plumed.hills import Hills
-from metashus.files.plumed.hills_on_grid import flattened_shares, pile_of
+from metashus.files.plumed.hills_on_grid import empty_hill_sum, flattened_fractions
 from metashus.importers.mirrors import mirror_bounds, originals
 from metashus.importers.ranges import widened
 from metashus.importers.timeline import slack
@@ -68,8 +68,8 @@ def replay(
     count, (wide, within) = len(hills), widened(grid, values, mirrors)
     # A last hill of no height lets the points be read that felt all the others.
     padded = hills[np.r_[:count, count - 1]]
-    pile = pile_of(padded, np.r_[hills.heights, 0.0] / kT, wide.axes)
-    shares = np.r_[flattened_shares(hills[:1]), flattened_shares(hills)]
+    hill_sum = empty_hill_sum(padded, np.r_[hills.heights, 0.0] / kT, wide.axes)
+    shares = np.r_[flattened_fractions(hills[:1]), flattened_fractions(hills)]
     even = np.linspace(0, count, min(count, _SUMS, _POINTS // wide.size) + 1)
     early = np.geomspace(1, count, min(_EARLY, _POINTS // wide.size))
     stops = np.unique(np.r_[even, early, snapshots.ravel()].round().astype(int))
@@ -80,8 +80,8 @@ def replay(
     means = np.zeros((len(snapshots), grid.size))
     for k, stop in enumerate([*stops, count + 1]):
         some = slice(cuts[k], cuts[k + 1])
-        found[order[some]] = pile.add_and_read(stop, places[some], rising[some])
-        log_theta = pile.sums[0][within].ravel()
+        found[order[some]] = hill_sum.add_and_read(stop, places[some], rising[some])
+        log_theta = hill_sum.sums[0][within].ravel()
         if stop <= count:
             log_sum, log_biased_sum = log_normalised(np.outer([1, 1 - shares[stop]], log_theta))[1]
             offsets[k] = equations.bias_offset(log_sum, log_biased_sum, kT)

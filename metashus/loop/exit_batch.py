@@ -1,4 +1,4 @@
-"""The built-in engine's batch for exit times: it calls `exit_search` until every replica has exited.
+"""The batch for exit times: it calls `exit_search` until all replicas have exited.
 
 Exit times vary widely, so a few replicas often run long after the others. Those are taken out of
 the SIMD lanes and run alone, which is faster.
@@ -20,9 +20,9 @@ class ExitBatch(CompiledBatch):
     """A batch with an `until`, whose lanes take up one replica after another."""
 
     def run(
-        self, replicas: range, max_steps: float, exits: np.ndarray, budgets: Iterator[int]
+        self, replicas: range, max_steps: float, exits: np.ndarray, chunk_lengths: Iterator[int]
     ) -> Iterator[int]:
-        """Fill `exits` in chunks of `budgets` steps. After each, yield how many are done."""
+        """Fill `exits` in chunks of `chunk_lengths` steps. After each, yield how many are done."""
         bias, count, finished = self.bias, len(replicas), 0
         start = np.concatenate([bias.state[:, 0], self._walkers[..., 0].ravel(), bias.table[0]])
         progress = np.zeros(PROGRESS.size)
@@ -32,14 +32,14 @@ class ExitBatch(CompiledBatch):
             PROGRESS.view(progress, name)[...] = value
         arrays = (*self._arrays(), progress, start, exits, bias.recorder.deposits)
         while finished < count and not self._has_stragglers(count - finished):
-            PROGRESS.view(progress, "budget")[...] = next(budgets)
+            PROGRESS.view(progress, "budget")[...] = next(chunk_lengths)
             if not self._linked.module.find_exits(*arrays):
                 self._fail()
             self.revise()
             yield (finished := int(PROGRESS.view(progress, "finished")))
         for k in np.flatnonzero(exits[:count] == 0):
             own, alone = exits[k::count].copy(), self._alone(replicas[k])
-            for done in alone.run(replicas[k : k + 1], max_steps, own, budgets):
+            for done in alone.run(replicas[k : k + 1], max_steps, own, chunk_lengths):
                 exits[k::count] = own
                 yield finished + done
             finished += 1

@@ -1,7 +1,7 @@
 """Explains why a step of the built-in engine failed.
 
-Compiled code reports only that a number was not finite. Here the potential and the CVs are evaluated
-again, to name the one at fault.
+Compiled code reports only that a number was not finite. Here the potential and the CVs are
+evaluated again, to name the one at fault.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ def what_is_not_finite(system: System, point: np.ndarray) -> str:
         values, gradients = field.evaluate(point[None], gradient)
         where = f"at {field.space.describe(point)}"
         if not np.isfinite(values[0]):
-            return f"{name}{field.origin} is {values[0]} {where}{field.complaint(point)}"
+            return f"{name}{field.origin} is {values[0]} {where}{field.explain_failure(point)}"
         if gradient and not np.isfinite(gradients).all():
             return f"the gradient of {name}{field.origin} is not finite {where}"
     return ""

@@ -52,7 +52,10 @@ def _add_fields(source: Source, system: System) -> None:
 
 
 def _add_kernel(source: Source, system: System) -> None:
-    """Define ``propose`` and ``judge``. A user's trial point starts as a copy of the present one."""
+    """Define ``propose`` and ``judge``.
+
+    A user's trial point starts as a copy of the present one.
+    """
     kind, arguments = type(system.integrator), "kernel, here, trial, noise, size"
     if is_ours(kind.propose):
         source.use(kind.propose, "propose")

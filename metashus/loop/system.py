@@ -9,7 +9,7 @@ from metashus.bias.model import BiasModel
 from metashus.bias.table import site_layout
 from metashus.fields.field import Field
 from metashus.integrators import Integrator
-from metashus.integrators.confinement import confine, leave_free
+from metashus.integrators.confinement import confine, define_no_constraints
 from metashus.jit.memory import Layout
 from metashus.jit.source import Source
 
@@ -53,7 +53,7 @@ class System:
     def confine(self, source: Source) -> dict[str, np.ndarray]:
         """Make the kernel in `source` obey the constraints. Return the numbers that this needs."""
         if self.freedom is None:
-            leave_free(source)
+            define_no_constraints(source)
             return {}
         confine(source)
         return {"freedom": self.freedom.ravel()}

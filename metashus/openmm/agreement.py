@@ -45,7 +45,7 @@ def masses_of(system: openmm.System) -> list[float]:
     return [system.getParticleMass(k).value_in_unit(unit.dalton) for k in particles]
 
 
-class Watched(NamedTuple):
+class CheckedVariable(NamedTuple):
     """A variable of the bias force that `FrameCheck` compares: a CV or a restrained quantity.
 
     `role` names it in messages, and `period` is 0 if it is not periodic. `resolution` is the width
@@ -66,7 +66,7 @@ class FrameCheck:
     """
 
     def __init__(
-        self, bias: openmm.CustomCVForce, system: openmm.System, watched: Sequence[Watched]
+        self, bias: openmm.CustomCVForce, system: openmm.System, watched: Sequence[CheckedVariable]
     ) -> None:
         self._bias, self._watched = bias, watched
         variables = [bias.getCollectiveVariable(k) for k in range(len(watched))]
@@ -145,7 +145,7 @@ class FrameCheck:
         return 2 * self._difference(self._checked[j], np.array(values), value)
 
 
-def sure_distance(box: np.ndarray) -> float:
+def safe_image_distance(box: np.ndarray) -> float:
     """Return the distance, in nm, up to which OpenMM always finds the nearest periodic image.
 
     The rows of `box` are the box vectors. In a rectangular box the distance is infinite.
@@ -181,7 +181,8 @@ def image_warning(name: str, box: np.ndarray, reason: str) -> str:
     """Return the warning that OpenMM may not use the nearest image for the CV `name`."""
     return (
         f"In this skewed box, OpenMM is certain to find the nearest image only up to "
-        f"{sure_distance(box):.3g} nm, {reason}. The bias on {name!r} then acts on another image, "
+        f"{safe_image_distance(box):.3g} nm, {reason}. The bias on {name!r} then acts on another "
+        "image, "
         "while an observable takes the nearest. Keep the atoms closer, with wall=, or use a "
         "larger or a rectangular box."
     )

@@ -45,7 +45,7 @@ class MolecularBatch(Batch):
     ):
         self._blueprint, self.reporters = blueprint, list[Any]()
         count = len(blueprint.start.positions)
-        self.bias = ExternalBias(blueprint.model, schedule, count, blueprint.framing.size)
+        self.bias = ExternalBias(blueprint.model, schedule, count, blueprint.frame_layout.size)
         self._shared = SharedState(replica, self.bias.table_of("log_theta"))
         self._checkpoints: Sequence[WalkerCheckpoint | None] = [None] * count
         self._pool: WalkerPool | None = None

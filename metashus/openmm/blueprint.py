@@ -7,7 +7,7 @@ from openmm import app
 
 from metashus.bias.model import BiasModel
 from metashus.fields.restrained import Well
-from metashus.openmm.framing import Framing
+from metashus.openmm.frame_layout import FrameLayout
 from metashus.openmm.serial import Recipe
 from metashus.openmm.states import Start
 
@@ -38,7 +38,7 @@ class Blueprint:
     group: int
     variables: Sequence[str]
     restraints: Sequence[tuple[int, Well]]
-    framing: Framing
+    frame_layout: FrameLayout
     pairs: dict[str, list[tuple[int, int]]]
     tied: Sequence[Sequence[int]]
     molecules: int

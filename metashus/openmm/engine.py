@@ -15,7 +15,7 @@ from metashus.base import units
 from metashus.base.errors import SettingError, warn
 from metashus.base.thermostat import Thermostat
 from metashus.bias.schedule import OutputSchedule
-from metashus.cv.neighbours import Switched
+from metashus.cv.neighbours import SwitchingCV
 from metashus.cv.quantity import Quantity
 from metashus.cv.restraint import well_of
 from metashus.cv.variable import quantity_of
@@ -32,19 +32,19 @@ from metashus.openmm.agreement import (
     FEW_ATOMS,
     cpu_skews_moments,
     masses_of,
-    sure_distance,
+    safe_image_distance,
 )
 from metashus.openmm.batch import MolecularBatch
 from metashus.openmm.blueprint import Blueprint
 from metashus.openmm.formulas import MAX_PARTS
-from metashus.openmm.framing import Framing
+from metashus.openmm.frame_layout import FrameLayout
 from metashus.openmm.integrator import applied_group, recipe_of, temperature_of
 from metashus.openmm.platforms import as_properties, for_each_walker, platform_name
 from metashus.openmm.python_forces import fingerprints
 from metashus.openmm.serial import LoadGuard, Recipe, to_xml, with_pickles
 from metashus.openmm.states import Start
 from metashus.openmm.target import Target
-from metashus.openmm.topology import box_in_nm, check_box, nameless
+from metashus.openmm.topology import box_in_nm, check_box, placeholder_topology
 from metashus.openmm.variables import builtins_in, image_pairs, variable_of
 
 #: The fewest steps between frames by default, and between looks at a run with no deposits.
@@ -92,7 +92,7 @@ class MolecularEngine(Engine):
         super().__init__(common, Thermostat.given(temperature=kelvin), dt, needs_forces=True)
         check_growth(self.model)
         if not topology.getNumAtoms():
-            topology = nameless(system)
+            topology = placeholder_topology(system)
         given = Start.of(positions, system)
         begun = given.for_walkers(common.walkers, topology.getNumAtoms(), system.getNumParticles())
         start = begun.positions
@@ -121,7 +121,7 @@ class MolecularEngine(Engine):
             group=applied_group(system, recipe, start[0], kelvin),
             variables=variables,
             restraints=restraints,
-            framing=Framing(space, common.kept(space), monitors, start[0]),
+            frame_layout=FrameLayout(space, common.kept(space), monitors, start[0]),
             pairs=pairs,
             tied=target.tied,
             molecules=target.molecules,
@@ -134,7 +134,7 @@ class MolecularEngine(Engine):
         )
         listed = isinstance(properties, list | tuple) and properties
         self.properties = [*map(as_properties, listed)] if listed else as_properties(properties)
-        if blueprint.platform == "CPU" and math.isfinite(sure_distance(target.box)):
+        if blueprint.platform == "CPU" and math.isfinite(safe_image_distance(target.box)):
             self._check_moments()
         self.attachments = self._files()
         engine: dict[str, Any] = {
@@ -190,7 +190,7 @@ class MolecularEngine(Engine):
         files |= self._forces
         files = {name: with_pickles(xml, itertools.repeat("")) for name, xml in files.items()}
         files["start.json"] = json.dumps(blueprint.start.positions.tolist())
-        if others := blueprint.start.others():
+        if others := blueprint.start.boxes_and_velocities():
             files["state.json"] = json.dumps(others)
         return {f"openmm-{name}": text.encode() for name, text in files.items()}
 
@@ -215,7 +215,7 @@ class MolecularEngine(Engine):
         if not target.reach:
             return
         for cv, axis, value in zip(self.common.cvs, self.model.grid.axes, values, strict=True):
-            counts = any(isinstance(part, Switched) for part in builtins_in(cv.definition))
+            counts = any(isinstance(part, SwitchingCV) for part in builtins_in(cv.definition))
             if counts and len(target.start) <= FEW_ATOMS:
                 try:
                     whole = cv.definition.field(target.space).evaluate(target.start.reshape(1, -1))

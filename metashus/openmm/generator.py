@@ -30,7 +30,7 @@ def _idle_context() -> openmm.Context:
     return context
 
 
-def place() -> bytes:
+def get_state() -> bytes:
     """Return the generator's state."""
     return _idle_context().createCheckpoint()
 
@@ -39,11 +39,11 @@ def place() -> bytes:
 def _fresh_state_length() -> int:
     """Return the length, in bytes, of the state of a generator that has drawn no number yet."""
     seed(1)
-    return len(place())
+    return len(get_state())
 
 
-def go_to(place: bytes) -> None:
-    """Set the generator to a state that the function `place` returned.
+def set_state(place: bytes) -> None:
+    """Set the generator to a state that the function `get_state` returned.
 
     OpenMM draws normal variates in pairs and keeps the second for later. The state of a generator
     that has not drawn yet is shorter, and loading it would leave another walker's kept variate in

@@ -137,7 +137,7 @@ def recipe_of(integrator: openmm.Integrator) -> Recipe:
     return Recipe.of(integrator, f"a {kind}")
 
 
-def as_given(recipe: Recipe, system: openmm.System, kelvin: float) -> openmm.Integrator:
+def restore_integrator(recipe: Recipe, system: openmm.System, kelvin: float) -> openmm.Integrator:
     """Return a new integrator from `recipe` that reports the temperature `kelvin`.
 
     The user's integrator may have been a Python subclass with its own ``getTemperature``. That

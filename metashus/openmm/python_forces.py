@@ -42,7 +42,7 @@ def fingerprints(
     return found
 
 
-def handed_back(forces: Any) -> list[str]:
+def pickles_of_given(forces: Any) -> list[str]:
     """Return the pickled functions in `forces`, the argument of ``resume``.
 
     It is a function, a force or a system, or a list of these.

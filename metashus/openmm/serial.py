@@ -26,7 +26,7 @@ _ADVICE = "Define it at the top level of a module that can be imported"
 
 
 @contextlib.contextmanager
-def refusals(what: str) -> Iterator[None]:
+def translated_errors(what: str) -> Iterator[None]:
     """Turn an ``OpenMMException`` into a `SettingError` that says "OpenMM refused `what`"."""
     try:
         yield

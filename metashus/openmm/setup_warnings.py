@@ -10,11 +10,11 @@ import numpy as np
 
 from metashus.base.errors import warn
 from metashus.cv.bonded import distance
-from metashus.cv.neighbours import Switched
+from metashus.cv.neighbours import SwitchingCV
 from metashus.cv.quantity import Quantity
 from metashus.cv.variable import CV
 from metashus.fields.restrained import Well
-from metashus.openmm.agreement import image_warning, sure_distance
+from metashus.openmm.agreement import image_warning, safe_image_distance
 from metashus.openmm.variables import builtins_in
 
 # Both limits are rules of thumb. They let an ordinary start pass and still catch a wrong unit.
@@ -53,7 +53,7 @@ def warn_of_box(cvs: Sequence[CV], quantities: Sequence[Quantity], box: np.ndarr
     for cv in cvs:
         if not (isinstance(cv.definition, distance) and cv.bounds[1] > half):
             continue
-        if cv.bounds[1] > sure_distance(box):
+        if cv.bounds[1] > safe_image_distance(box):
             warn(image_warning(str(cv.name), box, f"and the bounds reach {cv.bounds[1]:.3g}"))
         else:
             warn(
@@ -64,5 +64,5 @@ def warn_of_box(cvs: Sequence[CV], quantities: Sequence[Quantity], box: np.ndarr
             )
     for quantity in quantities:
         for part in builtins_in(quantity.definition):
-            if isinstance(part, Switched) and np.max(part.r0) > half:
+            if isinstance(part, SwitchingCV) and np.max(part.r0) > half:
                 warn(f"In {quantity.role}, r0 is over half the box, {half:.3g} nm. {_ADVICE}")

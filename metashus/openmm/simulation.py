@@ -18,8 +18,8 @@ from metashus.drivers.engine import Common
 from metashus.methods import Method
 from metashus.openmm.batch import MolecularBatch
 from metashus.openmm.engine import MolecularEngine
-from metashus.openmm.integrator import as_given, set_temperature, temperature_of
-from metashus.openmm.serial import refusals
+from metashus.openmm.integrator import restore_integrator, set_temperature, temperature_of
+from metashus.openmm.serial import translated_errors
 from metashus.results.run import Run
 
 
@@ -93,7 +93,7 @@ class Simulation(Driver):
         common = Common(
             cvs, method, seed, stride, walkers, initial_bias, restraints, monitor, frame_atoms
         )
-        with refusals("the set-up"):
+        with translated_errors("the set-up"):
             engine = MolecularEngine(
                 common, topology, system, integrator, positions, platform, properties
             )
@@ -130,7 +130,7 @@ class Simulation(Driver):
         blueprint, kelvin = self._engine.blueprint, self._engine.thermostat.temperature
         assert kelvin is not None
         system, start = blueprint.system.make(), blueprint.start.shared()
-        integrator = as_given(blueprint.integrator, system, kelvin)
+        integrator = restore_integrator(blueprint.integrator, system, kelvin)
         if "temperature" in changes:
             kelvin = Thermostat.given(temperature=changes.pop("temperature")).temperature
             assert kelvin is not None

@@ -98,7 +98,7 @@ class Start:
         boxes = None if self.boxes is None else self.boxes[:1]
         return replace(self, positions=self.positions[:1], boxes=boxes)
 
-    def others(self) -> dict[str, Any]:
+    def boxes_and_velocities(self) -> dict[str, Any]:
         """Return the boxes and the velocities, where present, as lists for JSON."""
         arrays = {"boxes": self.boxes, "velocities": self.velocities}
         return {name: array.tolist() for name, array in arrays.items() if array is not None}

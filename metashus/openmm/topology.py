@@ -50,7 +50,7 @@ def bonds_of(system: openmm.System) -> list[tuple[int, int]]:
     return list(dict.fromkeys((min(bond[:2]), max(bond[:2])) for bond in bonds))
 
 
-def nameless(system: openmm.System) -> app.Topology:
+def placeholder_topology(system: openmm.System) -> app.Topology:
     """Return a topology for a system that has none, with its bonds and with atoms named X."""
     topology = app.Topology()
     chain = topology.addChain()

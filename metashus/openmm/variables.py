@@ -17,7 +17,7 @@ import openmm
 from metashus import cv
 from metashus.cv.bonded import Bonded
 from metashus.cv.builtin import Builtin
-from metashus.cv.neighbours import Counted, Switched
+from metashus.cv.neighbours import NeighbourCountCV, SwitchingCV
 from metashus.cv.path import Path
 from metashus.cv.points import atoms_of, has_centres
 from metashus.cv.quantity import Quantity
@@ -62,7 +62,9 @@ def pair_forces(force: openmm.Force) -> list[openmm.Force]:
     return [part for part in _forces_in(force) if part.getName() == _PAIR_FORCE_NAME]
 
 
-def ties(force: openmm.Force, particles: int, more: Sequence[Sequence[int]] = ()) -> openmm.Force:
+def tie_bonds(
+    force: openmm.Force, particles: int, more: Sequence[Sequence[int]] = ()
+) -> openmm.Force:
     """Return zero-energy bonds that keep groups of atoms in one periodic image.
 
     The groups are those of each RMSD and radius of gyration inside `force`, and those in `more`. A
@@ -77,7 +79,7 @@ def ties(force: openmm.Force, particles: int, more: Sequence[Sequence[int]] = ()
     return bonds
 
 
-def _switching_function(builtin: Switched, r0: str = "") -> str:
+def _switching_function(builtin: SwitchingCV, r0: str = "") -> str:
     """Return the OpenMM expression for (1 − yⁿ)/(1 − yᵐ), with y = r/r0.
 
     `r0` is the name of a parameter to use instead of the built-in's own r0. The forms are chosen so
@@ -151,7 +153,7 @@ def _position(definition: cv.position, target: Target) -> openmm.Force:
     return force or compiled_force(definition, target)
 
 
-def _switching_with_cutoff(builtin: Counted) -> str:
+def _switching_with_cutoff(builtin: NeighbourCountCV) -> str:
     """Return the switching function, shifted and rescaled to reach 0 at the cut-off, if any."""
     if builtin.cutoff is None:
         return _switching_function(builtin)
@@ -192,7 +194,7 @@ def _with_cutoff(force: openmm.Force, target: Target) -> openmm.Force:
 
 
 def _mean_power(
-    definition: Counted, members: np.ndarray, centre: float, power: int, target: Target
+    definition: NeighbourCountCV, members: np.ndarray, centre: float, power: int, target: Target
 ) -> openmm.Force:
     """Return a force whose energy is the mean of (c − centre)^power over some particles.
 

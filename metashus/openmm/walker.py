@@ -13,15 +13,15 @@ from openmm import app, unit
 from metashus.base import units
 from metashus.base.errors import FileError, SettingError, SimulationError
 from metashus.openmm import generator
-from metashus.openmm.agreement import FrameCheck, ImageCheck, Watched
+from metashus.openmm.agreement import CheckedVariable, FrameCheck, ImageCheck
 from metashus.openmm.bias_force import BiasForce
 from metashus.openmm.blueprint import Blueprint
 from metashus.openmm.integrator import own_temperatures
 from metashus.openmm.platforms import ON_THE_HOST
-from metashus.openmm.serial import pickles, refusals, require_loadable, stored_pickles
+from metashus.openmm.serial import pickles, require_loadable, stored_pickles, translated_errors
 from metashus.openmm.states import box_in, positions_in
 from metashus.openmm.target import MOLECULES_PER_JOIN
-from metashus.openmm.variables import pair_forces, ties
+from metashus.openmm.variables import pair_forces, tie_bonds
 
 _XML = openmm.XmlSerializer
 #: The share of the box's shortest side that pair sums reach once it has shrunk past their cut-off.
@@ -65,8 +65,8 @@ class Walker:
         self._blueprint, self._replica, self._index = blueprint, replica, index
         self._cvs = len(blueprint.model.grid.axes)
         self._images, self.notes = ImageCheck(blueprint.pairs), dict[str, str]()
-        with generator.LOCK, refusals(f"the set-up on {blueprint.platform}"):
-            self._gauges = blueprint.framing.gauges()
+        with generator.LOCK, translated_errors(f"the set-up on {blueprint.platform}"):
+            self._monitor_functions = blueprint.frame_layout.monitor_functions()
             self._make_system(reach)
             self._make_context(step)
             self._frames = self._frame_check()
@@ -86,7 +86,7 @@ class Walker:
         bias.setForceGroup(blueprint.group)
         system.addForce(bias)
         if blueprint.periodic and blueprint.platform not in ON_THE_HOST:
-            bonds = ties(bias, system.getNumParticles(), blueprint.tied)
+            bonds = tie_bonds(bias, system.getNumParticles(), blueprint.tied)
             if bonds.getNumBonds():
                 system.addForce(bonds)
 
@@ -96,7 +96,7 @@ class Walker:
         rng = self._seed(integrator, step)
         for_velocities, for_generator = (int(rng.integers(1, 2**31)) for _ in range(2))
         generator.seed(for_generator)
-        untouched = generator.place()
+        untouched = generator.get_state()
         platform = openmm.Platform.getPlatformByName(blueprint.platform)
         self.simulation = app.Simulation(
             blueprint.topology, self._system, integrator, platform, blueprint.properties[w]
@@ -110,7 +110,7 @@ class Walker:
         context.setVelocitiesToTemperature(temperature, for_velocities)
         if start.velocities is not None and not self._replica and w < len(start.velocities):
             context.setVelocities(start.velocities[w])
-        self._random_state = self._first_random_state = generator.place()
+        self._random_state = self._first_random_state = generator.get_state()
         # What draws from the generator also seeds it.
         self._draws = blueprint.platform == "Reference" or self._random_state != untouched
 
@@ -129,9 +129,9 @@ class Walker:
             yield
             return
         with generator.LOCK:
-            generator.go_to(self._random_state)
+            generator.set_state(self._random_state)
             yield
-            self._random_state = generator.place()
+            self._random_state = generator.get_state()
 
     def _frame_check(self) -> FrameCheck | None:
         if self._blueprint.platform in ON_THE_HOST:
@@ -139,18 +139,22 @@ class Walker:
         setup, restraints = self._blueprint.model.setup, self._blueprint.restraints
         widths = setup.sigmas or [axis.spacing for axis in setup.grid.axes]
         watched = {
-            k: Watched(f"the CV {axis.name!r}", (axis.high - axis.low) * axis.periodic, width)
+            k: CheckedVariable(
+                f"the CV {axis.name!r}", (axis.high - axis.low) * axis.periodic, width
+            )
             for k, (axis, width) in enumerate(zip(setup.grid.axes, widths, strict=True))
         }
         for index, (k, well) in enumerate(restraints):
             width = math.sqrt(setup.kT / well.stiffness)
-            watched.setdefault(k, Watched(f"the quantity of restraint {index}", well.period, width))
+            watched.setdefault(
+                k, CheckedVariable(f"the quantity of restraint {index}", well.period, width)
+            )
         return FrameCheck(self._force.force, self._system, list(watched.values()))
 
     def check_frame(self, step: int, closing: bool = False) -> None:
         """See, if that is due, that the CVs are those of the walker's positions."""
         if self._frames is not None and self._frames.is_due(closing):
-            with refusals("to check the CVs"):
+            with translated_errors("to check the CVs"):
                 self._frames.check(self._context, step)
 
     def _fixed_settings(self) -> list[Any]:
@@ -188,7 +192,7 @@ class Walker:
 
     def set_bias(self, log_theta: np.ndarray) -> None:
         """Feel the bias of this table."""
-        with refusals("the bias"):
+        with translated_errors("the bias"):
             self._force.update(log_theta, self._context)
 
     def set_reach(self, reach: float | None, step: int) -> None:
@@ -222,7 +226,7 @@ class Walker:
         side, before = float(box_in(self._context.getState()).diagonal().min()), self.reach
         if before is None or not side < 2 * before:
             return False
-        self._random_state = generator.place()
+        self._random_state = generator.get_state()
         self.set_reach(_SHRUNK_REACH * side, step)
         self.notes[f"reach {before}"] = (
             f"By step {step:,} the box has shrunk to {side:.3g} nm. From here on, coordination "
@@ -251,17 +255,23 @@ class Walker:
         if not math.isfinite(sum(values)):
             what = "the CVs" + " and the restrained quantities" * (len(values) > self._cvs)
             raise openmm.OpenMMException(f"{what} are {values}")
-        frame = self._blueprint.framing.row(*self._configuration(), self._gauges) if row else None
+        frame = (
+            self._blueprint.frame_layout.row(*self._configuration(), self._monitor_functions)
+            if row
+            else None
+        )
         return WalkerReading(values[: self._cvs], frame)
 
     def read(self, step: int, positions: bool) -> WalkerReading:
         """Return the CVs between two stretches. Its row is all coordinates, and the monitors."""
-        with refusals(f"to compute the CVs at step {step:,}"):
+        with translated_errors(f"to compute the CVs at step {step:,}"):
             values = self._read(False).values
             if not positions:
                 return WalkerReading(values, None)
             x, box = self._configuration()
-            return WalkerReading(values, np.append(x, [gauge(x, box) for gauge in self._gauges]))
+            return WalkerReading(
+                values, np.append(x, [function(x, box) for function in self._monitor_functions])
+            )
 
     def advance(self, done: int, stops: Sequence[tuple[int, bool]]) -> list[WalkerReading]:
         """Run from step `done` under one bias. Each stop is a step, and whether a row is due."""
@@ -279,7 +289,7 @@ class Walker:
 
     def parked(self, portable: bool = False) -> WalkerCheckpoint:
         """Return what it goes on from. With `portable`, another platform can too."""
-        with self._own_generator(), refusals("to save its state"):
+        with self._own_generator(), translated_errors("to save its state"):
             checkpoint = self._context.createCheckpoint()
             if not portable:
                 return WalkerCheckpoint(checkpoint)
@@ -288,7 +298,7 @@ class Walker:
 
     def restore(self, parked: WalkerCheckpoint) -> None:
         """Go on from where a walker was parked."""
-        with generator.LOCK, refusals("the saved state"):
+        with generator.LOCK, translated_errors("the saved state"):
             try:
                 self._context.loadCheckpoint(parked.checkpoint)
             except openmm.OpenMMException:
@@ -301,7 +311,7 @@ class Walker:
                     "OpenMM's checkpoint is from another platform. The run goes on with new noise."
                 )
             else:
-                self._random_state = generator.place()
+                self._random_state = generator.get_state()
 
     def random_state(self) -> bytes:
         """Return its place in the generator."""

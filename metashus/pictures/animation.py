@@ -11,7 +11,7 @@ from metashus.base.text import PathLike, replacing
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.history import BiasHistory
 from metashus.estimators.landmarks import Landmarks
-from metashus.estimators.surface import Surface, thermal
+from metashus.estimators.surface import Surface, require_kT
 from metashus.pictures.atoms import atoms_panel
 from metashus.pictures.filling import Filling, chosen_frames, filled_by
 from metashus.pictures.labels import energy_label, label_cv, symbol
@@ -63,7 +63,7 @@ def _walker_panel(frames: Samples, surface: Surface, ax: Any) -> Update:
 
 def _bias_panel(surface: Surface, last_bias: np.ndarray, ax: Any) -> Update:
     """Draw the free energy along the first CV, with the bias on top of it."""
-    kT = thermal(surface)
+    kT = require_kT(surface)
     others = tuple(range(1, surface.values.ndim))
 
     def along_first(values: np.ndarray) -> np.ndarray:

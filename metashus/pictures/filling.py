@@ -1,7 +1,7 @@
 """Chooses the moments that an animation shows, and reconstructs the bias at each of them.
 
-A run keeps only the mean of its bias over each block of steps. In between, the bias is interpolated,
-so that it rises where the frames show that deposits fell.
+A run keeps only the mean of its bias over each block of steps. In between, the bias is
+interpolated, so that it rises where the frames show that deposits fell.
 """
 
 import numpy as np
@@ -46,8 +46,8 @@ def chosen_frames(pictures: int, filled: int, count: int) -> np.ndarray:
 def _known_biases(history: BiasHistory) -> tuple[np.ndarray, np.ndarray]:
     """Return some steps, and V_bias on the grid at each.
 
-    The blocks hold the method's estimate. Where that is not the bias itself, the estimate is shown in
-    its place, above its lowest value.
+    The blocks hold the method's estimate. Where that is not the bias itself, the estimate is shown
+    in its place, above its lowest value.
     """
     form, last = history.form, history.last_bias
     if not form.learning.is_adaptive:

@@ -113,15 +113,17 @@ class Page:
         return Path(path)
 
 
-def in_words(value: Any) -> str:
+def format_setting(value: Any) -> str:
     """Format a setting, or a nested table of settings, as one line of text."""
     if isinstance(value, Mapping):
         return ", ".join(
-            f"{key} = {{{in_words(v)}}}" if isinstance(v, Mapping) else f"{key} = {in_words(v)}"
+            f"{key} = {{{format_setting(v)}}}"
+            if isinstance(v, Mapping)
+            else f"{key} = {format_setting(v)}"
             for key, v in value.items()
         )
     if isinstance(value, list) and value and isinstance(value[0], Mapping):
-        return "; ".join(map(in_words, value))
+        return "; ".join(map(format_setting, value))
     if isinstance(value, list):
         # Passing through JSON rounds every float to six digits, at any depth of nesting.
         rounded = json.loads(json.dumps(value), parse_float=lambda x: float(f"{float(x):.6g}"))

@@ -1,4 +1,4 @@
-"""The HTML report on one run: its verdict, basins and barriers, surface, time series and settings."""
+"""The HTML report on one run: its verdict, basins, surface, time series and settings."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -19,7 +19,7 @@ from metashus.pictures import states, time_series
 from metashus.pictures.labels import energy_label
 from metashus.pictures.marks import draw_path, plot_profile
 from metashus.pictures.motion import plot_motion, plot_motion_beside_cv
-from metashus.pictures.page import Page, in_words
+from metashus.pictures.page import Page, format_setting
 from metashus.pictures.surfaces import plot_map, plot_surface
 
 _TERMS = (
@@ -127,6 +127,6 @@ def write_report(path: PathLike, run: Analysis, findings: Findings) -> Path:
     if len(run.samples):
         _time_section(page, run, marks)
     page.heading("Settings")
-    settings = {key: in_words(value) for key, value in context.settings.items()}
+    settings = {key: format_setting(value) for key, value in context.settings.items()}
     page.table(["setting", "value"], {**settings, **_figures(run)}.items())
     return page.write(path)

@@ -61,7 +61,7 @@ def plot_surface(
     if surface.values.ndim == 1:
         plot_curve(surface, ax, **style)
         if marks:
-            cut_walls(marks, ax)
+            limit_energy_axis(marks, ax)
             mark_curve(marks, ax)
         return ax
     if surface.values.ndim == 3:
@@ -75,7 +75,7 @@ def plot_surface(
     return ax
 
 
-def cut_walls(marks: Landmarks, ax: "Axes") -> None:
+def limit_energy_axis(marks: Landmarks, ax: "Axes") -> None:
     """End the energy axis at the `ceiling`, so that steep walls do not make basins look flat."""
     ax.margins(y=0.1)
     surface, (low, high) = marks.surface, ax.get_ylim()

@@ -11,7 +11,13 @@ from metashus.estimators.landmarks import Landmarks
 from metashus.estimators.surface import Surface, marginal
 from metashus.pictures.labels import energy_label, label_cv
 from metashus.pictures.style import LEGEND_ABOVE, UNVISITED, axes_or_new, colour, panels, with_unit
-from metashus.pictures.surfaces import ceiling, cut_walls, plot_curve, plot_map, visited_span
+from metashus.pictures.surfaces import (
+    ceiling,
+    limit_energy_axis,
+    plot_curve,
+    plot_map,
+    visited_span,
+)
 from metashus.record.samples import Samples
 
 if TYPE_CHECKING:
@@ -110,7 +116,7 @@ def plot_stages(run: Analysis, stages: Stages, ax: "Axes | None" = None) -> "Axe
             plot_curve(
                 surface, ax, surface is last, color=shade, label=run.samples.clock.moment(step)
             )
-        cut_walls(Landmarks(last), ax)
+        limit_energy_axis(Landmarks(last), ax)
         ax.legend(ax.lines, [str(line.get_label()) for line in ax.lines], fontsize="small")
         return ax
     planes = [marginal(surface, last.names[:2]) for _, surface in stages]

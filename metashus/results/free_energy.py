@@ -12,10 +12,10 @@ from metashus.base.errors import SettingError, shown, warn
 from metashus.base.text import PathLike
 from metashus.estimators import regions
 from metashus.estimators.estimate import Estimate
-from metashus.estimators.landmarks import Landmarks, NamedBasin, find_end_basins, named
+from metashus.estimators.landmarks import Landmarks, NamedBasin, find_end_basins, resolve_basin_name
 from metashus.estimators.paths import profile
 from metashus.estimators.regions import Region
-from metashus.estimators.surface import Surface, efficiency_factor, in_units, marginal, thermal
+from metashus.estimators.surface import Surface, efficiency_factor, in_units, marginal, require_kT
 from metashus.files.surface import write_surface
 from metashus.pictures.marks import draw_path
 from metashus.pictures.style import (
@@ -67,7 +67,9 @@ class FreeEnergy(Surface):
         the error includes the uncertainty of that. An unvisited region gives an infinite difference
         and a warning.
         """
-        return regions.difference(self, named(self, a), named(self, b), warnings=True)
+        return regions.difference(
+            self, resolve_basin_name(self, a), resolve_basin_name(self, b), warnings=True
+        )
 
     @checks.keywords
     def basins(self, depth: Any = None) -> list[NamedBasin]:
@@ -84,7 +86,7 @@ class FreeEnergy(Surface):
                 raise SettingError(f"This surface is in kT. Give depth={shown(depth)} in kT too.")
             depth = units.plain("depth", depth, "energy") / units.ENERGIES.get(self.energy_unit, 1)
         depth = checks.positive("depth", depth)
-        return Landmarks(self, depth / thermal(self)).basins
+        return Landmarks(self, depth / require_kT(self)).basins
 
     def barrier(self, a: Any, b: Any) -> Estimate:
         """Return F at the highest saddle on the lowest path from `a` to `b`, minus F at `a`.
@@ -95,7 +97,7 @@ class FreeEnergy(Surface):
         """
         landmarks, start, stop = find_end_basins(self, a, b)
         if not landmarks.route(start, stop):
-            warn(f"No visited way leads from {shown(a)} to {shown(b)}. Run for longer.")
+            warn(f"No sampled path leads from {shown(a)} to {shown(b)}. Run for longer.")
         return landmarks.barrier(start, stop)
 
     def path(self, a: Any, b: Any) -> ReactionPath:

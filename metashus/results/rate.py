@@ -63,7 +63,7 @@ class Rate:
 
     @cached_property
     def short_time(self) -> Estimate:
-        """The mean time from the earliest exits alone, which suffer least from hills that come too fast."""
+        """The mean time from the earliest exits alone, which fast hills disturb least."""
         return kinetics.short_time(self.times, ~self.censored)
 
     @property

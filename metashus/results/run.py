@@ -23,7 +23,7 @@ from metashus.estimators.estimate import Estimate
 from metashus.estimators.findings import Findings, findings_of, hidden_in
 from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.history import BiasHistory
-from metashus.estimators.landmarks import is_name, named
+from metashus.estimators.landmarks import is_basin_name, resolve_basin_name
 from metashus.estimators.observables import observe, samples_in
 from metashus.estimators.pooling import pooled
 from metashus.estimators.progress import differences_by_block, surfaces_so_far
@@ -270,7 +270,7 @@ class Run:
     def plot_difference(self, a: Any, b: Any, ax: "Axes | None" = None) -> "Axes":
         """Draw F(b) − F(a) against time, for two regions as in `FreeEnergy.difference`."""
         surface = self._analysis.surface()
-        a, b = named(surface, a), named(surface, b)
+        a, b = resolve_basin_name(surface, a), resolve_basin_name(surface, b)
         by_block, final = (
             differences_by_block(self._analysis, a, b),
             regions.difference(surface, a, b),
@@ -296,7 +296,11 @@ class Run:
 
     def _region(self, region: Any) -> Any:
         """Return the basin that `region` names. Anything else needs no free energy, and stays."""
-        return named(self._analysis.surface(), region) if is_name(region) else region
+        return (
+            resolve_basin_name(self._analysis.surface(), region)
+            if is_basin_name(region)
+            else region
+        )
 
     def inside(self, region: Any) -> np.ndarray:
         """Tell which frames lie in a basin, in the one of that name, or where a condition holds."""
@@ -374,5 +378,8 @@ def difference_of(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
     """Return F(b) − F(a) of one run, or of pooled replicas, as `Run.difference` describes."""
     if all(is_region_of_grid(state, runs[0]) for state in (a, b)):
         return as_result(pooled(runs)).difference(a, b)
-    a, b = (named(pooled(runs), state) if is_name(state) else state for state in (a, b))
+    a, b = (
+        resolve_basin_name(pooled(runs), state) if is_basin_name(state) else state
+        for state in (a, b)
+    )
     return reweighted_difference(runs, a, b)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from metashus.base import checks
-from metashus.base.errors import SettingError, held_warnings, shown, warn
+from metashus.base.errors import SettingError, shown, suppressed_warnings, warn
 from metashus.bias.form import Learning
 from metashus.drivers.builtin_engine import BuiltinEngine
 from metashus.drivers.driver import Driver, engine_of
@@ -114,7 +114,7 @@ def _outcome(
     errors = np.array([[_rms_error(values[judged], target) for values, _ in s] for s in summaries])
     sizes = np.array([[size for _, size in summary] for summary in summaries])
     form = engine_of(sim).model.form
-    with held_warnings():  # The verdict reports the coverage.
+    with suppressed_warnings():  # The verdict reports the coverage.
         pooled = runs.free_energy(estimator if form.learning.has_estimate else None)
     line, true_line = (marginal(surface, surface.names[:1]) for surface in (pooled, truth))
     follows_a = not form.a or form.learning is Learning.DEPOSITED

@@ -12,7 +12,7 @@ import numpy as np
 
 from metashus.base import checks
 from metashus.base.text import PathLike
-from metashus.pictures.page import Page, in_words
+from metashus.pictures.page import Page, format_setting
 from metashus.pictures.states import Table
 from metashus.pictures.style import axes_or_new, colour, literal, new_figure, save_figure
 from metashus.studies.outcome import Outcome
@@ -149,7 +149,9 @@ def differing_settings(outcomes: Outcomes) -> dict[str, str]:
     """Return for each method one line of text, with the settings that not all methods share."""
     shared = _shared_settings(outcomes)
     return {
-        name: in_words({k: x for k, x in _flatten(outcome.settings).items() if k not in shared})
+        name: format_setting(
+            {k: x for k, x in _flatten(outcome.settings).items() if k not in shared}
+        )
         for name, outcome in outcomes.items()
     }
 
@@ -170,6 +172,7 @@ def report(
         page.table(["method", "settings"], own.items())
     page.heading("Settings that all share")
     page.table(
-        ["setting", "value"], [[k, in_words(v)] for k, v in _shared_settings(outcomes).items()]
+        ["setting", "value"],
+        [[k, format_setting(v)] for k, v in _shared_settings(outcomes).items()],
     )
     return page.write(path)

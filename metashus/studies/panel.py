@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from metashus.base.errors import SettingError, held_warnings, warn
+from metashus.base.errors import SettingError, suppressed_warnings, warn
 from metashus.base.watershed import neighbours, watershed
 from metashus.cv.variable import smoothed
 from metashus.drivers.driver import Driver, engine_of
@@ -24,7 +24,7 @@ _OPES_PACE = 50
 
 def _barrier_of_pilot(sim: Driver, steps: int) -> float:
     """Return a barrier above the highest pass that one run finds, or else above all that it saw."""
-    with held_warnings():
+    with suppressed_warnings():
         surface = sim.replace().run(max(steps // sim.walkers, 1)).free_energy()
     energies, axes = surface.values.ravel() / sim.kT, surface.grid.axes
     beside = neighbours(surface.values.shape, tuple(axis.periodic for axis in axes))

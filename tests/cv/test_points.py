@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 import metashus as ms
 from metashus import cv
 from metashus.config.parts import Builder
-from metashus.cv.indexing import Gatherer
+from metashus.cv.indexing import CentreIndexer
 from metashus.drivers.settings import describe_cv
 from metashus.estimators.force_values import BareForces
 from metashus.fields.space import Particles, Space
@@ -136,7 +136,7 @@ def test_each_comes_back_from_the_settings_of_a_stored_run(name):
     definition = CASES[name][0]
     table = json.loads(json.dumps(describe_cv(ms.CV(definition, (0, 1), bins=5))))
     again = Builder(Path()).cv(table).definition
-    assert again.routine(Gatherer(space())) == definition.routine(Gatherer(space()))
+    assert again.routine(CentreIndexer(space())) == definition.routine(CentreIndexer(space()))
     assert json.loads(json.dumps(describe_cv(ms.CV(again, (0, 1), bins=5)))) == table
 
 

@@ -99,8 +99,8 @@ QUICK = [
 )
 def test_a_combination_is_one_run_alone_in_an_ensemble_and_across_a_resume(case, tmp_path):
     simulation(case, output=tmp_path).run(701)
-    handed_back = {"potential": SYSTEMS["function"][0]} if case[3] == "function" else {}
-    resumed = ms.resume(tmp_path, **handed_back).run(1299)
+    pickles_of_given = {"potential": SYSTEMS["function"][0]} if case[3] == "function" else {}
+    resumed = ms.resume(tmp_path, **pickles_of_given).run(1299)
     runs = ms.run_ensemble(simulation(case), 2000, 4)
     assert_same_run(resumed, runs[0])
     assert not np.array_equal(runs[0].positions, runs[1].positions)

@@ -174,6 +174,6 @@ def test_stragglers_that_go_on_alone_exit_at_the_same_steps(monkeypatch):
         exit_batch.ExitBatch, "_alone", lambda *a: handed_over.append(a) or alone(*a)
     )
     monkeypatch.setattr(exit_batch, "_LONG_TAIL", 0)
-    monkeypatch.setattr(builtin_engine, "budgets", lambda first: itertools.repeat(37))
+    monkeypatch.setattr(builtin_engine, "chunk_lengths", lambda first: itertools.repeat(37))
     np.testing.assert_array_equal(ms.exit_times(sim, "x > 1", 16, threads=1).steps, expected)
     assert len(handed_over) == 2

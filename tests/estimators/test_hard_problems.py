@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import HILLS, STRATA, WELL_DELTA_F, assert_near, well
 
 import metashus as ms
-from metashus.estimators.tica import Covariances, functions_of, relaxation_time
+from metashus.estimators.tica import Covariances, basis_functions, relaxation_time
 
 SIDES = ("x < 0", "x > 0")
 #: Two wells along y, of which x sees `lean` times the distance. Every case compiles as one.
@@ -54,7 +54,7 @@ def test_the_slowest_mode_of_mixed_processes_has_its_known_time():
 @given(st.lists(st.sampled_from([0.0, 1.0]), min_size=1, max_size=3), st.integers(0, 99))
 def test_the_hats_of_each_cv_sum_to_one(periods, seed):
     cvs = np.random.default_rng(seed).uniform(size=(30, 2, len(periods)))
-    sums = functions_of(cvs, periods).sum(axis=2)
+    sums = basis_functions(cvs, periods).sum(axis=2)
     np.testing.assert_allclose(sums, len(periods) + (len(periods) > 1))
 
 

@@ -149,9 +149,9 @@ def test_basins_that_no_visited_way_joins_have_no_barrier():
     surface = tabulated(
         lambda x: np.where(abs(x) < 0.3, np.inf, 10 * (x * x - 1) ** 2 + x), Axis("x", -2, 2, 80)
     )
-    with pytest.warns(ms.MetashusWarning, match="No visited way"):
+    with pytest.warns(ms.MetashusWarning, match="No sampled path"):
         assert surface.barrier("A", "B").value == math.inf
-    with pytest.raises(ms.MetashusError, match="No visited way"):
+    with pytest.raises(ms.MetashusError, match="No sampled path"):
         surface.path("A", "B")
 
 

@@ -22,22 +22,22 @@ def no_flock(request, monkeypatch):
         raise OSError(request.param, os.strerror(request.param))
 
     monkeypatch.setattr(fcntl, "flock", flock)
-    monkeypatch.setattr(locking, "_BEAT", 0.02)
-    monkeypatch.setattr(locking, "_PATIENCE", 0.2)
+    monkeypatch.setattr(locking, "_HEARTBEAT_SECONDS", 0.02)
+    monkeypatch.setattr(locking, "_DEAD_AFTER_SECONDS", 0.2)
 
 
 def test_without_flock_a_run_that_was_killed_on_any_node_resumes(no_flock, tmp_path, monkeypatch):
     well(output=tmp_path).run(1000)
     (tmp_path / locking.CLAIM).write_text("another-node\n1\ntoken\n7\n")
     ms.resume(tmp_path).run(1000)
-    monkeypatch.setattr(locking, "_PATIENCE", 1000)
+    monkeypatch.setattr(locking, "_DEAD_AFTER_SECONDS", 1000)
     (tmp_path / locking.CLAIM).write_text(f"{socket.gethostname()}\n{2**30}\ntoken\n7\n")
     assert_same_run(ms.resume(tmp_path).run(1000), well(stride=1000).run(3000))
     assert not (tmp_path / locking.CLAIM).exists()
 
 
 def test_without_flock_a_second_writer_is_refused(no_flock, tmp_path, monkeypatch):
-    monkeypatch.setattr(locking, "_PATIENCE", 1000)
+    monkeypatch.setattr(locking, "_DEAD_AFTER_SECONDS", 1000)
     well(output=tmp_path).run(1000)
     with locking.only_writer(tmp_path), pytest.raises(ms.MetashusError, match="Another simulation"):
         ms.resume(tmp_path)

@@ -18,7 +18,7 @@ from metashus.config.file import Config
 from metashus.fields.space import Particles, Space
 from metashus.openmm import platforms
 from metashus.openmm.agreement import cpu_skews_moments
-from metashus.openmm.variables import Target, force_of, ties
+from metashus.openmm.variables import Target, force_of, tie_bonds
 
 PLATFORMS = ["Reference", "CPU", "OpenCL"]
 #: Boxes so large that distant pairs overflow a switch, and that no pair that counts is cut off.
@@ -61,7 +61,7 @@ def on_openmm(definitions, positions, box, platform):
         force = force_of(definition, target)
         force.setForceGroup(group)
         system.addForce(force)
-        if (bonds := ties(force, len(positions))).getNumBonds():
+        if (bonds := tie_bonds(force, len(positions))).getNumBonds():
             system.addForce(bonds)
     platform = openmm.Platform.getPlatformByName(platform)
     context = openmm.Context(system, openmm.VerletIntegrator(1), platform)

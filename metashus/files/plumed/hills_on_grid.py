@@ -30,7 +30,7 @@ def half_widths(hills: Hills) -> np.ndarray:
     return widths
 
 
-def flattened_shares(hills: Hills) -> np.ndarray:
+def flattened_fractions(hills: Hills) -> np.ndarray:
     """Return a = 1 − 1/b for each hill, the fraction of the free energy that the bias cancels.
 
     b is the bias factor. For a hill that is not well-tempered, a = 1.
@@ -40,7 +40,7 @@ def flattened_shares(hills: Hills) -> np.ndarray:
 
 def deposited_heights(hills: Hills) -> np.ndarray:
     """Return the heights that were added to the bias, without the file's factor b/(b − 1)."""
-    return hills.heights * flattened_shares(hills)
+    return hills.heights * flattened_fractions(hills)
 
 
 def _boxes(hills: Hills, axes: Sequence[Axis]) -> np.ndarray:
@@ -68,7 +68,7 @@ def _boxes(hills: Hills, axes: Sequence[Axis]) -> np.ndarray:
     return boxes
 
 
-def pile_of(
+def empty_hill_sum(
     hills: Hills, heights: np.ndarray, axes: Sequence[Axis], slopes: bool = False
 ) -> HillSum:
     """Return a `HillSum` for `hills` with these `heights`, to which no hill has been added yet."""
@@ -91,7 +91,7 @@ def running_sums(
     total = np.zeros((1 + len(axes) * slopes, *(axis.size for axis in axes)))
     for start in range(0, len(hills) + 1, every):
         batch = slice(start, start + every)
-        batch_sum = pile_of(hills[batch], heights[batch], axes, slopes)
+        batch_sum = empty_hill_sum(hills[batch], heights[batch], axes, slopes)
         batch_sum.add(every)
         total = history * total + batch_sum.sums
         if hills.interval:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from metashus.base.errors import held_warnings
+from metashus.base.errors import suppressed_warnings
 from metashus.drivers.replicas import run_ensembles
 from metashus.estimators.estimate import Estimate, sample_mean
 from metashus.methods import SHUS, Method, Unbiased
@@ -62,7 +62,7 @@ class Family:
 
 
 def _shus(a: float, alpha: float = 1.0, mu: float = 1.0) -> SHUS:
-    with held_warnings():  # Some of the paper's cases are outside its convergence theorem.
+    with suppressed_warnings():  # Some of the paper's cases are outside its convergence theorem.
         return SHUS(a, alpha, mu)
 
 

@@ -1,8 +1,8 @@
 """Builds the numbers that are stored for one frame of an OpenMM walker.
 
 A frame starts with the positions of the chosen atoms, the box vectors and the values of the
-monitors. A monitor is a quantity that is recorded but not biased. The engine makes one `Framing`,
-and each walker uses it in its own thread or process.
+monitors. A monitor is a quantity that is recorded but not biased. The engine makes one
+`FrameLayout`, and each walker uses it in its own thread or process.
 """
 
 import copy
@@ -24,10 +24,10 @@ from metashus.openmm.callbacks import require_picklable
 from metashus.openmm.serial import pickles, require_loadable, to_xml
 
 #: A function that returns a monitor's value from the positions and the box vectors, in nm.
-Gauge = Callable[[np.ndarray, np.ndarray], float]
+MonitorFunction = Callable[[np.ndarray, np.ndarray], float]
 
 
-def _builtin_gauge(shared: Evaluator) -> Gauge:
+def _builtin_gauge(shared: Evaluator) -> MonitorFunction:
     """Return the gauge of a built-in CV. An evaluator stores the box, so each gauge has a copy."""
     evaluator = copy.deepcopy(shared)
 
@@ -38,12 +38,12 @@ def _builtin_gauge(shared: Evaluator) -> Gauge:
     return value
 
 
-def _formula_gauge(field: Field) -> Gauge:
+def _formula_gauge(field: Field) -> MonitorFunction:
     """Return the gauge of a formula of the coordinates."""
     return lambda positions, box: field.evaluate(positions.reshape(1, -1))[0][0]
 
 
-def _function_gauge(quantity: Quantity) -> Gauge:
+def _function_gauge(quantity: Quantity) -> MonitorFunction:
     """Return the gauge of a user's Python function."""
 
     def value(positions: np.ndarray, box: np.ndarray) -> float:
@@ -55,7 +55,7 @@ def _function_gauge(quantity: Quantity) -> Gauge:
     return value
 
 
-def _force_gauge(role: str, xml: str, particles: Particles) -> Gauge:
+def _force_gauge(role: str, xml: str, particles: Particles) -> MonitorFunction:
     """Return the gauge of an OpenMM force, whose energy is computed in a separate context."""
     require_loadable(pickles(xml))
     force = openmm.XmlSerializer.deserialize(xml)
@@ -71,7 +71,9 @@ def _force_gauge(role: str, xml: str, particles: Particles) -> Gauge:
     return value
 
 
-def _gauge_factory(quantity: Quantity, space: Space, start: np.ndarray) -> Callable[[], Gauge]:
+def _gauge_factory(
+    quantity: Quantity, space: Space, start: np.ndarray
+) -> Callable[[], MonitorFunction]:
     """Check a monitor, and return a function that makes a gauge for it.
 
     A gauge may hold an OpenMM context, which cannot be pickled. The factory can be, so a worker
@@ -91,7 +93,7 @@ def _gauge_factory(quantity: Quantity, space: Space, start: np.ndarray) -> Calla
     return partial(_formula_gauge, quantity.field(space, {}))
 
 
-class Framing:
+class FrameLayout:
     """Lays out the frames of a simulation. It can be pickled and used in any process.
 
     `kept` lists the atoms whose positions are stored, or is None for all atoms. Monitors are
@@ -116,11 +118,13 @@ class Framing:
         self.size = start[self._kept].size + 9 + len(monitors)
         self._factories = [_gauge_factory(quantity, space, start) for quantity in monitors]
 
-    def gauges(self) -> list[Gauge]:
+    def monitor_functions(self) -> list[MonitorFunction]:
         """Return new gauges for one walker, since walkers on threads must not share arrays."""
         return [make_gauge() for make_gauge in self._factories]
 
-    def row(self, positions: np.ndarray, box: np.ndarray, gauges: Sequence[Gauge]) -> np.ndarray:
+    def row(
+        self, positions: np.ndarray, box: np.ndarray, monitor_functions: Sequence[MonitorFunction]
+    ) -> np.ndarray:
         """Return the values of a frame that come before the CVs, shape (size,)."""
-        values = [gauge(positions, box) for gauge in gauges]
+        values = [function(positions, box) for function in monitor_functions]
         return np.concatenate([positions[self._kept], box, values], axis=None)
