@@ -3,10 +3,12 @@
 Run as a script, it answers each name on its input with that case's time.
 """
 
+import math
 import sys
 import warnings
-from functools import partial
+from functools import cache, partial
 
+import openmm
 from suite import PROBLEMS
 from timing import one_walker, three_hole, timed
 
@@ -41,6 +43,18 @@ def hill_on_two_cvs():
     return (often - seldom) * 500 / 24
 
 
+@cache
+def dipeptide():
+    """Return alanine dipeptide on OpenMM, with hills on its two backbone torsions."""
+    topology, system, positions = ms.openmm.alanine_dipeptide()
+    torsions = (ms.cv.phi(1), ms.cv.psi(1))
+    cvs = [ms.CV(each, (-math.pi, math.pi), sigma=0.35, periodic=True) for each in torsions]
+    method = ms.WellTempered(bias_factor=10, height=1.2, pace=500)
+    integrator = openmm.LangevinMiddleIntegrator(300, 1, 0.002)
+    options = {"positions": positions, "platform": "Reference", "seed": 1}
+    return ms.openmm.Simulation(topology, system, cvs, method, integrator, **options)
+
+
 CASES = {
     "one CV": one_walker(wolfe_quapp, 4e6),
     "one CV, replicas": replicas(wolfe_quapp, 4e6),
@@ -48,6 +62,9 @@ CASES = {
     "two CVs, replicas": replicas(partial(wolfe_quapp, 2), 4e6),
     "a hill on two CVs": hill_on_two_cvs,
     "16 walkers": timed(lambda: wolfe_quapp(walkers=16).run(1e6), 16e6),
+    "Auto": one_walker(lambda: wolfe_quapp().replace(method=ms.Auto(10)), 4e6),
+    "OPES": one_walker(lambda: wolfe_quapp().replace(method=ms.OPES(10, 500)), 4e6),
+    "alanine dipeptide on OpenMM": timed(lambda: dipeptide().run(20_000), 20_000),
 }
 for shus in SHUS:
     CASES[f"SHUS {shus}"] = one_walker(partial(three_hole, ms.SHUS(*shus)), 5e6)

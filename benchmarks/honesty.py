@@ -20,6 +20,8 @@ from metashus.drivers.replicas import run_ensembles
 from metashus.estimators.findings import findings_of
 
 REPLICAS, SEED = 64, 1
+#: The problems that played no part in choosing the rule for the error that replicas share.
+SET_ASIDE = {"oblique", "three-wells"}
 
 
 class Questions:
@@ -112,9 +114,17 @@ def summary(name, cells):
     )
 
 
+def coverage(name, ensembles):
+    """Return a row with the shares of pooled answers that are within two and three errors."""
+    off, bar = (np.array([ensemble[key] for ensemble in ensembles]) for key in ("off", "bar"))
+    shares = [np.mean(np.abs(off) <= errors * bar, axis=0) for errors in (2, 3)]
+    return f"| {name} | {len(off)} | " + " | ".join(f"{a:.0%}, {b:.0%}" for a, b in shares) + " |"
+
+
 def main():
     warnings.simplefilter("ignore", ms.MetashusWarning)
     folder, cells = Path(sys.argv[1] if sys.argv[1:] else "build/honesty"), []
+    ensembles = {problem: [] for problem in PROBLEMS}
     folder.mkdir(parents=True, exist_ok=True)
     print(
         "| Problem | Set-up | Steps | RMS error | Bar over it | Converged | Pooled ΔF is off by |"
@@ -125,6 +135,7 @@ def main():
             if not path.exists():
                 path.write_text(json.dumps(measure(problem, setup)))
             found = json.loads(path.read_text())
+            ensembles[problem].append(found["pooled"])
             pooled = ms.Estimate(found["pooled"]["off"][0], found["pooled"]["bar"][0])
             for steps, runs in zip(found["stops"], found["runs"], strict=True):
                 cells.append(cell := Cell(problem, setup, steps, runs))
@@ -143,6 +154,9 @@ def main():
     for setup in SETUPS:
         print(summary(setup, [cell for cell in cells if cell.setup == setup]))
     print(summary("All", cells))
+    print("\n| | Ensembles | ΔF, barrier within 2 errors | Within 3 errors |\n" + "|---" * 4 + "|")
+    for name, problems in (("Set aside", SET_ASIDE), ("Others", set(PROBLEMS) - SET_ASIDE)):
+        print(coverage(name, [each for problem in problems for each in ensembles[problem]]))
 
 
 if __name__ == "__main__":

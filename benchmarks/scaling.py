@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 from timing import HILLS, in_turns, one_walker, ratio, three_hole, timed
-from versions import EARLIER, HERE, checked_out
+from versions import EARLIER, HERE, RELEASE, checked_out
 
 import metashus as ms
 
@@ -77,4 +77,4 @@ def start_up():
                 partial(_process, code, folder, warm, cache) for folder in (HERE.parent, earlier)
             )
             times = in_turns(*both, rounds=rounds)
-            yield ratio(f"{name}, time over 0.1.0's", *times, 1, "s", most=1.2)
+            yield ratio(f"{name}, time over {RELEASE}'s", *times, 1, "s", most=1.2)

@@ -9,12 +9,12 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from cases import SHUS
+from cases import CASES
 from timing import in_turns, ratio
 
 HERE = Path(__file__).resolve().parent
-#: Version 0.1.0.
-EARLIER = "e4dbe7e"
+#: The last release, and its commit.
+RELEASE, EARLIER = "0.2.0", "91e5f62"
 
 
 @contextmanager
@@ -44,18 +44,6 @@ def worker(folder, **environment):
 
 def against_earlier():
     with checked_out(EARLIER) as folder, worker(folder) as old, worker(HERE.parent) as new:
-
-        def times(case):
-            return in_turns(partial(old, case), partial(new, case))
-
-        for shus in SHUS:
-            for case, words in (
-                (f"SHUS {shus}", "one walker"),
-                (f"SHUS {shus}, replicas", "replicas"),
-            ):
-                name = f"SHUS with (a, α, μ) = {shus}, {words}, over 0.1.0"
-                yield ratio(name, *times(case), least=1.3)
-        name = "Replicas with hills on one CV, time over 0.1.0's"
-        yield ratio(name, *times("one CV, replicas")[::-1], most=0.6)
-        name = "A hill on two CVs, time over 0.1.0's"
-        yield ratio(name, *times("a hill on two CVs")[::-1], unit="ns", most=0.5)
+        for case in CASES:
+            times = in_turns(partial(new, case), partial(old, case))
+            yield ratio(f"{case}, time over {RELEASE}'s", *times, unit="ns", most=1.05)

@@ -28,11 +28,6 @@ def _review(program: Program, numbers: Struct, bias: BiasView) -> None:
 
 
 @inline
-def no_review(method: Struct, state: Struct, log_theta: Row, saved: Row, cells: int) -> None:
-    """Do nothing. This stands for `Rule.review` where a method has none."""
-
-
-@inline
 def ask_method(
     program: Program, numbers: Struct, bias: BiasView, log_theta: Real, cell: Real
 ) -> tuple[Real, Real, Real]:
@@ -81,11 +76,3 @@ def deposit_if_due(
     if any_of(state.deposits_to_review <= 0.0):
         _review(program, numbers, bias)
     return True
-
-
-@inline
-def never_deposit(
-    program: Program, numbers: Struct, bias: BiasView, walkers: Struct, listed: Row
-) -> bool:
-    """Return False. This stands for `deposit_if_due` where a method makes no deposits."""
-    return False

@@ -5,6 +5,7 @@ made, and whether visits are counted. Numbers such as the bias factor are passed
 changing one needs no compilation.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -15,7 +16,7 @@ from metashus.bias import depositing, opes_depositing, reading, recording
 from metashus.bias.bias import Bias
 from metashus.bias.deposits import OpesDeposit
 from metashus.bias.model import BiasModel
-from metashus.bias.program import walker_in_lane, walker_in_struct
+from metashus.bias.program import do_nothing, walker_in_lane, walker_in_struct
 from metashus.jit.lanes import WIDTH
 from metashus.jit.memory import Layout, pack
 from metashus.jit.source import Source
@@ -48,8 +49,9 @@ class Linked:
 
 def _add_reading(source: Source, model: BiasModel, walkers: int) -> None:
     """Define ``read``, and ``read_again`` for a walker that has not moved since a deposit."""
+    read: Callable[..., Any]
     if not model.is_biased:
-        read = reading.read_nothing
+        read = do_nothing
     elif model.is_cubic:
         read = reading.read_cubic_floored if model.rule.floor else reading.read_cubic
     else:
@@ -63,14 +65,13 @@ def _add_depositing(source: Source, model: BiasModel) -> None:
     if isinstance(model.deposit, OpesDeposit):
         source.use(opes_depositing.deposit_if_due, "deposit_if_due")
     elif model.deposit is None or model.rule.growth is None:
-        source.use(depositing.never_deposit, "deposit_if_due")
+        source.use(do_nothing, "deposit_if_due")
     else:
         source.use(depositing.deposit_if_due, "deposit_if_due")
         source.use(model.deposit.compiled, "deposit")
         source.use(model.rule.growth, "log_increment")
-        source.use(model.rule.review or depositing.no_review, "review")
-    count = recording.count_visits if model.is_revised else recording.count_nothing
-    source.use(count, "count_visits")
+        source.use(model.rule.review or do_nothing, "review")
+    source.use(recording.count_visits if model.is_revised else do_nothing, "count_visits")
 
 
 def link_bias(

@@ -17,6 +17,12 @@ Program = Any
 
 
 @inline
+def do_nothing(*arguments: Any) -> bool:
+    """Take the place of a part that a simulation lacks, such as the deposit of a fixed bias."""
+    return False
+
+
+@inline
 def walker_count(program: Program, numbers: Struct) -> int:
     """The number of walkers. One walker is a constant, so the compiler removes the loops."""
     return int(numbers.walkers) if program.SEVERAL_WALKERS else 1

@@ -48,11 +48,6 @@ def locate(model: Struct, site: Struct, cvs: int) -> None:
 
 
 @inline
-def read_nothing(bias: BiasView, site: Struct, cvs: int, forces: bool) -> None:
-    """Do nothing. Without a bias, the site keeps its zeros."""
-
-
-@inline
 def read_own_deposit(bias: BiasView, site: Struct, cvs: int, forces: bool) -> None:
     """A faster `read_stepwise`, for a single walker whose own deposit has just updated its site."""
     site.bias = stratum_bias(bias, site.log_theta)

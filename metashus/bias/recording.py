@@ -81,13 +81,6 @@ def count_visits(
         scatter(bias.table, row, cell, gather(bias.table, row, cell) + seen)
 
 
-@inline
-def count_nothing(
-    program: Program, numbers: Struct, bias: BiasView, walkers: Struct, interval: float
-) -> None:
-    """Do nothing. This stands for `count_visits` where a method never revises its bias."""
-
-
 @outline
 def record(
     program: Program, numbers: Struct, bias: BiasView, walkers: Struct, output: Output
