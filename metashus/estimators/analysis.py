@@ -5,6 +5,7 @@ bias, which allows the estimators ``"average"`` and ``"bias"``.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -40,13 +41,16 @@ class Analysis:
 
     Attributes
     ----------
+    source
+        The samples, or a function that makes them. A stored run then stays on the disk until
+        needed.
     biased_blocks
         If that grid is over other columns than the biased CVs: the blocks along the biased ones.
     given_transient
         The steps to drop. If it is None, they are found from the run.
     """
 
-    samples: Samples
+    source: Samples | Callable[[], Samples]
     blocks: Blocks
     context: Context = field(default_factory=Context)
     biased_blocks: Blocks | None = None
@@ -58,6 +62,11 @@ class Analysis:
         count, domains = len(samples.cvs), samples.domains
         axes = [histogram_axis(n, samples.columns[n], count, domains.get(n)) for n in samples.cvs]
         return cls(samples, Blocks.of(samples, Grid(tuple(axes))))
+
+    @cached_property
+    def samples(self) -> Samples:
+        """All samples, those of the transient too."""
+        return self.source() if callable(self.source) else self.source
 
     @property
     def grid(self) -> Grid:

@@ -21,7 +21,7 @@ def surfaces_so_far(run: Analysis, count: int) -> list[tuple[int, Surface]]:
         blocks = run.blocks.first_blocks(stop)
         early = replace(
             run,
-            samples=run.samples[: np.searchsorted(run.samples.steps, blocks.steps, "right")],
+            source=run.samples[: np.searchsorted(run.samples.steps, blocks.steps, "right")],
             blocks=blocks,
             given_transient=min(run.transient, blocks.steps // 2),
         )

@@ -4,6 +4,7 @@ The importers do the same for other programs' files. From here on, all runs are 
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -39,8 +40,8 @@ def _notes(description: Description, record: Record) -> Iterator[str]:
     if "python" not in method and method.get("alpha", 1) < 1 and record.switch_at > record.steps:
         yield (
             "With alpha < 1 the deposits stay large, which costs accuracy where the CVs hide a "
-            "slow "
-            "motion. With switch_at='auto' they shrink once the walker crosses between the basins."
+            "slow motion. With switch_at='auto' they shrink once the walker crosses between the "
+            "basins."
         )
 
 
@@ -87,5 +88,5 @@ def _history(description: Description, record: Record) -> BiasHistory:
 
 def analyse(description: Description, record: Record) -> Analysis:
     """Return the analysis of one replica of a simulation."""
-    samples = description.samples(record.frames, record.stride)
+    samples = partial(description.samples, record.frames, record.stride)
     return Analysis(samples, _history(description, record), _context(description, record))

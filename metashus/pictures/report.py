@@ -101,6 +101,7 @@ def _figures(run: Analysis) -> Mapping[str, str]:
         return {}
     clock = run.samples.clock
     return {
+        "steps": f"{run.blocks.steps:,}",
         "frames": f"{len(run.samples):,}, up to {clock.moment(run.blocks.steps)}",
         "transient": f"up to {clock.moment(run.transient)}",
         "accepted": f"{run.context.acceptance:.1%}",
@@ -111,7 +112,7 @@ def _figures(run: Analysis) -> Mapping[str, str]:
 
 
 def write_report(path: PathLike, run: Analysis, findings: Findings) -> Path:
-    """Write the verdict, the basins and barriers, the surface, the run's run and settings."""
+    """Write the verdict, the basins, the surface, the run over time, and the settings."""
     context, verdict, marks = run.context, findings.verdict, findings.landmarks
     page = Page(f"Free energy of {', '.join(run.grid.names)}: {context.method_name}")
     page.verdict(verdict.headline, verdict.reasons, verdict.converged)

@@ -29,6 +29,7 @@ from metashus.estimators.pooling import pooled
 from metashus.estimators.progress import differences_by_block, surfaces_so_far
 from metashus.estimators.verdict import Verdict
 from metashus.pictures import time_series
+from metashus.record.samples import Samples
 from metashus.results.free_energy import FreeEnergy, as_result
 
 if TYPE_CHECKING:
@@ -46,24 +47,35 @@ class Run:
     ----------
     steps
         The steps done by each walker.
-    stride
-        The steps between frames. The first frame is that of step `stride`.
-    kT, seed
-        The thermal energy, and the seed that repeats the run, or None if that is not known.
+    seed
+        The seed that repeats the run, or None if that is not known.
     acceptance, out_of_bounds
         The shares of the steps that were accepted, and that ended beyond the CVs' bounds.
     """
 
     def __init__(self, analysis: Analysis) -> None:
-        self._analysis, self._samples, blocks = analysis, analysis.samples, analysis.blocks
+        self._analysis, blocks = analysis, analysis.blocks
         self._history = blocks if isinstance(blocks, BiasHistory) else None
-        self.steps, self.stride, self.kT = blocks.steps, self._samples.stride, self._samples.kT
         self.seed, self.acceptance = analysis.context.seed, analysis.context.acceptance
-        self.out_of_bounds = blocks.out_of_bounds
+        self.steps, self.out_of_bounds = blocks.steps, blocks.out_of_bounds
 
     def __repr__(self) -> str:
         method = self._analysis.context.method_name
         return f"<Run of {method}: {self.steps:,} steps, {len(self._samples):,} frames>"
+
+    @property
+    def _samples(self) -> Samples:
+        return self._analysis.samples
+
+    @property
+    def stride(self) -> int:
+        """The steps between frames. The first frame is that of step `stride`."""
+        return self._samples.stride
+
+    @property
+    def kT(self) -> float:
+        """The thermal energy."""
+        return self._samples.kT
 
     @property
     def settings(self) -> dict[str, Any]:

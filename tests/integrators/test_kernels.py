@@ -62,6 +62,6 @@ def test_a_time_step_too_long_stops_the_run_and_keeps_the_last_good_state(kernel
 
 
 def test_a_stable_but_coarse_time_step_is_pointed_out():
-    with pytest.warns(ms.MetashusWarning, match="dt=0.01 is long"):
+    with pytest.warns(ms.MetashusWarning, match="too long: dt=0.01"):
         run = well(cv=HILLS, kernel=OverdampedLangevin(0.01), barrier=8).run(20_000)
     assert "time step is too long" in str(run.verdict())

@@ -32,9 +32,7 @@ def test_a_changed_number_never_compiles_again():
     well().run(1)
     ms.exit_times(well(), "x > 1", 4)
     before = compiled()
-    method = ms.WellTempered(
-        delta_T=2, rate=3, alpha=0.6, schedule="paper", update="euler", switch_at=5
-    )
+    method = ms.WellTempered(delta_T=2, rate=3, alpha=0.6, schedule="paper", switch_at=5)
     sim = well(
         method,
         ms.CV("x", (-2, 3), 7, wall=3),

@@ -146,7 +146,7 @@ def test_the_matched_schedule_starts_at_height_and_tends_to_plain_tempering():
         for a in (0.6, 0.9999, 1)
     ]
     fast, nearly, plain = (deposited(bias_model(STRATA, method), path) for method in methods)
-    assert fast.frames[1, 0, -1, 0] == pytest.approx(0.3)
+    assert fast.recorder.frames[1, 0, -1, 0] == pytest.approx(0.3)
     fast, nearly, plain = (bias.table for bias in (fast, nearly, plain))
     assert (fast >= plain).all() and fast.max() > 1.05 * plain.max()
     np.testing.assert_allclose(nearly, plain, rtol=1e-3)
