@@ -1,4 +1,9 @@
-"""The built-in engine: a potential and a kernel, in the compiled loop."""
+"""The built-in engine, which runs a `Potential` with one of the package's integrators.
+
+`metashus.Simulation` makes one. The engine turns the potential, the CVs and the restraints into a
+`System` for the compiled loop, and checks that system at the starting point. It also decides
+whether several replicas or walkers run faster together, in the lanes of one SIMD vector.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -31,15 +36,17 @@ from metashus.loop.system import System
 from metashus.loop.until import Until
 from metashus.potentials.potential import Landscape, Potential
 
-#: Lanes of more coordinates than this would not fit a thread's stack.
+#: With more coordinates than this, the SIMD vectors would not fit on a thread's stack.
 _MAX_SIZE_IN_LANES = 300
-#: What walkers in lanes still do one at a time, as a deposit's cost. Half the lanes must be full.
+#: The cost of the work that walkers in lanes still do one at a time, relative to a move. With this
+#: value, lanes are used if at least half of them are filled.
 _WALKER_COST = 0.5
+#: The steps between entries in the histogram. Successive steps are correlated, so little is lost.
 _VISIT_INTERVAL = 8
 
 
 class BuiltinEngine(Engine):
-    """Its `start` has shape (walkers, coordinates)."""
+    """The engine of `metashus.Simulation`. Its `start` has the shape (walkers, coordinates)."""
 
     def __init__(
         self,
@@ -49,7 +56,7 @@ class BuiltinEngine(Engine):
         thermostat: Thermostat,
         start: Any,
     ) -> None:
-        start_checks.check_kernel(integrator)
+        start_checks.check_integrator(integrator)
         start = potential.start if start is None else start
         if start is None:
             raise SettingError("start is missing. Give the first configuration, such as [-1, 0].")
@@ -63,7 +70,7 @@ class BuiltinEngine(Engine):
         self.start, space = self._starting_points(points), landscape.space
         landscape.restrain(terms_of(common.restraints, space, landscape.params))
         kept, monitors = common.kept(space), list(common.monitors.values())
-        places = np.arange(space.size).reshape(space.shape)
+        coordinate_indices = np.arange(space.size).reshape(space.shape)
         self._system = System(
             landscape.energy,
             [field_of(cv, space, landscape.params) for cv in common.cvs],
@@ -73,7 +80,7 @@ class BuiltinEngine(Engine):
             common.walkers,
             common.seed,
             landscape.freedom,
-            None if kept is None else places[kept].ravel(),
+            None if kept is None else coordinate_indices[kept].ravel(),
             [each.field(space, landscape.params) for each in monitors],
         )
         for monitor, field in zip(monitors, self._system.monitors, strict=True):
@@ -81,6 +88,7 @@ class BuiltinEngine(Engine):
         start_checks.check_system(self._system, self.start, landscape.params)
         fields = self._system.fields
         self.parallel = not any(isinstance(f, FunctionField) and f.is_interpreted for f in fields)
+        # Only a small, fully compiled system is sure to do many steps in a short time.
         self.first_budget = 1024 if self.parallel and space.size < 10 else 1
         settings = self.plain_arguments() | {
             "potential": describe_potential(potential),
@@ -88,17 +96,18 @@ class BuiltinEngine(Engine):
         }
         settings |= describe_functions([*common.restrained, *monitors], self.start[0])
         if landscape.freedom is not None:
-            settings["constraints"] = digest(
-                np.rint(1e6 * landscape.freedom).astype("<i8").tobytes()
-            )
+            # Six decimals are kept, so that rounding errors do not change the hash.
+            rounded = np.rint(1e6 * landscape.freedom).astype("<i8")
+            settings["constraints"] = digest(rounded.tobytes())
         self._describe(space, settings, potential)
 
     def plain_arguments(self) -> Table:
-        """Return the temperature and the start, as a simulation takes them."""
+        """Return the temperature and the start, as keyword arguments of `Simulation`."""
         starts = self.start if len(np.unique(self.start, axis=0)) > 1 else self.start[0]
         return self.thermostat.arguments() | {"start": starts.tolist()}
 
     def _starting_points(self, start: np.ndarray) -> np.ndarray:
+        """Check the user's `start`, and return it with the shape (walkers, coordinates)."""
         space, walkers = self.landscape.space, self.common.walkers
         points = np.atleast_2d(space.flatten("start", start))
         if points.shape[:-1] not in ((1,), (walkers,)):
@@ -123,12 +132,10 @@ class BuiltinEngine(Engine):
         return batch
 
     def intervals(self) -> tuple[int, int, int]:
-        # A snapshot passes over the grid, so a large grid has fewer, and a step's cost stays O(1).
-        return (
-            1,
-            _VISIT_INTERVAL,
-            max(_VISIT_INTERVAL, 1 << (self.model.grid.size // 4).bit_length()),
-        )
+        # A snapshot reads the whole grid. A larger grid therefore gets fewer snapshots, so that the
+        # mean cost of a step does not grow with the grid.
+        snapshot_interval = 1 << (self.model.grid.size // 4).bit_length()
+        return 1, _VISIT_INTERVAL, max(_VISIT_INTERVAL, snapshot_interval)
 
     def exits(
         self, replicas: range, until: Until, max_steps: float, exits: np.ndarray
@@ -139,56 +146,70 @@ class BuiltinEngine(Engine):
         return batch.run(replicas, max_steps, exits, chunk_lengths(self.first_budget))
 
     def start_values(self) -> tuple[np.ndarray, np.ndarray]:
-        monitors, cvs = (
-            [field.evaluate(self.start)[0] for field in fields]
-            for fields in (self._system.monitors, self._system.cvs)
-        )
+        monitors = [field.evaluate(self.start)[0] for field in self._system.monitors]
+        cvs = [field.evaluate(self.start)[0] for field in self._system.cvs]
         return np.column_stack([self.start, *monitors]), np.column_stack(cvs)
 
     def lanes(self, replicas: int) -> int:
         return WIDTH if self._gains_from_lanes(replicas, self._deposit_cost) else 1
 
     def _gains_from_lanes(self, count: int, deposit: float) -> bool:
-        """Whether `count` replicas or walkers are faster in lanes, at this cost of a `deposit`."""
+        """Tell whether `count` replicas or walkers run faster in SIMD lanes than one at a time.
+
+        `deposit` is the time spent on deposits, divided by the time spent on moves.
+        """
         fits = self._system.vectorises and self.start.shape[1] <= _MAX_SIZE_IN_LANES
-        # Lanes make a move four times cheaper and a deposit no cheaper, and idle ones cost in full.
+        # Lanes make a move about four times cheaper, but do not speed up a deposit. An empty lane
+        # costs as much as a filled one. The numbers are empirical.
         filled = count / math.ceil(count / WIDTH)
         worthwhile = filled * (1 + deposit) >= WIDTH * (0.25 + deposit) and deposit < 4
         return fits and worthwhile and self._compiles_in_lanes
 
     @property
     def _deposit_cost(self) -> float:
-        """About the time in deposits on several CVs, over that in the moves of one run."""
+        """The estimated time of one run's deposits, divided by the time of its moves.
+
+        It is taken as 0, except for a cubic bias on several CVs.
+        """
         model = self.model
         if len(model.grid.axes) == 1 or not (model.is_cubic and model.deposit):
             return 0.0
-        covered = cells_per_deposit(model.grid, model.setup.sigmas)
-        return (
-            covered / 4 if isinstance(model.deposit, HillDeposit) else model.grid.size / 40
-        ) / model.rule.pace
+        # The empirical divisors are the numbers of grid points that cost as much as one move.
+        if isinstance(model.deposit, HillDeposit):
+            return cells_per_deposit(model.grid, model.setup.sigmas) / 4 / model.rule.pace
+        return model.grid.size / 40 / model.rule.pace
 
     @cached_property
     def _compiles_in_lanes(self) -> bool:
-        """A user's kernel or growth may branch on a number, or call `math`. Lanes cannot."""
+        """False if a user's integrator or growth function cannot be compiled for SIMD lanes.
+
+        That happens if it branches on a number, or calls `math`.
+        """
         return not start_checks.compile_error(self._system, self.start, WIDTH)
 
-    def _signature(self) -> np.ndarray:
-        """Return the values of all fields at and beside the start."""
+    def _probe_values(self) -> np.ndarray:
+        """Return the value of every field at the start and at a nearby point, shape (fields, 2).
+
+        A Python function cannot be compared with another directly, so these values identify it. A
+        system that can run in SIMD lanes is fully described by its settings, and gives no values.
+        """
         first, system = self.start[0], self._system
+        if system.vectorises:
+            return np.empty(0)
         points = np.clip([first, first + 1e-3 * np.cos(np.arange(first.size))], *system.walls)
         return np.array([field.evaluate(points)[0] for field in system.fields])
 
     def fingerprint(self) -> list[str]:
-        return [] if self._system.vectorises else [f"{v:.6g}" for v in self._signature().flat]
+        return [f"{v:.6g}" for v in self._probe_values().flat]
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_sent": None if self._system.vectorises else self._signature()}
+        """Add the values of the user's functions to a pickled copy, for `check_copy`."""
+        return vars(self) | {"_sent_values": self._probe_values()}
 
     def check_copy(self) -> None:
-        sent = vars(self).get("_sent")
-        if sent is not None and not np.allclose(
-            sent, self._signature(), 1e-6, 1e-9, equal_nan=True
-        ):
+        sent = vars(self)["_sent_values"]
+        # The tolerances allow for different rounding on another machine.
+        if not np.allclose(sent, self._probe_values(), rtol=1e-6, atol=1e-9, equal_nan=True):
             raise SimulationError(
                 "Your function gives other values in a worker process than here. The worker "
                 "imports its module afresh, so it misses a global that was changed since. Pass "

@@ -1,4 +1,9 @@
-"""A simulation's life, on either engine: it runs in chunks, saves, and goes on."""
+"""`Driver`, the base class of the built-in `Simulation` and the OpenMM `Simulation`.
+
+It holds the state of one run, as a batch that the simulation's `Engine` makes. `Driver.run`
+advances that batch in short chunks. Between chunks it shows progress, reacts to Ctrl-C and, if
+there is an output folder, writes new frames and checkpoints from which the run can be resumed.
+"""
 
 import contextlib
 import inspect
@@ -25,14 +30,16 @@ from metashus.record.description import Description
 from metashus.results.free_energy import FreeEnergy
 from metashus.results.run import Run
 
+#: The default number of steps between the frames that are written to a folder.
 _STORED_STRIDE = 1000
 
 
 @dataclass(frozen=True)
 class Resumption:
-    """Given as ``output=``, it makes a simulation take up a stored run.
+    """Passed as ``output=``, it makes a new simulation continue a stored run.
 
-    `agreed` refuses a description that is not the stored run's, and returns the one to use.
+    `agreed` takes the new simulation's description. It raises an error if that does not match the
+    stored run, and otherwise returns the description to use.
     """
 
     writer: Writer
@@ -41,18 +48,18 @@ class Resumption:
 
 
 class Driver(ABC):
-    """What the built-in and the OpenMM simulation share.
+    """The base class of the built-in and the OpenMM simulation.
 
-    Its settings are fixed: `replace` makes a simulation with others.
+    The settings cannot be changed. `replace` makes a new simulation with different settings.
 
     Attributes
     ----------
     cvs, method, kT, walkers, restraints
         As given.
     seed
-        As given, or as drawn.
+        The given seed, or the random one that was drawn if none was given.
     arena
-        What the method is told of the run: the grid, the temperature, dt and the hills' widths.
+        The `RunSetup` that the method gets: the grid, the temperature, dt and the hills' widths.
     """
 
     def __init__(self, engine: Engine, output: Any, overwrite: bool, **streaming: Any) -> None:
@@ -79,10 +86,11 @@ class Driver(ABC):
             self._writer.create(overwrite, engine.attachments)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Refuse a new value for a setting, which the engine would never see."""
+        """Refuse an assignment to a setting, because the engine would ignore the new value."""
         if "_engine" in vars(self) and name[0] != "_":
-            ours = next(kind for kind in type(self).__mro__ if is_ours(kind))
-            arguments = inspect.signature(ours).parameters
+            # A user's subclass may take other arguments, so the package's own class is inspected.
+            base = next(kind for kind in type(self).__mro__ if is_ours(kind))
+            arguments = inspect.signature(base).parameters
             is_same = name in vars(self) and vars(self)[name] is value
             if name in (*arguments, "kT", "beta", "temperature") and not is_same:
                 keyword = name if name in arguments else "temperature"
@@ -94,7 +102,7 @@ class Driver(ABC):
         super().__setattr__(name, value)
 
     def _check_start(self) -> None:
-        """Refuse, before a folder is touched, what only a batch can show."""
+        """Let a subclass make checks that need a batch, before the output folder is created."""
         return None
 
     def replace(self, **changes: Any) -> Self:
@@ -106,10 +114,13 @@ class Driver(ABC):
 
     @abstractmethod
     def _arguments(self, changes: dict[str, Any]) -> dict[str, Any]:
-        """Return the subclass's own arguments. It may take out of `changes` what it sees to."""
+        """Return the constructor's arguments that are not in `Common`, for `replace`.
+
+        A subclass that applies one of the `changes` itself removes it from that dict.
+        """
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy for another process is the simulation at its start, with no output."""
+        """Pickle the simulation as it was at step 0, with no output folder."""
         return vars(self) | {"_batch": None, "_writer": None}
 
     def __repr__(self) -> str:
@@ -126,8 +137,8 @@ class Driver(ABC):
     def run(self, steps: int | None = None) -> Run:
         """Advance by `steps`, and return a `Run` of everything so far.
 
-        With no `steps`, a resumed simulation finishes what it was last asked for. Ctrl-C stops at
-        the end of a chunk and loses nothing: ``run(0)`` then returns the result.
+        With no `steps`, a resumed simulation does the steps that remain of its last call. Ctrl-C
+        stops at the end of a chunk and loses nothing: ``run(0)`` then returns the result.
         """
         writer, engine = self._writer, self._engine
         if steps is None and writer is None:
@@ -143,7 +154,8 @@ class Driver(ABC):
         ):
             batch = self._own_batch()
             batch.refresh()
-            self._stream(batch)  # A second Ctrl-C may have left a chunk behind.
+            # After a second Ctrl-C, the last chunk may still be unwritten.
+            self._write_new_rows(batch)
             try:
                 self._advance(batch, last, caught)
             except Exception:
@@ -153,53 +165,57 @@ class Driver(ABC):
             record = self._save(batch)
             run = Run(analyse(engine.description, record))
             if writer is not None:
-                with contextlib.suppress(SettingError):  # There may be none yet.
+                with contextlib.suppress(SettingError):  # A short run has no free energy yet.
                     _save_surface(run.free_energy(), writer)
         engine.warn_of(record)
         return run
 
     def _own_batch(self) -> Batch:
+        """Return the batch that holds this simulation's state. It is made on first use."""
         if self._batch is None:
             stride = None if self._writer is None else self._writer.streaming.interval
             self._batch = self._engine.new_batch([0], self._engine.schedule(streamed_stride=stride))
         return self._batch
 
     def _advance(self, batch: Batch, last: int, caught: list[int]) -> None:
+        """Run in chunks up to the step `last`, or until a signal appears in the list `caught`."""
         writer, bias = self._writer, batch.bias
         seconds = min(
             batch.chunk_seconds, writer.streaming.checkpoint_seconds if writer else math.inf
         )
         with progress(last - bias.steps, "step") as bar:
-            for budget in chunk_lengths(self._engine.first_budget, seconds):
+            for length in chunk_lengths(self._engine.first_budget, seconds):
                 before = bias.steps
                 if before >= last or caught:
                     return
-                batch.advance_to(min(last, batch.chunk_end(budget)), self._stream)
+                batch.advance_to(min(last, batch.chunk_end(length)), self._write_new_rows)
                 bar.update(bias.steps - before)
                 if writer is not None and time.monotonic() > writer.due and bias.steps < last:
                     self._save(batch)
 
-    def _stream(self, batch: Batch) -> None:
+    def _write_new_rows(self, batch: Batch) -> None:
+        """Append the new frames and deposits to the output folder, if there is one."""
         if self._writer is not None:
             self._writer.append(batch.bias.steps, *batch.bias.recorder.take_new_rows())
 
     def _save(self, batch: Batch) -> Record:
-        self._stream(batch)
+        """Return the record of the run so far, and write a checkpoint if there is a folder."""
+        self._write_new_rows(batch)
         record = batch.record()
         if self._writer is None:
             return record
-        return self._writer.checkpoint(
-            record, batch.bias.checkpoint_arrays() | batch.checkpoint_arrays()
-        )
+        arrays = batch.bias.checkpoint_arrays() | batch.checkpoint_arrays()
+        return self._writer.checkpoint(record, arrays)
 
 
 def _save_surface(surface: FreeEnergy, writer: Writer) -> None:
+    """Write the free energy to the folder, and also as a table if `fes_unit` was given."""
     surface.save(writer.folder / store.SURFACE)
     if unit := writer.streaming.fes_unit:
         surface.in_units(unit).save(writer.folder / store.TABLES[unit])
 
 
 def engine_of(sim: Any, name: str = "sim") -> Engine:
-    """Return what lies behind the argument `name`. This is the package's own way in."""
+    """Return a simulation's engine, for use inside the package. `name` is for the error message."""
     checks.instance(name, sim, Driver, "an ms.Simulation")
     return sim._engine

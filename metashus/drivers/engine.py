@@ -1,4 +1,10 @@
-"""What a simulation is once its arguments are checked. It never changes, and holds no run."""
+"""`Engine`, the base class that holds a simulation's checked settings and makes its batches.
+
+A batch holds the state of running replicas, and an engine holds none. So one engine can serve a
+single run, an ensemble and a search for exit times, also on several threads. `BuiltinEngine` and
+OpenMM's `MolecularEngine` implement the abstract methods. This file has the parts that they share:
+the bias model, the description of the run, the output schedule and the memory check.
+"""
 
 import math
 import secrets
@@ -9,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-import metashus.results.as_bias  # noqa: F401  It teaches `bias_on` our results and files.
+import metashus.results.as_bias  # noqa: F401  It lets `bias_on` accept results and files.
 from metashus.base import checks
 from metashus.base.errors import SettingError, warn
 from metashus.base.thermostat import Thermostat
@@ -22,7 +28,7 @@ from metashus.cv.monitors import as_monitors, check_names
 from metashus.cv.quantity import Quantity
 from metashus.cv.restraint import Restraint, as_restraints, restrained_quantity
 from metashus.cv.variable import CV, as_cvs, grid_of
-from metashus.drivers.periodicity import false_periods
+from metashus.drivers.periodicity import period_warnings
 from metashus.drivers.settings import Table, describe_bias, describe_cv, describe_extras
 from metashus.estimators.recorded import time_step_doubt
 from metashus.fields.space import Space
@@ -32,17 +38,20 @@ from metashus.loop.until import Until
 from metashus.methods import Method
 from metashus.record.description import Description
 
+#: This limit only catches a mistaken value.
 MAX_WALKERS = 4096
-#: The most frames, and the most bytes of them, that a run keeps when it is given no stride.
-_ALONE, _IN_ENSEMBLE = (2**16, 2**26), (2**12, 2**23)
+#: The most frames, and the most bytes of frames, that a run keeps if no stride is given. A replica
+#: in an ensemble keeps fewer, because there are many replicas.
+_SINGLE_RUN_LIMITS, _ENSEMBLE_LIMITS = (2**16, 2**26), (2**12, 2**23)
+#: A run that would need more memory than this (16 GiB) is refused.
 _MAX_BYTES = 2**34
 
 
 @dataclass(frozen=True)
 class Common:
-    """The arguments that both kinds of simulation have, by their public names.
+    """The checked arguments that the built-in and the OpenMM simulation share.
 
-    With no `seed`, one is drawn.
+    The fields have the names of the public arguments. If `seed` is None, a random one is drawn.
     """
 
     cvs: tuple[CV, ...]
@@ -71,16 +80,16 @@ class Common:
 
     @property
     def restrained(self) -> list[Quantity]:
-        """What the restraints act on."""
+        """The quantity that each restraint acts on."""
         return [restrained_quantity(each, k) for k, each in enumerate(self.restraints)]
 
     @property
     def monitors(self) -> dict[str, Quantity]:
-        """What is monitored, by name."""
+        """The monitored quantities, by name."""
         return as_monitors(self.monitor)
 
     def kept(self, space: Space) -> list[int] | None:
-        """Return the particles that a frame holds, or None for all."""
+        """Return the indices of the particles that a frame stores, or None if it stores all."""
         atoms = self.frame_atoms
         if atoms is None:
             return None
@@ -93,18 +102,19 @@ class Common:
 
 
 class Engine(ABC):
-    """Makes the batches that run a simulation.
+    """Holds the settings of a simulation, and makes the batches that run it.
 
     Attributes
     ----------
     description, space
-        Set through `_describe`. The space has all coordinates, also those that no frame holds.
+        A subclass sets these by calling `_describe`. The space has all coordinates, including
+        those that are not stored in frames.
     attachments
-        The files, by name, that a stored run needs beside its settings.
+        The contents of the files that a stored run needs besides its settings, by file name.
     first_budget
-        The steps in the first chunk of a call.
+        The number of steps in the first chunk of a run, before its speed is known.
     parallel
-        Whether threads can run its replicas side by side.
+        Whether several threads can run replicas at the same time.
     """
 
     description: Description
@@ -122,11 +132,13 @@ class Engine(ABC):
         self.model = BiasModel(common.method, setup, walls, needs_forces, common.initial_bias)
         self.common, self.thermostat = common, thermostat
         self.attachments: dict[str, bytes] = {}
-        self._warned = False
-        self._periods_due = 0.0
+        self._warned_of_time_step = False
+        self._next_period_check = 0.0
 
     def _describe(self, space: Space, own: Table, potential: Any = None) -> None:
-        """Set the description. `own` holds the settings that only this kind of engine has."""
+        """Set `description` and `space`. `own` holds the settings that are specific to the
+        subclass.
+        """
         common, model = self.common, self.model
         tables, files = describe_bias(model, common.initial_bias)
         settings = own | {"seed": common.seed, "stride": common.stride, "walkers": common.walkers}
@@ -153,50 +165,63 @@ class Engine(ABC):
 
     @abstractmethod
     def new_batch(self, replicas: Sequence[int], schedule: OutputSchedule) -> Batch:
-        """Return these replicas at their start."""
+        """Return a batch of the replicas with these indices, at step 0."""
 
     @abstractmethod
     def resumed_batch(self, schedule: OutputSchedule, checkpoint: Checkpoint) -> Batch:
-        """Return replica 0 at a checkpoint."""
+        """Return a batch of replica 0 alone, restored from a checkpoint."""
 
     @abstractmethod
     def intervals(self) -> tuple[int, int, int]:
-        """Return the fewest steps between frames, between visits and between snapshots."""
+        """Return the fewest steps between frames, histogram entries and snapshots of the bias."""
 
     @abstractmethod
     def exits(
         self, replicas: range, until: Until, max_steps: float, exits: np.ndarray
     ) -> Iterator[int]:
-        """Fill `exits` with exit steps, or minus `max_steps`. Yield the count done now and then."""
+        """Run each replica until the condition holds, and write its exit step into `exits`.
+
+        A replica that does not exit gets minus `max_steps`. The number of finished replicas is
+        yielded regularly, so that the caller can show progress or stop.
+        """
 
     @abstractmethod
     def start_values(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the walkers' coordinates with their monitors, and their CVs, at the start."""
+        """Return two arrays with one row for each walker, at the start.
+
+        The first has the coordinates followed by the monitors. The second has the CVs.
+        """
 
     def lanes(self, replicas: int) -> int:
-        """Return how many of this many replicas are best run in one batch."""
+        """Return the best number of replicas for one batch, if there are `replicas` in all."""
         return 1
 
     def fingerprint(self) -> list[str]:
-        """Return what tells the user's functions from others, where the settings do not."""
+        """Return values that identify the user's functions, since the settings only name them."""
         return []
 
     def check_copy(self) -> None:
-        """Refuse to run as a copy in another process if it is not the same simulation there."""
+        """In a worker process, raise an error if this copy differs from the original."""
         return None
 
     def schedule(
         self, ensemble: bool = False, streamed_stride: int | None = None
     ) -> OutputSchedule:
-        """Return what a run keeps: alone, in an `ensemble`, or when it is streamed to a folder."""
+        """Return how often a run records.
+
+        `ensemble` is true for one of many replicas. `streamed_stride` is the number of steps
+        between frames for a run that is written to a folder.
+        """
         stride, visits, interval = self.intervals()
         cells = self.model.grid.size
+        # There are 16 to 64 blocks. A large grid gets fewer, since each block stores whole tables.
         blocks = 2 ** int(np.clip(math.log2((2**17 if ensemble else 2**21) / cells), 4, 6))
         if streamed_stride is not None:
             return OutputSchedule(streamed_stride, None, visits, interval, blocks, streamed=True)
         if self.common.stride is not None:
             return OutputSchedule(self.common.stride, None, visits, interval, blocks)
-        frames, size = _IN_ENSEMBLE if ensemble else _ALONE
+        frames, size = _ENSEMBLE_LIMITS if ensemble else _SINGLE_RUN_LIMITS
+        # Even a very large system keeps enough frames for a rough analysis.
         most = max(256, min(frames, size // self._frame_bytes))
         return OutputSchedule(stride, most, visits, interval, blocks)
 
@@ -208,6 +233,7 @@ class Engine(ABC):
         """Refuse a run, or an ensemble of `replicas`, that would not fit in memory."""
         schedule = self.schedule(ensemble=replicas is not None)
         frames, cells = steps // schedule.stride_at(steps), self.model.grid.size
+        # For each block and grid point there are two numbers of 8 bytes.
         needed = (frames * self._frame_bytes + 16 * schedule.blocks * cells) * (replicas or 1)
         if needed > _MAX_BYTES:
             raise SettingError(
@@ -218,13 +244,16 @@ class Engine(ABC):
             )
 
     def warn_of(self, record: Record) -> None:
-        """Warn once of what a run has shown to be wrong with these settings."""
+        """Warn, once for each, if a run shows that the time step or a CV's period is wrong."""
         doubt = time_step_doubt(self.description, record)
-        if doubt and record.steps >= 1000 and not self._warned:  # The first steps are not typical.
-            self._warned = True
+        if (
+            doubt and record.steps >= 1000 and not self._warned_of_time_step
+        ):  # The first steps are not typical.
+            self._warned_of_time_step = True
             warn(doubt)
-        if record.steps >= self._periods_due:  # Many short calls must not each read all frames.
-            self._periods_due = 1.1 * record.steps
-            for message in false_periods(self.description, record):
-                self._periods_due = math.inf
+        # This check reads many frames, so it is repeated only after the run has grown by 10%.
+        if record.steps >= self._next_period_check:
+            self._next_period_check = 1.1 * record.steps
+            for message in period_warnings(self.description, record):
+                self._next_period_check = math.inf
                 warn(message)

@@ -1,8 +1,9 @@
-"""Whether the walkers' frames deny that a CV is periodic.
+"""Detects a CV that was declared periodic, but whose values show that it is not.
 
-On a circle, a walker that reaches a point from both sides soon passes it and goes on round. The
-tests of a path wait for so many failures to do so that chance would give them about once in a
-million runs.
+A wrong period joins two different states, and gives a wrong free energy with no other sign. On a
+real circle, a walker that reaches a point from both sides soon passes it. The tests here count how
+often a walker fails to do so. They need so many failures that chance would give a false warning
+about once in a million runs. `Engine.warn_of` applies them after a run.
 """
 
 import contextlib
@@ -16,24 +17,24 @@ from metashus.base.grid import Axis
 from metashus.bias.record import Record
 from metashus.record.description import Description
 
-#: The latest frames of the first walkers are read.
-_FRAMES, _WALKERS = 2**16, 8
-#: The trips to each end after which turning back is no chance.
+#: To limit the cost, only this many of the latest frames are read, of this many walkers.
+_MAX_FRAMES, _MAX_WALKERS = 2**16, 8
+#: A walker must turn back this many times at each end of its range before a warning is given.
 _TRIPS = 10
-#: The moves at each end after which never crossing is no chance.
+#: A walker must make this many moves at each end, and almost never cross, before a warning.
 _MOVES = 50
-#: A range this near to a whole number of periods is that number: bounds may be given as ±3.14.
-_SLACK = 0.005
+#: The relative tolerance on a whole number of periods. It allows for bounds such as ±3.14.
+_PERIOD_TOLERANCE = 0.005
 
 
-def false_periods(description: Description, record: Record) -> Iterator[str]:
-    """Yield a warning for each CV that is set periodic, and has shown that it is not."""
+def period_warnings(description: Description, record: Record) -> Iterator[str]:
+    """Yield a warning for each CV that is declared periodic, but that the frames show is not."""
     walkers = description.walkers
     for k, axis in enumerate(description.bias.grid.axes):
         if not axis.periodic or len(record.frames) < 2 * _TRIPS * walkers:
             continue
-        values = record.frames[-_FRAMES * walkers :, description.engine_columns + k]
-        paths = np.reshape(values, (-1, walkers)).T[:_WALKERS]
+        values = record.frames[-_MAX_FRAMES * walkers :, description.engine_columns + k]
+        paths = np.reshape(values, (-1, walkers)).T[:_MAX_WALKERS]
         evidence = next(filter(None, (_evidence(np.array(p), axis) for p in paths)), "")
         if evidence := evidence or _energy_differs(description, paths, axis):
             yield (
@@ -44,12 +45,16 @@ def false_periods(description: Description, record: Record) -> Iterator[str]:
 
 
 def _energy_differs(description: Description, values: np.ndarray, axis: Axis) -> str:
-    """Where the CV is the only coordinate, U is the free energy, and one step beyond can tell."""
+    """Return a phrase that says that the potential is not periodic, or "" if nothing shows that.
+
+    This applies if the CV is the only coordinate. The potential is then the free energy, so one
+    value outside the bounds is enough to compare it with the potential one period away.
+    """
     beyond = values[(values < axis.low) | (values > axis.high)][-_TRIPS:, None]
     if description.space.names == (axis.name,) and description.potential and len(beyond):
-        with contextlib.suppress(MetashusError):  # A function need not be defined one period on.
+        with contextlib.suppress(MetashusError):  # The potential may be undefined there.
             gaps = np.abs(description.potential(beyond) - description.potential(axis.wrap(beyond)))
-            # Bounds that are a rounded period leave a gap that grows with each turn.
+            # A rounded period causes an error that grows with each turn, so only the first counts.
             near = np.abs(beyond - axis.wrap(beyond))[:, 0] < 1.5 * (axis.high - axis.low)
             if (gaps := gaps * near).max() > description.bias.kT:
                 return (
@@ -60,25 +65,30 @@ def _energy_differs(description: Description, values: np.ndarray, axis: Axis) ->
 
 
 def _evidence(path: np.ndarray, axis: Axis) -> str:
-    """Return what one walker's values, not wrapped, show against the period, or nothing."""
+    """Return a phrase that says how one walker's path contradicts the period, or "" if it does not.
+
+    `path` holds the CV's value in each frame, not wrapped into the bounds.
+    """
     period, low, high = axis.high - axis.low, path.min(), path.max()
     turns = (high - low) / period
-    if abs(turns - 1) <= _SLACK and _never_crosses(path, period):
+    if abs(turns - 1) <= _PERIOD_TOLERANCE and _never_crosses(path, period):
         return f"the walker is often at {low:.3g} and at {high:.3g}, and never steps across"
-    if _turns_back(path, period) and not _may_be_folded(path, period):
+    if _turns_back(path, period) and not _may_be_wrapped(path, period):
         return f"the walker always turns back by {low:.3g} and {high:.3g}, over a period apart"
     return ""
 
 
-def _may_be_folded(path: np.ndarray, period: float) -> bool:
-    """Tell whether this may be an angle that wraps by itself, after a whole number of periods.
+def _may_be_wrapped(path: np.ndarray, period: float) -> bool:
+    """Tell whether the CV may be an angle that wraps around after a whole number of periods.
 
-    Its range may fall short of that number. Then it has leapt from end to end, and if it is far
-    short, what it lacks is as rare one period down.
+    An example is a dihedral with threefold symmetry, whose declared period is 2π/3. The sampled
+    range may be shorter than the whole number of periods. The path must then have jumped from one
+    end to the other. If the range is much shorter, the missing values must also be rare one period
+    lower. The thresholds are empirical: they balance false warnings against missed ones.
     """
     turns = np.ptp(path) / period
-    whole = math.ceil(turns / (1 + _SLACK))
-    if whole - turns <= _SLACK * whole:
+    whole = math.ceil(turns / (1 + _PERIOD_TOLERANCE))
+    if whole - turns <= _PERIOD_TOLERANCE * whole:
         return True
     if np.abs(np.diff(path)).max() < 0.45 * np.ptp(path):
         return False
@@ -87,7 +97,11 @@ def _may_be_folded(path: np.ndarray, period: float) -> bool:
 
 
 def _turns_back(path: np.ndarray, period: float) -> bool:
-    """Tell whether many trips from the middle end near both extremes, a period or more apart."""
+    """Tell whether the walker often turns back near two extremes that are over a period apart.
+
+    A trip lasts from one crossing of the middle of the range to the next. On each side, `_TRIPS`
+    trips must reach 80% of the way to the extreme. That fraction is empirical.
+    """
     offsets = path - (path.min() + path.max()) / 2
     starts = np.flatnonzero(np.diff(offsets > 0)) + 1
     if len(starts) < 2 * _TRIPS:
@@ -98,10 +112,11 @@ def _turns_back(path: np.ndarray, period: float) -> bool:
 
 
 def _never_crosses(path: np.ndarray, period: float) -> bool:
-    """Tell whether many moves start and end at one end of the range, and almost none joins both.
+    """Tell whether many moves stay at one end of the range, and almost none goes to the other end.
 
-    An end is at most half as wide as a usual move from it. On a circle, a move from there would
-    then land on either side about as often.
+    An end is at most 5% of the period, and at most half as wide as a typical move from it. On a
+    circle, such a move would land at either end about equally often. Here at most 2% as many may
+    cross as stay. Both percentages are empirical.
     """
     moved = np.diff(path) != 0
     before, after = path[:-1][moved], path[1:][moved]

@@ -1,8 +1,14 @@
-"""Rates from infrequent metadynamics, after Tiwary and Parrinello (2013)."""
+"""`metashus.rate`: rates from infrequent metadynamics, after Tiwary and Parrinello (2013).
+
+Independent biased replicas run until they leave the starting state, and the time of each is
+rescaled to that of the unbiased dynamics. With an output folder, finished replicas are logged, so
+that an interrupted calculation can continue. `results.rate.Rate` does the statistics.
+"""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,41 +20,39 @@ from metashus.base.text import PathLike
 from metashus.drivers.driver import Driver, engine_of
 from metashus.drivers.parallel import Task, execute, thread_count
 from metashus.drivers.replicas import MAX_TASKS, exit_tasks
+from metashus.drivers.settings import Table
 from metashus.fields.function import name_of
 from metashus.files.exit_log import ExitLog
 from metashus.files.locking import only_writer
 from metashus.results.rate import Rate
 
 
-def _rest_of(task: Task, log: ExitLog) -> Iterator[Task]:
-    """Yield tasks for the stretches of a task's replicas that have not finished."""
+def _remaining_tasks(task: Task, log: ExitLog) -> Iterator[Task]:
+    """Yield a task for each range of consecutive replicas of `task` that are not yet in the log."""
     for is_done, stretch in itertools.groupby(task.arguments[0], log.done.__contains__):
         if not is_done:
-            own = list(stretch)
-            arguments = (range(own[0], own[-1] + 1), *task.arguments[1:])
-            yield replace(task, arguments=arguments, work=len(own))
+            indices = list(stretch)
+            arguments = (range(indices[0], indices[-1] + 1), *task.arguments[1:])
+            yield replace(task, arguments=arguments, work=len(indices))
 
 
-def _with_log(
-    tasks: Sequence[Task],
-    folder: Path,
-    search: dict[str, Any],
-    until: Any,
-    threads: int,
-    executor: Any,
+def _run_with_log(
+    run: Callable[..., Any], tasks: Sequence[Task], folder: Path, settings: Table, until: Any
 ) -> np.ndarray:
+    """Run the replicas that the folder's log lacks, and return all results, shape (3, replicas).
+
+    `run` executes a list of tasks. The log must have been made with the same `settings`.
+    """
     with only_writer(folder):
-        log = ExitLog(folder, search | {"until": name_of(until) if callable(until) else until})
+        log = ExitLog(folder, settings | {"until": name_of(until) if callable(until) else until})
         if log.done and callable(until):
             warn(
-                f"The {len(log.done)} exit(s) in {folder} are taken as they are, though only the "
-                f"name of their until is known, {name_of(until)}. If that function has changed, "
+                f"The {len(log.done)} exit(s) in {folder} are reused, although only the name of "
+                f"their until is known, {name_of(until)}. If that function has changed, "
                 "choose another folder. A formula would be checked."
             )
-        rest = [part for task in tasks for part in _rest_of(task, log)]
-        execute(
-            rest, threads, executor, "replica", keep=lambda t, got: log.add(t.arguments[0], got)
-        )
+        remaining = [part for task in tasks for part in _remaining_tasks(task, log)]
+        run(remaining, keep=lambda task, result: log.add(task.arguments[0], result))
     return np.array([log.done[k] for task in tasks for k in task.arguments[0]]).T
 
 
@@ -65,9 +69,9 @@ def rate(
     """Return the unbiased kinetics of an exit, from biased replicas of `sim`.
 
     Each replica runs from the start until `until` holds, and a step counts as dt·exp(V_bias/kT).
-    That is right while no bias reaches the barrier, so hills must be rare: see `Rate.verdict`.
-    The arguments are those of `exit_times`. With a folder as `output`, the replicas are kept there
-    as they finish, and the same call goes on with the others.
+    This is correct only if no bias reaches the barrier, so hills must be rare: see `Rate.verdict`.
+    The arguments are those of `exit_times`. If `output` is a folder, each replica is stored there
+    when it finishes, and repeating the call runs only the remaining replicas.
     """
     engine = engine_of(sim)
     if sim.walkers > 1:
@@ -77,28 +81,30 @@ def rate(
         )
     if engine.model.is_revised:
         raise SettingError(
-            f"This {type(sim.method).__name__} sets its bias anew as it goes, also on the barrier, "
-            "where a rate needs none. Use WellTempered with a long pace and no switch_at, or "
+            f"This {type(sim.method).__name__} recomputes its whole bias during a run, but a rate "
+            "needs a barrier with no bias. Use WellTempered with a long pace and no switch_at, or "
             "Static."
         )
     threads = thread_count(threads, executor)
     most = threads if executor is None and output is None else MAX_TASKS
-    # Replicas that run one after the other are kept one by one.
+    # Replicas that cannot run in parallel get small tasks, so that each is logged when it ends.
     wanted = threads if executor is None and engine.parallel else most
     tasks = exit_tasks(sim, until, replicas, max_steps, wanted, most, timed=True)
+    run = partial(execute, threads=threads, executor=executor, unit="replica")
     if output is None:
-        exits, clocks, felt = np.hstack(execute(tasks, threads, executor, "replica"))
+        exits, rescaled_steps, exit_bias = np.hstack(run(tasks))
     else:
-        search = engine.description.settings | {"functions near the start": engine.fingerprint()}
-        search |= {"max_steps": max_steps and checks.count("max_steps", max_steps)}
-        exits, clocks, felt = _with_log(tasks, Path(output), search, until, threads, executor)
-    if not (np.isfinite(clocks).all() and clocks.all()):
+        settings = engine.description.settings | {"functions near the start": engine.fingerprint()}
+        settings["max_steps"] = None if max_steps is None else checks.count("max_steps", max_steps)
+        exits, rescaled_steps, exit_bias = _run_with_log(run, tasks, Path(output), settings, until)
+    if not (np.isfinite(rescaled_steps).all() and rescaled_steps.all()):
         raise SimulationError(
-            "The bias passed 700 kT, so the rescaled time is past what a number holds. Lower the "
-            "height, raise the pace, and see that until can be met."
+            "The bias passed 700 kT, so the rescaled time overflows. Lower the height, raise the "
+            "pace, and check that until can be met."
         )
-    result = Rate(engine.description, exits, clocks, felt)
+    result = Rate(engine.description, exits, rescaled_steps, exit_bias)
     if result.censored.all():
+        # With no event in a time T, the mean is above T/3 with 95% confidence: exp(−3) ≈ 0.05.
         warn(
             f"No replica had exited by max_steps={max_steps}, so the mean time is unknown. It is "
             f"likely above {result.times.sum() / 3:.3g}. Raise max_steps."

@@ -1,7 +1,8 @@
-"""Independent replicas of a simulation: ensembles, and exit times.
+"""Runs independent replicas of a simulation, for `run_ensemble` and `exit_times`.
 
-Replica i draws from the random streams i·walkers and up, and lanes give the bits of single
-numbers. So no result depends on how the replicas are grouped, or on where they run.
+The replicas are split into tasks, which `parallel.execute` runs on threads or on an executor.
+Replica i uses the random streams from i·walkers on, and a SIMD lane gives exactly the same numbers
+as a single run. So no result depends on how the replicas are grouped, or on where they run.
 """
 
 import itertools
@@ -26,21 +27,27 @@ from metashus.results.ensemble import Ensemble
 from metashus.results.exits import ExitTimes
 from metashus.results.run import Run
 
+#: This limit only catches a mistaken value.
 MAX_REPLICAS = 1_000_000
-#: An executor gets at most this many tasks for one search for exits.
+#: The most tasks in one search for exits. Each task has a copy of the simulation to send.
 MAX_TASKS = 256
-#: What a replica leaves behind at each stop on its way.
+#: A function that computes the result to keep from a replica, each time the replica is stopped.
 Summary = Callable[[Analysis], Any]
 
 
 def _split(replicas: int, parts: int) -> list[range]:
+    """Split the indices of the replicas into `parts` ranges of nearly equal length."""
     cuts = [replicas * k // parts for k in range(parts + 1)]
     return [range(start, stop) for start, stop in itertools.pairwise(cuts)]
 
 
-def _advance(
+def _run_batch(
     engine: Engine, tick: Tick, replicas: range, stops: Sequence[int], summary: Summary | None
 ) -> list[tuple[Record, list[Any]]]:
+    """Run one batch of replicas, stopping at each step in `stops` to call `summary`.
+
+    Return each replica's final record, and the list of its summaries.
+    """
     schedule = engine.schedule(ensemble=True)
     batch, lanes = engine.new_batch(replicas, schedule), range(len(replicas))
     batch.bias.recorder.thin(schedule.stride_at(stops[0]))
@@ -50,9 +57,9 @@ def _advance(
         while (before := batch.bias.steps) < stop:
             batch.advance_to(min(stop, before + next(sizes)))
             tick((batch.bias.steps - before) * len(replicas))
-        for lane in lanes if summary else ():
-            assert summary is not None
-            summaries[lane].append(summary(analyse(engine.description, batch.record(lane))))
+        if summary is not None:
+            for lane in lanes:
+                summaries[lane].append(summary(analyse(engine.description, batch.record(lane))))
     return [(batch.record(lane), summaries[lane]) for lane in lanes]
 
 
@@ -63,24 +70,26 @@ def run_ensembles(
     executor: Any,
     summary: Summary | None = None,
 ) -> list[tuple[Ensemble, list[list[Any]]]]:
-    """Run each simulation to its stops, all at once. Return its runs, and each one's summaries."""
-    tasks, owners = [], []
-    for index, (sim, stops) in enumerate(plans):
+    """Run the ensembles of several simulations together, so that they share the workers.
+
+    A plan is a simulation and the increasing steps at which `summary` is called. The last of them
+    ends the run. For each plan, return the ensemble and the summaries, indexed [replica][stop].
+    """
+    tasks = []
+    for sim, stops in plans:
         engine, count = engine_of(sim), checks.count("replicas", replicas, most=MAX_REPLICAS)
         engine.check_memory(stops[-1], count)
         for part in _split(count, math.ceil(count / engine.lanes(count))):
-            tasks.append(Task(_advance, engine, (part, stops, summary), len(part) * stops[-1]))
-            owners.append(index)
-    results: list[list[Any]] = [[] for _ in plans]
-    done = execute(tasks, thread_count(threads, executor), executor, "step")
-    for owner, result in zip(owners, done, strict=True):
-        results[owner] += result
+            tasks.append(Task(_run_batch, engine, (part, stops, summary), len(part) * stops[-1]))
+    # The results come in the order of the tasks, so each plan takes the next `count` of them.
+    results = itertools.chain(*execute(tasks, thread_count(threads, executor), executor, "step"))
     ensembles = []
-    for (sim, _), result in zip(plans, results, strict=True):
+    for sim, _ in plans:
         engine = engine_of(sim)
-        runs = Ensemble([Run(analyse(engine.description, record)) for record, _ in result])
-        engine.warn_of(result[0][0])
-        ensembles.append((runs, [summaries for _, summaries in result]))
+        records, summaries = zip(*itertools.islice(results, count), strict=True)
+        runs = Ensemble([Run(analyse(engine.description, record)) for record in records])
+        engine.warn_of(records[0])
+        ensembles.append((runs, list(summaries)))
     return ensembles
 
 
@@ -103,9 +112,14 @@ def run_ensemble(
     return run_ensembles([(sim, [checks.count("steps", steps)])], replicas, threads, executor)[0][0]
 
 
-def _search(
+def _find_exits(
     engine: Engine, tick: Tick, replicas: range, until: Until, max_steps: float
 ) -> np.ndarray:
+    """Run some replicas until they exit, and return an array with one column for each.
+
+    Row 0 is the exit step, as in `Engine.exits`. If `until.timed` is true, row 1 is the rescaled
+    number of steps and row 2 is the bias at the exit.
+    """
     exits, before = np.zeros(len(replicas) * (3 if until.timed else 1)), 0
     for finished in engine.exits(replicas, until, max_steps, exits):
         tick(finished - before)
@@ -122,9 +136,9 @@ def exit_tasks(
     most: int,
     timed: bool = False,
 ) -> list[Task]:
-    """Return a search in about `wanted` to `most` tasks. Their first arguments are the replicas.
+    """Split a search for exits into tasks: about `wanted` of them or more, and at most `most`.
 
-    Each gives what `Engine.exits` fills in, with a column for each replica.
+    A task's first argument is its range of replicas, and its result is that of `_find_exits`.
     """
     engine, count = engine_of(sim), checks.count("replicas", replicas, most=MAX_REPLICAS)
     limit = math.inf if max_steps is None else checks.count("max_steps", max_steps)
@@ -135,10 +149,11 @@ def exit_tasks(
         raise SettingError(
             f"until={shown(until)} holds at the start. Give another, or start elsewhere."
         )
-    # A lane should see several replicas, so that few idle at the end. No thread should.
+    # A lane takes a new replica when its own exits. With about four replicas for each lane, few
+    # lanes are idle at the end. But there must also be enough tasks to keep all threads busy.
     lanes = engine.lanes(count)
     parts = max(1, min(max(count // (4 * lanes), wanted), most, count // lanes))
-    return [Task(_search, engine, (p, condition, limit), len(p)) for p in _split(count, parts)]
+    return [Task(_find_exits, engine, (p, condition, limit), len(p)) for p in _split(count, parts)]
 
 
 def many_exit_times(
@@ -150,7 +165,10 @@ def many_exit_times(
     executor: Any,
     stop: threading.Event | None = None,
 ) -> list[ExitTimes]:
-    """Return the exit times of each simulation, up to its own limit. All run at once."""
+    """Return the exit times of several simulations, which run together and share the workers.
+
+    `limits` has the `max_steps` of each simulation. Setting the event `stop` cancels the work.
+    """
     threads = thread_count(threads, executor)
     most = threads if executor is None else MAX_TASKS
     tasks = [

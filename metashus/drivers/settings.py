@@ -1,4 +1,9 @@
-"""The parts of a simulation as plain tables, with the keys of a configuration file."""
+"""Describes the parts of a simulation as tables: dicts with the keys of a configuration file.
+
+The engines put these tables in a run's description, which is stored as JSON. To resume the run,
+`metashus.config` does the reverse, and builds the parts from the tables. Both directions use the
+names in `METHODS`, `KERNELS` (the integrators) and `MODELS` (the ready-made potentials).
+"""
 
 import dataclasses
 import hashlib
@@ -22,7 +27,8 @@ from metashus.fields.function import name_of
 from metashus.files.store import GIVEN_BIAS
 
 Table = dict[str, Any]
-#: Set on what a configuration's ``python = "file.py:name"`` loaded, so that a resume finds it.
+#: The attribute in which an object loaded by ``python = "file.py:name"`` keeps that text. A resumed
+#: run uses it to load the object again.
 ORIGIN = "_metashus_origin"
 METHODS: dict[str, type] = {
     "well-tempered": methods.WellTempered,
@@ -50,43 +56,45 @@ MODELS: dict[str, type] = {
 
 
 def digest(data: bytes) -> str:
-    """Return the hash by which a stored run knows one of its files."""
+    """Return a short hash, with which a stored run checks that one of its files is unchanged."""
     return hashlib.sha256(data).hexdigest()[:16]
 
 
-def _plain(value: Any) -> Any:
-    """Return `value` as JSON holds it. None in a table is left out, and infinity becomes None."""
+def _plain(value: Any, as_text: bool = False) -> Any:
+    """Convert `value` to the types of JSON. A dict's entries that are None are left out.
+
+    JSON has no infinity, so an infinite bound becomes None. The settings of a method or an
+    integrator use `as_text` instead: a number that is not finite becomes text, such as "inf", and
+    any other object that JSON cannot hold is replaced by its name.
+    """
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple | range | np.ndarray):
-        return [_plain(item) for item in value]
-    value = value.item() if isinstance(value, np.generic) else value
-    return None if value in (np.inf, -np.inf) else value
-
-
-def _kind(kinds: Mapping[str, type], part: Any) -> str:
-    return next((name for name, kind in kinds.items() if type(part) is kind), type(part).__name__)
-
-
-def _function(function: Any) -> str:
-    """Return where a function is, or else just its name: then it must be handed back on resume."""
-    return getattr(function, ORIGIN, None) or name_of(function)
-
-
-def _setting(value: Any) -> Any:
-    """Return a setting of a method or kernel as JSON holds it. What it cannot hold is named."""
-    if isinstance(value, Mapping):
-        return {str(key): _setting(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim):
-        return [_setting(item) for item in value]
-    value = value.item() if isinstance(value, np.generic | np.ndarray) else value
+        return {str(key): _plain(item, as_text) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item, as_text) for item in value]
+    if not as_text:
+        return None if value in (np.inf, -np.inf) else value
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)
     return value if isinstance(value, str | int | float | None) else name_of(value)
 
 
+def _kind(kinds: Mapping[str, type], part: Any) -> str:
+    """Return the configuration's name for the class of `part`, or else the class's own name."""
+    return next((name for name, kind in kinds.items() if type(part) is kind), type(part).__name__)
+
+
+def _function_name(function: Any) -> str:
+    """Return the "file.py:name" from which a function was loaded, or else only its name.
+
+    With only a name, the user must pass the function again to resume the run.
+    """
+    return getattr(function, ORIGIN, None) or name_of(function)
+
+
 def _describe_part(kinds: Mapping[str, type], part: Any) -> Table:
-    """Return a method's or a kernel's table. A user's own class is under ``python``."""
+    """Return the table of a method or an integrator. A user's class is named under ``python``."""
     names = (
         [f.name for f in dataclasses.fields(part)] if dataclasses.is_dataclass(part) else vars(part)
     )
@@ -94,16 +102,20 @@ def _describe_part(kinds: Mapping[str, type], part: Any) -> Table:
     own = {"kind": _kind(kinds, part)}
     if type(part) not in kinds.values():
         own["python"] = vars(type(part)).get(ORIGIN, type(part).__name__)
-    return own | _setting(table) | own
+    # These keys come first, and an attribute with the same name must not replace them.
+    return own | _plain(table, as_text=True) | own
 
 
 def describe_integrator(integrator: Any) -> Table:
-    """Return a kernel's table."""
+    """Return an integrator's table."""
     return _describe_part(KERNELS, integrator)
 
 
-def _describe_given(source: Any, values: np.ndarray, files: dict[str, bytes]) -> Any:
-    """Return the setting for a bias that was given. Unless it is a formula, add it to `files`."""
+def _describe_given_bias(source: Any, values: np.ndarray, files: dict[str, bytes]) -> Any:
+    """Return the setting for a bias that the user gave as `source`.
+
+    A formula is stored as text. Otherwise the bias's `values` on the grid are added to `files`.
+    """
     if isinstance(source, str):
         return source
     buffer = io.BytesIO()
@@ -118,11 +130,11 @@ def describe_bias(model: BiasModel, initial_bias: Any) -> tuple[Table, dict[str,
     method, files = model.method, dict[str, bytes]()
     if type(method) is methods.Static:
         values = bias_on(method.bias, model.grid)
-        table = {"kind": "static", "bias": _describe_given(method.bias, values, files)}
+        table = {"kind": "static", "bias": _describe_given_bias(method.bias, values, files)}
         return {"method": table}, files
     tables = {"method": _describe_part(METHODS, method)}
     if model.initial_bias is not None:
-        tables["initial_bias"] = _describe_given(initial_bias, model.initial_bias, files)
+        tables["initial_bias"] = _describe_given_bias(initial_bias, model.initial_bias, files)
     return tables, files
 
 
@@ -133,12 +145,12 @@ def describe_potential(potential: potentials.Potential) -> Table:
     if isinstance(potential, potentials.ASE) or (
         hasattr(potential, ORIGIN) and not isinstance(potential.energy, str)
     ):
-        return {"python": _function(potential)}
+        return {"python": _function_name(potential)}
     if isinstance(potential.energy, str):
         table: Table = {"formula": potential.energy}
     else:
-        table = {"python": _function(potential.energy)}
-        table["gradient"] = potential.gradient and _function(potential.gradient)
+        table = {"python": _function_name(potential.energy)}
+        table["gradient"] = _function_name(potential.gradient) if potential.gradient else None
     if potential.particles is None:
         table["coords"] = potential.coords
     else:
@@ -146,24 +158,28 @@ def describe_potential(potential: potentials.Potential) -> Table:
     return _plain(table | {"params": potential.params or None, "bounds": potential.bounds or None})
 
 
-def _definition(definition: Any) -> Table:
+def _describe_definition(definition: Any) -> Table:
+    """Return the table that defines a quantity: a formula, a built-in CV or a Python function."""
     if isinstance(definition, formula):
-        parts = {name: _definition(part) for name, part in definition.parts.items()}
+        parts = {name: _describe_definition(part) for name, part in definition.parts.items()}
         return {"formula": definition.expression, "parts": parts}
     if isinstance(definition, Builtin):
         arguments = {key: centers_to_tables(value) for key, value in definition.arguments().items()}
         return {"kind": definition.label, **arguments}
-    return (
-        {"formula": definition}
-        if isinstance(definition, str)
-        else {"python": _function(definition)}
-    )
+    if isinstance(definition, str):
+        return {"formula": definition}
+    return {"python": _function_name(definition)}
 
 
 def _describe_quantity(quantity: Quantity) -> Table:
+    """Return the keys that the tables of CVs, restraints and monitors have in common."""
     definition, gradient = quantity.definition, quantity.gradient
-    table = {"force": type(definition).__name__} if quantity.is_force else _definition(definition)
-    return table | {"gradient": gradient and _function(gradient)}
+    table = (
+        {"force": type(definition).__name__}
+        if quantity.is_force
+        else _describe_definition(definition)
+    )
+    return table | {"gradient": _function_name(gradient) if gradient else None}
 
 
 def describe_cv(cv: CV) -> Table:
@@ -174,14 +190,14 @@ def describe_cv(cv: CV) -> Table:
 
 def _describe_restraint(restraint: Restraint, index: int) -> Table:
     table = _describe_quantity(restrained_quantity(restraint, index))
-    if "k" in table:  # It is an atom of an angle, and the key is needed for the stiffness.
+    if "k" in table:  # An angle calls its third atom k, but a restraint's k is its stiffness.
         table["atoms"] = [table.pop(key) for key in "ijkl" if key in table]
     own = ("k", "lower", "upper", "at", "period")
     return _plain(table | {key: getattr(restraint, key) for key in own})
 
 
 def describe_extras(restraints: Sequence[Restraint], monitors: Mapping[str, Quantity]) -> Table:
-    """Return the settings ``restraint`` and ``monitor``, where there are any."""
+    """Return the settings ``restraint`` and ``monitor``. An empty one is left out."""
     tables = {
         "restraint": [_describe_restraint(each, k) for k, each in enumerate(restraints)],
         "monitor": [_plain({"name": n} | _describe_quantity(q)) for n, q in monitors.items()],

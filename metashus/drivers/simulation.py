@@ -1,4 +1,8 @@
-"""The built-in simulation: a potential, CVs, a method and a kernel."""
+"""`metashus.Simulation`, the class with which a user runs the built-in engine.
+
+This file has its arguments and their documentation. `BuiltinEngine` checks the arguments and builds
+the system, and the base class `Driver` runs and saves it.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,12 +25,12 @@ class Simulation(Driver):
     Parameters
     ----------
     potential, cvs, method, integrator
-        A `Potential`, one `CV` or a list of up to three, a method, and a kernel of
+        A `Potential`, one `CV` or a list of up to three, a method, and an integrator from
         `metashus.integrators`.
     kT, beta, temperature
         One of the thermal energy, its inverse, and kelvin. Kelvin sets energies to kJ/mol.
     start
-        The first configuration, or one per walker. A model has a default.
+        The first configuration, or one per walker. The ready-made potentials have a default.
     seed
         The same seed gives the same run, however it is split into calls. If None, one is drawn.
     stride
@@ -39,8 +43,8 @@ class Simulation(Driver):
     restraints
         A list of `Restraint`. They are part of the potential.
     monitor
-        Definitions by name, of anything that could be a CV. They are not biased, but kept in each
-        frame and written to COLVAR. Formulas and `Run.values` know them by those names.
+        A dict of further quantities by name, each defined like a CV. They are not biased, but are
+        kept in each frame and written to COLVAR. Formulas and `Run.values` accept their names.
     frame_atoms
         The particles that a frame holds: indices, a molecule's selection, or ``[]`` for none.
     output, overwrite, checkpoint_seconds
@@ -97,5 +101,6 @@ class Simulation(Driver):
     def _arguments(self, changes: dict[str, Any]) -> dict[str, Any]:
         arguments = self._engine.plain_arguments()
         arguments |= {"potential": self.potential, "integrator": self.integrator}
-        warmer = {"kT", "beta", "temperature"} & changes.keys()
-        return arguments | dict.fromkeys(("kT", "temperature") if warmer else ())
+        if {"kT", "beta", "temperature"} & changes.keys():  # Only one of the three may be given.
+            arguments |= {"kT": None, "temperature": None}
+        return arguments

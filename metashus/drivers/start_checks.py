@@ -1,4 +1,9 @@
-"""What can be found wrong with a simulation before step 1."""
+"""Checks a simulation before its first step, so that a mistake gives a clear error at once.
+
+The built-in engine calls `check_system`, which evaluates the potential and the CVs near the start.
+It also compiles a user's own integrator or growth function (the function that sets the size of a
+deposit), and shortens numba's long errors. The OpenMM engine uses only `check_growth`.
+"""
 
 import os
 import re
@@ -21,34 +26,31 @@ from metashus.loop.failures import what_is_not_finite
 from metashus.loop.system import System
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
-_COMPILED = "It is compiled by numba: it may use numbers, loops and ms.extend, but makes no arrays."
+_NUMBA_RULES = "numba compiles it, so it may use numbers, loops and ms.extend, but no new arrays."
 
 
-def _complaint(attempt: Callable[[], Any]) -> str:
-    """Return the telling lines of what numba raises in `attempt`, or nothing."""
+def _numba_error(attempt: Callable[[], Any]) -> str:
+    """Call `attempt`. Return the cause and place of numba's error in one line, or else ""."""
     try:
         attempt()
     except MetashusError:
         raise
-    except Exception as error:  # numba fails in many ways.
-        text = re.sub(r"\x1b\[\d*m", "", str(error))
-        causes = re.findall(r"(?:Unknown attribute|Untyped global name|NameError:|No impl).*", text)
-        lines = [
-            line.strip() for line in text.splitlines() if line.strip() and "pipeline" not in line
-        ]
-        cause = next(
-            (c for c in causes if not c.startswith("No impl")), (lines or [repr(error)])[0]
-        )
-        places = [
-            p for p in re.findall(r'File "(.*?)", line (\d+)', text) if "metashus_" not in p[0]
-        ]
-        place = next((f" ({f}, line {n})" for f, n in places if not f.startswith(_PACKAGE)), "")
-        return re.sub(r" of type View\w+", "", cause).rstrip(".:")[:200] + place
+    except Exception as error:  # numba raises many kinds of error.
+        text = re.sub(r"\x1b\[\d*m", "", str(error))  # Remove the terminal's colour codes.
+        causes = re.findall(r"(?:Unknown attribute|Untyped global name|NameError:).*", text)
+        lines = [line.strip() for line in text.splitlines() if "pipeline" not in line]
+        cause = next(filter(None, causes + lines), repr(error))
+        cause = re.sub(r" of type View\w+", "", cause).rstrip(".:")[:200]
+        # Name the first file that is the user's, and neither the package's nor a generated module.
+        for file, line in re.findall(r'File "(.*?)", line (\d+)', text):
+            if "metashus_" not in file and not file.startswith(_PACKAGE):
+                return f"{cause} ({file}, line {line})"
+        return cause
     return ""
 
 
-def check_kernel(integrator: Any) -> None:
-    """Refuse what is no kernel, or a kernel that lacks a part."""
+def check_integrator(integrator: Any) -> None:
+    """Raise an error unless `integrator` is an `Integrator` with all the required attributes."""
     checks.instance("integrator", integrator, Integrator, "ms.integrators.Metropolis(0.1)")
     kind = type(integrator)
     for name in ("propose", "judge", "adjusted"):
@@ -59,33 +61,38 @@ def check_kernel(integrator: Any) -> None:
 
 
 def check_growth(model: BiasModel) -> None:
-    """Refuse a user's growth that does not compile, or that is no number at the start."""
+    """Raise an error if a user's growth function does not compile, or first gives NaN or +inf."""
     growth, name = model.rule.growth, type(model.method).__name__
     if growth is None or is_ours(growth):
         return
-    if complaint := _complaint(lambda: first_deposit(model)):
-        raise SettingError(f"The growth of {name} does not compile: {complaint}. {_COMPILED}")
+    if problem := _numba_error(lambda: first_deposit(model)):
+        raise SettingError(f"The growth of {name} does not compile: {problem}. {_NUMBA_RULES}")
     if not (value := first_deposit(model)[0]) < np.inf:
         raise SettingError(f"The growth of {name} is {value} at the start. It must return ln G.")
 
 
 def compile_error(system: System, start: np.ndarray, width: int) -> str:
-    """Return why the user's own kernel or growth does not compile for `width` lanes, or nothing."""
+    """Return why a user's integrator or growth function does not compile for `width` SIMD lanes.
+
+    The result is "" if they compile, or if both belong to the package.
+    """
     kind = type(system.integrator)
     if all(is_ours(f) for f in (kind.propose, kind.judge, system.model.rule.growth) if f):
         return ""
     schedule = OutputSchedule.no_output()
-    return _complaint(lambda: CompiledBatch(system, start, schedule, range(width)).advance(0))
+    return _numba_error(lambda: CompiledBatch(system, start, schedule, range(width)).advance(0))
 
 
 def check_system(system: System, start: np.ndarray, params: Mapping[str, float]) -> None:
     """Check the parts of a built-in simulation at its `start`, of shape (walkers, coordinates)."""
     space, (low, high), names = system.energy.space, system.walls, system.model.grid.names
-    for w, j in np.argwhere((start < low) | (start > high))[:1]:
+    if len(outside := np.argwhere((start < low) | (start > high))):
+        walker, j = outside[0]
         raise SettingError(
-            f"start has {space.names[j]}={start[w, j]:g}, outside the walls "
+            f"start has {space.names[j]}={start[walker, j]:g}, outside the walls "
             f"({low[j]:g}, {high[j]:g}). Start between them."
         )
+    # Computing the integrator's constants also checks its settings.
     system.integrator.numbers(system.model.setup.kT, space)
     if isinstance(system.fields[0], FormulaField):
         formulas = [f.formula for f in system.fields if isinstance(f, FormulaField)]
@@ -96,24 +103,28 @@ def check_system(system: System, start: np.ndarray, params: Mapping[str, float])
         field.prepare(f"the CV {name!r}", start[0], system.needs_cv_gradients)
     for point in np.unique(start, axis=0):
         if cause := what_is_not_finite(system, point):
-            raise SettingError(f"At the start, {cause}. Start elsewhere, or mend it.")
+            raise SettingError(f"At the start, {cause}. Start elsewhere, or correct it.")
     if system.needs_cv_gradients:
         _check_forces(system, start[0])
     if system.freedom is not None and system.model.is_biased:
-        _check_freedom(system, start[0])
+        _check_constraints(system, start[0])
     check_growth(system.model)
-    if complaint := compile_error(system, start, 1):
+    if problem := compile_error(system, start, 1):
         name = type(system.integrator).__name__
-        raise SettingError(f"The kernel {name} does not compile: {complaint}. {_COMPILED}")
+        raise SettingError(f"The kernel {name} does not compile: {problem}. {_NUMBA_RULES}")
 
 
-def _check_freedom(system: System, first: np.ndarray) -> None:
-    """Refuse a CV that the constraints hold still."""
+def _check_constraints(system: System, first: np.ndarray) -> None:
+    """Raise an error if the constraints keep a CV constant.
+
+    Random moves from the coordinates `first` are tried with and without the constraints. A CV is
+    constant if the constrained moves change it by no more than rounding errors.
+    """
     assert system.freedom is not None
     moves = np.random.default_rng(0).normal(0, 0.1, (8, len(system.freedom), 3, 1))
-    free, held = (first + each.reshape(8, -1) for each in (moves, system.freedom @ moves))
+    free, constrained = (first + each.reshape(8, -1) for each in (moves, system.freedom @ moves))
     for name, field in zip(system.model.grid.names, system.cvs, strict=True):
-        if np.ptp(field.evaluate(held)[0]) < 1e-9 * np.ptp(field.evaluate(free)[0]):
+        if np.ptp(field.evaluate(constrained)[0]) < 1e-9 * np.ptp(field.evaluate(free)[0]):
             raise SettingError(
                 f"The constraints hold the CV {name!r} still. Use atoms and directions that are "
                 "free, or loosen the constraints."
@@ -121,7 +132,10 @@ def _check_freedom(system: System, first: np.ndarray) -> None:
 
 
 def _check_forces(system: System, first: np.ndarray) -> None:
-    """Refuse a CV with no slope, through which the bias could not act."""
+    """Raise an error if a CV has zero gradient near `first`, so that the bias gives no force.
+
+    A CV may be flat only locally, so random points are tried at several distances.
+    """
     scales = np.repeat([1e-3, 0.03, 0.3, 1.0], 4)[:, None]
     points = first + scales * np.random.default_rng(0).normal(size=(len(scales), first.size))
     for name, field in zip(system.model.grid.names, system.cvs, strict=True):

@@ -1,4 +1,9 @@
-"""Fair variations of one simulation: sweeps, and methods with equal first deposits."""
+"""Makes variations of one simulation, so that methods and settings can be compared fairly.
+
+`sweep` makes a copy for each value of some settings. `match_first_deposit` rescales a method so
+that its first deposit is as large as another method's. Users pass the results to `compare`, and
+configuration files use both functions too.
+"""
 
 import itertools
 import math
@@ -15,11 +20,12 @@ from metashus.bias.external import first_deposit
 from metashus.drivers.driver import Driver, engine_of
 
 _Sim = TypeVar("_Sim", bound=Driver)
-_OF_SIMULATION = ("beta", "kT", "temperature", "walkers")
+#: The keywords of `sweep` that are arguments of the simulation, and not of its method.
+_SIMULATION_KEYWORDS = ("beta", "kT", "temperature", "walkers")
 
 
 def _label(value: Any, options: Sequence[Any]) -> str:
-    """Return a value in six digits, or in all where those would not tell it from another."""
+    """Format `value` with six digits, or in full if another option would look the same."""
     if not isinstance(value, float):
         return str(value)
     alike = {x for x in options if isinstance(x, int | float) and f"{x:g}" == f"{value:g}"}
@@ -33,7 +39,7 @@ def sweep(sim: _Sim, **values: Sequence[Any]) -> dict[str, _Sim]:
     Several keywords give every combination.
     """
     checks.instance("sim", sim, Driver, "an ms.Simulation")
-    known = [*_OF_SIMULATION, *sim.method._setting_names()]
+    known = [*_SIMULATION_KEYWORDS, *sim.method._setting_names()]
     for name, options in values.items():
         if name not in known:
             raise SettingError(f"Cannot sweep {name!r} for this method. {suggestion(name, known)}")
@@ -43,13 +49,13 @@ def sweep(sim: _Sim, **values: Sequence[Any]) -> dict[str, _Sim]:
     for combination in itertools.product(*values.values()):
         changes = dict(zip(values, combination, strict=True))
         label = ", ".join(f"{k}={_label(v, values[k])}" for k, v in changes.items())
-        own = {name: changes.pop(name) for name in _OF_SIMULATION if name in changes}
+        own = {name: changes.pop(name) for name in _SIMULATION_KEYWORDS if name in changes}
         sims[label] = sim.replace(method=sim.method._with_settings(changes), **own)
     return sims
 
 
-def _first_rise(sim: Driver) -> float:
-    """Return what the first deposit adds to V_bias."""
+def _first_deposit_energy(sim: Driver) -> float:
+    """Return the energy that the first deposit adds to V_bias."""
     model = engine_of(sim).model
     log_increment, rise = first_deposit(model)
     if isinstance(model.deposit, StratumDeposit):
@@ -60,17 +66,20 @@ def _first_rise(sim: Driver) -> float:
 def match_first_deposit(sim: _Sim, like: Driver) -> _Sim:
     """Return a copy of `sim` whose first deposit raises V_bias by as much as that of `like`.
 
-    Its `height`, `rate` or `gamma` is scaled. `SHUS` with α < 1 and no `theta0` also starts where
-    the matched schedule does, since from S = 1 its next deposits would be far smaller than the
-    first. A method that has no deposits, or sizes them itself, comes back as it is.
+    The method's `height`, `rate` or `gamma` is scaled. For `SHUS` with α < 1 and no `theta0`, the
+    starting point of the schedule is matched too. Starting from S = 1, its next deposits would be
+    far smaller than the first. If the method has no deposits, or chooses their size itself, `sim`
+    is returned unchanged.
     """
     own = engine_of(sim).model
     if not engine_of(like, "like").model.grows_by_deposits:
-        raise SettingError("like has no bias that grows by deposits, so it has no first to match.")
+        raise SettingError("like has no bias that grows by deposits, so there is none to match.")
     if not own.grows_by_deposits:
         return sim
-    rise = equations.log_theta_of_bias(_first_rise(like), own.rule.a, sim.kT)
-    wanted = math.log(rise)  # This is ln G for a hill, and for Euler's step.
+    rise = equations.log_theta_of_bias(_first_deposit_energy(like), own.rule.a, sim.kT)
+    # Find the ln G that raises ln θ̃ by `rise`. A hill or an Euler step adds G, and a deposit in
+    # one stratum adds ln(1 + G).
+    wanted = math.log(rise)
     if isinstance(own.deposit, StratumDeposit):
         wanted = rise + math.log(-math.expm1(-rise))
     hill_height = rise if isinstance(own.deposit, HillDeposit) else 0.0
@@ -83,6 +92,6 @@ def match_first_deposit(sim: _Sim, like: Driver) -> _Sim:
 
 
 def match_first_deposits(sims: dict[str, _Sim]) -> dict[str, _Sim]:
-    """Return `sims`, each matched to the first of them that has deposits."""
+    """Return `sims`, with each first deposit matched to the first simulation that has deposits."""
     like = next((sim for sim in sims.values() if engine_of(sim).model.grows_by_deposits), None)
     return {name: match_first_deposit(sim, like or sim) for name, sim in sims.items()}
