@@ -1,4 +1,9 @@
-"""The hills and the trajectory of the Colvars module (Fiorin, Klein and Hénin, 2013), as tables."""
+"""Reads the files of the Colvars module (Fiorin, Klein and Hénin, 2013).
+
+``NAME.hills.traj`` lists the hills, and ``NAME.colvars.traj`` has the CVs and the energies over
+time. The trajectory's columns are renamed as PLUMED would name them, so that the other importers
+need not know the difference. `files` calls these readers, and `colvars_hills` completes the hills.
+"""
 
 import re
 from collections.abc import Sequence
@@ -10,7 +15,7 @@ from metashus.base.errors import FileError
 from metashus.base.text import PathLike, read_text
 from metashus.files.plumed.rows import read_rows
 from metashus.files.plumed.tables import MAX_LINE, Block, first_fields
-from metashus.importers.tracks import Track, as_track, by_turns, distinct
+from metashus.importers.tracks import Track, as_track, distinct, split_interleaved
 
 _HEADER = re.compile(r"^#[^\S\n]*step\b(.*)\n?", re.MULTILINE)
 _ROW = re.compile(r"^[^\S\n]*[^#\s].*", re.MULTILINE)
@@ -18,17 +23,17 @@ _NO_BRACKETS = str.maketrans("(,)", "   ")
 
 
 def is_of_colvars(path: PathLike) -> bool:
-    """Tell Colvars' files by their names, unless they were given a header of PLUMED's."""
+    """Tell whether a file comes from Colvars: it has such a name, and no PLUMED header."""
     return bool(re.search(r"(colvars|hills)\.traj", Path(path).name)) and not first_fields(path)
 
 
 def lists_hills(path: PathLike) -> bool:
-    """Tell Colvars' hills from its trajectory."""
+    """Tell whether a Colvars file lists hills, and is not a trajectory."""
     return "hills.traj" in Path(path).name
 
 
 def read_hills_table(path: PathLike) -> np.ndarray:
-    """Return rows of the step, each CV's centre, each CV's width, and the height."""
+    """Return one row for each hill: the step, each CV's centre, each CV's width, and the height."""
     text = read_text(path, line_limit=MAX_LINE)
     if not (first := _ROW.search(text)):
         raise FileError(f"{path} holds no row yet. Try again later.")
@@ -39,17 +44,22 @@ def read_hills_table(path: PathLike) -> np.ndarray:
             "the widths and the weight."
         )
     lines, rows = read_rows(path, text, 1, width)
-    is_sound = np.isfinite(rows).all(axis=1) & (rows[:, width // 2 :] > 0).all(axis=1)
-    for line in lines[~is_sound][:1]:
+    is_valid = np.isfinite(rows).all(axis=1) & (rows[:, width // 2 :] > 0).all(axis=1)
+    if not is_valid.all():
+        line = lines[~is_valid][0]
         raise FileError(f"{path}, line {line}: a hill needs a positive, finite width and weight.")
     return rows
 
 
 def _fields(path: PathLike, line: int, labels: list[str], row: str) -> list[str]:
-    """Return a name for each number. Energies are named as PLUMED's, and vectors v_1, v_2..."""
+    """Return a column name for each number in `row`, from the header's `labels`.
+
+    The step becomes ``time``, an energy ``E_x`` becomes ``x.bias``, and a vector ``v`` becomes
+    ``v_1``, ``v_2`` and so on.
+    """
     values, fields = re.findall(r"\([^)]*\)|\S+", row)[1:], ["time"]
     if len(values) != len(labels):
-        raise FileError(f"{path}, line {line}: {len(labels)} labels head {len(values)} values.")
+        raise FileError(f"{path}, line {line}: {len(labels)} labels for {len(values)} values.")
     for label, value in zip(labels, values, strict=True):
         name = f"{label[2:]}.bias" if label.startswith("E_") else label
         parts = range(1, value.count(",") + 2)
@@ -58,13 +68,13 @@ def _fields(path: PathLike, line: int, labels: list[str], row: str) -> list[str]
 
 
 def _blocks(path: PathLike) -> list[Block]:
-    """Return the sections of a trajectory that have rows."""
+    """Return a block for each header of a trajectory that has a complete row under it."""
     before, *sections = _HEADER.split(read_text(path, line_limit=MAX_LINE))
     if _ROW.search(before):
         raise FileError(f"{path} does not start with '# step', as a trajectory of Colvars does.")
     blocks, line = [], before.count("\n") + 1
     for labels, text in zip(sections[::2], sections[1::2], strict=True):
-        if (row := _ROW.search(text)) and row.end() < len(text):  # Else it is not whole yet.
+        if (row := _ROW.search(text)) and row.end() < len(text):
             block = Block(path, line, _fields(path, line, labels.split(), row[0]))
             numbers = text.translate(_NO_BRACKETS)
             block.lines, block.values = read_rows(path, numbers, line + 1, len(block.fields))
@@ -74,6 +84,6 @@ def _blocks(path: PathLike) -> list[Block]:
 
 
 def read_trajectories(paths: Sequence[PathLike]) -> list[Track]:
-    """Return the rows of each walker in some ``.colvars.traj`` files. Their steps are the times."""
+    """Return one track for each walker in some ``.colvars.traj`` files. Times are in steps."""
     tracks = [as_track(blocks) for path in paths if (blocks := _blocks(path))]
-    return [walker for track in distinct(tracks) for walker in by_turns(track)]
+    return [walker for track in distinct(tracks) for walker in split_interleaved(track)]

@@ -1,4 +1,8 @@
-"""The history of a metadynamics bias, block by block, from the replay of its hills."""
+"""Builds the `BiasHistory` of an imported metadynamics run.
+
+The estimators cut a run into blocks of time. For each block they need the mean of the bias, which
+comes from `replay`, and a weighted histogram of the rows. `metadynamics` calls this module.
+"""
 
 from dataclasses import replace
 
@@ -26,7 +30,12 @@ def snapshot_times(samples: Samples, edges: np.ndarray, cells: int) -> np.ndarra
 
 
 def _wall_correction(form: BiasForm, without: np.ndarray, with_walls: np.ndarray) -> np.ndarray:
-    """Return ln⟨exp(V_wall/kT)⟩ around each point, from histograms that undo the walls and not."""
+    """Return ln⟨exp(V_wall/kT)⟩ around each grid point, as a flat table.
+
+    The histograms have the shape (blocks, cells). The weights of `without` undo the walls, and
+    those of `with_walls` do not. The first quarter of the blocks is left out, and the sums are
+    smoothed over half a hill's width.
+    """
     from scipy import ndimage
 
     grid = form.grid
@@ -40,16 +49,17 @@ def _wall_correction(form: BiasForm, without: np.ndarray, with_walls: np.ndarray
 
 
 def hill_history(
-    form: BiasForm, samples: Samples, edges: np.ndarray, replay: Replay, rows: Track, felt: RowBias
+    form: BiasForm, samples: Samples, edges: np.ndarray, replay: Replay, rows: Track, bias: RowBias
 ) -> BiasHistory:
-    """Return the history between the steps `edges`.
+    """Return the history of the blocks between the steps `edges`.
 
-    Its histograms hold `rows`, which `felt` a bias.
+    The histograms count the `rows`, and `bias` is the bias that acted on each row.
 
     Hills fill the free energy of the system with its walls. The walls are taken out of it by a
-    smooth correction. What that misses is corrected in the same way as for interpolated strata.
+    smooth correction. What that misses is corrected in the same way as for a binned bias with
+    interpolation.
     """
-    grid, log_weights = form.grid, felt.log_weights(form.kT)
+    grid, log_weights = form.grid, bias.log_weights(form.kT)
     cells = grid.index(rows.values(grid.names))
     blocks = np.searchsorted(samples.clock.time(edges[1:-1] + 0.5), rows.times)
 
@@ -58,8 +68,8 @@ def hill_history(
         return histograms_by_group(grid, cells, weights, blocks, len(edges) - 1)
 
     weights, correction, stepwise = histograms(log_weights), np.zeros(grid.size), None
-    if np.any(felt.walls):
-        with_walls = histograms(replace(felt, walls=0.0).log_weights(form.kT))
+    if np.any(bias.walls):
+        with_walls = histograms(replace(bias, walls=0.0).log_weights(form.kT))
         correction = _wall_correction(form, weights, with_walls)
         stepwise = with_walls * np.exp(correction)
     return BiasHistory(

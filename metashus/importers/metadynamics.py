@@ -1,4 +1,10 @@
-"""A run of METAD, from its hills and any COLVAR files."""
+"""Imports a metadynamics run from its hills and, if there are any, its COLVAR files.
+
+`read_metadynamics` puts all files on one time axis, and sums the hills again to get the bias and
+its offset c(t) at every row. It checks the result against the COLVAR files and the temperature, and
+returns the same kind of `Analysis` as a simulation gives. With no COLVAR file, the hills' centres
+serve as the rows. `files.read_run` calls it, for both PLUMED and Colvars.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,29 +20,27 @@ from metashus.files.plumed.hills import Hills, merged
 from metashus.files.plumed.hills_on_grid import deposited_heights, flattened_fractions
 from metashus.importers import agreement, columns, tempering
 from metashus.importers.hill_history import hill_history, snapshot_times
-from metashus.importers.mirrors import mirror_bounds, originals
-from metashus.importers.ranges import (
-    Wish,
-    domains_of,
-    histogram_grid,
-    kernels_grid,
-    reweighting_note,
-)
+from metashus.importers.mirrors import is_original, mirror_bounds
+from metashus.importers.ranges import domains_of, gaussians_grid, histogram_grid
 from metashus.importers.reading import Reading, RowBias
 from metashus.importers.replay import hills_before, replay
-from metashus.importers.timeline import interval, on_one_time, slack
-from metashus.importers.tracks import Track, by_turns, in_time_order
+from metashus.importers.timeline import align_times, time_tolerance, typical_interval
+from metashus.importers.tracks import Track, in_time_order, split_interleaved
 
-#: A column is the hills' own bias if it is correlated with their sum by more than this.
-_ALIKE = 0.8
+#: A column is taken as the hills' bias if its correlation with their sum is above this empirical
+#: value. It is well below 1, so that a column is still found, and checked, if some hills are
+#: missing.
+_MIN_CORRELATION = 0.8
 
 
 def _centres(hills: Hills) -> Track:
+    """Return the times and centres of the hills as the rows of a track."""
     columns = {"time": hills.times, **dict(zip(hills.names, hills.centres.T, strict=True))}
     return Track("the hills", columns, domains_of(hills))
 
 
 def _reordered(hills: Hills, names: Sequence[str]) -> Hills:
+    """Return the hills with their CVs in the order of `names`."""
     order = [hills.names.index(name) for name in names]
     covariances = hills.covariances[:, order][:, :, order]
     return replace(
@@ -45,13 +49,13 @@ def _reordered(hills: Hills, names: Sequence[str]) -> Hills:
 
 
 def _method(hills: Hills, notes: list[str]) -> dict[str, object]:
-    """Return the method's settings, as far as its hills show them."""
+    """Return the method's settings, as far as the hills show them. Assumptions go to `notes`."""
     factor, unmarked = float(hills.bias_factors[-1]), hills.bias_factors == 1
     if unmarked.any():
-        if len(np.unique(hills.heights[unmarked])) > 1 + unmarked.sum() // 10:
+        if tempering.heights_vary(hills.heights[unmarked]):
             raise FileError(
                 "The hills' heights vary, but their biasf column is 1 or missing, so the bias that "
-                "they made is not known. Restore the column. If BIASFACTOR was 1, the run felt no "
+                "they made is not known. Restore the column. If BIASFACTOR was 1, the run had no "
                 "bias: give its COLVAR file alone."
             )
         notes.append("Hills of one height with no bias factor are taken as untempered.")
@@ -66,9 +70,12 @@ def _method(hills: Hills, notes: list[str]) -> dict[str, object]:
 
 
 def _within_the_hills(tracks: list[Track], hills: Hills, notes: list[str]) -> list[Track]:
-    """Drop the rows whose hills are not in the files, and point out hills that have no rows."""
-    first, last, pace = hills.times[0], hills.times[-1], interval(hills.times)
-    end = last + pace + slack(hills.times)
+    """Return the tracks without the rows after the last hill, whose bias is not known.
+
+    A note is added if rows are dropped, or if the rows miss over 2% of the hills' time at one end.
+    """
+    first, last, pace = hills.times[0], hills.times[-1], typical_interval(hills.times)
+    end = last + pace + time_tolerance(hills.times)
     start, stop = min(t.times[0] for t in tracks), max(t.times[-1] for t in tracks)
     if start > end or stop < first - pace:
         raise FileError(
@@ -77,7 +84,7 @@ def _within_the_hills(tracks: list[Track], hills: Hills, notes: list[str]) -> li
         )
     if stop > end:
         notes.append(f"The rows after time {end:.6g} are left out, since the hills end there.")
-    margin = 0.02 * (last - first) + pace + max(interval(track.times) for track in tracks)
+    margin = 0.02 * (last - first) + pace + max(typical_interval(track.times) for track in tracks)
     if start > first + margin or stop < last - margin:
         notes.append(
             f"Only the time from {start:g} to {min(stop, end):g} is analysed, since the COLVAR "
@@ -87,45 +94,56 @@ def _within_the_hills(tracks: list[Track], hills: Hills, notes: list[str]) -> li
     return [track for track in cut if len(track)]
 
 
-def _own_column(rows: Track, summed: np.ndarray, asked: list[str] | None, kT: float) -> str | None:
-    """Return the column that has the hills' bias, or should have."""
-    names = list(dict.fromkeys([*columns.bias_columns(rows), *(asked or ())]))
-    likeness = {}
+def _hills_bias_column(rows: Track, summed: np.ndarray, reading: Reading) -> str | None:
+    """Return the column that should hold the bias of the hills, or None.
+
+    `summed` is the sum of the hills at each row. A column qualifies if it is correlated with that
+    sum, is named like metadynamics, or grows. The best correlated of those is chosen.
+    """
+    names = list(dict.fromkeys([*columns.bias_columns(rows), *(reading.bias_names or ())]))
+    correlation = {}
     for name in names:
         values = rows.column(name, "a bias")
         varies = np.ptp(values) > 0 and np.ptp(summed) > 0
-        likeness[name] = float(np.corrcoef(values, summed)[0, 1]) if varies else 0.0
+        correlation[name] = float(np.corrcoef(values, summed)[0, 1]) if varies else 0.0
     likely = [
         name
         for name in names
-        if likeness[name] > _ALIKE
+        if correlation[name] > _MIN_CORRELATION
         or columns.is_of_metadynamics(rows, name)
-        or columns.grows(rows.columns[name], kT)
+        or columns.grows(rows.columns[name], reading.kT)
     ]
-    return max(likely, key=likeness.__getitem__, default=None)
+    return max(likely, key=correlation.__getitem__, default=None)
 
 
-def _with_columns(
-    rows: Track, summed: RowBias, asked: list[str] | None, reading: Reading
-) -> RowBias:
-    """Return the bias and the c(t) that the rows hold themselves, if they do, and their walls."""
-    notes, main = reading.notes, _own_column(rows, summed.bias, asked, reading.kT)
-    is_printed = main is not None and not main.endswith(".rbias")
-    if main and is_printed:
-        agreement.require_same_bias(main, rows, summed.bias, np.asarray(summed.height), reading.kT)
-    walls = columns.other_biases(rows, main, asked, reading.kT, notes)
-    if not (main and is_printed):
+def _with_printed_bias(rows: Track, summed: RowBias, reading: Reading) -> RowBias:
+    """Return the bias of each row, with the walls added.
+
+    The bias and c(t) come from the COLVAR file if it has them, and otherwise from `summed`, which
+    was computed from the hills.
+    """
+    notes, main = reading.notes, _hills_bias_column(rows, summed.bias, reading)
+    printed = None if main is None or main.endswith(".rbias") else main
+    if printed:
+        heights = np.asarray(summed.height)
+        agreement.require_same_bias(printed, rows, summed.bias, heights, reading.kT)
+    walls = columns.other_biases(rows, main, reading.bias_names, reading.kT, notes)
+    if not printed:
         notes.append("The bias and c(t) of each row are computed from the hills.")
         return replace(summed, walls=walls)
-    offset, source = columns.offset_in(rows, main) or (summed.offset, "the hills")
-    notes.append(f"{main} is the sum of the hills, and c(t) comes from {source}.")
-    return replace(summed, bias=rows.columns[main], offset=offset, walls=walls)
+    offset, source = columns.offset_in(rows, printed) or (summed.offset, "the hills")
+    notes.append(f"{printed} is the sum of the hills, and c(t) comes from {source}.")
+    return replace(summed, bias=rows.columns[printed], offset=offset, walls=walls)
 
 
 def _larger_sample(
     rows: Track, at_rows: RowBias, centres: Track, at_centres: RowBias
 ) -> tuple[Track, RowBias]:
-    """Return the rows, or the hills' centres if those are many more and no wall must be undone."""
+    """Return the points for the histograms, and their bias.
+
+    These are the rows, unless the hills' centres are over 1.5 times as many. The walls' energy is
+    known only at the rows, so a run with walls always uses the rows.
+    """
     covered = (centres.times >= rows.times[0]) & (centres.times <= rows.times[-1])
     if covered.sum() <= 1.5 * len(rows) or np.any(at_rows.walls):
         return rows, at_rows
@@ -133,77 +151,78 @@ def _larger_sample(
     return centres[covered], RowBias(at_centres.bias[covered], offsets[covered])
 
 
-def read_metadynamics(
-    reading: Reading,
-    parts: list[Hills],
-    tracks: list[Track],
-    wishes: list[Wish],
-    asked: list[str] | None,
-) -> Analysis:
-    """Return the run of some files' hills, and of the walkers' `tracks` if there are any."""
+def read_metadynamics(reading: Reading, parts: list[Hills], tracks: list[Track]) -> Analysis:
+    """Return the analysis of a run. `parts` has each file's hills, and `tracks` may be empty."""
     notes, names = reading.notes, parts[0].names
     if len(names) > MAX_AXES:
         raise FileError(
             f"The hills have {len(names)} CVs, past the limit of {MAX_AXES}. Give only the COLVAR "
             "file, with the column rbias, and choose up to three with cvs=."
         )
-    on_own_cvs = not wishes or {wish.name for wish in wishes} == set(names)
-    own_wishes = wishes if wishes and on_own_cvs else [Wish(name) for name in names]
-    parts = [_reordered(part, [wish.name for wish in own_wishes]) for part in parts]
-    parts, tracks = on_one_time(parts, tracks, notes)
+
+    # Merge the walkers' hills, and choose a grid for them.
+    cvs = reading.biased_cvs(names)
+    parts = [_reordered(part, [cv.name for cv in cvs]) for part in parts]
+    parts, tracks = align_times(parts, tracks, notes)
     hills = merged(parts)
     mirrors, method = mirror_bounds(hills), _method(hills, notes)
-    own = hills[originals(hills, mirrors)]
+    deposits = hills[is_original(hills, mirrors)]
     limits = [hills.interval] if hills.interval else mirrors
-    grid = kernels_grid(own_wishes, hills.centres, hills.widths, domains_of(hills), limits)
+    grid = gaussians_grid(cvs, hills.centres, hills.widths, domains_of(hills), limits)
     if np.isfinite(mirrors).any():
         notes.append("Some hills are mirror images, and the CVs end where they are mirrored.")
+
+    # Take the rows from the COLVAR files, or else from the hills' centres.
     if tracks:
         rows = in_time_order(_within_the_hills(tracks, hills, notes))
         for name in names:
             rows.column(name, "a CV of the hills (they can be analysed alone)")
-        agreement.require_same_path(_centres(own), rows, hills.names)
+        agreement.require_same_path(_centres(deposits), rows, hills.names)
     else:
-        for name in [wish.name for wish in wishes if wish.name not in names] + (asked or []):
+        other_cvs = [cv.name for cv in reading.cvs if cv.name not in names]
+        if missing := other_cvs or reading.bias_names:
             raise FileError(
-                f"The hills have no column {name!r}, but only {', '.join(names)}. For any other, "
-                "give the run's COLVAR file too."
+                f"The hills have no column {missing[0]!r}, but only {', '.join(names)}. For any "
+                "other, give the run's COLVAR file too."
             )
         notes.append(
             "With no COLVAR file, the frames are the hills' centres, and any walls stay in."
         )
-        walkers = [by_turns(_centres(part[originals(part, mirrors)])) for part in parts]
+        walkers = [split_interleaved(_centres(part[is_original(part, mirrors)])) for part in parts]
         rows = in_time_order([track for some in walkers for track in some])
     rows = replace(rows, domains=rows.domains | domains_of(hills))
-    samples, centres = reading.samples(rows, grid.names), _centres(own)
+    samples, centres = reading.samples(rows, grid.names), _centres(deposits)
+
+    # Sum the hills, to get the bias and c(t) at each row and then at each hill's centre.
     edges = block_edges(samples, grid)
-    felt = np.r_[hills_before(hills, rows.times), hills_before(hills, own.times)]
-    points = np.vstack([rows.values(hills.names), own.centres])
+    hill_counts = np.r_[hills_before(hills, rows.times), hills_before(hills, deposits.times)]
+    points = np.vstack([rows.values(hills.names), deposits.centres])
     snapshots = np.searchsorted(hills.times, snapshot_times(samples, edges, grid.size))
-    found = replay(hills, grid, mirrors, reading.kT, points, felt, snapshots)
-    heights = np.r_[0.0, deposited_heights(hills)][felt]
+    replayed = replay(hills, grid, mirrors, reading.kT, points, hill_counts, snapshots)
+    heights = np.r_[0.0, deposited_heights(hills)][hill_counts]
     at_rows, at_centres = (
-        RowBias(found.bias[some], found.offset[some], height=heights[some])
+        RowBias(replayed.bias[some], replayed.offset[some], height=heights[some])
         for some in (slice(len(rows)), slice(len(rows), None))
     )
     if tracks:
-        at_rows = _with_columns(rows, at_rows, asked, reading)
+        at_rows = _with_printed_bias(rows, at_rows, reading)
     samples = reading.weighted(samples, at_rows)
-    is_adaptive = bool(hills.multivariate.any()) and len(np.unique(own.widths)) > len(own) / 10
+
+    # Check the temperature. The heights cannot show it if the widths adapt from hill to hill.
+    is_adaptive = hills.multivariate.any() and len(np.unique(deposits.widths)) > len(deposits) / 10
     shows_kT = reading.has_bias_factors and not is_adaptive
-    shown = tempering.shown_kT(own, at_centres.bias) if shows_kT else None
-    tempering.check(shown, parts, grid, reading)
-    if shown is None and tracks:
+    implied = tempering.kT_from_heights(deposits, at_centres.bias) if shows_kT else None
+    tempering.check(implied, parts, grid, reading)
+    if implied is None and tracks:
         agreement.check_weights(at_rows.bias, np.asarray(at_rows.offset), reading)
+
     if is_adaptive:
         notes.append("Adaptive hills add up to no free energy, so the frames are reweighted.")
-        blocks = Blocks.of(samples, histogram_grid(own_wishes, rows))
+        blocks = Blocks.of(samples, histogram_grid(cvs, rows))
     else:
-        a, sigmas = float(flattened_fractions(hills)[-1]), np.median(own.widths, axis=0).tolist()
-        form = BiasForm(grid, reading.kT, Learning.DEPOSITED, a, tuple(sigmas))
+        a = float(flattened_fractions(hills)[-1])
+        sigmas = tuple(np.median(deposits.widths, axis=0).tolist())
+        form = BiasForm(grid, reading.kT, Learning.DEPOSITED, a, sigmas)
         larger = _larger_sample(rows, at_rows, centres, at_centres)
-        blocks = hill_history(form, samples, edges, found, *larger)
-    if on_own_cvs:
-        return reading.analysis(samples, blocks, method)
-    notes.append(reweighting_note(wishes, names))
-    return reading.analysis(samples, blocks, method, histogram_grid(wishes, rows))
+        blocks = hill_history(form, samples, edges, replayed, *larger)
+    return reading.analysis(rows, samples, blocks, method)

@@ -1,6 +1,8 @@
 """The state of one import: what the user gave, and what has been assumed or doubted so far.
 
-`Reading` also makes the results of the import: the samples, and their analysis.
+`files.read_run` makes one `Reading`, and passes it to the other modules of this package. `Reading`
+also makes the results of the import: the samples, and their analysis. A *row* is one line of a
+COLVAR file, or the centre of one hill if there is no such file.
 """
 
 from collections.abc import Sequence
@@ -11,11 +13,12 @@ import numpy as np
 
 from metashus import equations
 from metashus.base.errors import warn
-from metashus.base.grid import Grid
+from metashus.base.grid import MAX_AXES
 from metashus.base.thermostat import Thermostat
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.blocks import Blocks
 from metashus.importers.columns import features
+from metashus.importers.ranges import ChosenCV, histogram_grid
 from metashus.importers.tracks import Track
 from metashus.record.context import Context
 from metashus.record.samples import Samples
@@ -44,6 +47,10 @@ class Reading:
 
     Attributes
     ----------
+    cvs
+        The columns that the user chose with ``cvs=``. The list is empty if none were chosen.
+    bias_names
+        The columns that the user named with ``bias=``, or None if that was not given.
     notes
         What was assumed or decided, in sentences.
     doubts
@@ -55,6 +62,8 @@ class Reading:
     thermostat: Thermostat
     files: dict[str, list[str]]
     unit: str
+    cvs: list[ChosenCV]
+    bias_names: list[str] | None
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     has_bias_factors: bool = True
@@ -68,6 +77,13 @@ class Reading:
         """Warn of something, and keep it for the verdict."""
         warn(reason)
         self.doubts.append(reason)
+
+    def biased_cvs(self, names: Sequence[str]) -> list[ChosenCV]:
+        """Return the CVs of the bias, with the user's order and bounds if the user chose those."""
+        # If the biased CVs are too many for a grid, the user's choice replaces them.
+        if self.cvs and ({cv.name for cv in self.cvs} == set(names) or len(names) > MAX_AXES):
+            return self.cvs
+        return [ChosenCV(name) for name in names]
 
     def samples(self, rows: Track, cvs: Sequence[str], is_adaptive: bool = True) -> Samples:
         """Return rows as samples that have no weights yet. `cvs` are the biased columns."""
@@ -92,12 +108,22 @@ class Reading:
         return replace(samples, log_weights=of_rows.log_weights(self.kT), bias_columns=columns)
 
     def analysis(
-        self, samples: Samples, biased: Blocks, method: dict[str, Any], along: Grid | None = None
+        self, rows: Track, samples: Samples, biased: Blocks, method: dict[str, Any]
     ) -> Analysis:
-        """Return the run along the CVs that it `biased`, or `along` a grid over other columns."""
+        """Return the analysis of a run, whose blocks along the biased CVs are `biased`.
+
+        If the user chose other CVs, the samples are reweighted onto a grid that covers the `rows`.
+        """
+        grid = biased.grid
+        if self.cvs and {cv.name for cv in self.cvs} != set(grid.names):
+            grid = histogram_grid(self.cvs, rows)
+            self.notes.append(
+                f"The rows are reweighted onto {', '.join(grid.names)}. The transient and the "
+                f"verdict also rest on {', '.join(biased.grid.names)}, which the run biased."
+            )
         cvs = [
             {"formula": a.name, "bounds": [a.low, a.high], "bins": a.bins, "periodic": a.periodic}
-            for a in (along or biased.grid).axes
+            for a in grid.axes
         ]
         settings = {"files": self.files, **self.thermostat.arguments(), "walkers": samples.walkers}
         context = Context(
@@ -107,6 +133,6 @@ class Reading:
             stronger_bias="raise the bias factor",
             narrower_range="give the range that matters, with cvs={name: (low, high)}",
         )
-        if along is None:
+        if grid is biased.grid:
             return Analysis(samples, biased, context)
-        return Analysis(samples, Blocks.of(samples, along), context, biased)
+        return Analysis(samples, Blocks.of(samples, grid), context, biased)

@@ -1,4 +1,9 @@
-"""The bias of a metadynamics run at every moment, from adding up its hills again."""
+"""Sums the hills of a metadynamics run again, in order, to recover the bias at every moment.
+
+Reweighting needs the bias that acted on each row, and the offset c(t) at that time, but a HILLS
+file has neither. `replay` computes both in one pass, together with the mean bias of each block of
+time. `metadynamics` uses it for the weights, and `tempering` to check the heights of the hills.
+"""
 
 from dataclasses import dataclass
 
@@ -9,19 +14,20 @@ from metashus.base.grid import Grid
 from metashus.base.logs import log_normalised
 from metashus.files.plumed.hills import Hills
 from metashus.files.plumed.hills_on_grid import empty_hill_sum, flattened_fractions
-from metashus.importers.mirrors import mirror_bounds, originals
+from metashus.importers.mirrors import is_original, mirror_bounds
 from metashus.importers.ranges import widened
-from metashus.importers.timeline import slack
+from metashus.importers.timeline import time_tolerance
 
-#: The most sums over the whole grid, and points in all of them, that are spent on c(t).
-_SUMS, _POINTS = 4096, 2**24
-#: c(t) rises fastest at first, so this many more are spread evenly in the logarithm of time.
-_EARLY = 128
+#: Each value of c(t) needs a sum over the whole grid, so c(t) is computed at some times only, and
+#: interpolated. These are the most sums, and the most grid points in all of them together.
+_MAX_SUMS, _MAX_POINTS = 4096, 2**24
+#: c(t) rises fastest at the start, so this many further times are spaced logarithmically.
+_EARLY_SUMS = 128
 
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """What the hills add up to. Tables are flat, and hold ln θ̃ = V_bias/(a·kT).
+    """The result of `replay`. Tables are flat, and hold ln θ̃ = V_bias/(a·kT).
 
     Attributes
     ----------
@@ -39,7 +45,8 @@ class Replay:
     log_theta: np.ndarray
 
 
-def _in_intervals(grid: Grid, values: np.ndarray) -> np.ndarray:
+def _grid_positions(grid: Grid, values: np.ndarray) -> np.ndarray:
+    """Return the positions of CV `values` on the grid, in grid spacings from its first point."""
     places = [
         np.clip((axis.wrap(column) - axis.low) * axis.resolution, 0, axis.bins)
         for axis, column in zip(grid.axes, values.T, strict=True)
@@ -53,51 +60,59 @@ def replay(
     mirrors: np.ndarray,
     kT: float,
     values: np.ndarray,
-    felt: np.ndarray,
+    hill_counts: np.ndarray,
     snapshots: np.ndarray,
 ) -> Replay:
-    """Add up the hills in order.
+    """Sum the hills in order, and read the bias on the way.
 
     Parameters
     ----------
-    values, felt
-        The points at which the bias is wanted, and for each the number of hills that it felt.
+    mirrors
+        The bounds at which hills were reflected, from `mirror_bounds`.
+    values, hill_counts
+        The points at which the bias is wanted, shape (points, CVs), and for each point the number
+        of hills that had been deposited at its time.
     snapshots
         Shape (blocks, snapshots): the number of hills at evenly spaced times in each block.
     """
-    count, (wide, within) = len(hills), widened(grid, values, mirrors)
-    # A last hill of no height lets the points be read that felt all the others.
+    count = len(hills)
+    wide, within = widened(grid, values, mirrors)
+    # Points are read just before a hill is added. A final hill of zero height is therefore needed
+    # for the points that come after all the real hills.
     padded = hills[np.r_[:count, count - 1]]
     hill_sum = empty_hill_sum(padded, np.r_[hills.heights, 0.0] / kT, wide.axes)
-    shares = np.r_[flattened_fractions(hills[:1]), flattened_fractions(hills)]
-    even = np.linspace(0, count, min(count, _SUMS, _POINTS // wide.size) + 1)
-    early = np.geomspace(1, count, min(_EARLY, _POINTS // wide.size))
+    # Entry n is a = 1 − 1/(bias factor) after n hills.
+    a_after = np.r_[flattened_fractions(hills[:1]), flattened_fractions(hills)]
+    # The summation stops after these numbers of hills, to compute c(t) or to take a snapshot.
+    even = np.linspace(0, count, min(count, _MAX_SUMS, _MAX_POINTS // wide.size) + 1)
+    early = np.geomspace(1, count, min(_EARLY_SUMS, _MAX_POINTS // wide.size))
     stops = np.unique(np.r_[even, early, snapshots.ravel()].round().astype(int))
-    order = np.argsort(felt, kind="stable")
-    places, rising = _in_intervals(wide, values[order]), felt[order]
-    cuts = np.searchsorted(rising, np.array([0, *stops, count + 1]))
-    found, offsets = np.empty(len(felt)), np.empty(len(stops))
+    order = np.argsort(hill_counts, kind="stable")
+    places, sorted_counts = _grid_positions(wide, values[order]), hill_counts[order]
+    cuts = np.searchsorted(sorted_counts, np.array([0, *stops, count + 1]))
+    sums, offsets = np.empty(len(hill_counts)), np.empty(len(stops))
     means = np.zeros((len(snapshots), grid.size))
     for k, stop in enumerate([*stops, count + 1]):
         some = slice(cuts[k], cuts[k + 1])
-        found[order[some]] = hill_sum.add_and_read(stop, places[some], rising[some])
+        sums[order[some]] = hill_sum.add_and_read(stop, places[some], sorted_counts[some])
         log_theta = hill_sum.sums[0][within].ravel()
         if stop <= count:
-            log_sum, log_biased_sum = log_normalised(np.outer([1, 1 - shares[stop]], log_theta))[1]
+            log_sum, log_biased_sum = log_normalised(np.outer([1, 1 - a_after[stop]], log_theta))[1]
             offsets[k] = equations.bias_offset(log_sum, log_biased_sum, kT)
             for block in np.flatnonzero((snapshots == stop).any(axis=1)):
                 means[block] += np.mean(snapshots[block] == stop) * log_theta
-    return Replay(shares[felt] * kT * found, np.interp(felt, stops, offsets), means, log_theta)
+    bias = a_after[hill_counts] * kT * sums
+    return Replay(bias, np.interp(hill_counts, stops, offsets), means, log_theta)
 
 
 def hills_before(hills: Hills, times: np.ndarray) -> np.ndarray:
-    """Return how many hills came before each time. A row is printed before its own deposit."""
-    return np.searchsorted(hills.times, times - slack(hills.times, times))
+    """Return the number of hills before each time. A row is printed before its own deposit."""
+    return np.searchsorted(hills.times, times - time_tolerance(hills.times, times))
 
 
 def bias_at_centres(hills: Hills, grid: Grid, kT: float) -> tuple[Hills, np.ndarray]:
-    """Return the hills that are no mirror images, and the V_bias that each was laid on."""
+    """Return the hills that are not mirror images, and V_bias at each centre before its deposit."""
     mirrors = mirror_bounds(hills)
-    own = hills[originals(hills, mirrors)]
-    felt, no_blocks = hills_before(hills, own.times), np.zeros((0, 1))
-    return own, replay(hills, grid, mirrors, kT, own.centres, felt, no_blocks).bias
+    deposits = hills[is_original(hills, mirrors)]
+    hill_counts, no_blocks = hills_before(hills, deposits.times), np.zeros((0, 1))
+    return deposits, replay(hills, grid, mirrors, kT, deposits.centres, hill_counts, no_blocks).bias

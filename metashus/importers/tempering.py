@@ -1,4 +1,9 @@
-"""What well-tempered heights show: the temperature, and which hills a walker felt."""
+"""Checks the temperature, and that no hills are missing, from the heights of well-tempered hills.
+
+A hill's height is h = h₀·exp(−V_bias/((b − 1)·kT)), where b is the bias factor and V_bias is the
+sum of the earlier hills at its centre. So the heights give kT. If they do not follow this law, then
+hills are missing, or the files belong to different runs. `metadynamics` calls these checks.
+"""
 
 import math
 from dataclasses import replace
@@ -12,67 +17,87 @@ from metashus.importers import agreement
 from metashus.importers.reading import Reading
 from metashus.importers.replay import bias_at_centres
 
-#: Fewer pairs of hills than this show no temperature.
-_PAIRS = 10
-#: Heights follow exactly from the hills before them if the kT that they show scatters by less than
-#: the first share, and not at all if by more than the second.
-_EXACT, _SCATTER = 0.02, 0.5
-#: So many files are tried for one that never felt the others.
-_TRIED = 4
+#: The fewest pairs of successive hills from which kT is estimated.
+_MIN_PAIRS = 10
+#: Empirical limits on the relative scatter of the estimates of kT. Below the first, the heights
+#: follow the law exactly. Above the second, they do not follow it at all.
+_EXACT_SCATTER, _MAX_SCATTER = 0.02, 0.5
+#: The most files that are tested for a walker that ran alone. Each test sums the file's hills.
+_MAX_FILES_TRIED = 4
 
 
-def shown_kT(hills: Hills, felt: np.ndarray) -> tuple[float, float] | None:
-    """Return the kT in h = h₀·exp(−V_bias/((b − 1)·kT)) and its relative scatter, if it shows.
+def heights_vary(heights: np.ndarray) -> bool:
+    """Tell whether heights vary as tempered ones do. A few values may come from restarts."""
+    return len(np.unique(heights)) > 1 + len(heights) // 10
 
-    `felt` is V_bias at each hill. Only neighbours in time are compared, so h₀ may change.
+
+def kT_from_heights(hills: Hills, bias: np.ndarray) -> tuple[float, float] | None:
+    """Return the kT that the heights imply and its relative scatter, or None if they imply none.
+
+    `bias` is V_bias at each hill's centre. Only successive hills are compared, so h₀ may change
+    during the run.
     """
     factors = hills.bias_factors
     with np.errstate(divide="ignore", invalid="ignore"):
-        falls, rises = -np.diff(np.log(hills.heights)), np.diff(felt) / (factors[1:] - 1)
+        falls, rises = -np.diff(np.log(hills.heights)), np.diff(bias) / (factors[1:] - 1)
         usable = (factors[1:] > 1) & (np.diff(factors) == 0) & np.isfinite(falls) & (rises != 0)
-    if usable.sum() < 2 * _PAIRS:
+    if usable.sum() < 2 * _MIN_PAIRS:
         return None
+    # Small changes of the bias give noisy ratios, so only the larger half of them is used.
     clear = usable & (np.abs(rises) >= np.median(np.abs(rises[usable])))
     low, beta, high = np.percentile(falls[clear] / rises[clear], [25, 50, 75]).tolist()
     return (1 / beta, (high - low) / beta) if beta > 0 else (math.inf, math.inf)
 
 
-def _require_felt(first: Hills, others: Hills, grid: Grid, kT: float) -> None:
-    """Refuse other walkers' hills, unless their heights fit better on top of the `first` one's."""
+def _require_shared_bias(first: Hills, others: Hills, grid: Grid, kT: float) -> None:
+    """Raise an error if the walkers `others` did not run with the hills of the walker `first`.
+
+    Their heights must fit the law better with those hills placed before theirs than without them.
+    """
     earlier = replace(first, times=first.times - first.times[-1] + others.times[0] - 1)
-    own, felt = bias_at_centres(joined([earlier, others]), grid, kT)
-    later = own.times >= others.times[0]
-    on_top, apart = shown_kT(own[later], felt[later]), shown_kT(*bias_at_centres(others, grid, kT))
+    deposits, bias = bias_at_centres(joined([earlier, others]), grid, kT)
+    later = deposits.times >= others.times[0]
+    on_top = kT_from_heights(deposits[later], bias[later])
+    apart = kT_from_heights(*bias_at_centres(others, grid, kT))
     if on_top and apart and not on_top[1] < apart[1]:
         raise FileError(
             "The HILLS files are of different runs, and not of walkers that share a bias: the "
-            "heights in one follow from its own hills alone, and the others never felt those. "
-            "Analyse each run by itself."
+            "heights in one follow from its own hills alone, and the others do not depend on "
+            "those. Analyse each run by itself."
         )
 
 
-def _of_a_lone_walker(
+def _kT_of_lone_walker(
     scatter: float, parts: list[Hills], grid: Grid, reading: Reading
 ) -> tuple[float, float] | None:
-    """Return what a walker shows that had ended before the others began, if there is one."""
-    for k, part in enumerate(parts[:_TRIED]) if len(parts) > 1 and scatter > _EXACT else ():
-        alone = shown_kT(*bias_at_centres(part, grid, reading.kT))
-        if alone and alone[1] < min(_EXACT, scatter / 5):
-            _require_felt(part, merged(parts[:k] + parts[k + 1 :]), grid, reading.kT)
-            reading.notes.append("One walker ran before the others, and felt none of their hills.")
+    """Return kT and its scatter from a walker that ended before the others began, or None.
+
+    Such a walker's times may overlap those of the others, so the merged hills give a large
+    `scatter`. Its deposits hills alone then follow the law much better.
+    """
+    if not (len(parts) > 1 and scatter > _EXACT_SCATTER):
+        return None
+    for k, part in enumerate(parts[:_MAX_FILES_TRIED]):
+        alone = kT_from_heights(*bias_at_centres(part, grid, reading.kT))
+        if alone and alone[1] < min(_EXACT_SCATTER, scatter / 5):
+            _require_shared_bias(part, merged(parts[:k] + parts[k + 1 :]), grid, reading.kT)
+            reading.notes.append("One walker ran before the others, without any of their hills.")
             return alone
     return None
 
 
 def check(
-    shown: tuple[float, float] | None, parts: list[Hills], grid: Grid, reading: Reading
+    implied: tuple[float, float] | None, parts: list[Hills], grid: Grid, reading: Reading
 ) -> None:
-    """Hold what all the hills have `shown` against the given kT. `parts` are the walkers' hills."""
-    if shown is None:
+    """Compare the given kT with `implied`, which `kT_from_heights` gave for all the hills.
+
+    `parts` has each walker's hills. The outcome is a note, a warning or an error.
+    """
+    if implied is None:
         reading.notes.append(f"kT = {reading.kT:.4g} is taken on trust: the hills do not show it.")
         return
-    kT, scatter = _of_a_lone_walker(shown[1], parts, grid, reading) or shown
-    if scatter > _SCATTER:
+    kT, scatter = _kT_of_lone_walker(implied[1], parts, grid, reading) or implied
+    if scatter > _MAX_SCATTER:
         reading.doubt(
             "The hills' heights do not follow from the hills before them. Unless METAD had a "
             "TARGET or the like, hills are missing and the free energy is wrong: give those of "
@@ -80,7 +105,7 @@ def check(
         )
     elif abs(kT / reading.kT - 1) > agreement.TOLERANCE + scatter / 2:
         missing = " Or, if the temperature is right, other walkers' hills are missing."
-        or_else = missing * (kT < reading.kT and scatter > _EXACT)
-        raise agreement.wrong_temperature(reading.kT, kT, "the hills were tempered at", or_else)
+        advice = missing if kT < reading.kT and scatter > _EXACT_SCATTER else ""
+        raise agreement.wrong_temperature(reading.kT, kT, "the hills were tempered at", advice)
     else:
         reading.notes.append(f"The heights of the hills confirm the temperature: kT = {kT:.4g}.")

@@ -1,4 +1,9 @@
-"""The rows that one walker left: those of a COLVAR file, or the centres of its hills."""
+"""`Track`, a table of one walker's values over time, and the reader of PLUMED's COLVAR files.
+
+A track holds the rows of a COLVAR file, or the centres of a walker's hills. One file may hold
+several walkers, and one walker may have several files, so this module also splits and joins tracks.
+All the importers work on tracks.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,12 +18,12 @@ from metashus.files.plumed.tables import Block, joined_column, read_blocks
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """Rows from the file `source`.
+    """Rows of values over time. `source` names their file or files, for messages.
 
     Attributes
     ----------
     columns
-        By name. One of them is the ``time``.
+        The arrays by name, each with one value per row. One of them is ``time``.
     domains
         The bounds of each periodic column.
     walker
@@ -43,12 +48,15 @@ class Track:
         """The time of each row."""
         return self.columns["time"]
 
-    def with_columns(self, columns: dict[str, np.ndarray]) -> "Track":
-        """Return it with some columns added or replaced."""
-        return replace(self, columns=self.columns | columns)
+    def with_times(self, times: np.ndarray) -> "Track":
+        """Return a copy with other times."""
+        return replace(self, columns=self.columns | {"time": times})
 
     def column(self, name: str, role: str) -> np.ndarray:
-        """Return a column that is needed as `role`, and so must be there and be finite."""
+        """Return a column, or raise an error if it is missing or not finite.
+
+        `role` says in the message why the column is needed, for example "a CV".
+        """
         if name not in self.columns:
             raise FileError(
                 f"{self.source} has no column {name!r}, which is {role}. "
@@ -64,12 +72,12 @@ class Track:
         return values
 
     def values(self, names: Sequence[str]) -> np.ndarray:
-        """Return some CVs, shape (rows, CVs)."""
+        """Return the columns of some CVs as one array, shape (rows, CVs)."""
         return np.column_stack([self.column(name, "a CV") for name in names])
 
 
-def end_to_end(tracks: Sequence[Track]) -> Track:
-    """Return the rows of some tracks in one. A column is NaN where a track lacks it."""
+def concatenated(tracks: Sequence[Track]) -> Track:
+    """Join tracks one after another. A column is NaN in the rows of a track that lacks it."""
     if len(tracks) == 1:
         return tracks[0]
     names = dict.fromkeys(name for track in tracks for name in track.columns)
@@ -86,17 +94,18 @@ def in_time_order(tracks: Sequence[Track]) -> Track:
     if len(tracks) == 1:
         return tracks[0]
     walker = np.repeat(np.arange(len(tracks)), [len(track) for track in tracks])
-    rows = replace(end_to_end(tracks), walker=walker)
+    rows = replace(concatenated(tracks), walker=walker)
     return rows[np.argsort(rows.times, kind="stable")]
 
 
-def by_turns(track: Track) -> list[Track]:
-    """Split a track in which several walkers take turns, and so each time comes several times.
+def split_interleaved(track: Track) -> list[Track]:
+    """Split a track in which each time appears once for each walker into one track per walker.
 
-    A time at which some walker has no row is left out, since it is not known which.
+    A time with a missing row is left out, because it is not known which walker is missing.
     """
     starts = np.flatnonzero(np.diff(track.times, prepend=np.nan) != 0)
     counts = np.diff(starts, append=len(track))
+    # The number of walkers is the number of repeats that most rows have.
     walkers = int(np.bincount(counts, weights=counts).argmax())
     if walkers == 1:
         return [track if len(starts) == len(track) else track[starts]]
@@ -105,9 +114,9 @@ def by_turns(track: Track) -> list[Track]:
 
 
 def as_track(blocks: Sequence[Block]) -> Track:
-    """Return the rows of one file's blocks."""
+    """Return the rows of all the blocks of one file as one track."""
     for block in blocks:
-        block.column("time")
+        block.column("time")  # This raises an error if the times are missing or not finite.
     names = list(dict.fromkeys(["time", *(name for block in blocks for name in block.fields)]))
     domains = {name: ends for block in blocks for name, ends in block.domains(names).items()}
     return Track(str(blocks[0].path), {n: joined_column(blocks, n) for n in names}, domains)
@@ -123,14 +132,14 @@ def read_tracks(paths: Sequence[PathLike]) -> list[Track]:
             continue
         if is_opes(blocks[0]) or "multivariate" in blocks[0].constants:
             raise blocks[0].error(
-                "this is no COLVAR file: it lists kernels. Give it as the hills, or in their list."
+                "this is no COLVAR file: it lists Gaussians. Give it with the files of hills."
             )
         tracks.append(as_track(blocks))
-    return [walker for track in distinct(tracks) for walker in _walkers(track)]
+    return [walker for track in distinct(tracks) for walker in _split_walkers(track)]
 
 
 def distinct(tracks: list[Track]) -> list[Track]:
-    """Return the tracks of some files. One that is given twice would pass for a second walker."""
+    """Return `tracks`, or raise an error if one is repeated: it would count as another walker."""
     for k, track in enumerate(tracks):
         if any(_is_same(track, earlier) for earlier in tracks[:k]):
             raise FileError(
@@ -146,9 +155,10 @@ def _is_same(first: Track, second: Track) -> bool:
     )
 
 
-def _walkers(track: Track) -> list[Track]:
+def _split_walkers(track: Track) -> list[Track]:
+    """Split a file's track into walkers, by its ``walker`` column or else by its repeated times."""
     if "walker" not in track.columns:
-        return by_turns(track)
+        return split_interleaved(track)
     labels = track.column("walker", "the walker's number")
     track = replace(track, columns={n: v for n, v in track.columns.items() if n != "walker"})
     return [track[labels == label] for label in np.unique(labels)]
