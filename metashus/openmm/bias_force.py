@@ -1,9 +1,9 @@
-"""The force through which OpenMM feels the bias.
+"""Builds the OpenMM force that applies the bias, the walls and the restraints to a walker.
 
 OpenMM's spline tables are slow to update, cannot mix periodic and other axes, and drop to zero
 beyond their range. So the table here is a plain list, and the energy expression interpolates it
-exactly as `metashus.bias.reading` does. The bias that OpenMM applies is then the one that the
-weights use, and no force group is needed to ask for it.
+exactly as `metashus.bias.reading` does. The bias that OpenMM applies is then the same as the bias
+in the statistical weights, and its energy never has to be read back from OpenMM.
 """
 
 import math
@@ -16,6 +16,8 @@ import openmm
 from metashus.bias.model import BiasModel
 from metashus.fields.restrained import Well
 
+#: The interpolation weights of 2 or 4 neighbouring grid points along axis {0}. Here t is the
+#: position between the two nearest points, from 0 to 1, and s = 1 − t. The cubic is Catmull–Rom.
 _LINEAR = ("s{0}", "t{0}")
 _CUBIC = (
     "(-0.5*t{0}*s{0}*s{0})",
@@ -23,12 +25,13 @@ _CUBIC = (
     "(t{0}*(1 + s{0}*(1 - 1.5*s{0})))",
     "(-0.5*s{0}*t{0}*t{0})",
 )
-#: Points added before and after each axis: wrapped, or mirrored in the bound.
+#: The numbers of ghost points before and after each axis, which let the interpolation reach the
+#: bounds. They are periodic copies, or mirror images in the bound if the axis is not periodic.
 _GHOSTS = (1, 3)
 
 
-def _restraint(value: str, well: Well) -> str:
-    """Return what `metashus.fields.restrained` computes."""
+def _restraint_expression(value: str, well: Well) -> str:
+    """Return the energy of a harmonic well on `value`, as in `metashus.fields.restrained`."""
     stiffness, low, high, period = well
     if period:
         value = f"({value} - {period!r}*floor(({value} - ({(low + high) / 2!r}))/{period!r} + 0.5))"
@@ -37,11 +40,18 @@ def _restraint(value: str, well: Well) -> str:
     return f"{stiffness / 2!r}*({value} - {nearest})^2"
 
 
-def _energy(model: BiasModel, restraints: Sequence[tuple[int, Well]]) -> str:
+def _energy_expression(model: BiasModel, restraints: Sequence[tuple[int, Well]]) -> str:
+    """Return OpenMM's expression for the sum of the bias, the walls and the restraints.
+
+    For axis k, ``vk`` is the CV in grid spacings from the lower bound. ``uk`` is the same after
+    wrapping or clipping, measured from the first grid point. ``corner`` is the flat index of the
+    grid cell.
+    """
     axes, weights = model.grid.axes, _CUBIC if model.is_cubic else _LINEAR
     strides = [math.prod(a.size + sum(_GHOSTS) for a in axes[k + 1 :]) for k in range(len(axes))]
 
     def interpolated(k: int, offset: int) -> str:
+        """Return the table interpolated along the axes from `k` on, at ``corner + offset``."""
         if k == len(axes):
             return f"table(corner + {offset})"
         terms = (
@@ -60,16 +70,20 @@ def _energy(model: BiasModel, restraints: Sequence[tuple[int, Well]]) -> str:
             else f"min({axis.bins}, max(0, v{k}))"
         )
         definitions += [f"s{k} = 1 - t{k}", f"t{k} = u{k} - floor(u{k})"]
-        definitions += [f"u{k} = {bounded}" + " - 0.5" * (not axis.nodes)]
+        definitions += [f"u{k} = {bounded}" if axis.nodes else f"u{k} = {bounded} - 0.5"]
         definitions += [f"v{k} = (cv{k} - ({axis.low!r}))*{axis.resolution!r}"]
         if stiffness:
-            terms.append(_restraint(f"cv{k}", Well(stiffness, axis.low, axis.high, 0.0)))
-    terms += [_restraint(f"cv{k}", well) for k, well in restraints]
+            terms.append(_restraint_expression(f"cv{k}", Well(stiffness, axis.low, axis.high, 0.0)))
+    terms += [_restraint_expression(f"cv{k}", well) for k, well in restraints]
     return "; ".join([" + ".join(terms), *definitions])
 
 
 class BiasForce:
-    """V_bias, the CVs' walls and the restraints as `force`. The arguments are a `Blueprint`'s."""
+    """Holds the ``CustomCVForce`` for V_bias, the CVs' walls and the restraints, as `force`.
+
+    `variables` are the forces that compute the CVs and the other restrained quantities. Each of the
+    `restraints` is an index into `variables` and a harmonic well.
+    """
 
     def __init__(
         self,
@@ -84,13 +98,13 @@ class BiasForce:
             cells = cells.take(np.pad(np.arange(axis.size), _GHOSTS, mode), axis=k)
         self._cells = cells.ravel()
         self._table = openmm.Discrete1DFunction(np.zeros(cells.size))
-        self.force = openmm.CustomCVForce(_energy(model, restraints))
+        self.force = openmm.CustomCVForce(_energy_expression(model, restraints))
         self.force.setName("metashus bias")
         self.force.addTabulatedFunction("table", self._table)
         for k, variable in enumerate(variables):
             self.force.addCollectiveVariable(f"cv{k}", variable)
 
     def update(self, log_theta: np.ndarray, context: openmm.Context) -> None:
-        """Hand a table of log_theta to a context."""
+        """Compute V_bias from the values of ln θ on the grid, and load it into `context`."""
         self._table.setFunctionParameters(self._model.form.bias(log_theta).take(self._cells))
         self.force.updateParametersInContext(context)

@@ -1,4 +1,8 @@
-"""What the contexts of a simulation are made from, in any process."""
+"""The data from which each walker of an OpenMM simulation builds its context.
+
+`MolecularEngine` makes one `Blueprint` from the user's arguments. It can be pickled, so a walker
+can be built in this process or in an executor's worker.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,22 +18,34 @@ from metashus.openmm.states import Start
 
 @dataclass(frozen=True)
 class Blueprint:
-    """All that a replica is made from. OpenMM's objects are held as XML, so they are our own.
+    """Everything that is needed to create a `Walker`.
+
+    The system, the integrator and the forces are held as XML. So each walker gets its own copies,
+    and later changes to the user's objects have no effect.
 
     Attributes
     ----------
     group
-        The bias's force group.
+        The force group of the bias force.
     variables
-        The forces of the CVs, and then of what else is restrained.
+        The XML of each CV's force, followed by that of each other restrained quantity.
     restraints
-        Each one's place among the `variables`, and its well.
+        For each restraint: the index of its quantity in `variables`, and its harmonic well.
+    frame_layout
+        Builds the row of numbers that is stored for a frame.
     pairs
-        Those of an `ImageCheck`.
-    tied, molecules
-        Those of the `Target`.
+        For each CV or restrained quantity, by name: the pairs of atoms whose periodic images an
+        `ImageCheck` watches.
+    tied
+        The groups of atoms that must stay together in one periodic image.
+    molecules
+        The number of molecules if the system has a barostat, and otherwise 0.
     start, properties
-        Each has an entry for each walker.
+        The starting point and the platform's properties, with one entry for each walker.
+    periodic
+        Whether the system uses periodic boundary conditions.
+    model
+        The method, the grid and the other settings of the bias.
     """
 
     topology: app.Topology

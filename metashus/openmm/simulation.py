@@ -1,4 +1,9 @@
-"""The simulation of a molecule."""
+"""The public class ``metashus.openmm.Simulation``, which runs a method on an OpenMM system.
+
+Running, storing and copying are inherited from `Driver`, which the built-in simulation uses too.
+This class adds OpenMM's arguments, the reporters, access to the contexts, and the executor on which
+the walkers may run.
+"""
 
 import dataclasses
 import math
@@ -27,35 +32,35 @@ from metashus.results.run import Run
 class Simulation(Driver):
     """Adaptive biased sampling of an OpenMM system. Plain numbers are kJ/mol, nm, ps, K and rad.
 
-    `system` and `integrator` are copied, so yours do not change and may already have a context.
+    `system` and `integrator` are copied. Your objects do not change, and may already be in use.
 
     Parameters
     ----------
     topology, system, integrator
-        OpenMM's. The thermostat's temperature is the bias's too. The topology may be empty.
+        The OpenMM objects. The bias uses the thermostat's temperature. The topology may be empty.
     cvs
         Each is a built-in of `metashus.cv`, a formula of x0, y0, z0, x1, ..., a ``Force``, or a
         function of the flat coordinates.
     method
         Any method. Its `pace` should be about 100 steps or more, as each deposit is a Python call.
     positions
-        The start, or one per walker. The box is the system's default one. A ``State`` brings its
-        own box and velocities.
+        The starting positions, for all walkers or for each. The box is the system's default box.
+        You may give a ``State`` instead, and then its box and velocities are used too.
     platform, properties
         A platform or its name, and its properties. The default is the fastest for this size.
-        The walkers take a list of properties in turn, such as ``[{"DeviceIndex": 0}, ...]``.
+        The walkers cycle through a list of properties, such as ``[{"DeviceIndex": 0}, ...]``.
     executor
         A process pool or a Dask client. Its workers then hold the walkers' contexts, and run them
-        side by side. The result is the same.
+        in parallel. The results do not depend on the executor.
     seed, stride, walkers, initial_bias, restraints, monitor, frame_atoms
         As in `metashus.Simulation`.
     output, overwrite, checkpoint_seconds, colvar_stride, fes_unit
-        Likewise.
+        As in `metashus.Simulation`.
 
     Attributes
     ----------
     reporters
-        OpenMM reporters, which follow the first walker.
+        OpenMM reporters, which are attached to the first walker.
     """
 
     _engine: MolecularEngine
@@ -109,7 +114,7 @@ class Simulation(Driver):
             )
 
     def _check_start(self) -> None:
-        """Make the contexts now, so that what OpenMM refuses is refused now. The run uses them."""
+        """Create the contexts now, so that OpenMM's errors appear early. The run reuses them."""
         with (batch := self._own_batch()).on(self._executor):
             if self.steps:
                 batch.resume_contexts()
@@ -118,7 +123,7 @@ class Simulation(Driver):
 
     @checks.keywords
     def run(self, steps: int | None = None, executor: Any = None) -> Run:
-        """As `metashus.Simulation.run`. An `executor` takes the place of the simulation's own."""
+        """Run as `metashus.Simulation.run` does. `executor` replaces the simulation's executor."""
         try:
             with self._own_batch().on(self._executor if executor is None else executor):
                 return super().run(steps)
@@ -127,6 +132,10 @@ class Simulation(Driver):
             raise
 
     def _arguments(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """Return the OpenMM arguments for a copy of this simulation, which `replace` makes.
+
+        A ``temperature`` is removed from `changes` and set in the integrator and the system.
+        """
         blueprint, kelvin = self._engine.blueprint, self._engine.thermostat.temperature
         assert kelvin is not None
         system, start = blueprint.system.make(), blueprint.start.shared()
@@ -146,14 +155,14 @@ class Simulation(Driver):
         return arguments | {"positions": start}
 
     def __getstate__(self) -> dict[str, Any]:
-        # The engine comes first: it guards the reading of the CVs' forces.
+        # The engine is pickled first, because its `LoadGuard` must load before the CVs' forces.
         return {"_engine": None} | super().__getstate__() | {"reporters": [], "_executor": None}
 
     @property
     def contexts(self) -> list[openmm.Context]:
-        """Each walker's context. Setting positions, velocities or parameters in it is fine.
+        """The context of each walker. You may set its positions, velocities or parameters.
 
-        Walkers that an executor held come back to this process, until the next run.
+        If an executor's workers held the walkers, they move to this process until the next run.
         """
         return [walker.simulation.context for walker in self._own_batch().walkers]
 

@@ -1,4 +1,9 @@
-"""One walker: a context that feels the bias, in this process or in a worker."""
+"""One OpenMM walker: a context whose system includes the bias force.
+
+A `Walker` builds its context from a `Blueprint`, runs the dynamics between two deposits, reads the
+CVs, and saves and restores its state. It never changes the bias itself. The pools in
+`metashus.openmm.pool` and `metashus.openmm.remote` create walkers, in this process or in a worker.
+"""
 
 import contextlib
 import math
@@ -24,15 +29,17 @@ from metashus.openmm.target import MOLECULES_PER_JOIN
 from metashus.openmm.variables import pair_forces, tie_bonds
 
 _XML = openmm.XmlSerializer
-#: The share of the box's shortest side that pair sums reach once it has shrunk past their cut-off.
+#: When the box has become too small for the cut-off of pair sums, the new cut-off is this fraction
+#: of its shortest side. OpenMM needs less than 0.5, and the margin lets the box shrink further.
 _SHRUNK_REACH = 0.45
-#: The parameters of a context that are temperatures.
+#: The names of the context parameters that hold a thermostat's or a barostat's temperature.
 _TEMPERATURES = ("AndersenTemperature", "MonteCarloTemperature")
+#: The keywords of ``getState`` for a state from which a run can continue.
 _WHOLE_STATE = ("getPositions", "getVelocities", "getParameters", "getIntegratorParameters")
 
 
 class WalkerReading(NamedTuple):
-    """A walker's CVs, and if it was asked for them, a frame's columns before the CVs."""
+    """The `values` of a walker's CVs and, if requested, a `row` with positions and monitors."""
 
     values: Sequence[float]
     row: np.ndarray | None
@@ -40,39 +47,44 @@ class WalkerReading(NamedTuple):
 
 @dataclass(frozen=True)
 class WalkerCheckpoint:
-    """A walker without its context. `state` is XML, which serves if `checkpoint` does not load."""
+    """The saved state of a walker, from which it continues in a new context.
 
-    checkpoint: bytes
+    `binary` is OpenMM's checkpoint, which is exact but loads only on the same platform. `state` is
+    empty, or an OpenMM ``State`` as XML, which is used if `binary` does not load.
+    """
+
+    binary: bytes
     state: str = ""
 
 
 class Walker:
-    """Walker `index` of a replica, whose context is made at `step`.
+    """Walker number `index` of a `replica`. Its context is created at time step `step`.
 
     Attributes
     ----------
     simulation
-        Its ``app.Simulation``.
+        The ``openmm.app.Simulation`` that holds the context.
     reach
-        The cut-off of its pair sums, or None if it has none.
-    notes
-        The warnings that it owes the user, by their kind.
+        The cut-off of the CVs' sums over pairs of atoms, in nm, or None if there are no such sums.
+    warnings
+        The text of each warning for the user, by its kind. The batch shows them, because a walker
+        may be in another process.
     """
 
     def __init__(
         self, blueprint: Blueprint, replica: int, index: int, step: int, reach: float | None
     ) -> None:
         self._blueprint, self._replica, self._index = blueprint, replica, index
-        self._cvs = len(blueprint.model.grid.axes)
-        self._images, self.notes = ImageCheck(blueprint.pairs), dict[str, str]()
+        self._image_check, self.warnings = ImageCheck(blueprint.pairs), dict[str, str]()
         with generator.LOCK, translated_errors(f"the set-up on {blueprint.platform}"):
             self._monitor_functions = blueprint.frame_layout.monitor_functions()
             self._make_system(reach)
             self._make_context(step)
-            self._frames = self._frame_check()
+            self._frame_check = self._new_frame_check()
         self._settings = self._fixed_settings()
 
     def _make_system(self, reach: float | None) -> None:
+        """Copy the system and add the bias force. A given `reach` is the cut-off of pair sums."""
         blueprint = self._blueprint
         require_loadable(function for xml in blueprint.variables for function in pickles(xml))
         variables = [_XML.deserialize(xml) for xml in blueprint.variables]
@@ -91,11 +103,12 @@ class Walker:
                 system.addForce(bonds)
 
     def _make_context(self, step: int) -> None:
+        """Create and seed the context, and set its starting box, positions and velocities."""
         blueprint, start, w = self._blueprint, self._blueprint.start, self._index
         integrator = blueprint.integrator.make()
         rng = self._seed(integrator, step)
-        for_velocities, for_generator = (int(rng.integers(1, 2**31)) for _ in range(2))
-        generator.seed(for_generator)
+        velocity_seed, generator_seed = (int(rng.integers(1, 2**31)) for _ in range(2))
+        generator.seed(generator_seed)
         untouched = generator.get_state()
         platform = openmm.Platform.getPlatformByName(blueprint.platform)
         self.simulation = app.Simulation(
@@ -107,15 +120,18 @@ class Walker:
         context.setPositions(start.positions[w])
         context.computeVirtualSites()
         temperature = blueprint.model.setup.thermostat.temperature
-        context.setVelocitiesToTemperature(temperature, for_velocities)
+        context.setVelocitiesToTemperature(temperature, velocity_seed)
         if start.velocities is not None and not self._replica and w < len(start.velocities):
             context.setVelocities(start.velocities[w])
         self._random_state = self._first_random_state = generator.get_state()
-        # What draws from the generator also seeds it.
-        self._draws = blueprint.platform == "Reference" or self._random_state != untouched
+        # A context that uses the shared generator also seeds it, which changes its state.
+        self._uses_generator = blueprint.platform == "Reference" or self._random_state != untouched
 
     def _seed(self, integrator: openmm.Integrator, step: int) -> np.random.Generator:
-        """Seed the next context. The step counts, so that no noise is ever repeated."""
+        """Seed the integrator and the forces for a new context, and return the source of seeds.
+
+        The seeds depend on `step`, so a context that is created later never repeats earlier noise.
+        """
         rng = np.random.default_rng([self._blueprint.seed, self._replica, self._index, step])
         for part in (integrator, *self._system.getForces()):
             if hasattr(part, "setRandomNumberSeed"):
@@ -123,9 +139,12 @@ class Walker:
         return rng
 
     @contextlib.contextmanager
-    def _own_generator(self) -> Iterator[None]:
-        """Take the process's one generator, at this walker's place in it, if it draws from that."""
-        if not self._draws:
+    def _using_generator(self) -> Iterator[None]:
+        """Lock OpenMM's process-wide random generator, and give it this walker's random state.
+
+        Nothing is done if the context does not use that generator.
+        """
+        if not self._uses_generator:
             yield
             return
         with generator.LOCK:
@@ -133,37 +152,39 @@ class Walker:
             yield
             self._random_state = generator.get_state()
 
-    def _frame_check(self) -> FrameCheck | None:
+    def _new_frame_check(self) -> FrameCheck | None:
+        """Return a check of the CVs against the positions, or None if no check is needed.
+
+        Platforms other than Reference and CPU move molecules into the box internally. That can
+        change the value of a CV.
+        """
         if self._blueprint.platform in ON_THE_HOST:
             return None
         setup, restraints = self._blueprint.model.setup, self._blueprint.restraints
         widths = setup.sigmas or [axis.spacing for axis in setup.grid.axes]
-        watched = {
-            k: CheckedVariable(
-                f"the CV {axis.name!r}", (axis.high - axis.low) * axis.periodic, width
-            )
-            for k, (axis, width) in enumerate(zip(setup.grid.axes, widths, strict=True))
-        }
+        checked = {}
+        for k, (axis, width) in enumerate(zip(setup.grid.axes, widths, strict=True)):
+            period = axis.high - axis.low if axis.periodic else 0.0
+            checked[k] = CheckedVariable(f"the CV {axis.name!r}", period, width)
         for index, (k, well) in enumerate(restraints):
-            width = math.sqrt(setup.kT / well.stiffness)
-            watched.setdefault(
-                k, CheckedVariable(f"the quantity of restraint {index}", well.period, width)
-            )
-        return FrameCheck(self._force.force, self._system, list(watched.values()))
+            name, width = f"the quantity of restraint {index}", math.sqrt(setup.kT / well.stiffness)
+            checked.setdefault(k, CheckedVariable(name, well.period, width))
+        return FrameCheck(self._force.force, self._system, list(checked.values()))
 
     def check_frame(self, step: int, closing: bool = False) -> None:
-        """See, if that is due, that the CVs are those of the walker's positions."""
-        if self._frames is not None and self._frames.is_due(closing):
+        """Check that the CVs match the walker's positions, if such a check is due."""
+        if self._frame_check is not None and self._frame_check.is_due(closing):
             with translated_errors("to check the CVs"):
-                self._frames.check(self._context, step)
+                self._frame_check.check(self._context, step)
 
     def _fixed_settings(self) -> list[Any]:
+        """Return the step size and the temperatures, which must not change during a run."""
         integrator, parameters = self.simulation.integrator, dict(self._context.getParameters())
         temperatures = [parameters.get(name) for name in _TEMPERATURES]
         return [integrator.getStepSize(), own_temperatures(integrator), temperatures]
 
     def check_settings(self) -> None:
-        """Refuse what the user has changed in the context, and the bias depends on."""
+        """Raise an error if the user has changed a setting on which the bias depends."""
         if self._fixed_settings() != self._settings:
             raise SettingError(
                 "The integrator's temperature or step size has changed, or a thermostat's or a "
@@ -171,9 +192,9 @@ class Walker:
             )
 
     def check_start(self) -> None:
-        """Refuse what the context shows to be wrong at step 0."""
+        """Check the barostat's count of molecules, the energy and the CVs at step 0."""
         molecules = self._blueprint.molecules
-        joined = molecules and molecules - len(self._context.getMolecules())
+        joined = molecules - len(self._context.getMolecules()) if molecules else 0
         if joined * MOLECULES_PER_JOIN > molecules:
             raise SettingError(
                 f"A CV's force bonds separate molecules, so the barostat would count "
@@ -185,50 +206,56 @@ class Walker:
             energy = self._context.getState(getEnergy=True).getPotentialEnergy()
             if not math.isfinite(energy.value_in_unit(unit.kilojoule_per_mole)):
                 raise openmm.OpenMMException(f"the energy is {energy}")
-            self._read(True)
+            self._finite_cv_values()
+            self._frame_row()
         except openmm.OpenMMException as error:
             raise SettingError(f"At the start, {error}. Look for overlapping atoms.") from None
         self.check_frame(0, closing=True)
 
     def set_bias(self, log_theta: np.ndarray) -> None:
-        """Feel the bias of this table."""
+        """Update the context's bias from the values of ln θ on the grid."""
         with translated_errors("the bias"):
             self._force.update(log_theta, self._context)
 
     def set_reach(self, reach: float | None, step: int) -> None:
-        """Give the pair sums this cut-off. If it is another, the context is made anew."""
+        """Set the cut-off of pair sums, in nm. After a change, the context is reinitialised."""
         if reach is None or reach == self.reach:
             return
         self.reach = reach
         for force in self._pair_forces:
             force.setCutoffDistance(reach)
-        with generator.LOCK, self._own_generator():
-            self._seed(self.simulation.integrator, step + 2**53)  # No run begins at such a step.
+        with generator.LOCK, self._using_generator():
+            # No run begins at a step as high as 2^53, so this seed differs from any initial one.
+            self._seed(self.simulation.integrator, step + 2**53)
             self._context.reinitialize(preserveState=True)
-            self._frames = self._frame_check()
+            self._frame_check = self._new_frame_check()
 
     def _step(self, first: int, last: int) -> None:
-        """OpenMM stops when a barostat's trial box is too small for a cut-off. Go on from it."""
-        mover = self.simulation if self.simulation.reporters else self.simulation.integrator
+        """Run the dynamics from step `first` to step `last`.
+
+        OpenMM raises an error when a barostat's trial box is too small for a cut-off. If that is
+        the cut-off of our pair sums, it is shortened and the run continues.
+        """
+        stepper = self.simulation if self.simulation.reporters else self.simulation.integrator
         if self.reach is None:
-            mover.step(last - first)
+            stepper.step(last - first)
             return
         end = self._context.getStepCount() + last - first
-        while left := end - self._context.getStepCount():
+        while steps_left := end - self._context.getStepCount():
             try:
-                mover.step(left)
+                stepper.step(steps_left)
             except openmm.OpenMMException:
-                if not self._fit_reach(last - end + self._context.getStepCount()):
+                if not self._shrink_reach(last - end + self._context.getStepCount()):
                     raise
 
-    def _fit_reach(self, step: int) -> bool:
-        """Shorten the cut-off of pair sums if the box is too small for it, and say if it was."""
+    def _shrink_reach(self, step: int) -> bool:
+        """Shorten the cut-off of pair sums if the box is too small. Return whether it changed."""
         side, before = float(box_in(self._context.getState()).diagonal().min()), self.reach
         if before is None or not side < 2 * before:
             return False
         self._random_state = generator.get_state()
         self.set_reach(_SHRUNK_REACH * side, step)
-        self.notes[f"reach {before}"] = (
+        self.warnings[f"reach {before}"] = (
             f"By step {step:,} the box has shrunk to {side:.3g} nm. From here on, coordination "
             f"numbers count pairs up to {self.reach:.3g} nm, and not {before:.3g}. For one "
             "cut-off throughout, start from a box that is at its pressure."
@@ -236,94 +263,101 @@ class Walker:
         return True
 
     def _configuration(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the positions, and the box or zeros."""
+        """Return the positions (atoms, 3) and the box (3, 3), in nm. A missing box is all zeros."""
         state = self._context.getState(getPositions=True)
         positions = positions_in(state)
         if not self._blueprint.periodic:
             return positions, np.zeros((3, 3))
         box = box_in(state)
-        if doubt := self._images.check(positions, box):
-            self.notes["images"] = doubt
+        if message := self._image_check.check(positions, box):
+            self.warnings["images"] = message
         return positions, box
 
     def variables(self) -> Sequence[float]:
-        """Return the CVs, and then the other restrained quantities."""
+        """Return the values of the CVs, followed by those of the other restrained quantities."""
         return self._force.force.getCollectiveVariableValues(self._context)
 
-    def _read(self, row: bool) -> WalkerReading:
-        values = self.variables()
+    def _finite_cv_values(self) -> Sequence[float]:
+        """Return the CVs. Raise OpenMM's error if a CV or a restrained quantity is not finite."""
+        values, count = self.variables(), len(self._blueprint.model.grid.axes)
         if not math.isfinite(sum(values)):
-            what = "the CVs" + " and the restrained quantities" * (len(values) > self._cvs)
+            what = "the CVs and the restrained quantities" if len(values) > count else "the CVs"
             raise openmm.OpenMMException(f"{what} are {values}")
-        frame = (
-            self._blueprint.frame_layout.row(*self._configuration(), self._monitor_functions)
-            if row
-            else None
-        )
-        return WalkerReading(values[: self._cvs], frame)
+        return values[:count]
+
+    def _frame_row(self) -> np.ndarray:
+        """Return the columns of a frame that come before the CVs."""
+        return self._blueprint.frame_layout.row(*self._configuration(), self._monitor_functions)
 
     def read(self, step: int, positions: bool) -> WalkerReading:
-        """Return the CVs between two stretches. Its row is all coordinates, and the monitors."""
+        """Return the current CVs. With `positions`, the row holds all coordinates and monitors."""
         with translated_errors(f"to compute the CVs at step {step:,}"):
-            values = self._read(False).values
+            values = self._finite_cv_values()
             if not positions:
                 return WalkerReading(values, None)
             x, box = self._configuration()
-            return WalkerReading(
-                values, np.append(x, [function(x, box) for function in self._monitor_functions])
-            )
+            monitors = [function(x, box) for function in self._monitor_functions]
+            return WalkerReading(values, np.append(x, monitors))
 
     def advance(self, done: int, stops: Sequence[tuple[int, bool]]) -> list[WalkerReading]:
-        """Run from step `done` under one bias. Each stop is a step, and whether a row is due."""
+        """Run from step `done` under a fixed bias, and return a reading at each stop.
+
+        Each of the `stops` is a step number, and whether a frame is due at that step.
+        """
         readings = []
-        with self._own_generator():
-            for step, row in stops:
+        with self._using_generator():
+            for step, has_frame in stops:
                 try:
                     self._step(done, step)
-                    readings.append(self._read(row))
+                    values = self._finite_cv_values()
+                    readings.append(WalkerReading(values, self._frame_row() if has_frame else None))
                 except openmm.OpenMMException as error:
-                    raise _failure(error, done, step) from None
+                    raise _simulation_error(error, done, step) from None
                 self.check_frame(step)
                 done = step
         return readings
 
-    def parked(self, portable: bool = False) -> WalkerCheckpoint:
-        """Return what it goes on from. With `portable`, another platform can too."""
-        with self._own_generator(), translated_errors("to save its state"):
-            checkpoint = self._context.createCheckpoint()
+    def checkpoint(self, portable: bool = False) -> WalkerCheckpoint:
+        """Save the walker's state. With `portable`, another platform can also continue from it."""
+        with self._using_generator(), translated_errors("to save its state"):
+            binary = self._context.createCheckpoint()
             if not portable:
-                return WalkerCheckpoint(checkpoint)
+                return WalkerCheckpoint(binary)
             state = self._context.getState(**dict.fromkeys(_WHOLE_STATE, True))
-            return WalkerCheckpoint(checkpoint, _XML.serialize(state))
+            return WalkerCheckpoint(binary, _XML.serialize(state))
 
-    def restore(self, parked: WalkerCheckpoint) -> None:
-        """Go on from where a walker was parked."""
+    def restore(self, saved: WalkerCheckpoint) -> None:
+        """Continue from a checkpoint. If its binary part does not load, use its XML state."""
         with generator.LOCK, translated_errors("the saved state"):
             try:
-                self._context.loadCheckpoint(parked.checkpoint)
+                self._context.loadCheckpoint(saved.binary)
             except openmm.OpenMMException:
-                if not parked.state:
+                if not saved.state:
                     raise
-                if stored_pickles(parked.state, "The checkpoint's state"):
+                if stored_pickles(saved.state, "The checkpoint's state"):
                     raise FileError("The checkpoint's state holds a pickle. Restore it.") from None
-                self._context.setState(_XML.deserialize(parked.state))
-                self.notes["noise"] = (
+                self._context.setState(_XML.deserialize(saved.state))
+                self.warnings["noise"] = (
                     "OpenMM's checkpoint is from another platform. The run goes on with new noise."
                 )
             else:
                 self._random_state = generator.get_state()
 
     def random_state(self) -> bytes:
-        """Return its place in the generator."""
+        """Return this walker's state of OpenMM's random generator."""
         return self._random_state
 
     def avoid_same_random_state(self, states: Sequence[bytes]) -> None:
-        """Leave a place that an earlier walker has. Off Reference, version 0.1.0 stored one."""
+        """Reset the random state if a walker with a lower index has the same one.
+
+        Version 0.1.0 stored one state for all walkers, on every platform except Reference.
+        """
         if self._random_state in states[: self._index]:
             self._random_state = self._first_random_state
 
 
-def _failure(error: Exception, first: int, last: int) -> SimulationError:
+def _simulation_error(error: Exception, first: int, last: int) -> SimulationError:
+    """Return an error, with advice, for a failure of OpenMM between steps `first` and `last`."""
     advice = "If it blew up, minimise first, shorten the step or lower the height"
     if "box size" in str(error):
         advice = "Use a larger box, a shorter cut-off or a lower pressure"
