@@ -1,4 +1,9 @@
-"""Reading and continuing what ``output=`` wrote."""
+"""Loads and resumes a run that was stored in a folder with ``output=``.
+
+`load` returns the results. `resume` rebuilds the simulation from the stored settings, so that it
+can continue. A folder cannot hold Python objects, such as the user's functions, so the user passes
+those to `resume` again. They are then checked against the stored settings.
+"""
 
 import dataclasses
 import json
@@ -24,29 +29,31 @@ from metashus.potentials import Potential
 from metashus.record.description import Description
 from metashus.results.run import Run
 
-#: The setting that holds each argument that can be handed back. First those that are lists.
+#: The key in the stored settings for each argument of `resume`. Those in `_LISTS` hold lists.
 _LISTS = {"cvs": "cv", "restraints": "restraint", "monitor": "monitor"}
 _KEYS = {name: name for name in ("potential", "method", "integrator")} | _LISTS
 
 
 def load(folder: PathLike) -> Run:
-    """Return the run in `folder` as of its last checkpoint, also while it goes on.
+    """Return the run in `folder` as of its last checkpoint. The run may still be in progress.
 
-    No code of the user's is run. The frames stay on the disk until they are used.
+    None of the user's code is run. The frames stay on the disk until they are used.
     """
     description, record = store.read_run(folder)
     table = description.settings.get("potential", {})
-    if "python" not in table and "gradient" not in table and table:
-        description = dataclasses.replace(
-            description, potential=Builder(Path(folder)).potential(table)
-        )
+    if table and "python" not in table and "gradient" not in table:
+        potential = Builder(Path(folder)).potential(table)
+        description = dataclasses.replace(description, potential=potential)
     if "openmm" in description.settings:
         description = _with_masses(Path(folder), description)
     return Run(analyse(description, record))
 
 
 def _with_masses(folder: Path, description: Description) -> Description:
-    """Version 0.1.0 kept a molecule's masses in its system alone. Read them from that as text."""
+    """Add the masses to a run of version 0.1.0, which stored them only in the system's XML.
+
+    The XML is read as text, so that OpenMM is not needed.
+    """
     space = description.space
     assert space.particles is not None
     if set(space.particles.masses) != {1.0}:
@@ -54,7 +61,7 @@ def _with_masses(folder: Path, description: Description) -> Description:
     try:
         system = read_text(folder / "openmm-system.xml").partition("</Particles>")[0]
         masses = [float(mass) for mass in re.findall(r'<Particle mass="([^"]*)"', system)]
-    except (FileError, ValueError):  # The results stand without that file.
+    except (FileError, ValueError):  # The results must load even without that file.
         masses = [atom.element.mass for atom in space.topology.atoms]
     particles = dataclasses.replace(space.particles, masses=positive_masses(masses))
     return dataclasses.replace(description, space=dataclasses.replace(space, particles=particles))
@@ -80,15 +87,15 @@ def resume(
     Parameters
     ----------
     potential, cvs, method, integrator, restraints, monitor
-        The same objects as before, where those are or hold your own Python, which a folder cannot.
-        What a configuration named as ``"file.py:name"`` needs no handing back: that file is run
-        again.
+        A folder cannot hold your own Python objects. If one of these arguments contained such an
+        object, pass the same argument again. This is not needed for what a configuration file named
+        as ``"file.py:name"``, because that file is run again.
     forces
-        For a molecule, each OpenMM ``PythonForce`` or its function: first the system's, then the
-        CVs', the restraints' and the monitors'. A force or a ``System`` that holds some
-        stands for them.
+        For a molecule: each OpenMM ``PythonForce``, or its function. Give those of the system
+        first, and then those of the CVs, the restraints and the monitors. You may also give a force
+        or a ``System`` that contains them.
     executor
-        For a molecule, where its walkers run.
+        For a molecule: a process pool or a Dask client on which the walkers run.
     """
     folder = Path(folder)
     manifest = store.read_manifest(folder)
@@ -102,33 +109,37 @@ def resume(
     given = {"potential": potential, "cvs": cvs, "method": method, "integrator": integrator}
     given |= {"restraints": restraints, "monitor": monitor}
     given = {name: part for name, part in given.items() if part is not None}
-
-    def agreed(description: Description) -> Description:
-        differs = "What was handed back differs"
-        for key in (_KEYS[name] for name in given):
-            _require_same(differs, settings.get(key), description.settings.get(key), key)
-        then, now = (
-            each.get("openmm", {}).get("files", {}) for each in (settings, description.settings)
-        )
-        for name in then:
-            if name.startswith(tuple(f"openmm-{_KEYS[key]}" for key in given if key in _LISTS)):
-                _require_same(differs, then[name], now.get(name), name)
-        require_same_functions(settings, description.settings)
-        then, now = (each.get("constraints") for each in (settings, description.settings))
-        _require_same("Other atoms are held", then, now, "the digest of the constraints")
-        return dataclasses.replace(description, settings=settings)
-
-    output = Resumption(writer, checkpoint, agreed)
-    return _rebuild(
-        folder, manifest.description, given, {"forces": forces, "executor": executor}, output
-    )
+    output = Resumption(writer, checkpoint, lambda new: _checked_description(new, settings, given))
+    openmm_options = {"forces": forces, "executor": executor}
+    return _rebuild(folder, manifest.description, given, openmm_options, output)
 
 
-def _require_handed_back(folder: Path, settings: Table, given: Table) -> None:
+def _checked_description(rebuilt: Description, stored: Table, given: Table) -> Description:
+    """Check the `rebuilt` simulation's description, and return it with the `stored` settings.
+
+    `given` holds the arguments that the user passed to `resume`.
+    """
+    problem, current = "What was handed back differs", rebuilt.settings
+    for key in (_KEYS[name] for name in given):
+        _require_same(problem, stored.get(key), current.get(key), key)
+    # An OpenMM force is stored in a file of its own, and the settings hold the file's digest.
+    prefixes = tuple(f"openmm-{_KEYS[name]}" for name in given if name in _LISTS)
+    for name, digest in stored.get("openmm", {}).get("files", {}).items():
+        if name.startswith(prefixes):
+            _require_same(problem, digest, current["openmm"]["files"].get(name), name)
+    require_same_functions(stored, current)
+    then, now = stored.get("constraints"), current.get("constraints")
+    _require_same("Other atoms are held", then, now, "the digest of the constraints")
+    return dataclasses.replace(rebuilt, settings=stored)
+
+
+def _require_python_objects(folder: Path, settings: Table, given: Table) -> None:
+    """Raise an error if the run used a Python object that is not among the `given` arguments."""
     for argument, key in _KEYS.items():
         tables = settings.get(key, []) if argument in _LISTS else [settings.get(key, {})]
-        for table in () if argument in given else tables:
-            if ":" not in table.get("python", ":"):
+        for table in tables:
+            # A name of the form "file.py:name" can be loaded again. Any other name cannot.
+            if argument not in given and "python" in table and ":" not in table["python"]:
                 raise SettingError(
                     f"The run in {folder} used the Python object {table['python']!r}, which a "
                     "folder cannot hold. Hand it back in Python: "
@@ -137,7 +148,11 @@ def _require_handed_back(folder: Path, settings: Table, given: Table) -> None:
 
 
 def _quantities(builder: Builder, tables: Table, given: Table, forces: Table) -> Table:
-    """Return the CVs, restraints and monitors. `forces` has those that are OpenMM's, by place."""
+    """Return the arguments ``cvs``, ``restraints`` and ``monitor`` for the resumed simulation.
+
+    Each is taken from `given`, or else built from the stored `tables`. `forces` holds the
+    quantities that are OpenMM forces, by their key in the settings and then by their index.
+    """
     found = {}
     for argument, key in _LISTS.items():
         own = forces.get(key, {})
@@ -152,15 +167,16 @@ def _quantities(builder: Builder, tables: Table, given: Table, forces: Table) ->
 
 
 def _rebuild(
-    folder: Path, description: Description, given: Table, molecular: Table, output: Resumption
+    folder: Path, description: Description, given: Table, openmm_options: Table, output: Resumption
 ) -> Driver:
+    """Create the simulation from the stored settings and the arguments that were `given` again."""
     settings, builder = description.settings, Builder(folder)
-    _require_handed_back(folder, settings, given)
+    _require_python_objects(folder, settings, given)
     tables = {key: settings.get(key, []) for key in _LISTS.values()}
     arguments = {name: settings[name] for name in ("seed", "stride", "walkers")}
     arguments |= {"output": output, "frame_atoms": settings.get("frame_atoms")}
     arguments["initial_bias"] = builder.bias("initial_bias", settings.get("initial_bias"))
-    with suppressed_warnings():  # They were given when the run began.
+    with suppressed_warnings():  # The user saw the warnings when the run began.
         arguments["method"] = given.get("method") or builder.method(settings["method"])
         if "openmm" in settings:
             from metashus.config.stored_molecule import stored_arguments
@@ -172,11 +188,11 @@ def _rebuild(
                     f"The run in {folder} holds its molecule, integrator and CVs. Hand back at "
                     "most a method, what has a Python function, and any PythonForce as forces=."
                 )
-            own, forces = stored_arguments(folder, description, molecular["forces"])
+            own, forces = stored_arguments(folder, description, openmm_options["forces"])
             own |= _quantities(builder, tables, given, forces)
-            return MolecularSimulation(**arguments, **own, executor=molecular["executor"])
-        for name in (name for name, value in molecular.items() if value is not None):
-            raise SettingError(f"The run in {folder} is not on OpenMM. Leave {name}= out.")
+            return MolecularSimulation(**arguments, **own, executor=openmm_options["executor"])
+        if unused := [name for name, value in openmm_options.items() if value is not None]:
+            raise SettingError(f"The run in {folder} is not on OpenMM. Leave {unused[0]}= out.")
         return Simulation(
             potential=given.get("potential") or builder.potential(settings["potential"]),
             **_quantities(builder, tables, given, {}),
@@ -187,7 +203,11 @@ def _rebuild(
 
 
 def _require_same(problem: str, then: Any, now: Any, path: str = "") -> None:
-    """Refuse settings that differ, by name. Functions are judged later, by their values."""
+    """Raise an error that names the first setting that differs between `then` and `now`.
+
+    `path` is the name of the part being compared. The names of functions may differ, because
+    functions are compared later by their values.
+    """
     then, now = json.loads(json.dumps([then, now]))
     if isinstance(then, dict) and isinstance(now, dict):
         for key in sorted({*then, *now}):
@@ -198,7 +218,6 @@ def _require_same(problem: str, then: Any, now: Any, path: str = "") -> None:
             _require_same(problem, then[k], now[k], f"{path}[{k}]")
     elif then != now:
         raise SettingError(
-            f"{problem}: {path} was {shown(then)}, and is now {shown(now)}. "
-            "A run goes on only with "
-            "its own settings. Put it back, or start a new run."
+            f"{problem}: {path} was {shown(then)}, and is now {shown(now)}. A run can continue "
+            "only with its own settings. Put it back, or start a new run."
         )

@@ -1,4 +1,9 @@
-"""The molecule of a stored run."""
+"""Rebuilds the OpenMM system, integrator and forces of a stored run, for ``resume``.
+
+They are read from XML files in the run's folder. The function of a ``PythonForce`` is never loaded
+from there, because loading a pickle can run any code. The user passes these functions again, and
+they are checked against values that the run stored.
+"""
 
 import json
 from pathlib import Path
@@ -21,16 +26,17 @@ from metashus.record.description import Description
 
 _XML = openmm.XmlSerializer
 _SYSTEM, _INTEGRATOR = "openmm-system.xml", "openmm-integrator.xml"
-_GROUPS = ("cv", "restraint", "monitor")
-_SAME = "Hand back the same functions: first the system's, then the CVs'."
+_QUANTITY_KEYS = ("cv", "restraint", "monitor")
 
 
 def stored_arguments(
     folder: Path, description: Description, forces: Any
 ) -> tuple[dict[str, Any], dict[str, dict[int, openmm.Force]]]:
-    """Return the molecule in `folder` and its integrator, as a simulation takes them.
+    """Return the arguments of an OpenMM simulation for the run in `folder`, and its forces.
 
-    Also return the forces that are CVs, restrained or monitored: by their setting, and their place.
+    The forces are the CVs, restrained quantities and monitors that the user gave as OpenMM forces.
+    They are listed by their key in the settings, and then by index. The argument `forces` is that
+    of ``resume``.
     """
     settings = description.settings
     engine = settings["openmm"]
@@ -38,43 +44,47 @@ def stored_arguments(
     for name, text in texts.items():
         if digest(text.encode()) != engine["files"][name]:
             raise FileError(f"{folder / name} has changed since the run began. Restore it.")
-    places = {
+    force_files = {
         f"openmm-{key}{k}.xml": (key, k)
-        for key in _GROUPS
+        for key in _QUANTITY_KEYS
         for k, table in enumerate(settings.get(key, []))
         if "force" in table
     }
-    stored = {name: texts[name] for name in (_SYSTEM, *places, _INTEGRATOR)}
+    stored = {name: texts[name] for name in (_SYSTEM, *force_files, _INTEGRATOR)}
     xml = _with_functions(folder, stored, forces)
     start = json.loads(texts["openmm-start.json"])
     others = json.loads(texts.get("openmm-state.json", "{}"))
     with translated_errors(f"the files in {folder}"):
         system = Recipe(xml[_SYSTEM], engine.get("system", [])).make()
-        variables: dict[str, dict[int, openmm.Force]] = {key: {} for key in _GROUPS}
-        for name, (key, k) in places.items():
+        variables: dict[str, dict[int, openmm.Force]] = {key: {} for key in _QUANTITY_KEYS}
+        for name, (key, k) in force_files.items():
             variables[key][k] = _XML.deserialize(xml[name])
         recipe = Recipe(xml[_INTEGRATOR], engine.get("integrator", []))
         integrator = restore_integrator(recipe, system, settings["temperature"])
         if "python_forces" in engine:
-            own = [xml[name] for name in places]
+            own = [xml[name] for name in force_files]
             now = fingerprints(system, xml[_SYSTEM], own, np.array(start[0]))
             _require_close("the energies and slopes", engine["python_forces"], now)
-        for name, (key, k) in places.items() if "python_forces" not in engine else ():
-            if xml[name] != stored[name]:
-                _require_last_value(folder, k, variables[key][k])
-    installed = engine["platform"] in platforms()
-    platform = {name: engine[name] for name in ("platform", "properties") if installed}
-    arguments = platform | {
+        else:
+            for name, (key, k) in force_files.items():
+                if xml[name] != stored[name]:
+                    _require_last_value(folder, k, variables[key][k])
+    arguments = {
         "topology": description.space.topology.to_openmm(),
         "system": system,
         "integrator": integrator,
         "positions": Start(np.array(start), **{name: np.array(a) for name, a in others.items()}),
     }
+    if engine["platform"] in platforms():  # Otherwise the default platform is used.
+        arguments |= {"platform": engine["platform"], "properties": engine["properties"]}
     return arguments, variables
 
 
 def _with_functions(folder: Path, texts: dict[str, str], forces: Any) -> dict[str, str]:
-    """Put in the functions that were handed back. Those that version 0.1.0 stored are never run."""
+    """Return the XML `texts` with the user's function inserted into each ``PythonForce``.
+
+    Version 0.1.0 stored the pickled functions. They are never used unless the user gives the same.
+    """
     stored = [each for name, xml in texts.items() for each in stored_pickles(xml, folder / name)]
     if forces is not None and not stored:
         raise SettingError(f"The run in {folder} has no PythonForce. Leave forces= out.")
@@ -87,12 +97,16 @@ def _with_functions(folder: Path, texts: dict[str, str], forces: Any) -> dict[st
             f"cannot hold, and {len(given)} came back. Hand them back in Python, first the "
             "system's and then the CVs': ms.resume(folder, forces=[...])."
         )
+    # If the given pickles are exactly the stored ones, they are safe, and their order is known.
     functions = iter(stored if sorted(given) == sorted(stored) else given)
     return {name: with_pickles(xml, functions) for name, xml in texts.items()}
 
 
 def _require_last_value(folder: Path, k: int, force: openmm.Force) -> None:
-    """A run of version 0.1.0 has no fingerprints, but its last frame shows a CV's value."""
+    """Check that `force` reproduces the value of CV number `k` in the run's last frame.
+
+    This is for runs of version 0.1.0, which stored no other values to compare with.
+    """
     description, record = store.read_run(folder)
     last = description.samples(record.frames[-1:], record.stride).configurations
     then = record.frames[-1:, description.engine_columns + k]
@@ -100,7 +114,9 @@ def _require_last_value(folder: Path, k: int, force: openmm.Force) -> None:
 
 
 def _require_close(what: str, then: list[Any], now: list[Any]) -> None:
+    # The tolerances allow for rounding, such as that of a platform with single precision.
     if np.shape(then) != np.shape(now) or not np.allclose(then, now, rtol=1e-4, atol=1e-5):
         raise SettingError(
-            f"What was handed back as forces= differs in {what}: {now} for {then}. {_SAME}"
+            f"What was handed back as forces= differs in {what}: {now} for {then}. Hand back the "
+            "same functions: first the system's, then the CVs'."
         )

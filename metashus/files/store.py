@@ -1,6 +1,10 @@
-"""The folder of a stored run, and reading it. docs/files.md describes the format.
+"""Defines the files in the folder of a stored run, and reads them.
 
-Nothing in it is a pickle, and reading it runs no code that it names.
+The manifest, ``run.json``, holds the settings. The streams (the frames, COLVAR, and HILLS or
+KERNELS) grow during the run. A checkpoint holds the state of the run, and the length of each stream
+at that moment. `metashus.files.writer` writes the folder, ``load`` and ``resume`` read it through
+this module, and docs/files.md describes the format. No file is a pickle, and reading a folder never
+runs code that it names.
 """
 
 import dataclasses
@@ -29,25 +33,26 @@ from metashus.record.description import Description
 FORMAT = "metashus run"
 FORMAT_VERSION = 3
 MANIFEST, FRAMES, COLVAR, HILLS, SURFACE = "run.json", "frames.bin", "COLVAR", "HILLS", "fes.dat"
-#: The same free energy as a table in each unit that may be asked for.
+#: The name of the CSV table of the free energy, for each unit of energy that can be requested.
 TABLES = {unit: f"fes-{unit.partition('/')[0]}.csv" for unit in (*ENERGIES, "kT")}
-#: What OPES writes in place of HILLS. The state is that of the last checkpoint.
+#: OPES writes these files instead of HILLS. STATE is written again at each checkpoint.
 KERNELS, STATE = "KERNELS", "STATE"
-#: The bias that a run starts from, or keeps, unless that is a formula.
+#: The initial or fixed bias that the user gave, unless it was given as a formula.
 GIVEN_BIAS = "given-bias.npy"
 #: The newest checkpoint, and the one before it.
 CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")
 #: The files that grow. A checkpoint holds their lengths.
 STREAMS = (FRAMES, COLVAR, HILLS, KERNELS)
-#: Frames of up to this many bytes are read, not mapped: Windows removes no file that is mapped.
+#: A frames file of up to this many bytes is read into memory. A larger one is memory-mapped.
+#: Mapping is avoided on Windows, which cannot remove a file while it is mapped.
 _MAX_BYTES_READ = 2**26 if sys.platform == "win32" else 0
 _SCALARS = ("dt", "molecular", "walkers", "seed", "monitored")
 _BIAS_SCALARS = ("kT", "a", "floor", "log_theta_offset")
-_RECORDED = [field.name for field in dataclasses.fields(Record) if field.name != "frames"]
+_RECORD_FIELDS = [field.name for field in dataclasses.fields(Record) if field.name != "frames"]
 
 
 def description_to_table(description: Description) -> dict[str, Any]:
-    """Return what `Run` needs to know, apart from the settings, as JSON holds it."""
+    """Return a run's description, without its settings, as values that JSON can store."""
     space, bias, listed = description.space, description.bias, description.listed_deposit
     return {
         **{name: getattr(description, name) for name in _SCALARS},
@@ -56,15 +61,16 @@ def description_to_table(description: Description) -> dict[str, Any]:
         "opes": dataclasses.asdict(listed) if isinstance(listed, OpesDeposit) else None,
         "axes": [dataclasses.asdict(axis) for axis in bias.grid.axes],
         "coords": None if space.particles else space.names,
-        "particles": space.particles and dataclasses.asdict(space.particles),
+        "particles": dataclasses.asdict(space.particles) if space.particles else None,
         "frame_atoms": space.kept,
         "topology": None if space.topology is None else topology_to_table(space.topology),
     }
 
 
 def _description_from_table(table: dict[str, Any], settings: dict[str, Any]) -> Description:
+    """Rebuild a description from the result of `description_to_table` and the settings."""
     if table["particles"]:
-        topology = table["topology"] and topology_from_table(table["topology"])
+        topology = topology_from_table(table["topology"]) if table["topology"] else None
         space = Space.of_particles(Particles(**table["particles"]), topology)
         space = space.only(table["frame_atoms"])
     else:
@@ -72,16 +78,17 @@ def _description_from_table(table: dict[str, Any], settings: dict[str, Any]) -> 
     bias = BiasForm(
         Grid(tuple(Axis(**axis) for axis in table["axes"])),
         learning=Learning(table["learning"]),
-        sigmas=table["sigmas"] and tuple(table["sigmas"]),
+        sigmas=None if table["sigmas"] is None else tuple(table["sigmas"]),
         **{name: table[name] for name in _BIAS_SCALARS},
     )
-    listed = HillDeposit() if table["hills"] else table["opes"] and OpesDeposit(**table["opes"])
+    opes = OpesDeposit(**table["opes"]) if table["opes"] else None
+    listed = HillDeposit() if table["hills"] else opes
     return Description(bias, listed, space, settings=settings, **{n: table[n] for n in _SCALARS})
 
 
 @dataclass(frozen=True)
 class Manifest:
-    """What ``run.json`` says. `target` is the step that the run was last asked to reach."""
+    """The content of ``run.json``. `target` is the step that the run was last asked to reach."""
 
     description: Description
     streaming: Streaming
@@ -92,11 +99,10 @@ def read_manifest(folder: PathLike) -> Manifest:
     """Read a stored run's ``run.json``."""
     path = Path(folder) / MANIFEST
     if not path.is_file():
-        theirs = any((Path(folder) / name).exists() for name in (HILLS, COLVAR))
-        raise FileError(
-            f"{folder} holds no run: there is no {MANIFEST}. Give a run's folder."
-            + " For PLUMED's files, use ms.load_plumed or metashus analyze." * theirs
-        )
+        advice = "Give a run's folder."
+        if any((Path(folder) / name).exists() for name in (HILLS, COLVAR)):
+            advice += " For PLUMED's files, use ms.load_plumed or metashus analyze."
+        raise FileError(f"{folder} holds no run: there is no {MANIFEST}. {advice}")
     with stored_json(path, FORMAT_VERSION) as table:
         if table["format"] != FORMAT:
             raise ValueError(f"its format is {table['format']!r}")
@@ -108,7 +114,10 @@ def read_manifest(folder: PathLike) -> Manifest:
 
 
 def attachments_in(folder: Path) -> list[str]:
-    """Return the files beside a stored run that its settings name. A damaged run names none."""
+    """Return the names of the extra files, such as OpenMM's XML, that belong to a stored run.
+
+    These are the files that the settings name. The list is empty if the manifest cannot be read.
+    """
     try:
         settings = read_manifest(folder).description.settings
     except FileError:
@@ -116,13 +125,18 @@ def attachments_in(folder: Path) -> list[str]:
     biases = (settings.get("method", {}).get("bias"), settings.get("initial_bias"))
     named = [bias.get("array") for bias in biases if isinstance(bias, dict)]
     named += settings.get("openmm", {}).get("files", {})
-    ours = [folder / GIVEN_BIAS, *folder.glob("openmm-*")]
-    return [path.name for path in ours if path.name in named]
+    candidates = [folder / GIVEN_BIAS, *folder.glob("openmm-*")]
+    return [path.name for path in candidates if path.name in named]
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A whole state: the results so far, the arrays to go on from, and the streams' lengths."""
+    """The content of the checkpoint file at `path`.
+
+    `record` holds the results so far, and `arrays` holds the state from which the run continues.
+    `lengths` gives the size of each stream in bytes. `settings` is a copy of the manifest's
+    settings, which shows whether the manifest was edited later.
+    """
 
     path: Path
     record: Record
@@ -134,18 +148,18 @@ class Checkpoint:
 def checkpoint_arrays(
     record: Record, arrays: dict[str, np.ndarray], lengths: dict[str, int], settings: dict[str, Any]
 ) -> dict[str, Any]:
-    """Return the members of a checkpoint file."""
+    """Return the arrays of a checkpoint file by name, ready for ``np.savez``."""
     return {
         "format_version": FORMAT_VERSION,
         "settings": np.frombuffer(json.dumps(settings).encode(), dtype=np.uint8),
-        **{f"record.{name}": getattr(record, name) for name in _RECORDED},
+        **{f"record.{name}": getattr(record, name) for name in _RECORD_FIELDS},
         **{f"length.{name}": length for name, length in lengths.items()},
         **arrays,
     }
 
 
 def stored_frames(folder: Path, description: Description, length: int) -> np.ndarray:
-    """Return the first `length` bytes of the frames, as a rule mapped from the disk."""
+    """Return the first `length` bytes of the frames, shape (rows, columns), usually mapped."""
     columns = description.columns
     if not length:
         return np.empty((0, columns))
@@ -155,7 +169,7 @@ def stored_frames(folder: Path, description: Description, length: int) -> np.nda
 
 
 def require_lengths(folder: Path, lengths: dict[str, int]) -> None:
-    """Refuse streams that have lost some of what was written to them."""
+    """Raise an error if a stream is shorter than its entry in `lengths`, which is in bytes."""
     for name, length in lengths.items():
         if size_of(folder / name) < length:
             raise FileError(
@@ -170,24 +184,22 @@ def size_of(path: Path) -> int:
 
 
 def _read_checkpoint(path: Path, description: Description) -> Checkpoint:
-    with (
-        retry_if_denied(lambda: path.open("rb")) as file,
-        np.load(file, allow_pickle=False) as members,
-    ):
-        arrays = {name: members[name] for name in members.files}
+    file = retry_if_denied(lambda: path.open("rb"))
+    with file, np.load(file, allow_pickle=False) as members:
+        arrays = dict(members)
     migrate_checkpoint(arrays, description.settings)
     lengths = {name: int(arrays[f"length.{name}"]) for name in STREAMS}
     require_lengths(path.parent, {FRAMES: lengths[FRAMES]})
-    values: dict[str, Any] = {name: arrays[f"record.{name}"] for name in _RECORDED}
+    values: dict[str, Any] = {name: arrays[f"record.{name}"] for name in _RECORD_FIELDS}
     values = {name: value if value.ndim else value.item() for name, value in values.items()}
     record = Record(frames=stored_frames(path.parent, description, lengths[FRAMES]), **values)
     return Checkpoint(path, record, arrays, lengths, json.loads(arrays["settings"].tobytes()))
 
 
 def read_checkpoint(folder: PathLike, description: Description) -> Checkpoint | None:
-    """Return the newest checkpoint that is whole, or None if none was written."""
+    """Return the newest checkpoint that is not damaged, or None if none was written."""
     faults: list[str] = []
-    # A writer may rename the newest between our two looks, so we look for it again.
+    # A running simulation may rename the files while they are read, so the newest is tried twice.
     for name in (*CHECKPOINTS, CHECKPOINTS[0]):
         path = Path(folder) / name
         try:
@@ -209,7 +221,7 @@ def read_checkpoint(folder: PathLike, description: Description) -> Checkpoint | 
 
 
 def read_run(folder: PathLike) -> tuple[Description, Record]:
-    """Return the run in `folder` as of its last checkpoint."""
+    """Return the description of the run in `folder`, and its results at the last checkpoint."""
     description = read_manifest(folder).description
     checkpoint = read_checkpoint(folder, description)
     if checkpoint is None:

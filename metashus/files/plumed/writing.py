@@ -1,4 +1,8 @@
-"""Writing PLUMED's COLVAR, HILLS and grid files."""
+"""Formats a run's data as the text of PLUMED's COLVAR, HILLS and grid files.
+
+With these files, PLUMED's tools can read a run that metashus made. `metashus.files.writer` uses the
+COLVAR and HILLS formats during a run. Grid files hold free energies and sums of hills.
+"""
 
 import math
 import re
@@ -11,12 +15,17 @@ from metashus.base.grid import Axis, Grid
 from metashus.record.description import Description
 from metashus.record.samples import Samples
 
+#: Matches the C format of one floating-point number, such as ``%14.9f``.
 _NUMBER_FORMAT = re.compile(r"%[-+ #0]*\d{0,2}(\.\d{1,2})?l?[eEfgG]")
+#: These column names have a meaning of their own, so a CV must not use them.
 _RESERVED = ("height", "biasf", "clock", "walker", "projection", "error")
 
 
 def field_names(grid: Grid, others: Iterable[str] = ()) -> list[str]:
-    """Return the CVs' names, then `others`, for PLUMED: one word, with none of its markers."""
+    """Return the names of the CVs and then of `others`, as distinct column names for PLUMED.
+
+    Each name becomes one word. Parts that PLUMED would interpret, such as ``sigma_``, are changed.
+    """
     names: list[str] = []
     for name in (*grid.names, *others):
         name = re.sub(r"[^A-Za-z0-9_.@-]", "_", name).replace("time", "Time")
@@ -28,88 +37,97 @@ def field_names(grid: Grid, others: Iterable[str] = ()) -> list[str]:
 
 
 def bound_text(value: float) -> str:
-    """Return a bound as PLUMED's inputs spell it. PLUMED compares domains as text."""
+    """Return a bound as a PLUMED input spells it, such as "pi". PLUMED compares bounds as text."""
     named = {math.pi: "pi", -math.pi: "-pi", 2 * math.pi: "2pi"}
     return named.get(value, repr(float(value)).removesuffix(".0"))
 
 
 def header(fields: Sequence[str], constants: Sequence[tuple[str, str]]) -> str:
-    """Return the lines that name a table's columns and constants."""
-    lines = [
-        "#! FIELDS " + " ".join(fields),
-        *(f"#! SET {key} {value}" for key, value in constants),
-    ]
-    return "\n".join(lines) + "\n"
+    """Return the FIELDS line that names a table's columns, and a SET line for each constant."""
+    set_lines = "".join(f"#! SET {key} {value}\n" for key, value in constants)
+    return f"#! FIELDS {' '.join(fields)}\n{set_lines}"
 
 
-def domains(grid: Grid) -> list[tuple[str, str]]:
-    """Return the constants that mark the periodic CVs."""
+def domains(description: Description, monitors: Sequence[str] = ()) -> list[tuple[str, str]]:
+    """Return the ``min_`` and ``max_`` constants of the periodic CVs and periodic `monitors`."""
+    grid, bounds = description.bias.grid, description.domains
     return [
-        (f"{end}_{name}", bound_text(value))
-        for name, axis in zip(field_names(grid), grid.axes, strict=True)
-        for end, value in (("min", axis.low), ("max", axis.high))
-        if axis.periodic
+        (f"{end}_{field}", bound_text(value))
+        for name, field in zip([*grid.names, *monitors], field_names(grid, monitors), strict=True)
+        if name in bounds
+        for end, value in zip(("min", "max"), bounds[name], strict=True)
     ]
 
 
-def rows_text(row: str, columns: Sequence[np.ndarray]) -> str:
-    """Format in pieces, between which another thread can take the interpreter's lock."""
+def deposit_fields(grid: Grid) -> list[str]:
+    """Return the first columns of a HILLS, KERNELS or STATE file, which describe a Gaussian."""
+    names = field_names(grid)
+    return ["time", *names, *(f"sigma_{name}" for name in names), "height"]
+
+
+def rows_text(row_format: str, columns: Sequence[np.ndarray]) -> str:
+    """Return the `columns` as text. `row_format` is the % format of one line.
+
+    Formatting holds Python's global interpreter lock. It is done 200 rows at a time, so that the
+    simulation's thread never waits long for the lock.
+    """
     table = np.column_stack(columns)
     pieces = (table[start : start + 200] for start in range(0, len(table), 200))
-    return "".join(row * len(piece) % tuple(piece.ravel().tolist()) for piece in pieces)
+    return "".join((row_format * len(piece)) % tuple(piece.ravel().tolist()) for piece in pieces)
 
 
 class ColvarFormat:
-    """A row per frame and walker: time, the CVs, the monitors, V_bias, c(t) and V_bias − c."""
+    """The COLVAR file, which has one row for each frame and walker.
+
+    The columns are the time, the CVs, the monitors, V_bias, c(t), V_bias − c(t) and, if there are
+    several walkers, the walker's number.
+    """
 
     def __init__(self, description: Description) -> None:
         self._description = description
 
     def header(self) -> str:
         """Return the header."""
-        grid, walker = self._description.bias.grid, ["walker"] * (self._description.walkers > 1)
-        periods = self._description.monitored
-        names, constants = field_names(grid, periods), domains(grid)
-        for name, period in zip(names[len(grid.axes) :], periods.values(), strict=True):
-            for end, sign in (("min", -1), ("max", 1)) if period else ():
-                constants.append((f"{end}_{name}", bound_text(sign * period / 2)))
-        return header(
-            ["time", *names, "metad.bias", "metad.rct", "metad.rbias", *walker], constants
-        )
+        monitors = list(self._description.monitored)
+        names = field_names(self._description.bias.grid, monitors)
+        fields = ["time", *names, "metad.bias", "metad.rct", "metad.rbias"]
+        if self._description.walkers > 1:
+            fields.append("walker")
+        return header(fields, domains(self._description, monitors))
 
     def rows(self, frames: Samples) -> str:
         """Return the rows of some frames."""
         bias, offset = frames.bias_column("bias"), frames.bias_column("offset")
         columns = [frames.times, *frames.values([*frames.cvs, *self._description.monitored]).T]
         columns += [bias, offset, bias - offset]
-        columns += [frames.walker] * (self._description.walkers > 1)
+        if self._description.walkers > 1:
+            columns.append(frames.walker)
         return rows_text(" %.14g" + " %.10g" * (len(columns) - 1) + "\n", columns)
 
 
 class HillsFormat:
-    """One row per hill and mirror image. Heights are stored times b/(b − 1), as PLUMED does."""
+    """The HILLS file, which has one row for each hill and for each of its mirror images.
+
+    As in PLUMED, heights are stored multiplied by b/(b − 1) = 1/a, where b is the bias factor.
+    """
 
     def __init__(self, description: Description) -> None:
         self._description = description
 
     def header(self) -> str:
         """Return the header."""
-        names = field_names(self._description.bias.grid)
-        fields = ["time", *names, *(f"sigma_{name}" for name in names), "height", "biasf"]
-        kind = [("multivariate", "false"), ("kerneltype", "stretched-gaussian")]
-        return header(fields, kind + domains(self._description.bias.grid))
+        fields = [*deposit_fields(self._description.bias.grid), "biasf"]
+        shape = [("multivariate", "false"), ("kerneltype", "stretched-gaussian")]
+        return header(fields, shape + domains(self._description))
 
     def rows(self, hills: np.ndarray) -> str:
-        """Return the rows of hills given as (step, centre, height)."""
-        description, sigmas = self._description, self._description.bias.sigmas or ()
-        row = " %.14g" + " %.14g" * len(sigmas) + "".join(f" {sigma!r}" for sigma in sigmas)
-        factor = (
-            1 / (1 - description.bias.a) if description.bias.a < 1 else -1
-        )  # PLUMED's mark for none.
-        row += f" %.14g {factor:.14g}\n"
-        return rows_text(
-            row, [hills[:, 0] * description.dt, hills[:, 1:-1], hills[:, -1] / description.bias.a]
-        )
+        """Return the lines for `hills`, whose columns are the step, the centre and the height."""
+        a, sigmas = self._description.bias.a, self._description.bias.sigmas or ()
+        bias_factor = 1 / (1 - a) if a < 1 else -1  # PLUMED writes −1 if there is no tempering.
+        widths = "".join(f" {sigma!r}" for sigma in sigmas)
+        row_format = " %.14g" * (1 + len(sigmas)) + f"{widths} %.14g {bias_factor:.14g}\n"
+        times = hills[:, 0] * self._description.dt
+        return rows_text(row_format, [times, hills[:, 1:-1], hills[:, -1] / a])
 
 
 def grid_text(
@@ -119,9 +137,10 @@ def grid_text(
     fmt: str = "%14.9f",
     bounds: Sequence[tuple[str, str]] | None = None,
 ) -> str:
-    """Return a grid file, in which the first CV varies fastest. `bounds` are the axes' as text.
+    """Return the text of a PLUMED grid file, in which the first CV varies fastest.
 
-    PLUMED's grids hold nodes, so strata are written as the grid of their centres.
+    `columns` holds arrays of the grid's shape, by name. `bounds` optionally gives the exact text of
+    each axis's bounds. PLUMED's grids hold values at points, so bins are written as their centres.
     """
     if not _NUMBER_FORMAT.fullmatch(fmt):
         raise SettingError(f"fmt={shown(fmt)} is not the format of one number, such as '%14.9f'.")
@@ -132,16 +151,14 @@ def grid_text(
             low, high = axis.first, high + axis.spacing * (0.5 if axis.periodic else -0.5)
         low_text, high_text = bounds[k] if bounds else (bound_text(low), bound_text(high))
         constants += [(f"min_{name}", low_text), (f"max_{name}", high_text)]
-        constants += [
-            (f"nbins_{name}", f" {axis.size}"),
-            (f"periodic_{name}", str(axis.periodic).lower()),
-        ]
+        constants.append((f"nbins_{name}", f" {axis.size}"))
+        constants.append((f"periodic_{name}", str(axis.periodic).lower()))
     indices = np.indices([axis.size for axis in axes]).reshape(len(axes), -1, order="F")
     table = [axis.points[index] for axis, index in zip(axes, indices, strict=True)]
     table += [values.ravel(order="F") for values in columns.values()]
-    lines = rows_text(f" {fmt.replace('l', '')}" * len(table) + "\n", table).splitlines(
-        keepends=True
-    )
-    for i in np.flatnonzero(indices[-2] == 0)[1:] if len(axes) > 1 else ():
-        lines[i] = "\n" + lines[i]
+    row_format = f" {fmt.replace('l', '')}" * len(table) + "\n"
+    lines = rows_text(row_format, table).splitlines(keepends=True)
+    if len(axes) > 1:  # Empty lines divide the rows into blocks, as in PLUMED's own files.
+        for i in np.flatnonzero(indices[-2] == 0)[1:]:
+            lines[i] = "\n" + lines[i]
     return header([*names, *columns], constants) + "".join(lines)

@@ -1,1 +1,5 @@
-"""Trajectories for viewers, through mdtraj."""
+"""Exports a run's frames as trajectories for molecular viewers, mdtraj and ASE.
+
+`selection` chooses the frames, `scene` turns them into atoms in a box, and `export` and `for_ase`
+write the files.
+"""

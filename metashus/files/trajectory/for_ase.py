@@ -1,4 +1,8 @@
-"""Trajectories as ASE reads them, with the cell as it is: its own format, and extended XYZ."""
+"""Writes trajectories for ASE, the Atomic Simulation Environment: .traj files and extended XYZ.
+
+These formats can hold any cell, so the cell is written as it was simulated, without rotation. Only
+.traj files need ASE to be installed. `metashus.files.trajectory.export` calls this module.
+"""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -14,37 +18,35 @@ from metashus.record.samples import Samples
 SUFFIXES = (".traj", ".extxyz", ".xyz")
 
 
-def _images(scene: Scene, pieces: Iterable[Samples]) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
+def _frames(scene: Scene, pieces: Iterable[Samples]) -> Iterator[tuple[Any, Any, dict[str, Any]]]:
     """Yield each frame's positions and cell in Å, and its step, time in ps and walker."""
     for frames in pieces:
         xyz, cells = scene.as_simulated(frames)
-        for k, numbers in enumerate(zip(frames.steps, frames.times, frames.walker, strict=True)):
-            info = dict(zip(("step", "time", "walker"), (n.item() for n in numbers), strict=True))
-            yield (
-                xyz[k] / ANGSTROM,
-                np.zeros((3, 3)) if cells is None else cells[k] / ANGSTROM,
-                info,
-            )
+        if cells is None:
+            cells = np.zeros((len(frames), 3, 3))
+        labels = zip(frames.steps, frames.times, frames.walker, strict=True)
+        for positions, cell, (step, time, walker) in zip(xyz, cells, labels, strict=True):
+            info = {"step": step.item(), "time": time.item(), "walker": walker.item()}
+            yield positions / ANGSTROM, cell / ANGSTROM, info
 
 
 def write_for_ase(path: Path, scene: Scene, pieces: Iterable[Samples]) -> None:
-    """Write in the format of the suffix. What is no element is X."""
+    """Write the frames in the format of the suffix. A particle that has no element is named X."""
     symbols = [a.element.symbol if a.element.number else "X" for a in scene.topology.atoms]
     symbols = ["H" if symbol == "D" else symbol for symbol in symbols]
     if path.suffix.lower() == ".traj":
         ase = require("ase", "ase")
         with require("ase.io", "ase").Trajectory(str(path), "w") as trajectory:
-            for xyz, cell, info in _images(scene, pieces):
-                trajectory.write(
-                    ase.Atoms(symbols, xyz, cell=cell, pbc=cell.any(axis=1), info=info)
-                )
+            for xyz, cell, info in _frames(scene, pieces):
+                atoms = ase.Atoms(symbols, xyz, cell=cell, pbc=cell.any(axis=1), info=info)
+                trajectory.write(atoms)
         return
-    rows = "".join(f"{symbol:2} %14.6f %14.6f %14.6f\n" for symbol in symbols)
+    atom_lines = "".join(f"{symbol:2} %14.6f %14.6f %14.6f\n" for symbol in symbols)
     with open(path, "w", encoding="ascii", newline="\n") as file:
-        for xyz, cell, info in _images(scene, pieces):
-            words = [
-                'Lattice="{}"'.format(" ".join(f"{v:.8f}" for v in cell.flat))
-            ] * cell.any().item()
+        for xyz, cell, info in _frames(scene, pieces):
+            lattice = " ".join(f"{value:.8f}" for value in cell.flat)
+            periodic = " ".join("T" if vector.any() else "F" for vector in cell)
+            words = [f'Lattice="{lattice}"'] if cell.any() else []
             words += ["Properties=species:S:1:pos:R:3", *(f"{k}={v!r}" for k, v in info.items())]
-            words += ['pbc="{}"'.format(" ".join("FT"[int(row.any())] for row in cell))]
-            file.write(f"{len(symbols)}\n{' '.join(words)}\n{rows % tuple(xyz.flat)}")
+            words.append(f'pbc="{periodic}"')
+            file.write(f"{len(symbols)}\n{' '.join(words)}\n{atom_lines % tuple(xyz.flat)}")

@@ -1,9 +1,15 @@
-"""What a viewer is shown: a topology, and each frame as atoms in nm with a box."""
+"""Turns a run's frames into atoms in a periodic box, which is what trajectory formats need.
+
+A run may hold a molecule, particles, or just the coordinates of a model potential. `Scene` gives
+each of these a topology and positions in nm, and wraps whole molecules into the box. The writers in
+`export` and `for_ase` use it.
+"""
 
 import math
 from functools import cached_property
 from typing import Any
 
+import mdtraj
 import numpy as np
 
 from metashus.base import checks
@@ -12,13 +18,14 @@ from metashus.cv.indexing import Indexer
 from metashus.files.topology import topology_from_table
 from metashus.record.samples import Samples
 
-_MESH = 41
-#: In nm. Only atoms of one molecule are ever this close.
-_BOND = 0.2
+#: The number of points along each coordinate in the mesh that shows an energy surface.
+_MESH_POINTS = 41
+#: Atoms that are closer than this, in nm, are taken to be in the same molecule.
+_BOND_LENGTH = 0.2
 
 
-def _loose_atoms(symbols: list[str], residue: str | None = None) -> Any:
-    """Return a topology in which each atom is a residue."""
+def _unbonded_topology(symbols: list[str], residue: str | None = None) -> Any:
+    """Return a topology of atoms with these element `symbols`, each in a residue of its own."""
     return topology_from_table(
         {
             "chains": ["A"],
@@ -30,18 +37,18 @@ def _loose_atoms(symbols: list[str], residue: str | None = None) -> Any:
 
 
 class Scene:
-    """Turns any of a run's `frames` into atoms.
+    """Converts any part of a run's `frames` to atoms. The options are those of ``Run.export``.
 
-    Particles and molecules keep their elements. A model's point is a pseudo-atom for each three
-    coordinates.
+    Particles and molecules keep their elements. For a model potential, each group of three
+    coordinates becomes one pseudo-atom. With `surface`, the energy is added as a last coordinate.
 
     Attributes
     ----------
     topology
-        That of the atoms that are shown.
+        The mdtraj topology of the atoms that are shown.
     scale
-        The nm per unit of the coordinates. For a model it is the power of ten that makes the
-        region visited 1 to 10 nm wide.
+        The length in nm of one unit of the coordinates. For a model potential, the default is the
+        power of ten that makes the visited region 1 to 10 nm wide.
     """
 
     def __init__(
@@ -54,20 +61,21 @@ class Scene:
     ):
         coordinates = frames.configurations
         self._space, self._potential = coordinates.space, coordinates.potential
-        self._wrap, self._lifted = checks.flag("wrap", wrap), checks.flag("surface", surface)
+        self._wrap, self._on_surface = checks.flag("wrap", wrap), checks.flag("surface", surface)
         space = self._space
         if not space.size:
             raise SettingError("The frames hold no atoms, since frame_atoms named none.")
+        # A few thousand evenly spaced frames are enough to find the range of the coordinates.
         self._sample = np.array(coordinates.points[:: max(len(frames) // 5000, 1)])
         if space.particles is None:
             self._extent = float(np.ptp(self._sample, axis=0).max()) or 1.0
             self.scale = 10.0 ** -math.floor(math.log10(self._extent))
-            self.topology = _loose_atoms(["C"] * math.ceil(space.size / 3), "PNT")
+            self.topology = _unbonded_topology(["C"] * math.ceil(space.size / 3), "PNT")
         else:
             self.scale = space.particles.nanometres
-            self.topology = space.topology or _loose_atoms(list(space.particles.elements))
-        self._whole = self.topology
-        self._shown = self._choose(atoms)
+            self.topology = space.topology or _unbonded_topology(list(space.particles.elements))
+        self._full_topology = self.topology
+        self._shown = self._select_atoms(atoms)
         if scale is not None:
             self.scale = checks.positive("scale", scale)
         if surface:
@@ -77,13 +85,11 @@ class Scene:
                     "export from resume(folder, potential=...).run(0), which has it at hand."
                 )
             energies = self._potential(self._sample)
-            self._floor, self._ceiling = (
-                energies.min(),
-                max(energies.max(), energies.min() + frames.kT),
-            )
+            self._lowest_energy = energies.min()
+            self._energy_range = max(energies.max(), energies.min() + frames.kT) - energies.min()
 
-    def _choose(self, atoms: Any) -> Any:
-        """Cut the topology down to `atoms`, and return their places in a frame."""
+    def _select_atoms(self, atoms: Any) -> Any:
+        """Reduce the topology to the selection `atoms`, and return their indices in a frame."""
         space = self._space
         if atoms is None and space.kept is None:
             return slice(None)
@@ -91,13 +97,14 @@ class Scene:
             raise SettingError("atoms needs particles, and this run has plain coordinates.")
         indexer = Indexer(space)
         chosen = sorted(indexer.plain_group(space.kept if atoms is None else atoms))
-        self.topology = self._whole.subset(chosen)
+        self.topology = self._full_topology.subset(chosen)
         return indexer.places(chosen)
 
     def _pseudo_atoms(self, points: np.ndarray) -> np.ndarray:
-        if self._lifted:
+        """Return a model's points, shape (n, coordinates), as positions of shape (n, atoms, 3)."""
+        if self._on_surface:
             assert self._potential is not None
-            share = (self._potential(points) - self._floor) / (self._ceiling - self._floor)
+            share = (self._potential(points) - self._lowest_energy) / self._energy_range
             points = np.column_stack([points, 0.5 * self._extent * share])
         return np.pad(points, ((0, 0), (0, -points.shape[1] % 3))).reshape(len(points), -1, 3)
 
@@ -118,65 +125,67 @@ class Scene:
         return self.scale * xyz[:, self._shown], self.scale * cells
 
     def atoms(self, frames: Samples) -> tuple[np.ndarray, np.ndarray | None]:
-        """The same in a box that is upright, right-handed and periodic in all directions."""
+        """Like `as_simulated`, but with the kind of box that mdtraj's formats need.
+
+        That box is right-handed, in the standard orientation, and periodic in all directions.
+        """
         xyz, cells = self.as_simulated(frames)
         if cells is None:
             return xyz, None
-        # A file holds only right-handed boxes. Turning c round gives one with the same images.
-        left = np.linalg.det(cells) < 0
-        cells[left, 2] *= -1
+        # These formats need a right-handed box. Reversing the vector c keeps the same lattice.
+        flipped = np.linalg.det(cells) < 0
+        cells[flipped, 2] *= -1
         if self._wrap:
-            xyz[left] += cells[left, 2, None]
-        return self._upright(xyz, self._completed(cells))
+            xyz[flipped] += cells[flipped, 2, None]
+        return self._in_standard_orientation(xyz, self._with_three_vectors(cells))
 
     @cached_property
     def _molecules(self) -> tuple[int, np.ndarray]:
-        """The number of molecules, and the molecule of each atom."""
+        """The number of molecules, and the index of the molecule of each atom in a frame."""
         from scipy import sparse
 
-        count, kept = self._whole.n_atoms, np.array(self._space.kept or range(self._whole.n_atoms))
-        bonds = np.array([[b[0].index, b[1].index] for b in self._whole.bonds], int).reshape(-1, 2)
+        topology = self._full_topology
+        count, kept = topology.n_atoms, np.array(self._space.kept or range(topology.n_atoms))
+        bonds = np.array([[b[0].index, b[1].index] for b in topology.bonds], int).reshape(-1, 2)
         if self._space.topology is not None:
-            bonds = np.vstack(
-                [bonds, *(kept[pairs] for pairs in self._unlisted_bonds(bonds, kept))]
-            )
+            bonds = np.vstack([bonds, kept[self._unlisted_bonds(bonds, kept)]])
         graph = sparse.coo_array((np.ones(len(bonds)), tuple(bonds.T)), (count, count))
-        owners = sparse.csgraph.connected_components(graph, directed=False)[1][kept]
-        molecules, owners = np.unique(owners, return_inverse=True)
-        return len(molecules), owners
+        labels = sparse.csgraph.connected_components(graph, directed=False)[1][kept]
+        molecules, labels = np.unique(labels, return_inverse=True)
+        return len(molecules), labels
 
-    def _unlisted_bonds(self, bonds: np.ndarray, kept: np.ndarray) -> list[np.ndarray]:
-        """Tie atoms that a topology gives no bond, such as virtual sites, to their residues.
+    def _unlisted_bonds(self, bonds: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """Return extra bonds for atoms that have none in the topology, such as virtual sites.
 
-        Such an atom goes with those that it touches. One with no element also goes with the nearest
-        that has a bond, however far. The pairs are places among the `kept` atoms.
+        Such an atom is bonded to the atoms of its residue within `_BOND_LENGTH`. If it has no
+        element, it is also bonded to its residue's nearest bonded atom, at any distance. The result
+        has the shape (bonds, 2), and holds indices into `kept`.
         """
         from scipy.spatial import KDTree
 
-        atoms = [self._whole.atom(index) for index in kept]
+        atoms = [self._full_topology.atom(index) for index in kept]
         bonded = np.isin(kept, bonds)
-        # A fourth coordinate keeps the residues apart.
+        # A large fourth coordinate keeps atoms of different residues from being neighbours.
         residues = 1e4 * np.array([atom.residue.index for atom in atoms])
         points = np.column_stack([self._sample[0].reshape(-1, 3), residues])
-        touching = KDTree(points).query_pairs(_BOND, output_type="ndarray")
+        touching = KDTree(points).query_pairs(_BOND_LENGTH, output_type="ndarray")
         found = [touching[~bonded[touching].all(axis=1)]]
         sites = np.flatnonzero(~bonded & [not atom.element.number for atom in atoms])
         if len(sites) and bonded.any():
             nearest = np.flatnonzero(bonded)[KDTree(points[bonded]).query(points[sites])[1]]
             found.append(np.column_stack([sites, nearest])[residues[sites] == residues[nearest]])
-        return found
+        return np.vstack(found)
 
     def _wrapped(self, xyz: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Move each molecule, whole, so that its centre is in the box."""
-        molecules, owner = self._molecules
+        """Translate each molecule by box vectors, so that its centre is in the box."""
+        molecules, molecule_of = self._molecules
         centres = np.zeros((len(xyz), molecules, 3))
-        np.add.at(
-            centres.swapaxes(0, 1), owner, (xyz / np.bincount(owner)[owner, None]).swapaxes(0, 1)
-        )
-        return xyz - (np.floor(centres @ np.linalg.pinv(cells)) @ cells)[:, owner]
+        contributions = xyz / np.bincount(molecule_of)[molecule_of, None]
+        np.add.at(centres.swapaxes(0, 1), molecule_of, contributions.swapaxes(0, 1))
+        return xyz - (np.floor(centres @ np.linalg.pinv(cells)) @ cells)[:, molecule_of]
 
-    def _completed(self, cells: np.ndarray) -> np.ndarray:
-        """Give a direction that is not periodic a vector too long for images to matter."""
+    def _with_three_vectors(self, cells: np.ndarray) -> np.ndarray:
+        """Add a box vector for each non-periodic direction, so long that images do not matter."""
         cells = cells.copy()
         length = 2 * max(np.abs(cells[0]).max(), self.scale * np.ptp(self._sample[0]))
         for k in np.flatnonzero(~cells[0].any(axis=1)):
@@ -185,25 +194,28 @@ class Scene:
         return cells
 
     @staticmethod
-    def _upright(xyz: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Turn a box with its atoms so that a is along x and b in the xy plane, as files need."""
+    def _in_standard_orientation(
+        xyz: np.ndarray, cells: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Rotate the box and the atoms so that vector a is along x, and b is in the xy plane."""
         if not np.triu(cells, 1).any() and (cells.diagonal(axis1=1, axis2=2) > 0).all():
             return xyz, cells
-        turned = np.linalg.cholesky(cells @ cells.transpose(0, 2, 1))
-        return xyz @ np.linalg.solve(cells, turned), turned
+        rotated = np.linalg.cholesky(cells @ cells.transpose(0, 2, 1))
+        return xyz @ np.linalg.solve(cells, rotated), rotated
 
-    def mesh(self) -> tuple[Any, np.ndarray]:
-        """Return the energy surface as a net of bonded points: its topology and its positions."""
+    def mesh(self) -> mdtraj.Trajectory:
+        """Return the potential energy surface as a mesh of bonded pseudo-atoms, in one frame."""
         low, high = self._sample.min(axis=0), self._sample.max(axis=0)
-        lines = np.linspace(low, high, _MESH).T
+        lines = np.linspace(low, high, _MESH_POINTS).T
         points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
         xyz = self._pseudo_atoms(points.reshape(-1, len(lines)))[:, 0]
+        # The highest sampled energy is drawn at 0.5 of the extent. The mesh ends a little above it.
         kept = xyz[:, len(lines)] <= 0.55 * self._extent
-        topology = _loose_atoms(["He"] * int(kept.sum()), "SRF")
+        topology = _unbonded_topology(["He"] * int(kept.sum()), "SRF")
         atoms = list(topology.atoms)
         numbers = np.where(kept, np.cumsum(kept) - 1, -1).reshape(points.shape[:-1])
         for along in (numbers, numbers.T)[: len(lines)]:
             for first, second in zip(along[:-1].ravel(), along[1:].ravel(), strict=True):
                 if min(first, second) >= 0:
                     topology.add_bond(atoms[first], atoms[second])
-        return topology, self.scale * xyz[kept]
+        return mdtraj.Trajectory(self.scale * xyz[kept], topology)

@@ -1,4 +1,9 @@
-"""Which frames of a run go into a trajectory."""
+"""Chooses the frames of a run that go into an exported trajectory.
+
+Frames can be chosen by time, walker, stride and region. They can also be resampled by their
+statistical weights, which gives frames from the unbiased distribution. The module `export` builds a
+`Selection` from the user's keywords.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -27,16 +32,17 @@ class Selection:
     def rows(self, frames: Samples, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the chosen frames' indices in order of time, and their weights, which sum to 1."""
         times, chosen = frames.times, np.ones(len(frames), dtype=bool)
-        slack = 1e-6 * frames.clock.dt
+        tolerance = 1e-6 * frames.clock.dt  # This keeps a frame that is outside only by rounding.
         for name, sign in (("start", 1), ("stop", -1)):
             if (limit := getattr(self, name)) is not None:
                 limit = checks.number(name, units.plain(name, limit, "time"))
-                chosen &= sign * (times - limit) >= -slack
+                chosen &= sign * (times - limit) >= -tolerance
         walkers = frames.walkers
         if self.walker is not None:
             chosen &= frames.walker == checks.count("walker", self.walker, 0, walkers - 1)
         frame = np.arange(len(times)) // walkers
-        chosen &= (frame - frame[chosen][:1].sum()) % checks.count("stride", self.stride) == 0
+        first_frame = frame[chosen][0] if chosen.any() else 0
+        chosen &= (frame - first_frame) % checks.count("stride", self.stride) == 0
         if self.where is not None:
             chosen &= samples_in(frames, self.where)
         rows = np.flatnonzero(chosen)
@@ -52,7 +58,5 @@ class Selection:
         if not weights.any():
             raise SettingError("The selected frames lie in the transient, so none has any weight.")
         count = checks.count("resample", self.resample, most=10**8)
-        drawn = np.random.default_rng(checks.count("seed", self.seed, 0)).choice(
-            rows, count, p=weights
-        )
-        return np.sort(drawn), np.full(count, 1 / count)
+        rng = np.random.default_rng(checks.count("seed", self.seed, 0))
+        return np.sort(rng.choice(rows, count, p=weights)), np.full(count, 1 / count)
