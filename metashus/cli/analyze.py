@@ -1,4 +1,9 @@
-"""What ``metashus analyze`` reads, prints and writes."""
+"""The command ``metashus analyze``, which analyses the output files of a PLUMED run.
+
+It reads the files with `load_plumed`, and prints the assumptions, the convergence verdict, the
+basins and the barriers. It then writes a report and, on request, the free energy. The command's
+options are declared in `metashus.cli.main`.
+"""
 
 import ast
 import re
@@ -7,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from metashus.base.errors import MetashusError, SettingError
+from metashus.base.text import table
 from metashus.files.plumed.sum_hills import listed, per_cv
 from metashus.files.plumed.tables import bound_value
 from metashus.importers.files import lists_kernels
@@ -16,7 +22,7 @@ from metashus.results.run import findings_on
 
 
 def with_flags(text: str) -> str:
-    """Return a message with the command's options in place of Python's arguments."""
+    """Replace Python's argument names in a message, such as ``kT=``, with the command's flags."""
 
     def bias(match: re.Match[str]) -> str:
         return "--bias " + (",".join(ast.literal_eval(match[1])) or "none")
@@ -27,19 +33,19 @@ def with_flags(text: str) -> str:
     return re.sub(r"\b(bias|cvs|hills|colvar|temperature|unit)=", r"--\1", text)
 
 
-def _cvs(names: str | None, low: str | None, high: str | None) -> Any:
+def _cvs_argument(names: str | None, low: str | None, high: str | None) -> Any:
+    """Return the argument ``cvs`` of `load_plumed`, from the text of --cvs, --min and --max."""
     if low is None and high is None:
         return names
     if names is None or low is None or high is None:
         raise SettingError("--min and --max go together, and need --cvs to name what they bound.")
     cvs = listed(names)
-    ends = zip(per_cv("--min", low, cvs), per_cv("--max", high, cvs), strict=True)
-    return {
-        n: tuple(bound_value(n, end) for end in pair) for n, pair in zip(cvs, ends, strict=True)
-    }
+    bounds = zip(cvs, per_cv("--min", low, cvs), per_cv("--max", high, cvs), strict=True)
+    return {name: (bound_value(name, a), bound_value(name, b)) for name, a, b in bounds}
 
 
 def _paths(options: Sequence[str]) -> list[Path]:
+    """Return the paths from a repeated option. Each value may list several, with commas."""
     return [Path(name) for option in options for name in option.split(",") if name]
 
 
@@ -59,29 +65,33 @@ def analyze_files(
     fes: Path | None,
     output: Path,
 ) -> Iterator[str]:
-    """Yield the paragraphs to print, while the run is read and its report is written."""
-    kernels, rows = _paths(hills), _paths(colvar)
+    """Analyse the files, and yield each paragraph to print as soon as it is ready.
+
+    The arguments are the command's options. `low` and `high` are --min and --max. Each of the
+    `files` is recognised as a list of Gaussians or as a COLVAR file by its content.
+    """
+    hills_paths, colvar_paths = _paths(hills), _paths(colvar)
     if (kT is None) == (temperature is None):
         raise SettingError(
             "PLUMED's files do not record the temperature. Give one of --temperature, in kelvin "
             "for files in kJ/mol or --unit, and --kt, in the files' unit of energy."
         )
     if transient is not None and not 0 <= transient < 1:
-        raise SettingError(f"--transient {transient:g} must be a share of the run, such as 0.2.")
+        raise SettingError(f"--transient {transient:g} must be a fraction below 1, such as 0.2.")
     for path in files:
-        (kernels if lists_kernels(path) else rows).append(path)
+        (hills_paths if lists_kernels(path) else colvar_paths).append(path)
     for path in filter(None, (output, fes)):
-        if path.resolve() in [given.resolve() for given in kernels + rows]:
+        if path.resolve() in [given.resolve() for given in hills_paths + colvar_paths]:
             raise SettingError(f"Writing {path} would replace one of the run's files. Rename it.")
-    asked: Any = [] if bias == "none" else bias
+    bias_argument: Any = [] if bias == "none" else bias
     try:
         run = load_plumed(
-            kernels,
-            rows,
+            hills_paths,
+            colvar_paths,
             kT=kT,
             temperature=temperature,
-            cvs=_cvs(cvs, low, high),
-            bias=asked,
+            cvs=_cvs_argument(cvs, low, high),
+            bias=bias_argument,
             unit=unit,
         )
     except MetashusError as error:
@@ -89,10 +99,10 @@ def analyze_files(
     run = run if transient is None else run.with_transient(transient)
     yield with_flags("\n".join(["How the files were read:", *(f"- {a}" for a in run.assumptions)]))
     yield "\n" + with_flags(str(run.verdict()))
-    if marks := findings_on(run).landmarks:
-        for header, table in (states.basin_table(marks), states.barrier_table(marks)):
-            if table:
-                yield "\n" + states.as_text(header, table)
+    if landmarks := findings_on(run).landmarks:
+        for header, lines in (states.basin_table(landmarks), states.barrier_table(landmarks)):
+            if lines:
+                yield "\n" + table(header, lines)
     yield f"\nWrote {run.report(output)}"
     if fes:
         run.free_energy().save(fes)

@@ -1,8 +1,9 @@
-"""Generated modules, stored under the hash of all that decides their machine code.
+"""Stores generated Python modules on disk, so that numba can cache their compiled code.
 
-numba caches on disk only functions that live in a file, and notices only changes to that file.
-Naming each file by its text, the package's own source and the compiler makes stale code
-unreachable.
+numba caches only functions that are defined in a file, and it notices only changes to that one
+file. Each generated module is therefore named by a hash of everything that affects its machine
+code: its text, this package's source, the versions of Python, numba and NumPy, and the processor.
+After any change the name is different, so outdated code is never loaded.
 """
 
 import atexit
@@ -14,7 +15,6 @@ import shutil
 import sys
 import tempfile
 import threading
-import uuid
 from pathlib import Path
 from types import ModuleType
 
@@ -24,6 +24,7 @@ import platformdirs
 from llvmlite import binding
 
 from metashus.base.errors import reason, warn
+from metashus.base.text import replacing
 
 #: The subpackages whose code or constants can end up in compiled code.
 _COMPILED = [
@@ -53,20 +54,23 @@ program = sys.modules[__name__]
 entry = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 '''
-_DATE = 1_000_000_000
+#: The modification time of every generated file, in Unix seconds. The value is arbitrary.
+_MODIFICATION_TIME = 1_000_000_000
 _lock = threading.Lock()
 
 
 @functools.cache
 def _fingerprint() -> bytes:
+    """Return a hash of the versions, the processor and the source files that affect compilation."""
     versions = (sys.version, numba.__version__, np.__version__, numba.config.BOUNDSCHECK)
     processor = (
         numba.config.CPU_NAME or binding.get_host_cpu_name(),
         numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten(),
     )
     digest = hashlib.sha256(repr((versions, processor)).encode())
+    package = Path(__file__).parents[1]
     for name in _COMPILED:
-        package = Path(__file__).parents[1]  # With no symbolic links, two lie beside it.
+        # In a checkout without symbolic links, integrators and potentials are next to the package.
         folder = package / name if (package / name).is_dir() else package.parent / name
         for path in sorted(folder.rglob("*.py")):
             digest.update(path.read_bytes())
@@ -76,6 +80,7 @@ def _fingerprint() -> bytes:
 
 @functools.cache
 def _folder() -> Path:
+    """Return the cache folder, or a temporary folder if the usual one is not writable."""
     folder = Path(os.environ.get("METASHUS_CACHE") or platformdirs.user_cache_dir("metashus"))
     try:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -90,15 +95,17 @@ def _folder() -> Path:
     return folder.resolve()
 
 
-def _publish(path: Path, text: bytes) -> None:
-    """Write `path` whole. All writers give it one date, which numba compares with its index."""
+def _write_module(path: Path, text: bytes) -> None:
+    """Write a generated module atomically, unless the file already has this text.
+
+    numba discards its cache when the file's modification time changes. So every process sets the
+    same time.
+    """
     if path.exists() and path.read_bytes() == text:
         return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_suffix(f".{uuid.uuid4().hex}")
-    scratch.write_bytes(text)
-    os.utime(scratch, (_DATE, _DATE))
-    os.replace(scratch, path)
+    with replacing(path) as scratch:
+        scratch.write_bytes(text)
+        os.utime(scratch, (_MODIFICATION_TIME, _MODIFICATION_TIME))
 
 
 def load(source: str) -> ModuleType:
@@ -108,7 +115,7 @@ def load(source: str) -> ModuleType:
     with _lock:
         if name not in sys.modules:
             path = _folder() / f"{name}.py"
-            _publish(path, text)
+            _write_module(path, text)
             spec = importlib.util.spec_from_file_location(name, path)
             assert spec is not None and spec.loader is not None
             sys.modules[name] = importlib.util.module_from_spec(spec)

@@ -1,10 +1,11 @@
-"""Elementary functions on one number or on lanes.
+"""Elementary functions, such as exp and sin, for compiled code that works on SIMD vectors.
 
-The C library's functions are calls that take one number at a time, so the common ones are
-polynomials here. Each handles infinities and NaN as NumPy does. A branch on `any_of` only skips
-work that no lane needs, so a lane's result never depends on its neighbours.
+Each function takes one number, or a vector with one number in each SIMD lane. The C library's
+functions take only one number per call, so the common ones are computed here from polynomials. Each
+handles infinities and NaN as NumPy does. A branch on `any_of` only skips work that no lane needs,
+so the result in one lane never depends on the other lanes. Generated code imports this module.
 
-Largest errors, in units in the last place, which the tests hold them to:
+The tests check these maximum errors, in units in the last place:
 
 ======================== =====================
 exp, log                 1
@@ -49,15 +50,19 @@ tan, asin, acos, sinh, cosh, erf, erfc, _libm_sin, _libm_cos = map(
 )
 _libm_pow, _libm_atan2 = from_libm("pow", 2), from_libm("atan2", 2)
 
-#: Adding this rounds to a whole number, and leaves that number in the low bits.
+#: Adding this to a float rounds it to an integer, which is then in the low bits of the sum.
 _ROUNDER = 1.5 * 2.0**52
+#: The bit patterns of the floats `_ROUNDER`, 1 and √½, and the mask of a float's 52 fraction bits.
 _ROUNDER_BITS = 0x4338000000000000
 _ONE_BITS = 0x3FF0000000000000
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _FRACTION_BITS = 2**52 - 1
-_TINY = 2.0**-1022
-_SMALL = 2.0**-7
-# Constants in parts. The leading parts end in zeros, so their whole multiples are exact.
+#: The smallest positive float that is not subnormal.
+_MIN_NORMAL = 2.0**-1022
+#: For |x| below this, a short Taylor series gives expm1 and log1p to full precision.
+_SERIES_LIMIT = 2.0**-7
+#: ln 2 and π/2, each split into parts that sum to it. The leading parts end in zero bits, so their
+#: products with small integers are exact. This keeps the reduction of an argument accurate.
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _HALF_PI = (1.57079632673412561417e00, 6.07710050630396597660e-11, 2.02226624879595063154e-21)
 _LOG2_E = 1 / math.log(2)
@@ -101,11 +106,13 @@ def finite(x: Real) -> Mask:
 
 @inline
 def _cubic(x: Real, c0: float, c1: float, c2: float, c3: float) -> Real:
+    """c0 + c1·x + c2·x² + c3·x³, grouped so that the processor can work on both halves at once."""
     return fma(fma(x, c3, c2), x * x, fma(x, c1, c0))
 
 
 @inline
 def _sextic(x: Real, c: tuple[float, ...]) -> Real:
+    """The polynomial c[0] + c[1]·x + ... + c[6]·x⁶."""
     high = fma(x * x, c[6], fma(x, c[5], c[4]))
     return fma(high, (x * x) * (x * x), _cubic(x, c[0], c[1], c[2], c[3]))
 
@@ -132,6 +139,8 @@ def exp(x: Real) -> Real:
     result = fma(q, scale, scale)
     ordinary = fabs(x) < 700.0
     if any_of(~ordinary):
+        # Here 2^k may not be a normal float, so it is applied as two factors. The result overflows
+        # above x = 709.8, and underflows to zero below x = −745.2.
         half = k >> 1
         far = (1.0 + q) * from_bits((half << 52) + _ONE_BITS)
         far *= from_bits(((k - half) << 52) + _ONE_BITS)
@@ -141,7 +150,7 @@ def exp(x: Real) -> Real:
 
 @inline
 def quick_exp(x: Real) -> Real:
-    """e^x to 1 part in 10^11, for x below 700. It has no branch, and never falls under e^−700."""
+    """e^x with a relative error of 1e-11, for x < 700. It has no branch, and is at least e^−700."""
     c, x = QUICK_EXP, larger(-700.0, x)
     rounded = fma(x, _LOG2_E, _ROUNDER)
     r = fma(_ROUNDER - rounded, 1 / _LOG2_E, x)
@@ -156,8 +165,9 @@ def expm1(x: Real) -> Real:
     c = INVERSE_FACTORIAL
     x2 = x * x
     result = fma(fma(fma(x, c[7], c[6]), x2 * x2, _cubic(x, c[2], c[3], c[4], c[5])), x2, x)
-    small = fabs(x) < _SMALL
+    small = fabs(x) < _SERIES_LIMIT
     if any_of(~small):
+        # Above 710 the result is infinite, and below −40 it rounds to −1.
         k, q = _exp_parts(smaller(710.0, larger(-40.0, x)))
         half_scale = from_bits(((k - 1) << 52) + _ONE_BITS)
         result = where(small, result, 2.0 * fma(q, half_scale, half_scale - 0.5))
@@ -183,7 +193,7 @@ def log_of_normal(x: Real, extra_exponent: Real) -> Real:
 @inline
 def log(x: Real) -> Real:
     """ln x."""
-    tiny = x < _TINY
+    tiny = x < _MIN_NORMAL  # Subnormal numbers are first scaled by 2^54.
     result = log_of_normal(where(tiny, x * 2.0**54, x), where(tiny, -54.0, 0.0))
     special = where(x == 0.0, -math.inf, where(x < 0.0, math.nan, x))
     return where((x > 0.0) & (x < math.inf), result, special)
@@ -195,7 +205,7 @@ def log1p(x: Real) -> Real:
     x2 = x * x
     high = _cubic(x, -1 / 6, 1 / 7, -1 / 8, 1 / 9)
     result = fma(fma(high, x2 * x2, _cubic(x, -1 / 2, 1 / 3, -1 / 4, 1 / 5)), x2, x)
-    small = fabs(x) < _SMALL
+    small = fabs(x) < _SERIES_LIMIT
     if any_of(~small):
         u = 1.0 + x
         ordinary = log_of_normal(u, 0.0) + (x - (u - 1.0)) / u
@@ -240,6 +250,7 @@ def quarter_turns(quadrant: Real, r: Real) -> tuple[Real, Real]:
 
 @inline
 def _sincos(x: Real) -> tuple[Real, Real]:
+    """The sine and the cosine, for |x| < 1e5. For much larger x, subtracting k·π/2 is inexact."""
     rounded = fma(x, 2 / math.pi, _ROUNDER)
     k = _ROUNDER - rounded
     r = fma(k, _HALF_PI[2], fma(k, _HALF_PI[1], fma(k, _HALF_PI[0], x)))
@@ -248,14 +259,14 @@ def _sincos(x: Real) -> tuple[Real, Real]:
 
 @inline
 def sin(x: Real) -> Real:
-    """The sine."""
+    """The sine. Very large arguments go to the C library, as `_sincos` explains."""
     result, near = _sincos(x)[0], fabs(x) < 1e5
     return where(near, result, _libm_sin(x)) if any_of(~near) else result
 
 
 @inline
 def cos(x: Real) -> Real:
-    """The cosine."""
+    """The cosine. Very large arguments go to the C library, as `_sincos` explains."""
     result, near = _sincos(x)[1], fabs(x) < 1e5
     return where(near, result, _libm_cos(x)) if any_of(~near) else result
 
@@ -263,6 +274,7 @@ def cos(x: Real) -> Real:
 @inline
 def tanh(x: Real) -> Real:
     """The hyperbolic tangent."""
+    # Above |x| = 20, the result rounds to ±1.
     grown = expm1(2.0 * smaller(20.0, fabs(x)))
     return copysign(grown / (grown + 2.0), x)
 
@@ -295,13 +307,14 @@ def atan2(y: Real, x: Real) -> Real:
     angle = _atan_of_ratio(fabs(y), fabs(x))
     result = copysign(where(x < 0.0, math.pi - angle, angle), y)
     size = fabs(x) + fabs(y)
+    # The C library handles the origin, infinities, NaN, and sizes near underflow or overflow.
     ordinary = (size > 1e-290) & (size < 1e290)
     return where(ordinary, result, _libm_atan2(y, x)) if any_of(~ordinary) else result
 
 
 @inline
 def power(a: Real, b: Real) -> Real:
-    """a^b. A negative `a` needs a whole `b`."""
+    """a^b. If `a` is negative, `b` must be an integer. Extreme cases go to the C library."""
     exponent = b * log(fabs(a))
     half = 0.5 * b
     sign = where(

@@ -1,4 +1,9 @@
-"""A GIF of the walker on the potential, while the bias fills the wells."""
+"""Draws an animated GIF of a run, which shows how the bias fills the free-energy wells.
+
+One panel shows the walkers on the potential or on the free energy. Another shows the bias on top of
+the free energy along the first CV. A run with atoms gets a third panel that shows them.
+``Run.export`` calls `animate` for a file name that ends in .gif.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -19,13 +24,17 @@ from metashus.pictures.style import COLOUR_MAP, LEGEND_ABOVE, colour, new_figure
 from metashus.pictures.surfaces import plot_surface, visited_span
 from metashus.record.samples import Samples
 
-#: Redraws a panel, given the frames of the walker's trail and V_bias on the grid.
+#: A function that redraws a panel, from the frames of the walkers' trail and V_bias on the grid.
 Update = Callable[[slice, np.ndarray], None]
+#: The number of recent frames that are drawn as a trail, and the resolution in dots per inch.
 _TRAIL, _DPI = 60, 130
 
 
 def _walker_panel(frames: Samples, surface: Surface, ax: Any) -> Update:
-    """Draw the walker over the potential if that has one or two coordinates, or else over F."""
+    """Draw the panel of the walkers, and return the function that moves them.
+
+    The background is the potential if it has one or two coordinates, and otherwise the free energy.
+    """
     from matplotlib.ticker import MaxNLocator
 
     coordinates = frames.configurations
@@ -34,9 +43,8 @@ def _walker_panel(frames: Samples, surface: Surface, ax: Any) -> Update:
         plot_surface(surface, ax, Landmarks(surface))
         points = frames.values(surface.names[:2])
         if surface.values.ndim == 1:
-            points = np.column_stack(
-                [points, np.interp(points[:, 0], surface.axes[0], surface.values)]
-            )
+            heights = np.interp(points[:, 0], surface.axes[0], surface.values)
+            points = np.column_stack([points, heights])
     else:
         points, label = coordinates.points, energy_label("potential", frames)
         energies = potential(points[:: max(len(points) // 3000, 1)])
@@ -62,20 +70,24 @@ def _walker_panel(frames: Samples, surface: Surface, ax: Any) -> Update:
 
 
 def _bias_panel(surface: Surface, last_bias: np.ndarray, ax: Any) -> Update:
-    """Draw the free energy along the first CV, with the bias on top of it."""
+    """Draw the free energy along the first CV, and return the function that draws the bias on it.
+
+    `last_bias` is V_bias on the grid at the end of the run. It sets the range of the vertical axis.
+    """
     kT = require_kT(surface)
     others = tuple(range(1, surface.values.ndim))
 
-    def along_first(values: np.ndarray) -> np.ndarray:
+    def marginal(values: np.ndarray) -> np.ndarray:
+        """Integrate out all CVs but the first. Points that were never visited become NaN."""
         summed = -kT * np.logaddexp.reduce(-values / kT, axis=others)
         return np.where(np.isfinite(summed), summed, np.nan)
 
-    x, floor, span = surface.axes[0], along_first(surface.values), visited_span(surface, 0)
-    lowest = np.nanmin(floor)
-    floor -= lowest
-    ax.plot(x, floor, color="black", label="free energy")
-    fills = [ax.fill_between(x, floor, floor, color=colour(5), label="bias")]
-    top = np.nanpercentile(along_first(surface.values + last_bias), 90) - lowest
+    x, free_energy, span = surface.axes[0], marginal(surface.values), visited_span(surface, 0)
+    lowest = np.nanmin(free_energy)
+    free_energy -= lowest
+    ax.plot(x, free_energy, color="black", label="free energy")
+    fills = [ax.fill_between(x, free_energy, free_energy, color=colour(5), label="bias")]
+    top = np.nanpercentile(marginal(surface.values + last_bias), 90) - lowest
     ax.set(
         xlim=span,
         ylim=(-0.03 * top - 0.1 * kT, 1.08 * top + kT),
@@ -86,14 +98,14 @@ def _bias_panel(surface: Surface, last_bias: np.ndarray, ax: Any) -> Update:
 
     def update(_rows: slice, bias: np.ndarray) -> None:
         fills.pop().remove()
-        level = along_first(surface.values + bias) - lowest
-        fills.append(ax.fill_between(x, floor, level, color=colour(5)))
+        filled_level = marginal(surface.values + bias) - lowest
+        fills.append(ax.fill_between(x, free_energy, filled_level, color=colour(5)))
 
     return update
 
 
 def animate(path: PathLike, pictures: int, run: Analysis) -> Path:
-    """Write the animation: any atoms, the walker on its surface, and the bias in the wells."""
+    """Write a GIF of the `run` with this many `pictures`, and return its path."""
     from matplotlib.animation import PillowWriter
 
     frames, surface, walkers = run.samples, run.surface(), run.samples.walkers
@@ -102,17 +114,18 @@ def animate(path: PathLike, pictures: int, run: Analysis) -> Path:
     filling, space = Filling(frames, run.blocks), frames.configurations.space
     chosen = chosen_frames(pictures, filled_by(frames, surface), len(frames) // walkers)
     has_atoms = space.particles is not None and space.size > 0
-    figure, axes = new_figure(1, 2 + has_atoms)
-    figure.set_size_inches(8.4 + 2.4 * has_atoms, 3.7)
-    axes[0].get_gridspec().set_width_ratios([0.7, 1.1, 1][not has_atoms :])  # type: ignore[union-attr]
-    draw_atoms = (
-        atoms_panel(frames[(chosen - 1) * walkers].configurations, axes[0]) if has_atoms else None
-    )
+    ratios, width = ([0.7, 1.1, 1], 10.8) if has_atoms else ([1.1, 1], 8.4)
+    figure, axes = new_figure(1, len(ratios))
+    figure.set_size_inches(width, 3.7)
+    axes[0].get_gridspec().set_width_ratios(ratios)  # type: ignore[union-attr]
+    if has_atoms:
+        draw_atoms = atoms_panel(frames[(chosen - 1) * walkers].configurations, axes[0])
     updates = (
         _walker_panel(frames, surface, axes[-2]),
         _bias_panel(surface, filling.at(run.blocks.steps), axes[-1]),
     )
     writer, title = PillowWriter(fps=8), figure.suptitle("step", fontsize="x-large")
+    # The layout is computed once and then frozen, so that the panels do not move between pictures.
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
     with replacing(path) as scratch, writer.saving(figure, str(scratch), dpi=_DPI):
@@ -121,7 +134,7 @@ def animate(path: PathLike, pictures: int, run: Analysis) -> Path:
             trail, bias = slice(max(frame - _TRAIL, 0) * walkers, frame * walkers), filling.at(step)
             for update in updates:
                 update(trail, bias)
-            if draw_atoms:
+            if has_atoms:
                 draw_atoms(number)
             title.set_text(frames.clock.moment(step))
             writer.grab_frame()

@@ -1,4 +1,9 @@
-"""Runs methods side by side, at equal cost."""
+"""Compares sampling methods on the same system, at the same computational cost.
+
+The public function `compare` runs independent replicas of each simulation. At several times it
+measures the error of each replica's free energy against a reference, and it can also measure exit
+times. The results are one `Outcome` for each simulation, collected in a `Comparison`.
+"""
 
 import math
 from collections.abc import Mapping
@@ -30,67 +35,81 @@ from metashus.studies.comparison import Comparison
 from metashus.studies.outcome import Outcome
 from metashus.studies.panel import panel
 
+#: The error is measured at this many steps, spaced geometrically from 1% to 100% of the run.
 _STOPS = 7
 
 
 def _summary(estimator: str | None, run: Analysis) -> tuple[np.ndarray, float]:
-    """Return a replica's free energy in kT, and its step size."""
+    """Return a replica's current free energy on the grid, in kT, and its SHUS step size."""
     try:
         values = run.surface(estimator if run.history else None).values / run.samples.kT
-    except SettingError:  # It has not been within the bounds yet.
+    except SettingError:  # The walker has not been inside the bounds yet.
         values = np.full(run.grid.shape, np.inf)
     return values.astype(np.float32), Run(run).step_size
 
 
 def _rms_error(values: np.ndarray, reference: np.ndarray) -> float:
-    """Return the RMS difference after the best shift. An unvisited point counts as the top F."""
-    seen = np.isfinite(values)
-    return float(np.std(np.where(seen, values, values[seen].max(initial=0)) - reference))
+    """Return the RMS difference of two free energies, after removing their mean difference.
+
+    A point that was not visited gets the highest free energy of the visited points.
+    """
+    visited = np.isfinite(values)
+    return float(np.std(np.where(visited, values, values[visited].max(initial=0)) - reference))
 
 
-def _system(sim: Driver) -> list[Any]:
-    """Return what decides the true free energy. Functions count by identity."""
+def _system_key(sim: Driver) -> list[Any]:
+    """Return a value that is equal for simulations that have the same true free energy.
+
+    Python functions count as equal only if they are the same object.
+    """
     settings = engine_of(sim).description.settings
-    opaque = [id(cv.definition) for cv in sim.cvs if cv.is_function]
-    opaque += [id(each.definition) for each in sim.restraints if callable(each.definition)]
+    function_ids = [id(cv.definition) for cv in sim.cvs if cv.is_function]
+    function_ids += [id(each.definition) for each in sim.restraints if callable(each.definition)]
     if isinstance(sim, Simulation) and "python" in settings["potential"]:
-        opaque.append(id(sim.potential.energy))
+        function_ids.append(id(sim.potential.energy))
     keys = ("potential", "openmm", "cv", "restraint", "constraints")
-    return [sim.kT, opaque, *(settings.get(key) for key in keys)]
+    return [sim.kT, function_ids, *(settings.get(key) for key in keys)]
 
 
 def _references(
     sims: Mapping[str, Driver], ensembles: list[Ensemble], given: FreeEnergy | None
 ) -> list[tuple[Surface, str]]:
+    """Return the reference free energy for each simulation, and words that name its source."""
     found: list[tuple[Surface, str]] = []
-    systems = [_system(sim) for sim in sims.values()]
+    systems = [_system_key(sim) for sim in sims.values()]
     for sim, system in zip(sims.values(), systems, strict=True):
         if given is not None:
             found.append((given, "the given reference"))
         elif (first := systems.index(system)) < len(found):
             found.append(found[first])
-        elif exact := _by_quadrature(sim):
+        elif exact := _quadrature_reference(sim):
             found.append((exact, "quadrature"))
         else:
             pairs = zip(ensembles, systems, strict=True)
-            pooled = _by_pooling([run for runs, other in pairs if other == system for run in runs])
+            pooled = _pooled_reference(
+                [run for runs, other in pairs if other == system for run in runs]
+            )
             found.append((pooled, "the pooled replicas themselves (which hides a shared error)"))
     return found
 
 
-def _by_pooling(runs: list[Run]) -> Surface:
-    """Pool the biased runs. Where biases are averaged, a frozen one is no estimate."""
+def _pooled_reference(runs: list[Run]) -> Surface:
+    """Return the free energy of all biased `runs` together, or of all runs if none is biased.
+
+    If the estimator averages the bias, runs with a fixed bias are left out. They estimate nothing.
+    """
     runs = [run for run in runs if run.bias.any()] or runs
     if usual_estimator([analysis_of(run) for run in runs]) != "reweight":
         runs = [run for run in runs if analysis_of(run).history]
     return Ensemble(runs).free_energy()
 
 
-def _by_quadrature(sim: Driver) -> Surface | None:
+def _quadrature_reference(sim: Driver) -> Surface | None:
+    """Return the exact free energy by numerical integration, or None if that is not possible."""
     engine = engine_of(sim)
     if not isinstance(engine, BuiltinEngine) or engine.landscape.space.size > MAX_SIZE:
         return None
-    if engine.landscape.freedom is not None:
+    if engine.landscape.freedom is not None:  # Quadrature cannot handle constraints.
         return None
     try:
         return quadrature(engine.landscape, sim.cvs, engine.thermostat)
@@ -108,16 +127,21 @@ def _outcome(
     cutoff: float,
     estimator: str | None,
 ) -> Outcome:
+    """Compute the errors and other statistics of one simulation.
+
+    `result` holds its replicas and, for each replica, the `_summary` at each of the `stops`.
+    """
     (runs, summaries), (truth, source) = result, reference
-    judged = truth.values < cutoff * sim.kT
-    target = truth.values[judged] / sim.kT
-    errors = np.array([[_rms_error(values[judged], target) for values, _ in s] for s in summaries])
+    low_F = truth.values < cutoff * sim.kT
+    target = truth.values[low_F] / sim.kT
+    errors = np.array([[_rms_error(values[low_F], target) for values, _ in s] for s in summaries])
     sizes = np.array([[size for _, size in summary] for summary in summaries])
     form = engine_of(sim).model.form
     with suppressed_warnings():  # The verdict reports the coverage.
         pooled = runs.free_energy(estimator if form.learning.has_estimate else None)
     line, true_line = (marginal(surface, surface.names[:1]) for surface in (pooled, truth))
-    follows_a = not form.a or form.learning is Learning.DEPOSITED
+    # The exact efficiency factor is known only if the bias tends to −a·F.
+    has_limit = not form.a or form.learning is Learning.DEPOSITED
     return Outcome(
         settings=runs[0].settings,
         reference=source,
@@ -125,9 +149,9 @@ def _outcome(
         steps=np.array(stops) * sim.walkers,
         errors=np.array([astuple(sample_mean(column)) for column in errors.T]),
         step_sizes=np.array([astuple(sample_mean(column)) for column in sizes.T]),
-        coverage=float(np.mean([np.isfinite(summary[-1][0][judged]) for summary in summaries])),
+        coverage=float(np.mean([np.isfinite(summary[-1][0][low_F]) for summary in summaries])),
         efficiency=np.array(astuple(sample_mean(np.array([r.efficiency_factor for r in runs])))),
-        exact_efficiency=efficiency_factor(truth, form.a) if follows_a else math.nan,
+        exact_efficiency=efficiency_factor(truth, form.a) if has_limit else math.nan,
         exit_steps=exits.steps * sim.walkers if exits else np.zeros(0),
         censored=exits.censored if exits else np.zeros(0, dtype=bool),
         profile=np.column_stack(
@@ -151,25 +175,30 @@ def compare(
     threads: int | None = None,
     executor: Any = None,
 ) -> Comparison:
-    """Run independent replicas of each simulation, and set the results side by side.
+    """Run independent replicas of each simulation, and compare their errors and efficiency.
 
     Parameters
     ----------
     sims
-        Simulations by name. `sweep` makes such a dictionary. One simulation stands for a panel:
-        plain and accelerated well-tempering, SHUS with α = 1 and 0.8, OPES and Auto. The first
-        four share its bias factor, pace and first deposit.
+        A dictionary of simulations by name, such as `sweep` returns. If you give one simulation, it
+        is run with a standard panel of methods: plain and accelerated well-tempered metadynamics,
+        SHUS with α = 1 and 0.8, OPES and Auto. The first four use the simulation's bias factor,
+        pace and first deposit.
     steps
-        The cost of a replica. W walkers take steps/W each.
+        The total number of steps in a replica. With W walkers, each walker takes steps/W.
+    replicas
+        The number of independent runs of each simulation.
     until, max_steps
-        A condition for exit times, and the cost at which they are censored: by default `steps`.
+        If the condition `until` is given, the steps needed to meet it are measured too. A replica
+        that has not met it after `max_steps` in total is censored. The default limit is `steps`.
     barrier
-        For the panel's OPES and Auto. The default is the simulation's own, or is read off one run.
+        The barrier for OPES and Auto in the panel. The default is the barrier of the simulation's
+        method. If that has none, the barrier is estimated from one pilot run.
     reference
-        The true free energy. The default is quadrature for up to three coordinates, and else the
-        pooled replicas.
+        The true free energy. The default is quadrature for up to three coordinates. For more, it is
+        the free energy of all replicas together.
     cutoff
-        Errors are judged where the reference is below this many kT.
+        Errors are measured only where the reference is below this many kT.
     estimator
         As in `Run.free_energy`, for the biased methods.
     threads, executor
@@ -177,8 +206,8 @@ def compare(
     """
     if isinstance(sims, Driver):
         members = panel(sims, checks.count("steps", steps), barrier)
-        if reference is not None and _same_points(reference, sims):
-            for name in [name for name, s in members.items() if not _same_points(reference, s)]:
+        if reference is not None and _has_grid_of(reference, sims):
+            for name in [name for name, s in members.items() if not _has_grid_of(reference, s)]:
                 warn(f"{name} is left out: it needs sigma=, and so another grid than reference's.")
                 del members[name]
         sims = members
@@ -190,24 +219,25 @@ def compare(
         )
     for name, sim in sims.items():
         checks.instance(f"sims[{name!r}]", sim, Driver, "an ms.Simulation")
-        if reference is not None and not _same_points(reference, sim):
+        if reference is not None and not _has_grid_of(reference, sim):
             raise SettingError(
                 f"reference is not a FreeEnergy with the grid and the kT of {name!r}."
             )
     steps = checks.count("steps", steps, 100 * max(sim.walkers for sim in sims.values()))
     replicas, cutoff = checks.count("replicas", replicas, 2), checks.positive("cutoff", cutoff)
-    estimator = estimator and checks.choice("estimator", estimator, ESTIMATORS)
+    if estimator:
+        estimator = checks.choice("estimator", estimator, ESTIMATORS)
     budget = steps if max_steps is None else checks.count("max_steps", max_steps)
     drivers = list(sims.values())
     exits: list[Any] = [None] * len(drivers)
     if until is not None:
         limits = [max(budget // sim.walkers, 1) for sim in drivers]
         exits = many_exit_times(drivers, until, replicas, limits, threads, executor)
-    stops = [
-        np.unique(np.geomspace(n / 100, n, _STOPS).round())
-        for n in (steps // s.walkers for s in drivers)
-    ]
-    plans = [(sim, [int(stop) for stop in own]) for sim, own in zip(drivers, stops, strict=True)]
+    plans = []
+    for sim in drivers:
+        last = steps // sim.walkers
+        stops = np.unique(np.geomspace(last / 100, last, _STOPS).round())
+        plans.append((sim, [int(stop) for stop in stops]))
     results = run_ensembles(plans, replicas, threads, executor, partial(_summary, estimator))
     references = _references(sims, [runs for runs, _ in results], reference)
     outcomes = {
@@ -217,12 +247,11 @@ def compare(
     return Comparison(outcomes, replicas, name_of(until) if callable(until) else until, cutoff)
 
 
-def _same_points(reference: Any, sim: Driver) -> bool:
+def _has_grid_of(reference: Any, sim: Driver) -> bool:
+    """Tell whether `reference` is a `FreeEnergy` with the grid and the kT (to 0.1%) of `sim`."""
     grid = engine_of(sim).model.grid
     if not isinstance(reference, FreeEnergy) or reference.grid.shape != grid.shape:
         return False
     if reference.kT is None or not np.isclose(reference.kT, sim.kT, rtol=1e-3):
         return False
-    return all(
-        np.allclose(p, axis.points) for p, axis in zip(reference.axes, grid.axes, strict=True)
-    )
+    return all(map(np.allclose, reference.axes, (axis.points for axis in grid.axes)))

@@ -1,4 +1,8 @@
-"""The methods that one simulation is compared with, on equal terms."""
+"""Builds the standard panel of methods that `compare` uses when it is given one simulation.
+
+The panel has plain and accelerated well-tempered metadynamics, two variants of SHUS, OPES and Auto.
+To make the comparison fair, their settings are derived from the method of the given simulation.
+"""
 
 import math
 from dataclasses import replace
@@ -14,46 +18,52 @@ from metashus.drivers.variations import match_first_deposit
 from metashus.estimators.basins import DEPTH
 from metashus.methods import OPES, Auto, Method, WellTempered
 
-#: The least barrier that is assumed, in kT.
-_LEAST_BARRIER = 5.0
-#: The pilot sees the barrier along the CVs, which is lower than the one that the walker climbs.
-_MARGIN = 1.25
-#: OPES goes over all its grid at each deposit, so it gets no shorter pace.
+#: The lowest barrier that is assumed, in kT, even if the pilot run finds a lower one.
+_MIN_BARRIER = 5.0
+#: The pilot run's barrier is multiplied by this empirical factor. That barrier is measured along
+#: the CVs, and is lower than the one that the walker must cross in the full space.
+_BARRIER_MARGIN = 1.25
+#: The shortest pace for OPES. Its deposits are expensive, because each updates the whole grid.
 _OPES_PACE = 50
 
 
 def _barrier_of_pilot(sim: Driver, steps: int) -> float:
-    """Return a barrier above the highest pass that one run finds, or else above all that it saw."""
+    """Estimate the barrier from one pilot run, in the simulation's energy unit, to two digits.
+
+    The estimate is based on the highest saddle point between basins. If the run finds no saddle
+    point, it is based on the highest free energy that the run visited.
+    """
     with suppressed_warnings():
         surface = sim.replace().run(max(steps // sim.walkers, 1)).free_energy()
     energies, axes = surface.values.ravel() / sim.kT, surface.grid.axes
-    beside = neighbours(surface.values.shape, tuple(axis.periodic for axis in axes))
+    adjacent = neighbours(surface.values.shape, tuple(axis.periodic for axis in axes))
     highest = energies[np.isfinite(energies)].max()
-    passes = watershed(np.minimum(energies, highest), beside, DEPTH).passes
+    passes = watershed(np.minimum(energies, highest), adjacent, DEPTH).passes
     top = max((height for *_, height in passes), default=highest)
-    return float(f"{sim.kT * max(_MARGIN * top, _LEAST_BARRIER):.2g}")
+    return float(f"{sim.kT * max(_BARRIER_MARGIN * top, _MIN_BARRIER):.2g}")
 
 
-def _tempered(sim: Driver, barrier: float) -> WellTempered:
-    """Return plain well-tempering with as many of the simulation's own settings as apply."""
+def _plain_well_tempered(sim: Driver, barrier: float) -> WellTempered:
+    """Return plain well-tempered metadynamics, with as many settings of `sim` as apply to it."""
     method, model = sim.method, engine_of(sim).model
     if isinstance(method, WellTempered) and method.bias_factor != math.inf:
         return replace(method, alpha=1.0, switch_at=None, schedule="matched", update="shus")
-    has_own = model.grows_by_deposits
-    factor = 1 / (1 - model.rule.a) if has_own and model.rule.a < 1 else max(barrier / sim.kT, 2)
+    deposits = model.grows_by_deposits
+    factor = 1 / (1 - model.rule.a) if deposits and model.rule.a < 1 else max(barrier / sim.kT, 2)
     tempered = WellTempered(bias_factor=factor, height=sim.kT, pace=model.rule.pace)
-    matched = match_first_deposit(_with(sim, tempered), sim).method if has_own else tempered
+    matched = match_first_deposit(_with_method(sim, tempered), sim).method if deposits else tempered
     assert isinstance(matched, WellTempered)
     return matched
 
 
-def _with(sim: Driver, method: Method) -> Driver:
+def _with_method(sim: Driver, method: Method) -> Driver:
+    """Return a copy of `sim` with another method. For OPES, binned CVs are made smooth."""
     cvs = [smoothed(cv) for cv in sim.cvs] if isinstance(method, OPES) else sim.cvs
     return sim.replace(method=method, cvs=cvs)
 
 
 def panel(sim: Driver, steps: int, barrier: Any = None) -> dict[str, Driver]:
-    """Return `sim` with each main method, by name. See `compare`."""
+    """Return a copy of `sim` for each method of the panel, by name. See `compare`."""
     own = sim.method
     if not engine_of(sim).model.form.learning.is_adaptive:
         raise SettingError(
@@ -63,7 +73,7 @@ def panel(sim: Driver, steps: int, barrier: Any = None) -> dict[str, Driver]:
     if barrier is None:
         barrier = own.barrier if isinstance(own, Auto | OPES) else _barrier_of_pilot(sim, steps)
     auto = Auto(barrier, own.pace) if isinstance(own, Auto) else Auto(barrier)
-    plain = _tempered(sim, auto.barrier)
+    plain = _plain_well_tempered(sim, auto.barrier)
     methods = {
         "well-tempered": plain,
         "accelerated": replace(plain, alpha=0.6, switch_at="auto"),
@@ -77,7 +87,7 @@ def panel(sim: Driver, steps: int, barrier: Any = None) -> dict[str, Driver]:
     sims = {}
     for name, method in methods.items():
         try:
-            sims[name] = _with(sim, method)
+            sims[name] = _with_method(sim, method)
         except SettingError as error:
             warn(f"{name} is left out of the comparison. {error}")
     return sims
