@@ -86,6 +86,28 @@ class BiasForm:
         """The logarithm of the floor of ρ, which is −∞ if there is none."""
         return math.log(self.floor) if self.floor else -math.inf
 
+    @property
+    def widths(self) -> np.ndarray:
+        """The hills' widths in grid intervals."""
+        return np.multiply(self.sigmas or (), [axis.resolution for axis in self.grid.axes])
+
+    @property
+    def boundary_modes(self) -> list[str]:
+        """How SciPy's filters are to continue each axis: as the hills are."""
+        return ["wrap" if axis.periodic else "reflect" for axis in self.grid.axes]
+
+    def smoothed(self, table: np.ndarray, share: float) -> np.ndarray:
+        """Return a flat table smoothed over a `share` of the hills' width.
+
+        Strata stay as they are.
+        """
+        if self.sigmas is None:
+            return table
+        from scipy import ndimage
+
+        table = table.reshape(self.grid.shape)
+        return ndimage.gaussian_filter(table, share * self.widths, mode=self.boundary_modes).ravel()
+
     def floored(self, log_theta: np.ndarray) -> np.ndarray:
         """Return a flat table, raised to where θ is at least the floor."""
         if not self.floor:

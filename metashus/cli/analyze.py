@@ -15,7 +15,7 @@ from metashus.base.errors import MetashusError, SettingError
 from metashus.base.text import table
 from metashus.files.plumed.sum_hills import listed, per_cv
 from metashus.files.plumed.tables import bound_value
-from metashus.importers.files import lists_kernels
+from metashus.importers.files import lists_gaussians
 from metashus.pictures import states
 from metashus.results.loaded import load_plumed
 from metashus.results.run import findings_on
@@ -79,7 +79,7 @@ def analyze_files(
     if transient is not None and not 0 <= transient < 1:
         raise SettingError(f"--transient {transient:g} must be a fraction below 1, such as 0.2.")
     for path in files:
-        (hills_paths if lists_kernels(path) else colvar_paths).append(path)
+        (hills_paths if lists_gaussians(path) else colvar_paths).append(path)
     for path in filter(None, (output, fes)):
         if path.resolve() in [given.resolve() for given in hills_paths + colvar_paths]:
             raise SettingError(f"Writing {path} would replace one of the run's files. Rename it.")

@@ -23,11 +23,10 @@ from metashus.cv.restraint import terms_of
 from metashus.cv.variable import field_of
 from metashus.drivers import start_checks
 from metashus.drivers.chunks import chunk_lengths
-from metashus.drivers.engine import Common, Engine
+from metashus.drivers.engine import CommonArguments, Engine
 from metashus.drivers.functions import describe_functions
 from metashus.drivers.settings import Table, describe_integrator, describe_potential, digest
 from metashus.fields.function import FunctionField
-from metashus.files.store import Checkpoint
 from metashus.integrators import Integrator
 from metashus.jit.lanes import WIDTH
 from metashus.loop.builtin_batch import CompiledBatch
@@ -50,7 +49,7 @@ class BuiltinEngine(Engine):
 
     def __init__(
         self,
-        common: Common,
+        common: CommonArguments,
         potential: Potential,
         integrator: Integrator,
         thermostat: Thermostat,
@@ -89,7 +88,7 @@ class BuiltinEngine(Engine):
         fields = self._system.fields
         self.parallel = not any(isinstance(f, FunctionField) and f.is_interpreted for f in fields)
         # Only a small, fully compiled system is sure to do many steps in a short time.
-        self.first_budget = 1024 if self.parallel and space.size < 10 else 1
+        self.first_chunk_steps = 1024 if self.parallel and space.size < 10 else 1
         settings = self.plain_arguments() | {
             "potential": describe_potential(potential),
             "integrator": describe_integrator(integrator),
@@ -126,11 +125,6 @@ class BuiltinEngine(Engine):
             self._system, self.start, schedule, replicas, walkers_in_lanes=walkers_in_lanes
         )
 
-    def resumed_batch(self, schedule: OutputSchedule, checkpoint: Checkpoint) -> CompiledBatch:
-        batch = self.new_batch([0], schedule)
-        batch.restore(checkpoint.record, checkpoint.arrays)
-        return batch
-
     def intervals(self) -> tuple[int, int, int]:
         # A snapshot reads the whole grid. A larger grid therefore gets fewer snapshots, so that the
         # mean cost of a step does not grow with the grid.
@@ -143,7 +137,7 @@ class BuiltinEngine(Engine):
         lanes = self.lanes(len(replicas)) if until.vectorises else 1
         schedule = OutputSchedule.no_output(_VISIT_INTERVAL)
         batch = ExitBatch(self._system, self.start, schedule, replicas[:lanes], until)
-        return batch.run(replicas, max_steps, exits, chunk_lengths(self.first_budget))
+        return batch.run(replicas, max_steps, exits, chunk_lengths(self.first_chunk_steps))
 
     def start_values(self) -> tuple[np.ndarray, np.ndarray]:
         monitors = [field.evaluate(self.start)[0] for field in self._system.monitors]

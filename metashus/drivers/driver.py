@@ -38,13 +38,13 @@ _STORED_STRIDE = 1000
 class Resumption:
     """Passed as ``output=``, it makes a new simulation continue a stored run.
 
-    `agreed` takes the new simulation's description. It raises an error if that does not match the
-    stored run, and otherwise returns the description to use.
+    `check_description` takes the new simulation's description. It raises an error if that does not
+    match the stored run, and otherwise returns the description to use.
     """
 
     writer: Writer
     checkpoint: store.Checkpoint | None
-    agreed: Callable[[Description], Description]
+    check_description: Callable[[Description], Description]
 
 
 class Driver(ABC):
@@ -70,10 +70,12 @@ class Driver(ABC):
         self._batch: Batch | None = None
         self._writer: Writer | None = None
         if isinstance(output, Resumption):
-            engine.description, self._writer = output.agreed(engine.description), output.writer
+            engine.description, self._writer = (
+                output.check_description(engine.description),
+                output.writer,
+            )
             if output.checkpoint is not None:
-                schedule = engine.schedule(streamed_stride=output.writer.streaming.interval)
-                self._batch = engine.resumed_batch(schedule, output.checkpoint)
+                self._own_batch().restore(output.checkpoint.record, output.checkpoint.arrays)
         elif output is not None:
             overwrite, stride = checks.flag("overwrite", overwrite), common.stride or _STORED_STRIDE
             self._writer = Writer(output, engine.description, Streaming(stride, **streaming))
@@ -114,7 +116,7 @@ class Driver(ABC):
 
     @abstractmethod
     def _arguments(self, changes: dict[str, Any]) -> dict[str, Any]:
-        """Return the constructor's arguments that are not in `Common`, for `replace`.
+        """Return the constructor's arguments that are not in `CommonArguments`, for `replace`.
 
         A subclass that applies one of the `changes` itself removes it from that dict.
         """
@@ -184,7 +186,7 @@ class Driver(ABC):
             batch.chunk_seconds, writer.streaming.checkpoint_seconds if writer else math.inf
         )
         with progress(last - bias.steps, "step") as bar:
-            for length in chunk_lengths(self._engine.first_budget, seconds):
+            for length in chunk_lengths(self._engine.first_chunk_steps, seconds):
                 before = bias.steps
                 if before >= last or caught:
                     return

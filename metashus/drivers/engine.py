@@ -32,7 +32,6 @@ from metashus.drivers.periodicity import period_warnings
 from metashus.drivers.settings import Table, describe_bias, describe_cv, describe_extras
 from metashus.estimators.recorded import time_step_doubt
 from metashus.fields.space import Space
-from metashus.files.store import Checkpoint
 from metashus.loop.batch import Batch
 from metashus.loop.until import Until
 from metashus.methods import Method
@@ -48,7 +47,7 @@ _MAX_BYTES = 2**34
 
 
 @dataclass(frozen=True)
-class Common:
+class CommonArguments:
     """The checked arguments that the built-in and the OpenMM simulation share.
 
     The fields have the names of the public arguments. If `seed` is None, a random one is drawn.
@@ -119,11 +118,11 @@ class Engine(ABC):
 
     description: Description
     space: Space
-    first_budget = 1
+    first_chunk_steps = 1
     parallel = True
 
     def __init__(
-        self, common: Common, thermostat: Thermostat, dt: float, needs_forces: bool
+        self, common: CommonArguments, thermostat: Thermostat, dt: float, needs_forces: bool
     ) -> None:
         cvs = common.cvs
         sigmas = None if cvs[0].sigma is None else tuple(cv.sigma for cv in cvs)
@@ -166,10 +165,6 @@ class Engine(ABC):
     @abstractmethod
     def new_batch(self, replicas: Sequence[int], schedule: OutputSchedule) -> Batch:
         """Return a batch of the replicas with these indices, at step 0."""
-
-    @abstractmethod
-    def resumed_batch(self, schedule: OutputSchedule, checkpoint: Checkpoint) -> Batch:
-        """Return a batch of replica 0 alone, restored from a checkpoint."""
 
     @abstractmethod
     def intervals(self) -> tuple[int, int, int]:

@@ -35,7 +35,7 @@ def period_warnings(description: Description, record: Record) -> Iterator[str]:
             continue
         values = record.frames[-_MAX_FRAMES * walkers :, description.engine_columns + k]
         paths = np.reshape(values, (-1, walkers)).T[:_MAX_WALKERS]
-        evidence = next(filter(None, (_evidence(np.array(p), axis) for p in paths)), "")
+        evidence = next(filter(None, (_path_contradiction(np.array(p), axis) for p in paths)), "")
         if evidence := evidence or _energy_differs(description, paths, axis):
             yield (
                 f"The CV {axis.name!r} has periodic=True, but {evidence}. So the bias and the free "
@@ -64,7 +64,7 @@ def _energy_differs(description: Description, values: np.ndarray, axis: Axis) ->
     return ""
 
 
-def _evidence(path: np.ndarray, axis: Axis) -> str:
+def _path_contradiction(path: np.ndarray, axis: Axis) -> str:
     """Return a phrase that says how one walker's path contradicts the period, or "" if it does not.
 
     `path` holds the CV's value in each frame, not wrapped into the bounds.

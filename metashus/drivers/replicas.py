@@ -52,7 +52,7 @@ def _run_batch(
     batch, lanes = engine.new_batch(replicas, schedule), range(len(replicas))
     batch.bias.recorder.thin(schedule.stride_at(stops[0]))
     summaries: list[list[Any]] = [[] for _ in lanes]
-    sizes = chunk_lengths(engine.first_budget)
+    sizes = chunk_lengths(engine.first_chunk_steps)
     for stop in stops:
         while (before := batch.bias.steps) < stop:
             batch.advance_to(min(stop, before + next(sizes)))

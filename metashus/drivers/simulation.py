@@ -12,7 +12,7 @@ from metashus.base.text import PathLike
 from metashus.base.thermostat import Thermostat
 from metashus.drivers.builtin_engine import BuiltinEngine
 from metashus.drivers.driver import Driver
-from metashus.drivers.engine import Common
+from metashus.drivers.engine import CommonArguments
 from metashus.integrators import Integrator
 from metashus.methods import Method
 from metashus.potentials import Potential
@@ -83,7 +83,7 @@ class Simulation(Driver):
         fes_unit: str | None = None,
     ) -> None:
         checks.instance("potential", potential, Potential, "ms.Potential(formula or function)")
-        common = Common(
+        common = CommonArguments(
             cvs, method, seed, stride, walkers, initial_bias, restraints, monitor, frame_atoms
         )
         thermostat = Thermostat.given(kT, beta, temperature)

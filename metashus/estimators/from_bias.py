@@ -85,8 +85,7 @@ def _noise(history: BiasHistory, first: int, gap: np.ndarray) -> list[np.ndarray
     keeps_up = 1 / (1 + np.var(gap[low]) / _SMALL_GAP**2) if low.any() else 1.0
     responds_slowly = RESPONSIVE / (history.log_sums[-1] - history.log_sums[first])
     share = min(max(keeps_up, responds_slowly), 1)
-    deviations = cosines @ (plain[span] + history.interpolation_changes(span))
-    return list(deviations + share * cosines @ (new - plain)[span])
+    return list(cosines @ (plain + share * (new - plain))[span])
 
 
 def _variance_factor(history: BiasHistory, repeated: np.ndarray, first: int) -> float:

@@ -70,8 +70,7 @@ class BiasHistory(Blocks):
 
         if not seen.any():  # No visit is recorded yet. At σ from its centre, a hill is 0.6 high.
             return (self.last_bias > 0.6 * self.last_bias.max()).ravel()
-        widths, modes = self._filter_arguments()
-        sizes = 2 * widths.round().astype(int) + 1
+        sizes, modes = 2 * self.form.widths.round().astype(int) + 1, self.form.boundary_modes
         return ndimage.maximum_filter(seen.reshape(self.grid.shape), sizes, mode=modes).ravel()
 
     def average(self, span: slice) -> np.ndarray:
@@ -111,28 +110,19 @@ class BiasHistory(Blocks):
         known = np.minimum(felt, stepwise) > UNDERFLOW
         return np.log(np.where(known, felt, 1.0) / np.where(known, stepwise, 1.0))
 
-    def interpolation_changes(self, span: slice) -> np.ndarray | float:
-        """Return how each block changes that correction. This cancels some of the bias's noise."""
-        if self.stepwise_weights is None or np.isnan(self.stepwise_weights[span, 0]).any():
-            return 0.0
-        felt, stepwise = (
-            weights / np.maximum(weights.mean(axis=0), UNDERFLOW)
-            for weights in (self.weights[span], self.stepwise_weights[span])
-        )
-        return felt - stepwise
-
     def excess_visits(self, span: slice, log_theta: np.ndarray, width: float) -> np.ndarray:
         """Return ln(visits found / visits that `log_theta` predicts), or NaN where there are none.
 
         With hills, visits are counted over `width` times σ around each point.
         """
-        a, highest = self.form.a, log_theta[self.visited].max(initial=log_theta.min())
+        form = self.form
+        a, highest = form.a, log_theta[self.visited].max(initial=log_theta.min())
         relative = np.clip(log_theta - highest, math.log(UNDERFLOW), 0)
         weights = self.weights[span].sum(axis=0)
         found = np.where(weights > UNDERFLOW, weights, 0.0) * np.exp(-a * relative)
         expected = np.exp((1 - a) * relative) * self.grid.volumes.ravel()
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = np.log(self._blurred(found, width) / self._blurred(expected, width))
+            ratio = np.log(form.smoothed(found, width) / form.smoothed(expected, width))
         return np.where(np.isfinite(ratio), ratio, np.nan)
 
     def counting_noise(self, span: slice, highest: float) -> float:
@@ -150,17 +140,3 @@ class BiasHistory(Blocks):
         bends = bends[np.isfinite(bends)]
         # A second difference of independent numbers has 1 + 4 + 1 times their variance.
         return math.sqrt(np.mean(bends**2) / 6) if len(bends) else math.inf
-
-    def _filter_arguments(self) -> tuple[np.ndarray, list[str]]:
-        """Return the hills' widths in grid intervals, and how SciPy is to continue each axis."""
-        axes = self.grid.axes
-        widths = np.multiply(self.form.sigmas or (), [axis.resolution for axis in axes])
-        return widths, ["wrap" if axis.periodic else "reflect" for axis in axes]
-
-    def _blurred(self, values: np.ndarray, width: float) -> np.ndarray:
-        if self.form.sigmas is None:
-            return values
-        from scipy import ndimage
-
-        (widths, modes), shape = self._filter_arguments(), self.grid.shape
-        return ndimage.gaussian_filter(values.reshape(shape), width * widths, mode=modes).ravel()

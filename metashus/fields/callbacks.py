@@ -180,23 +180,16 @@ def _compile(function: Function, params: Mapping[str, float], size: int, deliver
         except Exception:
             return math.nan
 
+    is_paired = delivery == "both"  # numba compiles only the branches that this constant selects.
+
     def gradient(x_pointer: Any, gradient_pointer: Any) -> Any:
         try:
-            slopes = call(numba.carray(x_pointer, size).copy())
+            result = call(numba.carray(x_pointer, size).copy())
             for j in range(size):
-                gradient_pointer[j] = slopes[j]
-            return 0.0
+                gradient_pointer[j] = result[1][j] if is_paired else result[j]
+            return result[0] * 1.0 if is_paired else 0.0
         except Exception:
             return math.nan
 
-    def both(x_pointer: Any, gradient_pointer: Any) -> Any:
-        try:
-            result, slopes = call(numba.carray(x_pointer, size).copy())
-            for j in range(size):
-                gradient_pointer[j] = slopes[j]
-            return result * 1.0
-        except Exception:
-            return math.nan
-
-    chosen = {"value": value, "gradient": gradient, "both": both}[delivery]
+    chosen = value if delivery == "value" else gradient
     return numba.cfunc(_SIGNATURE, error_model="numpy", boundscheck=True)(chosen)

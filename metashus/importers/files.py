@@ -2,7 +2,7 @@
 
 `read_run` does the work of `metashus.load_plumed`. It tells Colvars from PLUMED, and metadynamics
 from OPES. A run with hills goes to `metadynamics`, and any other run to `reweighted`. The
-``analyze`` command uses `lists_kernels` to sort its arguments into hills and COLVAR files.
+``analyze`` command uses `lists_gaussians` to sort its arguments into hills and COLVAR files.
 """
 
 from dataclasses import replace
@@ -34,7 +34,7 @@ def _refuse_folder(path: Path) -> None:
         raise FileError(message)
 
 
-def lists_kernels(path: PathLike) -> bool:
+def lists_gaussians(path: PathLike) -> bool:
     """Tell whether a file lists Gaussians (hills, or those of OPES), and is not a COLVAR file.
 
     The first header decides. If the file has none yet, its name decides.

@@ -36,15 +36,8 @@ def _wall_correction(form: BiasForm, without: np.ndarray, with_walls: np.ndarray
     those of `with_walls` do not. The first quarter of the blocks is left out, and the sums are
     smoothed over half a hill's width.
     """
-    from scipy import ndimage
-
-    grid = form.grid
-    widths = np.multiply(form.sigmas or (), [axis.resolution / 2 for axis in grid.axes])
-    modes = ["wrap" if axis.periodic else "reflect" for axis in grid.axes]
-    late = (
-        each[len(each) // 4 :].sum(axis=0).reshape(grid.shape) for each in (without, with_walls)
-    )
-    above, below = (ndimage.gaussian_filter(each, widths, mode=modes).ravel() for each in late)
+    late = slice(len(without) // 4, None)
+    above, below = (form.smoothed(each[late].sum(axis=0), 0.5) for each in (without, with_walls))
     return np.log(np.where(below > 0, above, 1.0) / np.where(below > 0, below, 1.0))
 
 

@@ -55,5 +55,9 @@ class Batch(ABC):
         """Return by name what a checkpoint needs of the first replica's walkers."""
 
     @abstractmethod
+    def restore(self, record: Record, arrays: dict[str, np.ndarray]) -> None:
+        """Go on from a checkpoint's `record` and its arrays."""
+
+    @abstractmethod
     def refresh(self) -> None:
         """Take in what the user may have changed since the last call of ``run``."""

@@ -182,8 +182,7 @@ def image_warning(name: str, box: np.ndarray, reason: str) -> str:
     return (
         f"In this skewed box, OpenMM is certain to find the nearest image only up to "
         f"{safe_image_distance(box):.3g} nm, {reason}. The bias on {name!r} then acts on another "
-        "image, "
-        "while an observable takes the nearest. Keep the atoms closer, with wall=, or use a "
+        "image, while an observable takes the nearest. Keep the atoms closer, with wall=, or use a "
         "larger or a rectangular box."
     )
 

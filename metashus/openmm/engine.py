@@ -24,13 +24,12 @@ from metashus.cv.neighbours import SwitchingCV
 from metashus.cv.quantity import Quantity
 from metashus.cv.restraint import well_of
 from metashus.cv.variable import quantity_of
-from metashus.drivers.engine import Common, Engine
+from metashus.drivers.engine import CommonArguments, Engine
 from metashus.drivers.functions import describe_functions
 from metashus.drivers.settings import digest
 from metashus.drivers.start_checks import check_growth
 from metashus.fields.restrained import Well
 from metashus.fields.space import Particles, Space, positive_masses
-from metashus.files.store import Checkpoint
 from metashus.loop.until import Until
 from metashus.openmm import generator, setup_warnings
 from metashus.openmm.agreement import (
@@ -94,7 +93,7 @@ class MolecularEngine(Engine):
 
     def __init__(
         self,
-        common: Common,
+        common: CommonArguments,
         topology: app.Topology,
         system: openmm.System,
         integrator: openmm.Integrator,
@@ -171,7 +170,7 @@ class MolecularEngine(Engine):
         settings |= describe_functions(quantities, first_positions.ravel())
         self._describe(space, settings)
         # The first chunk is short. Later chunks are sized from the measured speed.
-        self.first_budget = max(1, 50_000 // atoms)
+        self.first_chunk_steps = max(1, 50_000 // atoms)
         self._at_start: tuple[np.ndarray, np.ndarray] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -256,11 +255,6 @@ class MolecularEngine(Engine):
 
     def new_batch(self, replicas: Sequence[int], schedule: OutputSchedule) -> MolecularBatch:
         return MolecularBatch(self.blueprint, schedule, replicas[0])
-
-    def resumed_batch(self, schedule: OutputSchedule, checkpoint: Checkpoint) -> MolecularBatch:
-        batch = self.new_batch([0], schedule)
-        batch.restore(checkpoint.record, checkpoint.arrays)
-        return batch
 
     def intervals(self) -> tuple[int, int, int]:
         pace = self.model.rule.pace if self.model.deposit else _READ_INTERVAL

@@ -19,7 +19,7 @@ from metashus.base.text import PathLike
 from metashus.base.thermostat import Thermostat
 from metashus.drivers.channels import LostWorkerError
 from metashus.drivers.driver import Driver
-from metashus.drivers.engine import Common
+from metashus.drivers.engine import CommonArguments
 from metashus.methods import Method
 from metashus.openmm.batch import MolecularBatch
 from metashus.openmm.engine import MolecularEngine
@@ -95,7 +95,7 @@ class Simulation(Driver):
         checks.instance(
             "integrator", integrator, openmm.Integrator, "LangevinMiddleIntegrator(...)"
         )
-        common = Common(
+        common = CommonArguments(
             cvs, method, seed, stride, walkers, initial_bias, restraints, monitor, frame_atoms
         )
         with translated_errors("the set-up"):

@@ -65,8 +65,7 @@ class Filling:
     def __init__(self, frames: Samples, history: BiasHistory) -> None:
         self._frames, self._grid = frames, history.grid
         self._steps, self._biases = _known_biases(history)
-        pairs = zip(history.form.sigmas or (), history.grid.axes, strict=False)
-        self._widths = [sigma * axis.resolution for sigma, axis in pairs] or 0.7
+        self._widths = history.form.widths.tolist() if history.form.sigmas else 0.7
 
     def _deposited(self, frames: Samples) -> np.ndarray:
         """Return how much the deposits that some frames show add to each point."""

@@ -3,8 +3,6 @@
 The HTML report and the command ``metashus analyze`` show these.
 """
 
-from collections.abc import Sequence
-
 from metashus.estimators.landmarks import Landmarks
 from metashus.pictures.labels import energy_unit
 from metashus.pictures.marks import MAX_BASINS, shown_saddles
@@ -67,10 +65,3 @@ def in_sentences(landmarks: Landmarks) -> str:
     if len(landmarks.basins) > MAX_BASINS:
         text += f" {len(landmarks.basins) - MAX_BASINS} rarer basin(s) are not listed."
     return text
-
-
-def as_text(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Format a table as plain text with aligned columns."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = ("   ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows))
-    return "\n".join(lines)

@@ -4,7 +4,7 @@ The plot is cropped to the visited region, and its energy scale ends above the h
 `FreeEnergy.plot`, the HTML report and the animations use these functions.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +14,7 @@ from metashus.estimators.landmarks import Landmarks
 from metashus.estimators.surface import Surface, marginal
 from metashus.pictures.labels import energy_label, label_cv, symbol
 from metashus.pictures.marks import MAX_BASINS, mark_curve, mark_map, shown_saddles
-from metashus.pictures.style import COLOUR_MAP, UNVISITED, axes_or_new, plot_with_band
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from metashus.pictures.style import COLOUR_MAP, UNVISITED, Axes, axes_or_new, plot_with_band
 
 #: A map is interpolated to this many points along each CV, so that its contours look smooth.
 _MAP_POINTS = 320
@@ -51,8 +48,8 @@ def ceiling(surface: Surface, marks: Landmarks | None) -> float:
 
 
 def plot_surface(
-    surface: Surface, ax: "Axes | None" = None, marks: Landmarks | None = None, **style: Any
-) -> "Axes":
+    surface: Surface, ax: Axes | None = None, marks: Landmarks | None = None, **style: Any
+) -> Axes:
     """Draw a curve for one CV, or a contour map for two. A third CV is integrated out.
 
     If `marks` is given, its basins and saddles are marked and named.
@@ -75,7 +72,7 @@ def plot_surface(
     return ax
 
 
-def limit_energy_axis(marks: Landmarks, ax: "Axes") -> None:
+def limit_energy_axis(marks: Landmarks, ax: Axes) -> None:
     """End the energy axis at the `ceiling`, so that steep walls do not make basins look flat."""
     ax.margins(y=0.1)
     surface, (low, high) = marks.surface, ax.get_ylim()
@@ -86,7 +83,7 @@ def limit_energy_axis(marks: Landmarks, ax: "Axes") -> None:
         ax.set_ylim(-0.5 * highest, 1.5 * highest)
 
 
-def plot_curve(surface: Surface, ax: "Axes", band: bool = True, **style: Any) -> "Axes":
+def plot_curve(surface: Surface, ax: Axes, band: bool = True, **style: Any) -> Axes:
     """Draw a surface of one CV. With `band`, add ±2 standard errors and shade unvisited gaps."""
     (axis,), values = surface.grid.axes, np.where(surface.visited, surface.values, np.nan)
     low, high = visited_span(surface, 0)
@@ -126,7 +123,7 @@ def plot_map(
     surface: Surface,
     values: np.ndarray,
     label: str | None,
-    ax: "Axes",
+    ax: Axes,
     spans: list[tuple[float, float]] | None = None,
     **style: Any,
 ) -> Any:

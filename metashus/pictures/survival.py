@@ -4,20 +4,16 @@
 """
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from metashus.estimators.kinetics import survival
-from metashus.pictures.style import axes_or_new, colour
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from metashus.pictures.style import Axes, axes_or_new, colour
 
 
 def plot_survival(
-    times: np.ndarray, exited: np.ndarray, laws: dict[str, float], unit: str, ax: "Axes | None"
-) -> "Axes":
+    times: np.ndarray, exited: np.ndarray, laws: dict[str, float], unit: str, ax: Axes | None
+) -> Axes:
     """Draw the survival curve of the `times`, with censored replicas marked.
 
     `laws` maps a label to the mean time τ of a fitted curve exp(−t/τ), which is drawn too.

@@ -1,7 +1,7 @@
 """Plots of a run against time: its CVs, its deposits, and how its estimates changed."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +10,15 @@ from metashus.estimators.estimate import Estimate
 from metashus.estimators.landmarks import Landmarks
 from metashus.estimators.surface import Surface, marginal
 from metashus.pictures.labels import energy_label, label_cv
-from metashus.pictures.style import LEGEND_ABOVE, UNVISITED, axes_or_new, colour, panels, with_unit
+from metashus.pictures.style import (
+    LEGEND_ABOVE,
+    UNVISITED,
+    Axes,
+    axes_or_new,
+    colour,
+    panels,
+    with_unit,
+)
 from metashus.pictures.surfaces import (
     ceiling,
     limit_energy_axis,
@@ -19,9 +27,6 @@ from metashus.pictures.surfaces import (
     visited_span,
 )
 from metashus.record.samples import Samples
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 #: More points than this only overlap in a plot, and make its file large.
 _MAX_POINTS = 6000
@@ -36,7 +41,7 @@ def _thinned(samples: Samples) -> Samples:
     return samples[np.unique(np.linspace(0, count - 1, min(count, _MAX_POINTS)).astype(int))]
 
 
-def time_axes(run: Analysis, ax: "Axes | None") -> "Axes":
+def time_axes(run: Analysis, ax: Axes | None) -> Axes:
     """Return axes with the run's time along x, and its transient shaded."""
     ax, clock = axes_or_new(ax), run.samples.clock
     start = clock.time(0)
@@ -50,7 +55,7 @@ def time_axes(run: Analysis, ax: "Axes | None") -> "Axes":
     return ax
 
 
-def plot_cvs(run: Analysis, ax: "Axes | None" = None, marks: Landmarks | None = None) -> "Axes":
+def plot_cvs(run: Analysis, ax: Axes | None = None, marks: Landmarks | None = None) -> Axes:
     """Draw each CV against time in a panel of its own, and return the first.
 
     With `marks`, each frame has the colour of its basin.
@@ -79,7 +84,7 @@ def plot_cvs(run: Analysis, ax: "Axes | None" = None, marks: Landmarks | None = 
     return stack[0]
 
 
-def plot_deposits(run: Analysis, ax: "Axes | None" = None) -> "Axes":
+def plot_deposits(run: Analysis, ax: Axes | None = None) -> Axes:
     """Draw the rise of the bias at a deposit against time."""
     ax, frames = time_axes(run, ax), _thinned(run.samples)
     frames = frames[np.flatnonzero(frames.bias_column("height") > 0)]
@@ -90,8 +95,8 @@ def plot_deposits(run: Analysis, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_difference(
-    run: Analysis, by_block: np.ndarray, final: Estimate, ax: "Axes | None" = None
-) -> "Axes":
+    run: Analysis, by_block: np.ndarray, final: Estimate, ax: Axes | None = None
+) -> Axes:
     """Draw rows of (step, ΔF), and the `final` estimate with ±2 errors."""
     ax, (steps, values) = time_axes(run, ax), by_block.T
     ax.plot(run.samples.clock.time(steps), values, ".-", color=colour(0), label="each block")
@@ -105,7 +110,7 @@ def plot_difference(
     return ax
 
 
-def plot_stages(run: Analysis, stages: Stages, ax: "Axes | None" = None) -> "Axes":
+def plot_stages(run: Analysis, stages: Stages, ax: Axes | None = None) -> Axes:
     """Draw the free energy at several times: curves for one CV, and else maps on one scale."""
     from matplotlib import colormaps
 

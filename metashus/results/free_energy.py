@@ -5,7 +5,7 @@ barriers and differences, `pictures` for plots, and `files` for output.
 """
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown, warn
@@ -21,15 +21,13 @@ from metashus.pictures.marks import draw_path
 from metashus.pictures.style import (
     PICTURE_SUFFIXES,
     PRINT_DPI,
+    Axes,
     axes_or_new,
     new_figure,
     save_figure,
 )
 from metashus.pictures.surfaces import plot_surface
 from metashus.results.reaction_path import ReactionPath
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class FreeEnergy(Surface):
@@ -114,12 +112,12 @@ class FreeEnergy(Surface):
 
     def plot(
         self,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         *,
         basins: bool | None = None,
         path: ReactionPath | None = None,
         **style: Any,
-    ) -> "Axes":
+    ) -> Axes:
         """Draw a curve with ±2 standard errors, or a contour map. `style` is passed to matplotlib.
 
         Parameters

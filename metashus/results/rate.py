@@ -2,7 +2,6 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,12 +11,9 @@ from metashus.estimators import kinetics
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.rate_verdict import judge_rate
 from metashus.estimators.verdict import Verdict
-from metashus.pictures.style import PICTURE_SUFFIXES, new_figure, save_figure
+from metashus.pictures.style import PICTURE_SUFFIXES, Axes, new_figure, save_figure
 from metashus.pictures.survival import plot_survival
 from metashus.record.description import Description
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class Rate:
@@ -76,7 +72,7 @@ class Rate:
         exited = ~self.censored
         return judge_rate(exited, self._exit_bias, self.p_value, self.short_time, self._deposits)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the share of the replicas that are left against time, and the laws that fit it."""
         mean, short = self.mean_time.value, self.short_time.value
         laws = {f"mean {mean:.3g}, p = {self.p_value:.2g}": mean, f"early exits {short:.3g}": short}

@@ -4,7 +4,7 @@
 """
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +12,8 @@ from metashus.base.errors import SettingError
 from metashus.base.text import PathLike, write_csv
 from metashus.estimators.paths import Profile
 from metashus.pictures.marks import draw_path, plot_profile
-from metashus.pictures.style import PICTURE_SUFFIXES, PRINT_DPI, new_figure, save_figure
+from metashus.pictures.style import PICTURE_SUFFIXES, PRINT_DPI, Axes, new_figure, save_figure
 from metashus.pictures.surfaces import plot_surface
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class ReactionPath(Profile):
@@ -41,7 +38,7 @@ class ReactionPath(Profile):
         basins = " → ".join(name for name, _ in self.stops[::2])
         return f"<ReactionPath {basins}: barrier {self.barrier}>"
 
-    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    def plot(self, ax: Axes | None = None, **style: Any) -> Axes:
         """Draw F along the path, with ±2 standard errors. `style` is passed to matplotlib."""
         return plot_profile(self, ax, **style)
 

@@ -29,12 +29,12 @@ from metashus.estimators.pooling import pooled
 from metashus.estimators.progress import differences_by_block, surfaces_so_far
 from metashus.estimators.verdict import Verdict
 from metashus.pictures import time_series
+from metashus.pictures.style import Axes
 from metashus.record.samples import Samples
 from metashus.results.free_energy import FreeEnergy, as_result
 
 if TYPE_CHECKING:
     import mdtraj
-    from matplotlib.axes import Axes
 
 
 class Run:
@@ -271,15 +271,15 @@ class Run:
         """
         return hidden_in([self._analysis], features)
 
-    def plot_cvs(self, ax: "Axes | None" = None) -> "Axes":
+    def plot_cvs(self, ax: Axes | None = None) -> Axes:
         """Draw the CVs against time. Several share the room of `ax`, which becomes the first."""
         return time_series.plot_cvs(self._analysis, ax)
 
-    def plot_deposits(self, ax: "Axes | None" = None) -> "Axes":
+    def plot_deposits(self, ax: Axes | None = None) -> Axes:
         """Draw the size of the deposits against time."""
         return time_series.plot_deposits(self._analysis, ax)
 
-    def plot_difference(self, a: Any, b: Any, ax: "Axes | None" = None) -> "Axes":
+    def plot_difference(self, a: Any, b: Any, ax: Axes | None = None) -> Axes:
         """Draw F(b) − F(a) against time, for two regions as in `FreeEnergy.difference`."""
         surface = self._analysis.surface()
         a, b = resolve_basin_name(surface, a), resolve_basin_name(surface, b)
@@ -289,7 +289,7 @@ class Run:
         )
         return time_series.plot_difference(self._analysis, by_block, final, ax)
 
-    def plot_convergence(self, ax: "Axes | None" = None, times: int = 4) -> "Axes":
+    def plot_convergence(self, ax: Axes | None = None, times: int = 4) -> Axes:
         """Draw the free energy as it was known at some `times`, each twice as late as the last."""
         stages = surfaces_so_far(self._analysis, checks.count("times", times, 1, 6))
         return time_series.plot_stages(self._analysis, stages, ax)

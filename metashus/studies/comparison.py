@@ -9,7 +9,6 @@ import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,11 +16,9 @@ from metashus.base import checks
 from metashus.base.text import PathLike, stored_json, table, write_csv, write_text
 from metashus.estimators.estimate import Estimate
 from metashus.pictures.states import Table
+from metashus.pictures.style import Axes
 from metashus.studies import comparison_views as views
 from metashus.studies.outcome import Outcome
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 FORMAT_VERSION = 1
 FILE = "comparison.json"
@@ -136,7 +133,7 @@ class Comparison:
             rows.append([*row, *o.step_sizes[-1], *cells, o.reference])
         write_csv(path, header.split(), rows)
 
-    def plot(self, what: str = "error", ax: "Axes | None" = None) -> "Axes":
+    def plot(self, what: str = "error", ax: Axes | None = None) -> Axes:
         """Draw "error", "free_energy", "exit_time", "efficiency" or "step_size"."""
         return views.plot(self.outcomes, self.until, what, ax)
 

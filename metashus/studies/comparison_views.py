@@ -6,7 +6,7 @@ factors or step sizes. This module also finds the settings in which the methods 
 
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +14,8 @@ from metashus.base import checks
 from metashus.base.text import PathLike
 from metashus.pictures.page import Page, format_setting
 from metashus.pictures.states import Table
-from metashus.pictures.style import axes_or_new, colour, literal, new_figure, save_figure
+from metashus.pictures.style import Axes, axes_or_new, colour, literal, new_figure, save_figure
 from metashus.studies.outcome import Outcome
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 #: The outcome of each method, by name.
 Outcomes = dict[str, Outcome]
@@ -105,7 +102,7 @@ def _shown_views(until: str | None) -> list[str]:
     return [name for name in _VIEWS if name != "exit_time" or until]
 
 
-def plot(outcomes: Outcomes, until: str | None, what: str, ax: "Axes | None") -> "Axes":
+def plot(outcomes: Outcomes, until: str | None, what: str, ax: Axes | None) -> Axes:
     """Draw the view named `what`. `until` is the exit condition, if there is one."""
     draw, _ = _VIEWS[checks.choice("what", what, _shown_views(until))]
     ax = axes_or_new(ax)
