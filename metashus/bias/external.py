@@ -68,6 +68,8 @@ class ExternalBias(Bias):
         V_bias and ∂V_bias/∂ξ at the last `update`, before any deposit of that step.
     visits_inside
         How many of the walker's visits were within the CVs' bounds.
+    module, arrays
+        The generated module, and the first arguments of its functions.
     """
 
     def __init__(
@@ -84,8 +86,8 @@ class ExternalBias(Bias):
         source = Source()
         source.add(_ENTRIES)
         linked = link_bias(source, self, layout, {})
-        self._module = linked.module
-        self._arrays = (linked.numbers, self.state, self.table, structs)
+        self.module = linked.module
+        self.arrays = (linked.numbers, self.state, self.table, structs)
 
     def stops(self, last: int) -> list[tuple[int, bool]]:
         """Return the steps at which `update` must be called, up to the next deposit or to `last`.
@@ -99,17 +101,13 @@ class ExternalBias(Bias):
 
     def update(self, step: int) -> None:
         """Record the walkers and deposit, as far as that is due at `step`."""
-        self._module.update(*self._arrays, *self.recorder.arrays, float(step))
-
-    def first_deposit(self) -> tuple[float, float]:
-        """Return ln G of a deposit where the bias is lowest, and the hill height for that G."""
-        table = self.table_of("log_theta")
-        return self._module.deposit_size(*self._arrays, table.min(), float(table.argmin()))
+        self.module.update(*self.arrays, *self.recorder.arrays, float(step))
 
 
 def first_deposit(model: BiasModel) -> tuple[float, float]:
-    """Return `ExternalBias.first_deposit` at step 0."""
-    return ExternalBias(model, OutputSchedule.no_output()).first_deposit()
+    """Return ln G of a first deposit where the bias is lowest, and the hill height for that G."""
+    bias, table = ExternalBias(model, OutputSchedule.no_output()), model.first.log_theta
+    return bias.module.deposit_size(*bias.arrays, table.min(), float(table.argmin()))
 
 
 def follow(model: BiasModel, path: np.ndarray) -> ExternalBias:

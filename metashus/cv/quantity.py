@@ -19,8 +19,29 @@ from metashus.fields.symbolic import FormulaField
 from metashus.formula.expression import Formula
 
 
+class Defined:
+    """Tells apart the forms of a `definition`. `Quantity` and `CV` both have one."""
+
+    definition: Any
+
+    @property
+    def is_force(self) -> bool:
+        """Whether the definition is an OpenMM force."""
+        return hasattr(self.definition, "getForceGroup")
+
+    @property
+    def is_function(self) -> bool:
+        """Whether the definition is a Python function."""
+        return callable(self.definition) and not self.is_force
+
+    @property
+    def measures(self) -> str | None:
+        """The physical dimension: ``"length"``, ``"area"``, ``"angle"``, or None if unknown."""
+        return self.definition.measures if isinstance(self.definition, Builtin) else None
+
+
 @dataclass(frozen=True)
-class Quantity:
+class Quantity(Defined):
     """A checked definition of a scalar function of the coordinates.
 
     Attributes
@@ -56,21 +77,6 @@ class Quantity:
                 "a function. Leave it out for a formula, a built-in CV, or a function that returns "
                 "(value, gradient)."
             )
-
-    @property
-    def is_force(self) -> bool:
-        """Whether the definition is an OpenMM force."""
-        return hasattr(self.definition, "getForceGroup")
-
-    @property
-    def is_function(self) -> bool:
-        """Whether the definition is a Python function."""
-        return callable(self.definition) and not self.is_force
-
-    @property
-    def measures(self) -> str | None:
-        """The physical dimension: ``"length"``, ``"area"``, ``"angle"``, or None if unknown."""
-        return self.definition.measures if isinstance(self.definition, Builtin) else None
 
     def field(self, space: Space, params: Mapping[str, float]) -> Field:
         """Return the quantity as a function of the coordinates of `space`.

@@ -16,7 +16,7 @@ from metashus.base.errors import SettingError, shown, warn
 from metashus.base.gaussian import REACH
 from metashus.base.grid import MAX_AXES, Axis, Grid
 from metashus.cv.builtin import Builtin, Geometric
-from metashus.cv.quantity import Quantity
+from metashus.cv.quantity import Defined, Quantity
 from metashus.fields.field import Field
 from metashus.fields.space import Space
 from metashus.formula.parser import NAME
@@ -30,7 +30,7 @@ _DEFAULT_RESOLUTIONS = {1: (25, 125), 2: (25, 75), 3: (16, 40)}
 
 @checks.keywords
 @dataclass(frozen=True)
-class CV:
+class CV(Defined):
     """A collective variable ξ(x), with the range and the resolution of the bias along it.
 
     Parameters
@@ -120,21 +120,6 @@ class CV:
                 f"ms.cv.{self.definition.label} does not run round a circle, so periodic=True "
                 "joins two ends that differ. Leave it out."
             )
-
-    @property
-    def is_force(self) -> bool:
-        """Whether the definition is an OpenMM force."""
-        return Quantity("the CV", self.definition).is_force
-
-    @property
-    def is_function(self) -> bool:
-        """Whether the definition is a Python function."""
-        return Quantity("the CV", self.definition).is_function
-
-    @property
-    def measures(self) -> str | None:
-        """The physical dimension: ``"length"``, ``"area"``, ``"angle"``, or None if unknown."""
-        return Quantity("the CV", self.definition).measures
 
     @property
     def width(self) -> float:

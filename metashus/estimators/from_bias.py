@@ -78,7 +78,7 @@ def _noise(history: BiasHistory, first: int, gap: np.ndarray) -> list[np.ndarray
     new = (plain - repeated[:, None] * np.roll(plain, 1, axis=0)) / new_shares
     cosines = np.cos(math.pi * np.outer(np.arange(1, modes + 1), np.arange(count) + 0.5) / count)
     # Dividing by modes − 2, and not by modes, gives the spread of Student's distribution.
-    cosines *= math.sqrt(2 * _variance_factor(history, repeated, first) / (modes - 2)) / count
+    cosines *= math.sqrt(2 / (modes - 2)) / count
     low = history.visited & (
         average >= average[history.visited].max(initial=-np.inf) - RELEVANT_HEIGHT
     )
@@ -86,21 +86,6 @@ def _noise(history: BiasHistory, first: int, gap: np.ndarray) -> list[np.ndarray
     responds_slowly = RESPONSIVE / (history.log_sums[-1] - history.log_sums[first])
     share = min(max(keeps_up, responds_slowly), 1)
     return list(cosines @ (plain + share * (new - plain))[span])
-
-
-def _variance_factor(history: BiasHistory, repeated: np.ndarray, first: int) -> float:
-    """Return the variance of the time average of ln θ, over that of the mean of the new parts.
-
-    The time average is a known weighted sum of the new parts of all blocks, even the transient's.
-    """
-    durations, weight, variance = history.durations, 0.0, 0.0
-    total = durations[first:].sum()
-    for k in reversed(range(len(durations))):
-        if k >= first:
-            weight += durations[k] / total
-        variance += (weight * (1 - repeated[k])) ** 2 * total / durations[k]
-        weight *= repeated[k]
-    return variance
 
 
 def gap_to_histogram(history: BiasHistory, span: slice, log_theta: np.ndarray) -> np.ndarray:

@@ -283,10 +283,8 @@ class Run:
         """Draw F(b) − F(a) against time, for two regions as in `FreeEnergy.difference`."""
         surface = self._analysis.surface()
         a, b = resolve_basin_name(surface, a), resolve_basin_name(surface, b)
-        by_block, final = (
-            differences_by_block(self._analysis, a, b),
-            regions.difference(surface, a, b),
-        )
+        by_block = differences_by_block(self._analysis, a, b)
+        final = regions.difference(surface, a, b)
         return time_series.plot_difference(self._analysis, by_block, final, ax)
 
     def plot_convergence(self, ax: Axes | None = None, times: int = 4) -> Axes:
@@ -308,11 +306,9 @@ class Run:
 
     def _region(self, region: Any) -> Any:
         """Return the basin that `region` names. Anything else needs no free energy, and stays."""
-        return (
-            resolve_basin_name(self._analysis.surface(), region)
-            if is_basin_name(region)
-            else region
-        )
+        if not is_basin_name(region):
+            return region
+        return resolve_basin_name(self._analysis.surface(), region)
 
     def inside(self, region: Any) -> np.ndarray:
         """Tell which frames lie in a basin, in the one of that name, or where a condition holds."""

@@ -95,9 +95,8 @@ class Auto(Retargeting):
                 _set_searching_deposits(state)
             elif own["switch_at"] == math.inf and basin_map.crosses_often(state, basins):
                 own["switch_at"], own["known"] = state.step, basin_map.visited_twice(state)
-                log_theta = own["mean"] + np.mean(
-                    log_theta - own["mean"]
-                )  # The mean is less noisy.
+                # Go on from the time average, which is less noisy.
+                log_theta = own["mean"] + np.mean(log_theta - own["mean"])
         if own["switch_at"] == math.inf:
             own["log_target"] = capped_target(energies, barrier)
         else:
