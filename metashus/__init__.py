@@ -34,6 +34,7 @@ from metashus.results.ensemble import Ensemble
 from metashus.results.exact import exact_free_energy
 from metashus.results.exits import ExitTimes
 from metashus.results.free_energy import FreeEnergy
+from metashus.results.history import History
 from metashus.results.run import Run
 
 if TYPE_CHECKING:
@@ -72,6 +73,7 @@ __all__ = [
     "Estimate",
     "ExitTimes",
     "FreeEnergy",
+    "History",
     "MetashusError",
     "MetashusWarning",
     "Method",

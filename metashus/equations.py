@@ -61,6 +61,15 @@ def log_rho(log_theta: Real, log_sum: Real, a: float, log_floor: float) -> Real:
 
 
 @inline
+def bias_of_log_rho(log_rho: Real, log_sum: Real, kT: float) -> Real:
+    """V_bias = kT·ln(ρ(θ)·S) for any ρ, which makes the walker sample π/ρ(θ) (1.5).
+
+    The factor S is the same on all strata. With it, ρ(t) = t gives V_bias = kT·ln θ̃.
+    """
+    return kT * (log_rho + log_sum)
+
+
+@inline
 def log_g(log_sum: Real, p: float, mu: float) -> Real:
     """ln g_α(S), where g_α(S) is ln(1 + S)^p for α < 1, and S^μ for α = 1 (2.1)."""
     return p * log_softplus(log_sum) if p > 0.0 else mu * log_sum

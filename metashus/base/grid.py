@@ -1,13 +1,15 @@
-"""Regular grids over one to three collective variables (CVs).
+"""Grids over one to three collective variables (CVs).
 
 Biases, histograms and free energies are arrays on such a grid. An `Axis` describes the range and
 the points of one CV, and a `Grid` combines the axes. Both hold only the geometry, not the values.
+`metashus.base.uneven_axes` adds the axes whose cells are not equal intervals.
 """
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
+from typing import ClassVar
 
 import numpy as np
 
@@ -39,6 +41,8 @@ class Axis:
     points are the ends of the intervals, as on a PLUMED grid, and a cell is the part of the range
     that is nearest to its point. A periodic axis omits the last end, because it is the same point
     as the first.
+
+    If the CV is known to take only a few values, such as whole numbers, they are its `labels`.
     """
 
     name: str
@@ -48,6 +52,9 @@ class Axis:
     periodic: bool = False
     nodes: bool = False
     unit: str = ""
+    labels: tuple[float, ...] = ()
+    #: Whether the intervals are equal. Only then do `spacing`, `resolution` and `first` apply.
+    is_uniform: ClassVar[bool] = True
 
     @property
     def spacing(self) -> float:
@@ -79,6 +86,58 @@ class Axis:
         """The edges of the cells around the points, shape (size + 1,)."""
         edges = self.first + self.spacing * (np.arange(self.size + 1) - 0.5)
         return edges if self.periodic else np.clip(edges, self.low, self.high)
+
+    @property
+    def widths(self) -> np.ndarray:
+        """The width of each cell. Labels have no width, so their cells all count the same."""
+        return np.full(self.size, self.spacing) if self.labels else np.diff(self.edges)
+
+    @property
+    def log_sizes(self) -> np.ndarray:
+        """ln θ minus ln(density) in each cell, up to a constant. It is zero for equal cells."""
+        return np.zeros(self.size)
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether a function of the CV can be interpolated from its values on this axis."""
+        return self.is_uniform and not self.labels and self.size >= 3
+
+    @property
+    def typical_values(self) -> np.ndarray:
+        """The value that represents each cell: the mean of its labels, or else its point."""
+        cells = self.index(np.array(self.labels))
+        counts, sums = (np.bincount(cells, each, self.size) for each in (None, self.labels))
+        return np.where(counts > 0, sums / np.maximum(counts, 1), self.points)
+
+    def value_at(self, positions: np.ndarray) -> np.ndarray:
+        """Return the CV's values at `positions`, in grid intervals from the first point."""
+        if self.is_uniform and not self.labels:
+            return self.wrap(self.first + self.spacing * positions)
+        if self.periodic:
+            positions = np.mod(positions, self.size)
+        return np.interp(positions, np.arange(self.size), self.typical_values)
+
+    def _spread_over_cells(self, fractions: np.ndarray) -> np.ndarray:
+        return self.edges[:-1, None] + fractions * np.diff(self.edges)[:, None]
+
+    def possible_values(self, count: int) -> np.ndarray:
+        """Return values that the CV may take in each cell, shape (size, values).
+
+        They are the cell's labels, repeated to fill the row. A cell without labels gets `count`
+        values from just inside one of its edges to just inside the other.
+        """
+        labels = np.array(self.labels)
+        cells = self.index(labels)
+        counts = np.bincount(cells, minlength=self.size)
+        count = max(counts.max(), 1 if counts.all() else count)
+        values = self._spread_over_cells(np.linspace(1e-9, 1 - 1e-9, count))
+        known = counts > 0
+        starts, repeats = (
+            (np.cumsum(counts) - counts)[known],
+            np.arange(count) % counts[known, None],
+        )
+        values[known] = labels[np.argsort(cells, kind="stable")][starts[:, None] + repeats]
+        return values
 
     @property
     def label(self) -> str:
@@ -136,12 +195,27 @@ class Grid:
     @property
     def volumes(self) -> np.ndarray:
         """The volume of the cell around each point, as an array with the grid's shape."""
-        return reduce(np.multiply.outer, [np.diff(axis.edges) for axis in self.axes])
+        return reduce(np.multiply.outer, [axis.widths for axis in self.axes])
+
+    @property
+    def log_sizes(self) -> np.ndarray:
+        """`Axis.log_sizes` for the whole grid, as a flat table."""
+        return reduce(np.add.outer, [axis.log_sizes for axis in self.axes]).ravel()
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all axes have equal intervals."""
+        return all(axis.is_uniform for axis in self.axes)
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether any CV is known to take only a few values."""
+        return any(axis.labels for axis in self.axes)
 
     def place(self, index: Iterable[int]) -> str:
         """Describe the point with one `index` per axis for a message, as in "x = 0.5, y = 1"."""
         pairs = zip(self.axes, index, strict=True)
-        return ", ".join(f"{axis.name} = {axis.points[i]:.3g}" for axis, i in pairs)
+        return ", ".join(f"{axis.name} = {axis.typical_values[i]:.3g}" for axis, i in pairs)
 
     def index(self, values: np.ndarray) -> np.ndarray:
         """Return the flat index of the cell of each point, or -1 for a point outside the grid.

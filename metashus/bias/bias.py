@@ -75,7 +75,7 @@ class Bias:
         if "shift" in model.tables:
             self.table_of("shift", lane)[:] = shift
         if not isinstance(model.deposit, OpesDeposit):  # OPES is normalised, and needs no c(t).
-            biased = log_theta - model.rule.a * model.form.floored(log_theta)
+            biased = log_theta - model.bias_in_kT(log_theta)
             fields["log_sum"][lane] = log_normalised(log_theta - shift)[1]
             fields["log_biased_sum"][lane] = log_normalised(biased - shift)[1]
         planned = math.inf if isinstance(model.rule.switch, Method) else model.rule.switch
@@ -151,6 +151,8 @@ class Bias:
             log_theta=log_theta,
             raised=(log_theta != model.first.log_theta)
             & (model.form.learning is Learning.DEPOSITED),
+            bias=model.bias(log_theta).ravel(),
+            history=recorder.history_of(lane),
             shift=self.table_of("shift", lane).copy() if has_shift else np.zeros_like(log_theta),
             blocks=recorder.blocks[lane, : math.ceil(steps / recorder.block_length)].copy(),
             block_length=recorder.block_length,
@@ -184,3 +186,4 @@ class Bias:
             view[...] = arrays[name]
         self.recorder.blocks[0, : len(record.blocks)] = record.blocks
         self.recorder.block_length = record.block_length
+        self.recorder.restore_history(record.history, record.steps)

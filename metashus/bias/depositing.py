@@ -6,7 +6,7 @@ that changes the table (``program.deposit``): see `metashus.bias.strata` and `me
 
 from metashus import equations
 from metashus.bias.program import Program, site_of, walker_count
-from metashus.bias.table import BiasView, one_lane, recompute_sums
+from metashus.bias.table import BiasView, one_lane
 from metashus.jit.lanes import Real, any_of, inline, outline, where
 from metashus.jit.memory import Layout, Row, Struct, bind, gather, lane_count, nth, scratch
 
@@ -23,15 +23,18 @@ def _review(program: Program, numbers: Struct, bias: BiasView) -> None:
         one = one_lane(bias, k)
         if one.state.deposits_to_review <= 0.0:
             one.state.deposits_to_review = bias.model.review_interval
-            recompute_sums(one)
+            program.recompute_sums(program, one)
             program.review(numbers.method, one.state, one.table, nth(one.table, cells), cells)
 
 
 @inline
 def ask_method(
-    program: Program, numbers: Struct, bias: BiasView, log_theta: Real, cell: Real
+    program: Program, numbers: Struct, bias: BiasView, log_theta: Real, cell: Real, energy: Real
 ) -> tuple[Real, Real, Real]:
-    """The method's ln G, ln γ_n and memory, for a deposit in a `cell` that has this `log_theta`."""
+    """The method's ln G, ln γ_n and memory, for a deposit in a `cell`.
+
+    That cell has this `log_theta`, and its V_bias is `energy`.
+    """
     model, state = bias.model, bias.state
     deposit = bind(scratch(state, _DEPOSIT_SIZE), DEPOSIT)
     deposit.log_theta = deposit.level = log_theta
@@ -39,9 +42,12 @@ def ask_method(
     deposit.shift = 0.0
     if model.shift:
         deposit.shift = gather(bias.table, int(model.row), model.shift + cell)
-    deposit.log_rho_over_theta = equations.log_rho_over_theta(
-        log_theta, state.log_sum, model.a, model.log_floor
-    )
+    if program.HAS_RHO:  # V_bias is kT·ln(ρ(θ)·S), so ρ need not be evaluated again.
+        deposit.log_rho_over_theta = energy / model.kT - log_theta
+    else:
+        deposit.log_rho_over_theta = equations.log_rho_over_theta(
+            log_theta, state.log_sum, model.a, model.log_floor
+        )
     # The method may return one number for all lanes. Storing it in a field gives it to each lane.
     deposit.level = program.log_increment(numbers.method, state, deposit)
     return deposit.level, deposit.log_step_size, deposit.memory
@@ -63,11 +69,16 @@ def deposit_if_due(
     for w in range(walker_count(program, numbers)):
         site = site_of(program, walkers, w)
         if w > 0:
-            program.read(bias, site, program.CVS, False)
+            program.read(program, bias, site, False)
         due = is_time & (site.inside > 0.0)
+        energy = site.bias
+        if program.WEIGHTS_DEPOSITS:
+            energy = program.stratum_bias(program, bias, site.log_theta)
         log_increment, log_step_size, memory = ask_method(
-            program, numbers, bias, site.log_theta, site.cell
+            program, numbers, bias, site.log_theta, site.cell, energy
         )
+        if program.WEIGHTS_DEPOSITS:  # See `BiasModel.weights_deposits`.
+            log_increment += (site.bias - energy) / bias.model.kT
         program.deposit(bias, site, log_increment, due, program.CVS, listed)
         state.log_step_size = where(due, log_step_size, state.log_step_size)
         state.memory = where(due, memory, state.memory)

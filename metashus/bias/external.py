@@ -10,7 +10,6 @@ from metashus.bias.bias import Bias
 from metashus.bias.linking import link_bias
 from metashus.bias.model import BiasModel
 from metashus.bias.program import Program, walker_count
-from metashus.bias.reading import locate
 from metashus.bias.recording import EVENTS, Output, record
 from metashus.bias.schedule import OutputSchedule
 from metashus.bias.table import BiasView, site_layout
@@ -27,14 +26,16 @@ def write_columns(here, frame, numbers):
         frame[j] = here.columns[j]
 
 @entry
-def update(numbers, state, table, walkers, plan, blocks, frames, listed, step):
+def update(numbers, state, table, walkers, plan, blocks, frames, listed, history, step):
     constants, bias, points = views(numbers, state, table, walkers)
-    external.update(program, constants, bias, points, output(plan, blocks, frames, listed), step)
+    kept = output(plan, blocks, frames, listed, history)
+    external.update(program, constants, bias, points, kept, step)
 
 @entry
 def deposit_size(numbers, state, table, walkers, log_theta, cell):
     constants, bias, _ = views(numbers, state, table, walkers)
-    log_increment = depositing.ask_method(program, constants, bias, log_theta, cell)[0]
+    energy = stratum_bias(program, bias, log_theta)
+    log_increment = depositing.ask_method(program, constants, bias, log_theta, cell, energy)[0]
     return log_increment, hills.hill_height(bias.model, log_increment)
 """
 
@@ -50,8 +51,8 @@ def update(
     for w in range(walker_count(program, numbers)):
         walker = nth(walkers, w)
         site = walker.here.site
-        locate(bias.model, site, program.CVS)
-        program.read(bias, site, program.CVS, True)
+        program.locate(bias.model, site, numbers.fields)
+        program.read(program, bias, site, True)
         walker.inside += site.inside if step == output.plan.next_visit else 0.0
     record(program, numbers, bias, walkers, output)
     program.deposit_if_due(program, numbers, bias, walkers, output.deposits)
@@ -86,7 +87,7 @@ class ExternalBias(Bias):
         source = Source()
         source.add(_ENTRIES)
         linked = link_bias(source, self, layout, {})
-        self.module = linked.module
+        self.module, self._callbacks = linked.module, linked.callbacks
         self.arrays = (linked.numbers, self.state, self.table, structs)
 
     def stops(self, last: int) -> list[tuple[int, bool]]:
@@ -102,6 +103,8 @@ class ExternalBias(Bias):
     def update(self, step: int) -> None:
         """Record the walkers and deposit, as far as that is due at `step`."""
         self.module.update(*self.arrays, *self.recorder.arrays, float(step))
+        for callback in self._callbacks:
+            callback.raise_pending(f"In rho, at step {step:,}: ")
 
 
 def first_deposit(model: BiasModel) -> tuple[float, float]:

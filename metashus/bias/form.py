@@ -71,6 +71,9 @@ class BiasForm:
         The hills' widths, or None on strata.
     log_theta_offset
         The paper's ln θ̃ minus the table. The table starts at zero, and θ̃ need not start at 1.
+    has_rho
+        Whether ρ is a function of the user's own. Then `a` is 1, and only the run's `BiasModel`
+        can compute the bias from a table.
     """
 
     grid: Grid
@@ -80,6 +83,7 @@ class BiasForm:
     sigmas: tuple[float, ...] | None = None
     floor: float = 0.0
     log_theta_offset: float = 0.0
+    has_rho: bool = False
 
     @property
     def log_floor(self) -> float:

@@ -82,7 +82,12 @@ class Tabulated:
     def of(cls, grid: Grid, values: np.ndarray) -> "Tabulated":
         """Return the table of values on one of our grids."""
         axes = grid.axes
-        return cls(grid.names, [a.points for a in axes], [a.periodic for a in axes], values)
+        return cls(
+            grid.names,
+            [a.points for a in axes],
+            [a.periodic and a.is_uniform for a in axes],
+            values,
+        )
 
     def on(self, grid: Grid) -> np.ndarray:
         """Return the values on `grid`, by linear interpolation.
@@ -94,6 +99,8 @@ class Tabulated:
             points, size = self.points[k], len(self.points[k])
             spacing = points[1] - points[0] if size > 1 else 1.0
             place = np.round((axis.points - points[0]) / spacing, 9)
+            if not np.allclose(np.diff(points), spacing):
+                place = np.interp(axis.points, points, np.arange(size), left=-1, right=size)
             period, own = size * spacing, axis.high - axis.low
             both = self.periodic[k] and axis.periodic and size > 1
             if both and not is_same_period(period, own):

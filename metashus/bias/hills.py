@@ -193,7 +193,7 @@ def _add_hill(bias: BiasView, site: Struct, log_increment: float, cvs: int, list
                 entry[1 + k] = axis.low + box[_CENTRE + k] / axis.resolution
             listed[0] += 1.0
     if (hill_height(model, log_size) if model.pointwise else height) > _LARGE_HEIGHT:
-        recompute_sums(bias)
+        recompute_sums(None, bias)
 
 
 @inline

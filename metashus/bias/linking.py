@@ -1,8 +1,8 @@
 """Adds the parts of a bias to the generated module of a simulation, and loads that module.
 
-The module chooses among this package's compiled functions: how the table is read, how a deposit is
-made, and whether visits are counted. Numbers such as the bias factor are passed at run time, so
-changing one needs no compilation.
+The module chooses among this package's compiled functions: how the table is read, which ρ applies,
+how a deposit is made, and whether visits are counted. Numbers such as the bias factor are passed at
+run time, so changing one needs no compilation.
 """
 
 from collections.abc import Callable
@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from metashus.bias import depositing, opes_depositing, reading, recording
+from metashus.bias import depositing, opes_depositing, reading, recording, rho, table
 from metashus.bias.bias import Bias
 from metashus.bias.deposits import OpesDeposit
+from metashus.bias.locating import add_locating
 from metashus.bias.model import BiasModel
 from metashus.bias.program import do_nothing, walker_in_lane, walker_in_struct
 from metashus.jit.lanes import WIDTH
@@ -29,12 +30,14 @@ from metashus.bias.table import BiasView
 @inline
 def views(numbers, state, table, walkers):
     constants = bind(row(numbers, 1), NUMBERS)
-    bias = BiasView(constants.bias, bind(row(state, REPLICAS), STATE), row(table, 1))
+    counters = bind(row(state, REPLICAS), STATE)
+    bias = BiasView(constants.bias, counters, row(table, 1), constants.fields)
     return constants, bias, bind(row(walkers, WALKER_LANES), WALKER)
 
 @inline
-def output(plan, blocks, frames, listed):
-    return Output(bind(row(plan, 1), PLAN), row(blocks, 1), row(frames, REPLICAS), row(listed, 1))
+def output(plan, blocks, frames, listed, history):
+    rows = row(blocks, 1), row(frames, REPLICAS), row(listed, 1), row(history, 1)
+    return Output(bind(row(plan, 1), PLAN), *rows)
 """
 
 
@@ -54,11 +57,24 @@ def _add_reading(source: Source, model: BiasModel, walkers: int) -> None:
         read = do_nothing
     elif model.is_cubic:
         read = reading.read_cubic_floored if model.rule.floor else reading.read_cubic
+    elif model.weights_deposits:
+        read = reading.read_linear_anywhere
     else:
         read = reading.read_linear if model.needs_forces else reading.read_stepwise
     only_own_deposits = read is reading.read_stepwise and walkers == 1 and model.grows_by_deposits
     source.use(read, "read")
     source.use(reading.read_own_deposit if only_own_deposits else read, "read_again")
+
+
+def _add_rho(source: Source, model: BiasModel) -> None:
+    """Define ``stratum_bias`` and ``recompute_sums``, which depend on ρ."""
+    if model.rho is None:
+        source.use(table.bias_of_power, "stratum_bias")
+        source.use(table.recompute_sums, "recompute_sums")
+    else:
+        model.rho.emit(source)
+        source.use(rho.bias_of_rho, "stratum_bias")
+        source.use(rho.recompute_sums_with_rho, "recompute_sums")
 
 
 def _add_depositing(source: Source, model: BiasModel) -> None:
@@ -88,6 +104,8 @@ def link_bias(
     must have the field ``here.site``. `numbers` are its own run-time numbers.
     """
     model, recorder, replicas = bias.model, bias.recorder, len(bias.table)
+    _add_rho(source, model)
+    add_locating(source, model.grid, with_brackets=model.weights_deposits)
     _add_reading(source, model, recorder.walkers)
     _add_depositing(source, model)
     source.use(walker_in_lane if walkers_in_lanes else walker_in_struct, "walker")
@@ -103,6 +121,8 @@ def link_bias(
         "WALKERS_IN_LANES": walkers_in_lanes,
         "SEVERAL_WALKERS": recorder.walkers > 1,
         "REVISED": model.is_revised,
+        "HAS_RHO": model.rho is not None,
+        "WEIGHTS_DEPOSITS": model.weights_deposits,
         "BLOCK_ROWS": model.block_rows,
         "CVS": len(model.grid.axes),
         "ENGINE_COLUMNS": recorder.engine_columns,

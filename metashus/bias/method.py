@@ -47,6 +47,8 @@ class Rule:
         How G changes the table. The default is a `StratumDeposit` or a `HillDeposit`.
     floor
         The walker feels the bias kT·ln ρ(θ), with ρ(t) = max(t, floor)^a.
+    rho
+        On strata, a formula of ``t`` or a function in place of that ρ. Then `a` must be 1.
     log_theta0
         ln θ̃ at the start: one number, or one for each cell.
     switch
@@ -65,6 +67,7 @@ class Rule:
     _: KW_ONLY
     deposit: Deposit | None = None
     floor: float = 0.0
+    rho: Any = None
     log_theta0: Any = 0.0
     switch: "float | Method" = math.inf
     review: Callable[..., Any] | None = None

@@ -17,6 +17,8 @@ from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.base.gaussian import REACH
 from metashus.base.grid import Axis
+from metashus.base.logs import log_normalised
+from metashus.base.uneven_axes import LabelAxis
 from metashus.bias import opes_gaussians
 from metashus.bias.deposits import HillDeposit, OpesDeposit, PointwiseHillDeposit, deposit_for
 from metashus.bias.form import BiasForm, Learning
@@ -24,6 +26,7 @@ from metashus.bias.given import bias_on
 from metashus.bias.hills import MAX_SPAN
 from metashus.bias.hooks import Revision, call_hook, describe_failure, overrides
 from metashus.bias.method import Method, Retargeting, Rule
+from metashus.bias.rho import Rho
 from metashus.bias.setup import RunSetup, cells_per_deposit
 from metashus.bias.table import PADDING, state_layout
 
@@ -44,6 +47,8 @@ class BiasModel:
     ----------
     deposit
         The kind of deposit, or None if the method makes none.
+    rho
+        The user's own ρ, or None if it is a power.
     reviser
         The method whose `start` and `revise` are called: the method itself, or its `Rule.switch`.
     is_revised
@@ -69,12 +74,16 @@ class BiasModel:
         checks.instance(f"{self._name}.rule()", rule, Rule, "ms.extend.Rule(a, growth)")
         self.deposit = rule.deposit or (deposit_for(setup) if rule.growth else None)
         self.reviser = rule.switch if isinstance(rule.switch, Method) else method
+        self.rho = None if rule.rho is None else Rho(rule.rho)
         learning = self._learning()
         self.is_revised = self._revises or self.reviser is not method
         offset = float(np.min(rule.log_theta0))
         sigmas = None if setup.sigmas is None else tuple(setup.sigmas)
-        self.form = BiasForm(self.grid, setup.kT, learning, rule.a, sigmas, rule.floor, offset)
+        self.form = BiasForm(
+            self.grid, setup.kT, learning, rule.a, sigmas, rule.floor, offset, self.rho is not None
+        )
         self._check_deposit()
+        self._check_strata()
         self.initial_bias = None if initial_bias is None else self._given(initial_bias)
         self.first = self._start()
         scalars = [name for name, value in self.first.own.items() if not value.ndim]
@@ -108,11 +117,39 @@ class BiasModel:
                     f"of {MAX_SPAN} points. Leave bins out."
                 )
 
+    def _check_strata(self) -> None:
+        if self.rho and self.setup.sigmas is not None:
+            raise SettingError(
+                f"rho={self.rho.name} acts on strata, and these CVs have hills. Give them bins= or "
+                "edges= in place of sigma=, or give the method a= in place of rho=."
+            )
+        is_plain = self.form.learning is Learning.DEPOSITED and (self.rule.a, self.rule.floor) == (
+            1,
+            0,
+        )
+        if self.rho and not is_plain:
+            raise SettingError(
+                f"The rule of {self._name} has rho, which needs a=1, no floor, and a bias that "
+                "only deposits change."
+            )
+        for axis in self.grid.axes:
+            if isinstance(axis, LabelAxis) and self.needs_forces and self.is_biased:
+                raise SettingError(
+                    f"The CV {axis.name!r} has values=, so its bias has no slope, and dynamics "
+                    "would not feel it. Use a kernel with a Metropolis test, or give a smooth CV "
+                    "with edges=."
+                )
+
     def _given(self, initial_bias: Any) -> np.ndarray:
         if isinstance(self.deposit, OpesDeposit):
             raise SettingError(
                 f"The bias of {self._name} comes from its kernels alone, so it takes no "
                 "initial_bias. Resume its folder to go on, or give the bias to ms.Auto."
+            )
+        if self.rho:
+            raise SettingError(
+                "With rho=, a bias does not determine θ̃, so there is no initial_bias. Give SHUS "
+                "the log_theta of the earlier run as log_theta0=."
             )
         if not (self.rule.a and self.form.learning.is_adaptive):
             raise SettingError(
@@ -146,6 +183,30 @@ class BiasModel:
             raise SettingError(f"{name} would never bias. Give it start and revise, or a rule.")
         return first
 
+    def bias(self, log_theta: np.ndarray) -> np.ndarray:
+        """Return the V_bias that walkers feel under a flat table, in the shape of the grid."""
+        if self.rho is None:
+            return self.form.bias(log_theta)
+        log_sum = float(log_normalised(log_theta)[1])
+        return self.rho.bias(log_theta, log_sum, self.setup.kT).reshape(self.grid.shape)
+
+    def bias_in_kT(self, log_theta: np.ndarray) -> np.ndarray:
+        """Return V_bias/kT as a flat table."""
+        if self.rho is None:
+            return self.rule.a * self.form.floored(log_theta)
+        return self.bias(log_theta).ravel() / self.setup.kT
+
+    @property
+    def weights_deposits(self) -> bool:
+        """Whether a deposit is scaled by exp((V − V_i)/kT), where dynamics feels strata as V.
+
+        V is interpolated, and V_i is the bias of the walker's own stratum. With this importance
+        weight, θ tends to the exact weights however wide the strata are. Equal strata with a power
+        for ρ keep the plain deposit, and their estimate is corrected afterwards (see `block_rows`).
+        """
+        is_general = self.rho is not None or not self.grid.is_uniform
+        return self.needs_forces and self.is_biased and is_general
+
     @property
     def is_biased(self) -> bool:
         """Whether there is a table to read."""
@@ -173,7 +234,8 @@ class BiasModel:
     @property
     def block_rows(self) -> int:
         """The number of tables in each of `Record.blocks`."""
-        return 3 if self.needs_forces and self.deposit and not self.is_cubic else 2
+        is_interpolated = self.needs_forces and self.deposit and not self.is_cubic
+        return 3 if is_interpolated and not self.weights_deposits else 2
 
     @cached_property
     def tables(self) -> dict[str, slice]:
@@ -223,13 +285,14 @@ class BiasModel:
         } | {f"axis{k}": self._axis_numbers(k, axis) for k, axis in enumerate(self.grid.axes)}
 
     def _axis_numbers(self, k: int, axis: Axis) -> dict[str, float]:
+        resolution = axis.resolution if axis.is_uniform else math.nan
         return {
             "low": axis.low,
             "high": axis.high,
             "width": axis.high - axis.low,
             "bins": axis.bins,
             "size": axis.size,
-            "resolution": axis.resolution,
+            "resolution": resolution,
             "periodic": axis.periodic,
             "stride": math.prod(self.grid.shape[k + 1 :]),
             # Add this to a position in grid intervals, and round down, to get the cell.
@@ -239,7 +302,7 @@ class BiasModel:
             "low_mirror": 0 if axis.nodes else -1,
             "high_mirror": 2 * axis.bins - (not axis.nodes),
             # The slope of V_bias where the table rises by 1 from one point to the next.
-            "slope_unit": equations.bias_of_log_theta(axis.resolution, self.rule.a, self.setup.kT),
-            "sigma": self.setup.sigmas[k] * axis.resolution if self.setup.sigmas else 0.0,
+            "slope_unit": equations.bias_of_log_theta(resolution, self.rule.a, self.setup.kT),
+            "sigma": self.setup.sigmas[k] * resolution if self.setup.sigmas else 0.0,
             "wall": self.walls[k],
         }

@@ -1,6 +1,6 @@
 """Compiled code that reads the bias and its slopes at a walker's site.
 
-`locate` finds the site's place on the grid. One of the ``read_`` functions then sets the site's
+After the site is located (`metashus.bias.locating`), one of the ``read_`` functions sets its
 ``bias``, ``log_theta`` and, if `forces` is true, its ``slope``. Strata are read stepwise for
 kernels with a Metropolis test, and by linear interpolation for dynamics, which needs a force. The
 grid of hills is read by cubic interpolation.
@@ -9,7 +9,8 @@ grid of hills is read by cubic interpolation.
 import math
 
 from metashus import equations
-from metashus.bias.table import BiasView, lowest_log_theta, one_lane, stratum_bias, table_stride
+from metashus.bias.program import Program
+from metashus.bias.table import BiasView, lowest_log_theta, one_lane, table_stride
 from metashus.jit.lanes import WIDTH, Real, any_of, floor, fma, inline, outline, where
 from metashus.jit.memory import (
     Row,
@@ -22,7 +23,7 @@ from metashus.jit.memory import (
     scratch,
     widen,
 )
-from metashus.jit.vmath import larger, smaller
+from metashus.jit.vmath import larger
 
 #: `_sum_lines` gives up to three lines of four numbers. These are their sizes for all lanes.
 _SUM = 4 * WIDTH
@@ -30,34 +31,16 @@ _SUMS = 3 * _SUM
 
 
 @inline
-def locate(model: Struct, site: Struct, cvs: int) -> None:
-    """Set the site's place from its CV values. NaN or a value out of bounds gets an edge's cell."""
-    cell, inside = 0.0, 1.0
-    for k in range(cvs):
-        axis, value = nth(model.axis0, k), site.value[k]
-        offset = value - axis.low
-        if axis.periodic:
-            offset -= axis.width * floor(offset / axis.width)
-        else:
-            inside = where((value >= axis.low) & (value <= axis.high), inside, 0.0)
-        position = smaller(larger(offset * axis.resolution, 0.0), axis.bins)
-        index = floor(position + axis.to_cell)
-        cell += axis.stride * where(index < axis.size, index, axis.past_end)
-        site.position[k] = position
-    site.cell, site.inside = cell, inside
-
-
-@inline
-def read_own_deposit(bias: BiasView, site: Struct, cvs: int, forces: bool) -> None:
+def read_own_deposit(program: Program, bias: BiasView, site: Struct, forces: bool) -> None:
     """A faster `read_stepwise`, for a single walker whose own deposit has just updated its site."""
-    site.bias = stratum_bias(bias, site.log_theta)
+    site.bias = program.stratum_bias(program, bias, site.log_theta)
 
 
 @inline
-def read_stepwise(bias: BiasView, site: Struct, cvs: int, forces: bool) -> None:
+def read_stepwise(program: Program, bias: BiasView, site: Struct, forces: bool) -> None:
     """Read the bias of the walker's stratum. It is constant there, so it has no slope."""
     site.log_theta = gather(bias.table, table_stride(bias, site), site.cell)
-    read_own_deposit(bias, site, cvs, forces)
+    read_own_deposit(program, bias, site, forces)
 
 
 @inline
@@ -193,20 +176,48 @@ def _interpolate(
 
 
 @inline
-def read_linear(bias: BiasView, site: Struct, cvs: int, forces: bool) -> None:
-    """Read strata by linear interpolation between their centres. Past the last it is flat."""
-    _interpolate(bias, site, cvs, forces, 2, True)
+def read_linear(program: Program, bias: BiasView, site: Struct, forces: bool) -> None:
+    """Read equal strata by linear interpolation between their centres. Past the last it is flat."""
+    _interpolate(bias, site, program.CVS, forces, 2, True)
     site.log_theta = gather(bias.table, table_stride(bias, site), site.cell)
 
 
 @inline
-def read_cubic(bias: BiasView, site: Struct, cvs: int, forces: bool) -> None:
-    """Read the grid of hills. The slope is continuous, and is zero at a bound."""
-    site.log_theta = _interpolate(bias, site, cvs, forces, 4, False)
+def read_linear_anywhere(program: Program, bias: BiasView, site: Struct, forces: bool) -> None:
+    """`read_linear` for strata of any widths, and for any ρ. It adds up the corners one by one."""
+    model, cvs, stride = bias.model, program.CVS, table_stride(bias, site)
+    brackets, weights = scratch(site, 9), scratch(site, 3)
+    program.bracket(model, site, bias.numbers, brackets)
+    site.bias = 0.0
+    for k in range(cvs if forces else 0):
+        site.slope[k] = 0.0
+    for corner in range(1 << cvs):  # Bit k says whether the corner is above the site along CV k.
+        cell, weight = 0.0, 1.0
+        for k in range(cvs):
+            axis, is_above, share = nth(model.axis0, k), corner >> k & 1, brackets[3 * k + 1]
+            index = brackets[3 * k] + is_above
+            index = where(index < 0.0, axis.size - 1.0 - axis.past_end, index)
+            cell += axis.stride * where(index < axis.size, index, axis.past_end)
+            weights[k] = share if is_above else 1.0 - share
+            weight *= weights[k]
+        value = program.stratum_bias(program, bias, gather(bias.table, stride, cell))
+        site.bias += weight * value
+        for k in range(cvs if forces else 0):
+            slope = value * brackets[3 * k + 2] * (1.0 if corner >> k & 1 else -1.0)
+            for other in range(cvs):
+                slope *= 1.0 if other == k else weights[other]
+            site.slope[k] += slope
+    site.log_theta = gather(bias.table, stride, site.cell)
 
 
 @inline
-def read_cubic_floored(bias: BiasView, site: Struct, cvs: int, forces: bool) -> None:
+def read_cubic(program: Program, bias: BiasView, site: Struct, forces: bool) -> None:
+    """Read the grid of hills. The slope is continuous, and is zero at a bound."""
+    site.log_theta = _interpolate(bias, site, program.CVS, forces, 4, False)
+
+
+@inline
+def read_cubic_floored(program: Program, bias: BiasView, site: Struct, forces: bool) -> None:
     """`read_cubic` where ρ has a floor. The floor raises the bias, but not ``log_theta``."""
-    read_cubic(bias, site, cvs, False)
-    _interpolate(bias, site, cvs, forces, 4, True)
+    read_cubic(program, bias, site, False)
+    _interpolate(bias, site, program.CVS, forces, 4, True)

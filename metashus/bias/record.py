@@ -20,6 +20,11 @@ class Record:
         columns (coordinates and monitors), then the CVs, and then the `BIAS_COLUMNS`.
     log_theta, raised
         The table, V_bias/(a·kT), and where deposits have changed it.
+    bias
+        V_bias on the grid.
+    history
+        One row for each of some earlier steps: the step, ln γ_n, the estimate of −F/kT in each
+        cell, and V_bias in each cell.
     shift
         The table minus the method's estimate of −F/kT. It is zero unless the method has its own.
     blocks
@@ -40,6 +45,8 @@ class Record:
     frames: np.ndarray
     log_theta: np.ndarray
     raised: np.ndarray
+    bias: np.ndarray
+    history: np.ndarray
     shift: np.ndarray
     blocks: np.ndarray
     block_length: int

@@ -24,7 +24,7 @@ class Recorder:
 
     Attributes
     ----------
-    blocks, frames
+    blocks, frames, history
         As in `Record`, with one more axis for the lanes.
     deposits
         The number of listed hills or Gaussians, or −1 if none are listed, and then their rows.
@@ -48,11 +48,16 @@ class Recorder:
         self.deposits = np.array([-1.0])
         self._deposit_columns = 2 * cvs + 3 if isinstance(model.deposit, OpesDeposit) else cvs + 2
         self._plan = np.zeros(PLAN.size)
+        self._history_steps = steps = schedule.history_steps(model.rule.pace)
+        self.history = np.zeros((lanes, len(steps), 2 + 2 * model.grid.size))
+        self._first_of_history = 0
+        PLAN.view(self._plan, "history_steps")[: len(steps) + 1] = np.append(steps, np.inf)
+        self._set_plan({"history_row": self.history[0].size})
 
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
         """The arrays of the compiled `Output`. `prepare` may replace them."""
-        return self._plan, self.blocks, self.frames, self.deposits
+        return self._plan, self.blocks, self.frames, self.deposits, self.history
 
     def _planned(self, name: str) -> int:
         return int(self._plan[PLAN.fields[name][0]])
@@ -122,6 +127,18 @@ class Recorder:
     def frames_of(self, lane: int) -> np.ndarray:
         """Return the frames of one replica, shape (frames·walkers, columns)."""
         return self.frames[: self._planned("frames"), :, :, lane].reshape(-1, self.columns)
+
+    def history_of(self, lane: int) -> np.ndarray:
+        """Return the rows of one replica's history. A row never changes once it is written."""
+        rows = self.history[lane, self._first_of_history : self._planned("history")]
+        return rows if len(self.history) == 1 else rows.copy()
+
+    def restore_history(self, rows: np.ndarray, steps: int) -> None:
+        """Go on from the history of a run of some `steps`. An older release's lacks early rows."""
+        count = int(np.searchsorted(self._history_steps, steps))
+        self._first_of_history = count - len(rows)
+        self.history[0, self._first_of_history : count] = rows
+        self._set_plan({"history": count})
 
     def take_new_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the frames and the deposits since the last call, and forget them."""

@@ -1,7 +1,8 @@
 """Compiled code that records the walkers after a move, before they deposit.
 
-Three things are recorded, each at its own interval: a weighted *visit* in the histogram, a *frame*
-with the CVs and the bias, and a *snapshot* of the table for its average over time. The arrays are
+Three things are recorded at regular intervals: a weighted *visit* in the histogram, a *frame*
+with the CVs and the bias, and a *snapshot* of the table for its average over time. The whole
+table is also kept at some ever rarer steps, as the run's *history*. The arrays are
 those of a `metashus.bias.recorder.Recorder`.
 """
 
@@ -10,13 +11,15 @@ from typing import NamedTuple
 
 from metashus import equations
 from metashus.bias.program import Program, site_of, walker_count
-from metashus.bias.table import BiasView, log_sum_exp, lowest_log_theta, one_lane, stratum_bias
+from metashus.bias.table import BiasView, log_sum_exp, lowest_log_theta, one_lane
 from metashus.jit.lanes import Real, floor, inline, outline, where
 from metashus.jit.memory import Layout, Row, Struct, gather, lane, lane_count, nth, scatter
 from metashus.jit.vmath import exp, larger
 
 #: The events of one chunk of steps. Each has an interval, and the step at which it is next due.
 EVENTS = ("frame", "visit", "snapshot")
+#: The most rows of a history.
+MAX_HISTORY = 256
 PLAN = Layout(
     "last_step",
     *(f"{event}_interval" for event in EVENTS),
@@ -24,6 +27,9 @@ PLAN = Layout(
     "block_length",  # in steps
     "block_row",  # the distance between the blocks of two lanes
     "frames",  # the number of frames that are written
+    "history_row",  # the distance between the histories of two lanes
+    "history",  # the number of rows of the history that are past
+    history_steps=MAX_HISTORY + 1,  # the step of each row, and then infinity
 )
 #: A weight that would underflow is raised to this, so that the cell still counts as visited.
 _LEAST_WEIGHT = 1e-300
@@ -36,6 +42,7 @@ class Output(NamedTuple):
     blocks: Row
     frames: Row
     deposits: Row
+    history: Row
 
 
 @inline
@@ -68,6 +75,16 @@ def _write_frame(
             lane(tail, k)[1] = equations.bias_offset(one.state.log_sum, log_biased_sum, model.kT)
 
 
+@outline
+def _write_history(program: Program, bias: BiasView, step: float, row: Row) -> None:
+    """Write one lane's row of `Record.history`, for a bias that has not changed since `step`."""
+    cells, shift = int(bias.model.cells), int(bias.model.shift)
+    row[0], row[1] = step, bias.state.log_step_size
+    for i in range(cells):
+        row[2 + i] = bias.table[i] - (bias.table[shift + i] if shift else 0.0)
+        row[2 + cells + i] = program.stratum_bias(program, bias, bias.table[i])
+
+
 @inline
 def count_visits(
     program: Program, numbers: Struct, bias: BiasView, walkers: Struct, interval: float
@@ -89,13 +106,21 @@ def record(
     plan, step, cells = output.plan, lane(bias.state, 0).steps, int(bias.model.cells)
     block = nth(output.blocks, program.BLOCK_ROWS * cells * int((step - 1.0) / plan.block_length))
     row = int(plan.block_row)
+    # This step's deposit has not been made, so the bias is still that of the end of earlier steps.
+    past = plan.history_steps[int(plan.history)]
+    while step > past:
+        for k in range(lane_count(bias.state)):
+            start = int(k * plan.history_row + plan.history * (2 + 2 * cells))
+            _write_history(program, one_lane(bias, k), past, nth(output.history, start))
+        plan.history += 1.0
+        past = plan.history_steps[int(plan.history)]
     if step == plan.next_visit:
         plan.next_visit += plan.visit_interval
         for w in range(walker_count(program, numbers)):
             site = site_of(program, walkers, w)
             _add_visit(bias, site, site.bias, nth(block, cells), row)
             if program.BLOCK_ROWS > 2:
-                stepwise = stratum_bias(bias, site.log_theta)
+                stepwise = program.stratum_bias(program, bias, site.log_theta)
                 _add_visit(bias, site, stepwise, nth(block, 2 * cells), row)
         program.count_visits(program, numbers, bias, walkers, plan.visit_interval)
     if step == plan.next_frame:
@@ -115,4 +140,4 @@ def record(
             if shift:
                 for i in range(cells):
                     sums[i] -= interval * table[shift + i]
-    return min(plan.next_visit, plan.next_frame, plan.next_snapshot)
+    return min(plan.next_visit, plan.next_frame, plan.next_snapshot, past + 1.0)

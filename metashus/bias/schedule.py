@@ -6,8 +6,12 @@ into chunks or resumed.
 
 from dataclasses import dataclass
 
+import numpy as np
+
 #: With this many snapshots, a block's mean is hardly noisier than with one at every step.
 _SNAPSHOTS_PER_BLOCK = 16
+#: A history has rows up to this many deposits, which take hours even for the fastest model.
+_HISTORY_SPAN = 2**36
 #: An interval that no run reaches.
 _NEVER = 2**52
 
@@ -30,6 +34,8 @@ class OutputSchedule:
         When this many blocks are full, they merge in pairs.
     streamed
         Whether frames and deposits are taken away after each chunk, to be written to a folder.
+    history_rows
+        The most times at which the whole table is kept.
     """
 
     stride: int
@@ -38,11 +44,17 @@ class OutputSchedule:
     snapshot_interval: int
     blocks: int
     streamed: bool = False
+    history_rows: int = 0
 
     @classmethod
     def no_output(cls, visit_interval: int = _NEVER) -> "OutputSchedule":
         """Return the schedule of a run whose frames and averages nobody will ask for."""
         return cls(_NEVER, None, visit_interval, _NEVER, blocks=1)
+
+    def history_steps(self, pace: int) -> np.ndarray:
+        """Return the steps at which the table is kept: 0, and then evenly in the logarithm."""
+        deposits = np.geomspace(1, _HISTORY_SPAN, max(self.history_rows - 1, 0)).round()
+        return pace * np.unique(np.r_[0, deposits])[: self.history_rows]
 
     def stride_at(self, steps: int) -> int:
         """Return the stride of a run of this length."""

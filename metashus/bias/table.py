@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from metashus import equations
+from metashus.bias.program import Program
 from metashus.jit.lanes import Real, inline, outline
 from metashus.jit.memory import Layout, Row, Struct, lane, lane_count, nth
 from metashus.jit.vmath import exp, larger, log
@@ -28,11 +29,14 @@ class BiasView(NamedTuple):
         The running sums and the counters (`state_layout`).
     table
         One row per lane. It starts with ``log_theta``, and the other `BiasModel.tables` follow.
+    numbers
+        The program's other run-time numbers, among them the edges of strata and the constants of ρ.
     """
 
     model: Struct
     state: Struct
     table: Row
+    numbers: Row
 
 
 def state_layout(own: Iterable[str] = ()) -> Layout:
@@ -57,8 +61,9 @@ def state_layout(own: Iterable[str] = ()) -> Layout:
 def site_layout(cvs: int) -> Layout:
     """Return the fields of a site.
 
-    `value` holds the CVs, `position` the same in grid intervals, and `slope` ∂V_bias/∂ξ. `cell` is
-    the flat index on the grid, and `inside` is 1 within the CVs' bounds and 0 beyond them.
+    `value` holds the CVs, `position` the same in grid intervals (see `metashus.bias.locating`), and
+    `slope` ∂V_bias/∂ξ. `cell` is the flat index on the grid, and `inside` is 1 within the CVs'
+    bounds and 0 beyond them.
     """
     return Layout("cell", "inside", "log_theta", "bias", value=cvs, position=cvs, slope=cvs)
 
@@ -72,7 +77,8 @@ def table_stride(bias: BiasView, site: Struct) -> int:
 @inline
 def one_lane(bias: BiasView, k: int) -> BiasView:
     """The bias of lane `k`."""
-    return BiasView(bias.model, lane(bias.state, k), nth(bias.table, k * int(bias.model.row)))
+    table = nth(bias.table, k * int(bias.model.row))
+    return BiasView(bias.model, lane(bias.state, k), table, bias.numbers)
 
 
 @inline
@@ -82,8 +88,8 @@ def lowest_log_theta(bias: BiasView) -> Real:
 
 
 @inline
-def stratum_bias(bias: BiasView, log_theta: Real) -> Real:
-    """V_bias on a stratum that has this `log_theta`. It is kT·ln ρ(θ), up to a constant."""
+def bias_of_power(program: Program, bias: BiasView, log_theta: Real) -> Real:
+    """V_bias on a stratum that has this `log_theta`, where ρ is a power that may have a floor."""
     model = bias.model
     floored = equations.floored(log_theta, bias.state.log_sum, model.log_floor)
     return equations.bias_of_log_theta(floored, model.a, model.kT)
@@ -105,7 +111,7 @@ def log_sum_exp(bias: BiasView, a: float, lowest: float) -> float:
 
 
 @inline
-def recompute_sums(bias: BiasView) -> None:
-    """Compute both sums of one lane from its table."""
+def recompute_sums(program: Program, bias: BiasView) -> None:
+    """Compute both sums of one lane from its table, where ρ is a power."""
     bias.state.log_sum = log_sum_exp(bias, 0.0, -math.inf)
     bias.state.log_biased_sum = log_sum_exp(bias, bias.model.a, lowest_log_theta(bias))

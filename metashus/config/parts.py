@@ -158,6 +158,17 @@ class Builder:
         table = {k: infinities.get(v, v) if isinstance(v, str) else v for k, v in table.items()}
         return _call(where, kind, table, ["python", "kind"])
 
+    def _with_functions(self, where: str, table: Any) -> Any:
+        """Return `table` with a function in place of each ``{python = "file.py:name"}``."""
+        if not isinstance(table, Mapping):
+            return table
+        with errors_in(where):
+            return dict(table) | {
+                key: self._load(key, check_keys(key, value, ["python"])["python"])
+                for key, value in table.items()
+                if isinstance(value, Mapping) and "python" in value
+            }
+
     def bias(self, where: str, value: Any) -> Any:
         """Return the bias that a table names. A formula, or None, is returned unchanged."""
         with errors_in(where):
@@ -169,13 +180,13 @@ class Builder:
             return self._user_object("[method]", dict(table), methods.Method)
         if isinstance(table, Mapping) and "bias" in table:
             table = {**table, "bias": self.bias("[method]", table["bias"])}
-        return _build_kind("[method]", METHODS, table)
+        return _build_kind("[method]", METHODS, self._with_functions("[method]", table))
 
     def integrator(self, table: Any) -> integrators.Integrator:
         """Return the integrator of a table, for the built-in engine."""
         if isinstance(table, Mapping) and "python" in table:
             return self._user_object("[integrator]", dict(table), integrators.Integrator)
-        return _build_kind("[integrator]", KERNELS, table)
+        return _build_kind("[integrator]", KERNELS, self._with_functions("[integrator]", table))
 
     def potential(self, table: Any) -> potentials.Potential:
         """Return the potential of a table."""

@@ -137,7 +137,9 @@ def _require_python_objects(folder: Path, settings: Table, given: Table) -> None
     """Raise an error if the run used a Python object that is not among the `given` arguments."""
     for argument, key in _KEYS.items():
         tables = settings.get(key, []) if argument in _LISTS else [settings.get(key, {})]
-        for table in tables:
+        # A setting of a method or a kernel may itself be a function.
+        inner = [value for table in tables for value in table.values() if isinstance(value, dict)]
+        for table in tables + (inner if argument in ("method", "integrator") else []):
             # A name of the form "file.py:name" can be loaded again. Any other name cannot.
             if argument not in given and "python" in table and ":" not in table["python"]:
                 raise SettingError(

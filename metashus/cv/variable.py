@@ -8,14 +8,16 @@ each CV into a function of the coordinates.
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown, warn
 from metashus.base.gaussian import REACH
 from metashus.base.grid import MAX_AXES, Axis, Grid
+from metashus.base.uneven_axes import EdgeAxis, LabelAxis
 from metashus.cv.builtin import Builtin, Geometric
+from metashus.cv.partitions import checked_edges, checked_values
 from metashus.cv.quantity import Defined, Quantity
 from metashus.fields.field import Field
 from metashus.fields.space import Space
@@ -54,21 +56,30 @@ class CV(Defined):
         The force constant k of a restraint ½·k·d², where d is the distance beyond `bounds`.
     name
         The CV's name in conditions, plots and files.
+    edges
+        In place of `bounds` and `bins`: strata between these increasing edges. The first and the
+        last may be infinite. A value on an edge belongs to the stratum above it.
+    values
+        In place of `bounds` and `bins`: the only numbers that the CV takes. Each is a stratum, and
+        the strata are in increasing order. Any other value is an error.
     """
 
     definition: Any
-    bounds: Sequence[Any]
+    bounds: Any = None
     bins: int | None = None
     sigma: Any = None
     periodic: bool = False
     gradient: Callable[..., Any] | None = None
     wall: Any = None
     name: str | None = None
+    _: KW_ONLY
+    edges: Any = None
+    values: Any = None
 
     def __post_init__(self) -> None:
         kind = Quantity("the CV", self.definition, self.gradient).measures
-        bounds = checks.interval("bounds", units.plain("bounds", self.bounds, kind))
-        checks.set_fields(self, bounds=bounds, periodic=checks.flag("periodic", self.periodic))
+        checks.set_fields(self, periodic=checks.flag("periodic", self.periodic))
+        self._check_range(kind)
         if self.bins is not None:
             checks.set_fields(self, bins=checks.count("bins", self.bins))
         if self.sigma is not None:
@@ -83,6 +94,24 @@ class CV(Defined):
         if self.name is not None and not (isinstance(self.name, str) and self.name.strip()):
             raise SettingError(f"name={shown(self.name)} is not a name. Give some text.")
         self._check_angle()
+
+    def _check_range(self, kind: str | None) -> None:
+        """Check the one of `bounds`, `edges` and `values` that was given. `kind` is its unit's."""
+        name = checks.one_of(bounds=self.bounds, edges=self.edges, values=self.values)
+        check: Any = {"bounds": checks.interval, "edges": checked_edges, "values": checked_values}[
+            name
+        ]
+        checks.set_fields(self, **{name: check(name, units.plain(name, getattr(self, name), kind))})
+        unused = {"edges": ("bins", "sigma"), "values": ("bins", "sigma", "wall", "periodic")}
+        for other in unused.get(name, ()):
+            if getattr(self, other) is not None and getattr(self, other) is not False:
+                raise SettingError(
+                    f"{name}= gives the strata, so {other}= has no use. Leave it out."
+                )
+        if self.periodic and math.isinf(self.width):
+            raise SettingError("A periodic CV needs finite edges. Give the two ends of one period.")
+        if self.wall is not None and all(map(math.isinf, ends_of(self))):
+            raise SettingError("With two infinite edges, there is no end for wall=. Leave it out.")
 
     def _check_sigma(self) -> None:
         """Refuse hills that are too wide for the range, or too narrow for the grid."""
@@ -102,18 +131,18 @@ class CV(Defined):
     def _check_angle(self) -> None:
         """Check that `bounds` and `periodic` agree with what is known about a built-in CV."""
         # No angle in radians needs a range of more than two full turns.
-        if self.measures == "angle" and self.width > 4 * math.pi:
-            raise SettingError(f"bounds={self.bounds} look like degrees. Angles are in radians.")
+        if self.measures == "angle" and 4 * math.pi < self.width < math.inf:
+            raise SettingError(f"bounds={ends_of(self)} look like degrees. Angles are in radians.")
         never_periodic = isinstance(self.definition, Geometric) and not self.definition.may_repeat
         if isinstance(self.definition, Builtin) and self.definition.wraps:
             # A periodic range must be 2π/k for a whole number k, as for a symmetric group. The two
             # tolerances allow for bounds that were rounded, such as ±3.14.
-            repeats = 2 * math.pi / self.width
+            repeats = 2 * math.pi / self.width if self.width else math.inf
             if self.periodic and abs(repeats - max(round(repeats), 1)) > 2e-3:
                 raise SettingError(
-                    f"bounds={self.bounds} are not a period of a dihedral. Give (-pi, pi)."
+                    f"bounds={ends_of(self)} are not a period of a dihedral. Give (-pi, pi)."
                 )
-            if not self.periodic and repeats < 1.01:
+            if not self.periodic and 0 < repeats < 1.01:
                 warn("This dihedral spans the circle, but is not periodic. Set periodic=True.")
         elif self.periodic and never_periodic:
             warn(
@@ -124,17 +153,24 @@ class CV(Defined):
     @property
     def width(self) -> float:
         """The length of the range."""
-        return self.bounds[1] - self.bounds[0]
+        low, high = ends_of(self)
+        return high - low
+
+
+def ends_of(cv: CV) -> tuple[float, float]:
+    """Return the lowest and the highest value within a CV's range."""
+    numbers = cv.bounds or cv.edges or cv.values
+    return numbers[0], numbers[-1]
 
 
 def _with_resolution(cv: CV, n_cvs: int, choose_sigma: bool) -> CV:
     """Return `cv`, with the default `sigma` and `bins` if it has neither."""
-    if cv.bins is not None or cv.sigma is not None:
+    if cv.bins is not None or cv.sigma is not None or cv.bounds is None:
         return cv
     if not choose_sigma:
         raise SettingError(
             "A CV needs bins= for strata, or sigma= for Gaussian hills. Only Auto and OPES can "
-            "choose a default."
+            "choose a default, and not beside a CV that has edges= or values=."
         )
     sigmas_per_range, bins = _DEFAULT_RESOLUTIONS[n_cvs]
     return _copy_with(cv, sigma=cv.width / sigmas_per_range, bins=bins)
@@ -151,6 +187,7 @@ def as_cvs(cvs: Any, choose_sigma: bool = True) -> tuple[CV, ...]:
         raise SettingError(f"cvs holds {len(given)} CVs. Give one to {MAX_AXES}.")
     for cv in given:
         checks.instance("cvs", cv, CV, "ms.CV('x', bounds=(-1, 1), bins=20)")
+    choose_sigma = choose_sigma and all(cv.bounds is not None for cv in given)
     given = tuple(_with_resolution(cv, len(given), choose_sigma) for cv in given)
     if len({cv.sigma is None for cv in given}) > 1:
         raise SettingError("Some CVs have sigma and some have none. Give it to all, or to none.")
@@ -193,14 +230,17 @@ def grid_of(cvs: Sequence[CV], length_unit: str = "") -> Grid:
     `cvs` must come from `as_cvs`. `length_unit` is "nm", or is empty if lengths have no unit.
     """
     unit_of = {"length": length_unit, "area": "nm²" if length_unit else "", "angle": "rad"}
-    axes = []
-    for cv in cvs:
-        # 1e18 keeps the count finite for a tiny σ. 1e-9 stops a rounding error from adding a bin.
-        bins = cv.bins or math.ceil(min(_BINS_PER_SIGMA * cv.width / cv.sigma, 1e18) - 1e-9)
-        unit = unit_of.get(cv.measures or "", "")
-        low, high = cv.bounds
-        axes.append(Axis(str(cv.name), low, high, bins, cv.periodic, cv.sigma is not None, unit))
-    return Grid(tuple(axes))
+    return Grid(tuple(_axis_of(cv, unit_of.get(cv.measures or "", "")) for cv in cvs))
+
+
+def _axis_of(cv: CV, unit: str) -> Axis:
+    if cv.edges is not None:
+        return EdgeAxis.of(str(cv.name), cv.edges, cv.periodic, unit)
+    if cv.values is not None:
+        return LabelAxis.of(str(cv.name), cv.values, unit)
+    # 1e18 keeps the count finite for a tiny σ. 1e-9 stops a rounding error from adding a bin.
+    bins = cv.bins or math.ceil(min(_BINS_PER_SIGMA * cv.width / cv.sigma, 1e18) - 1e-9)
+    return Axis(str(cv.name), *ends_of(cv), bins, cv.periodic, cv.sigma is not None, unit)
 
 
 def field_of(cv: CV, space: Space, params: Mapping[str, float]) -> Field:

@@ -10,7 +10,7 @@ import math
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from metashus.base.errors import SettingError, warn
 from metashus.base.thermostat import Thermostat
 from metashus.bias.model import BiasModel
 from metashus.bias.record import Record
+from metashus.bias.recording import MAX_HISTORY
 from metashus.bias.schedule import OutputSchedule
 from metashus.bias.setup import RunSetup
 from metashus.cv.indexing import Indexer
@@ -211,14 +212,17 @@ class Engine(ABC):
         cells = self.model.grid.size
         # There are 16 to 64 blocks. A large grid gets fewer, since each block stores whole tables.
         blocks = 2 ** int(np.clip(math.log2((2**17 if ensemble else 2**21) / cells), 4, 6))
+        # The history's two tables take up to 16 MB, or 128 kB in each replica of an ensemble.
+        rows = int(np.clip((2**13 if ensemble else 2**20) // cells, 4, MAX_HISTORY))
+        schedule = OutputSchedule(stride, None, visits, interval, blocks, history_rows=rows)
         if streamed_stride is not None:
-            return OutputSchedule(streamed_stride, None, visits, interval, blocks, streamed=True)
+            return replace(schedule, stride=streamed_stride, streamed=True)
         if self.common.stride is not None:
-            return OutputSchedule(self.common.stride, None, visits, interval, blocks)
+            return replace(schedule, stride=self.common.stride)
         frames, size = _ENSEMBLE_LIMITS if ensemble else _SINGLE_RUN_LIMITS
         # Even a very large system keeps enough frames for a rough analysis.
         most = max(256, min(frames, size // self._frame_bytes))
-        return OutputSchedule(stride, most, visits, interval, blocks)
+        return replace(schedule, max_frames=most)
 
     @property
     def _frame_bytes(self) -> int:
@@ -241,9 +245,8 @@ class Engine(ABC):
     def warn_of(self, record: Record) -> None:
         """Warn, once for each, if a run shows that the time step or a CV's period is wrong."""
         doubt = time_step_doubt(self.description, record)
-        if (
-            doubt and record.steps >= 1000 and not self._warned_of_time_step
-        ):  # The first steps are not typical.
+        # The first steps are not typical.
+        if doubt and record.steps >= 1000 and not self._warned_of_time_step:
             self._warned_of_time_step = True
             warn(doubt)
         # This check reads many frames, so it is repeated only after the run has grown by 10%.

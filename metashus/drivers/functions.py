@@ -12,7 +12,7 @@ import numpy as np
 
 from metashus.base.errors import SettingError
 from metashus.cv.quantity import Quantity
-from metashus.fields.callbacks import number_in
+from metashus.jit.callbacks import number_in
 
 
 def _value_or_zero(quantity: Quantity, point: np.ndarray) -> float:

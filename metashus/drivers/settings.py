@@ -99,6 +99,8 @@ def _describe_part(kinds: Mapping[str, type], part: Any) -> Table:
         [f.name for f in dataclasses.fields(part)] if dataclasses.is_dataclass(part) else vars(part)
     )
     table = {name: getattr(part, name) for name in names if not name.startswith("_")}
+    if type(part) in kinds.values():  # A function is stored as a configuration file gives it.
+        table |= {k: {"python": _function_name(v)} for k, v in table.items() if callable(v)}
     own = {"kind": _kind(kinds, part)}
     if type(part) not in kinds.values():
         own["python"] = vars(type(part)).get(ORIGIN, type(part).__name__)
@@ -184,7 +186,7 @@ def _describe_quantity(quantity: Quantity) -> Table:
 
 def describe_cv(cv: CV) -> Table:
     """Return a CV's table."""
-    own = ("name", "bounds", "bins", "sigma", "periodic", "wall")
+    own = ("name", "bounds", "edges", "values", "bins", "sigma", "periodic", "wall")
     return _plain(_describe_quantity(quantity_of(cv)) | {key: getattr(cv, key) for key in own})
 
 

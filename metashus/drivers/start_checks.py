@@ -22,7 +22,7 @@ from metashus.fields.symbolic import FormulaField
 from metashus.integrators import Integrator
 from metashus.jit.user_functions import is_ours
 from metashus.loop.builtin_batch import CompiledBatch
-from metashus.loop.failures import what_is_not_finite
+from metashus.loop.failures import unlisted_value, what_is_not_finite
 from metashus.loop.system import System
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
@@ -104,6 +104,8 @@ def check_system(system: System, start: np.ndarray, params: Mapping[str, float])
     for point in np.unique(start, axis=0):
         if cause := what_is_not_finite(system, point):
             raise SettingError(f"At the start, {cause}. Start elsewhere, or correct it.")
+        if unlisted := unlisted_value(system, point):
+            raise SettingError(f"At the start: {unlisted}")
     if system.needs_cv_gradients:
         _check_forces(system, start[0])
     if system.freedom is not None and system.model.is_biased:

@@ -14,7 +14,7 @@ import numpy as np
 
 from metashus import equations
 from metashus.base import checks
-from metashus.base.errors import SettingError
+from metashus.base.errors import SettingError, warn
 from metashus.base.grid import Grid
 from metashus.base.logs import log_normalised
 from metashus.cv.variable import as_cvs, grid_of
@@ -26,6 +26,7 @@ from metashus.estimators.estimate import Estimate
 from metashus.estimators.from_bias import averaged_log_theta, bias_surface, gap_to_histogram
 from metashus.estimators.history import BiasHistory
 from metashus.estimators.observables import observe
+from metashus.estimators.support import meets_a_wall, with_labels
 from metashus.estimators.surface import Surface
 from metashus.estimators.transient import find_transient
 from metashus.record.context import Context
@@ -68,10 +69,21 @@ class Analysis:
         """All samples, those of the transient too."""
         return self.source() if callable(self.source) else self.source
 
-    @property
+    @cached_property
     def grid(self) -> Grid:
-        """The grid of the default free energy."""
-        return self.blocks.grid
+        """The grid of the default free energy, with the labels of any CV that proves discrete."""
+        grid, samples = self.blocks.grid, self.samples
+        return with_labels(grid, [samples.columns[name] for name in grid.names], samples.walker)
+
+    @cached_property
+    def has_misleading_hills(self) -> bool:
+        """Whether hills also raise the bias where no state can be, and so misstate the free energy.
+
+        That happens on a discrete CV, and at a hard wall. The error grows as the run goes on.
+        """
+        if self.history is None or self.history.form.sigmas is None:
+            return False
+        return self.grid.has_labels or meets_a_wall(self.blocks, self.after_transient)
 
     @property
     def history(self) -> BiasHistory | None:
@@ -163,7 +175,8 @@ class Analysis:
     def _default_estimator(self) -> str:
         if self.history is None:
             return "reweight"
-        return default_estimator(self.history, self.after_transient.start)
+        usual = default_estimator(self.history, self.after_transient.start)
+        return "reweight" if usual == "reweight" or self.has_misleading_hills else usual
 
     def estimator(self, asked: str | None = None, along: Any = None) -> str:
         """Return the estimator to use, or refuse one that this run does not allow."""
@@ -177,6 +190,11 @@ class Analysis:
             )
         if asked != "reweight" and along is not None:
             raise SettingError(f"estimator={asked!r} knows only the biased CVs. Leave it out.")
+        if asked != "reweight" and self.has_misleading_hills:
+            warn(
+                f"estimator={asked!r} reads the bias, which is not the free energy here: a CV is "
+                "discrete, or has a hard wall inside its bounds. Leave the estimator out."
+            )
         return asked
 
     def surface(self, estimator: str | None = None, along: Any = None) -> Surface:
@@ -187,7 +205,7 @@ class Analysis:
             surface = batches.from_histograms(grid, histograms, kT, unit)
         else:
             first = self.after_transient.start
-            surface = bias_surface(self.history, first, estimator == "average", unit)
+            surface = bias_surface(self.history, first, estimator == "average", self.grid, unit)
         surface.beyond = self.beyond if along is None else 1 - histograms.sum()
         return surface
 
@@ -205,8 +223,9 @@ class Analysis:
             steps = max(self.blocks.steps - self.blocks.edges[span.start], 1)
             return self.grid, self.blocks.batches(span) / steps
         cvs = as_cvs(along)
-        grid = grid_of(cvs, self.samples.length_unit)
-        cells = grid.index(np.column_stack([self.observed(cv) for cv in cvs]))
+        columns, walker = [self.observed(cv) for cv in cvs], self.samples.walker[self.first_kept :]
+        grid = with_labels(grid_of(cvs, self.samples.length_unit), columns, walker)
+        cells = grid.index(np.column_stack(columns))
         starts, weights = batches.batch_starts(len(cells)), self.weights[self.first_kept :]
         groups = np.searchsorted(starts, np.arange(len(cells)), "right") - 1
         return grid, batches.histograms_by_group(grid, cells, weights, groups, len(starts))

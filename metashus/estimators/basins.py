@@ -15,6 +15,7 @@ import numpy as np
 from metashus.base.errors import SettingError
 from metashus.base.grid import Grid
 from metashus.base.watershed import neighbours, watershed
+from metashus.estimators.adjacency import adjacent_cells
 from metashus.estimators.surface import Surface, require_kT
 
 #: The default for the least depth of a basin, in kT. Thermal motion leaves a shallower minimum
@@ -107,9 +108,12 @@ class _Candidates:
         rows = surface.deviations
         rows = np.zeros((1, *surface.grid.shape)) if rows is None else rows
         self._deviations = np.nan_to_num(rows[:, *subsample]).reshape(len(rows), -1) / kT
-        # The next three have shape (points, 2·CVs). `_links` holds the neighbours that a path may
+        # The next three have a row for each point. `_links` holds the neighbours that a path may
         # step to. Where either end of the step was not visited, it holds the point itself.
-        self._neighbours = neighbours(self.shape, tuple(axis.periodic for axis in axes))
+        periodic = tuple(axis.periodic for axis in axes)
+        self._neighbours = (
+            adjacent_cells(surface) if stride == 1 else neighbours(self.shape, periodic)
+        )
         self._neighbour_visited = visited[self._neighbours]
         itself = np.arange(len(visited))[:, None]
         self._links = np.where(self._neighbour_visited & visited[:, None], self._neighbours, itself)
@@ -230,7 +234,7 @@ def basins_and_saddles(surface: Surface, depth: float) -> tuple[list[Basin], lis
     """
     grid, kT = surface.grid, require_kT(surface)
     stride = math.ceil((grid.size / _MAX_POINTS) ** (1 / len(grid.axes)))
-    if not surface.visited[(slice(None, None, stride),) * len(grid.axes)].any():
+    if grid.has_labels or not surface.visited[(slice(None, None, stride),) * len(grid.axes)].any():
         stride = 1
     found = _Candidates(surface, stride, depth)
     found.merge()

@@ -88,7 +88,9 @@ def _hidden_motion(evidence: Evidence) -> Iterator[str]:
 
 def _exploration(evidence: Evidence) -> Iterator[str]:
     basins, context = evidence.basins, evidence.context
-    if len(basins) == 1 and evidence.unseen > 0 and evidence.is_along_biased_cvs:
+    if evidence.surface.grid.size == 1:
+        yield "There is only one stratum, so the run shows nothing about the CV. Give it more."
+    elif len(basins) == 1 and evidence.unseen > 0 and evidence.is_along_biased_cvs:
         stronger = f"{context.stronger_bias} or " if context.stronger_bias else ""
         yield (
             f"The walker knows one basin only, at {basins[0].place}, and never saw "
@@ -218,7 +220,7 @@ def _notes(evidence: Evidence) -> Iterator[str]:
         yield f"{len(basins)} basins: {listed}{'; ...' if len(basins) > 6 else ''}."
         if evidence.unseen > _NOTEWORTHY:
             yield f"{evidence.unseen:.0%} of the CVs' range was never visited."
-    elif evidence.is_along_biased_cvs and evidence.surface.visited.all():
+    elif evidence.is_along_biased_cvs and not evidence.unseen:
         yield (
             "The surface has one basin only, so no crossing backs this verdict. If you expect "
             "another state, these CVs did not lead to it: add one that tells the two apart."

@@ -36,7 +36,7 @@ class Estimate:
     def __repr__(self) -> str:
         """Show the error to two significant digits, and the value to the same decimal place."""
         if not (math.isfinite(self.value) and 0 < self.error < math.inf):
-            return f"{self.value:.6g}" + (" ± ?" if math.isnan(self.error) else "")
+            return f"{self.value:.6g}" + ("" if math.isfinite(self.error) else " ± ?")
         digits = 1 - math.floor(math.log10(self.error))
         if digits > 8:  # So many decimals would be hard to read.
             return f"{self.value:.6g} ± {self.error:.2g}"

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from metashus.estimators.adjacency import unseen_share
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.landmarks import Landmarks, NamedBasin
@@ -67,7 +68,7 @@ class Evidence:
     @property
     def unseen(self) -> float:
         """The share of the grid that was never visited."""
-        return float(1 - self.surface.visited.mean())
+        return unseen_share(self.surface)
 
     @property
     def out_of_bounds(self) -> float:

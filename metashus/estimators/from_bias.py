@@ -14,6 +14,7 @@ import math
 
 import numpy as np
 
+from metashus.base.grid import Grid
 from metashus.estimators.batches import UNDERFLOW, histogram_deviations
 from metashus.estimators.history import BiasHistory
 from metashus.estimators.surface import RELEVANT_HEIGHT, Surface
@@ -38,8 +39,13 @@ def averaged_log_theta(history: BiasHistory, span: slice) -> np.ndarray:
     return history.average(span) + (0.0 if correction is None else correction)
 
 
-def bias_surface(history: BiasHistory, first: int, averaged: bool, unit: str) -> Surface:
-    """Return F from the bias `averaged` over the blocks from `first` on, or from the last bias."""
+def bias_surface(
+    history: BiasHistory, first: int, averaged: bool, grid: Grid, unit: str
+) -> Surface:
+    """Return F from the bias `averaged` over the blocks from `first` on, or from the last bias.
+
+    `grid` is the history's own, with any labels that the run has shown.
+    """
     span, kT = slice(first, None), history.form.kT
     log_theta = averaged_log_theta(history, span)
     growth = history.log_sums[-1] - history.log_sums[first]
@@ -53,7 +59,7 @@ def bias_surface(history: BiasHistory, first: int, averaged: bool, unit: str) ->
     if rows and not averaged:
         rows.append(history.last - log_theta)
     values = np.where(history.visited, -kT * (log_theta if averaged else history.last), np.inf)
-    return Surface(history.grid, values, kT, -kT * np.array(rows) if rows else None, unit)
+    return Surface(grid, values, kT, -kT * np.array(rows) if rows else None, unit)
 
 
 def _noise(history: BiasHistory, first: int, gap: np.ndarray) -> list[np.ndarray]:

@@ -18,7 +18,9 @@ from metashus.estimators.blocks import Blocks
 
 @dataclass(frozen=True, eq=False)
 class BiasHistory(Blocks):
-    """Blocks, and the method's estimate of −F/kT in each. For the paper's methods that is ln θ̃.
+    """Blocks, and the method's estimate of −F/kT in each.
+
+    For the paper's methods that is ln θ̃, minus `Grid.log_sizes`.
 
     Attributes
     ----------
@@ -33,6 +35,8 @@ class BiasHistory(Blocks):
         histograms weighted by the bias of the estimate. A block that lacks one holds NaN.
     switch_at, log_step_size
         The step after which the method goes on as α = 1, and ln γ_n of its last deposit.
+    earlier
+        The rows of `Record.history`, if the run kept them.
     """
 
     form: BiasForm
@@ -44,6 +48,18 @@ class BiasHistory(Blocks):
     stepwise_weights: np.ndarray | None = None
     switch_at: float = math.inf
     log_step_size: float = math.nan
+    earlier: np.ndarray | None = None
+
+    @property
+    def last_log_theta(self) -> np.ndarray:
+        """The paper's ln θ̃ at the end of the run, apart from `BiasForm.log_theta_offset`."""
+        return self.last_estimate + self.grid.log_sizes
+
+    @property
+    def states(self) -> np.ndarray:
+        """The `earlier` rows, and one more like them for the end of the run."""
+        last = np.r_[self.steps, self.log_step_size, self.last_log_theta, self.last_bias.ravel()]
+        return last[None] if self.earlier is None else np.vstack([self.earlier, last])
 
     @cached_property
     def log_theta(self) -> np.ndarray:

@@ -31,15 +31,16 @@ _SHALLOW_DEPTH = 0.2
 def to_cv_values(grid: Grid, positions: np.ndarray) -> np.ndarray:
     """Convert positions in grid intervals from the first point to CV values, shape (rows, CVs)."""
     pairs = zip(grid.axes, positions.T, strict=True)
-    return np.column_stack([axis.wrap(axis.first + axis.spacing * x) for axis, x in pairs])
+    return np.column_stack([axis.value_at(x) for axis, x in pairs])
 
 
 def _locate(grid: Grid, point: StationaryPoint) -> tuple[tuple[float, ...], str]:
     """Return a point's CV values, and those values as text, to about 0.1% of each CV's range."""
     position, parts = tuple(to_cv_values(grid, point.position[None])[0].tolist()), []
     for axis, value in zip(grid.axes, position, strict=True):
-        digits = max(2 - math.floor(math.log10(axis.high - axis.low)), 0)
-        parts.append(f"{axis.name} = {round(value, digits) + 0.0:.{digits}f}")  # + 0.0 avoids "-0".
+        digits = max(2 - math.floor(math.log10(np.ptp(axis.edges))), 0)
+        text = f"{round(value, digits) + 0.0:.{digits}f}"  # + 0.0 avoids "-0".
+        parts.append(f"{axis.name} = {value + 0.0:g}" if axis.labels else f"{axis.name} = {text}")
     return position, ", ".join(parts)
 
 
@@ -125,7 +126,10 @@ class Landmarks:
         self.basins: list[NamedBasin] = []
         for number, (k, bottom) in enumerate(zip(self._order, self.bottoms, strict=True)):
             position, place = _locate(grid, bottom)
-            error = bottom.position_error * [axis.spacing for axis in grid.axes]
+            error = bottom.position_error * [
+                axis.spacing if axis.is_uniform else np.diff(axis.edges)[i]
+                for axis, i in zip(grid.axes, found[k].bottom, strict=True)
+            ]
             if bottom.deviations is None:
                 error = np.full_like(error, math.nan)
             basin = NamedBasin(

@@ -9,11 +9,11 @@ from metashus.base.errors import SettingError, shown
 from metashus.cv.builtin import Builtin
 from metashus.cv.variable import CV
 from metashus.estimators.basins import Basin
-from metashus.fields.callbacks import value_of
 from metashus.fields.field import Evaluator
 from metashus.fields.function import FunctionField
 from metashus.fields.space import Space
 from metashus.formula.expression import Formula, condition
+from metashus.jit.callbacks import value_of
 from metashus.record.samples import Coordinates, Samples
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from metashus.base.errors import SettingError
-from metashus.base.watershed import neighbours
+from metashus.estimators.adjacency import adjacent_cells
 from metashus.estimators.basins import Index
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.interpolation import blurred, filled, interpolant
@@ -55,11 +55,10 @@ def _grid_paths(surface: Surface, saddle: Index, bottoms: list[Index]) -> list[n
     """
     from scipy import sparse
 
-    shape, periodic = surface.grid.shape, tuple(axis.periodic for axis in surface.grid.axes)
-    at_saddle = surface.values[saddle]
+    shape, at_saddle = surface.grid.shape, surface.values[saddle]
     heights = (surface.values - at_saddle) / max(at_saddle, require_kT(surface))
     costs = np.exp(_LOG_COST_RATIO * np.minimum(heights, 1)).ravel()  # The cap avoids overflow.
-    adjacent, visited = neighbours(shape, periodic), surface.visited.ravel()
+    adjacent, visited = adjacent_cells(surface), surface.visited.ravel()
     here, column = np.nonzero(visited[:, None] & visited[adjacent])
     there = adjacent[here, column]
     graph = sparse.csr_matrix((costs[there], (here, there)), (len(visited), len(visited)))
@@ -112,6 +111,8 @@ class _StringMethod:
         start = path[0] + _minimum_image(self._surface, first - path[0])
         end = path[-1] + _minimum_image(self._surface, last - path[-1])
         path = np.vstack([start, path[1:-1], end])
+        if self._surface.grid.has_labels:  # Nothing lies between two labels.
+            return path
         # The string has a point about every two grid intervals. The result has four times as many,
         # so that its plot is smooth.
         count = int(np.clip(_arc_lengths(path)[-1] / 2, 12, 50))

@@ -14,11 +14,13 @@ from typing import Any
 import numpy as np
 
 from metashus.base.errors import warn
+from metashus.base.grid import Grid
 from metashus.base.logs import log_normalised
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.batches import UNDERFLOW, from_histograms
 from metashus.estimators.from_bias import averaged_log_theta
 from metashus.estimators.history import BiasHistory
+from metashus.estimators.support import with_all_labels
 from metashus.estimators.surface import RELEVANT_HEIGHT, Surface
 
 #: This share of the gap between the bias and the histogram is one error, so three errors span it.
@@ -39,18 +41,21 @@ def pooled(runs: Sequence[Analysis], estimator: str | None = None, along: Any = 
     if len(runs) == 1:
         return runs[0].surface(estimator, along)
     estimator = usual_estimator(runs, estimator, along)
-    totals, halves = [], np.zeros(1)
+    grids, totals, halves = [], [], np.zeros(1)
     for run in runs:
         grid, batches = run.histograms(along)
+        grids.append(grid)
         totals.append(batches.sum(axis=0))
         halves = halves + [half.sum(axis=0) for half in np.split(batches, [len(batches) // 2])]
+    grid = with_all_labels(grids)
     if estimator == "reweight":
         _warn_of_missed_regions(np.array(totals) > 0, np.sum(totals, axis=0))
         surface = from_histograms(grid, np.array(totals), runs[0].samples.kT, runs[0].unit, True)
     else:
-        surface = _mean_bias(runs, estimator)
+        surface = _mean_bias(runs, estimator, grid)
     if surface.deviations is not None:
         has_bias = along is None and all(run.history is not None for run in runs)
+        has_bias = has_bias and not runs[0].has_misleading_hills
         _add_shared_errors(surface, _shared_errors(surface, halves, runs if has_bias else ()))
     beyond = [run.beyond for run in runs] if along is None else 1 - np.sum(totals, axis=1)
     surface.beyond = float(np.mean(beyond))
@@ -74,7 +79,7 @@ def _mean_where_known(tables: np.ndarray) -> np.ndarray:
     return np.nansum(tables, axis=0) / np.where(counts > 0, counts, np.nan)
 
 
-def _mean_bias(runs: Sequence[Analysis], estimator: str) -> Surface:
+def _mean_bias(runs: Sequence[Analysis], estimator: str, grid: Grid) -> Surface:
     """Return the mean over the runs that visited each cell, with the error from their spread."""
     first, within = runs[0], [run for run in runs if run.blocks.visited.any()]
     if len(within) < 2:
@@ -82,11 +87,11 @@ def _mean_bias(runs: Sequence[Analysis], estimator: str) -> Surface:
     spans = [run.after_transient if estimator == "average" else None for run in runs]
     tables = np.array([_log_theta(run, span) for run, span in zip(runs, spans, strict=True)])
     visited, mean, kT = np.isfinite(tables), _mean_where_known(tables), first.samples.kT
-    _warn_of_missed_regions(visited, np.nansum(np.exp(tables), axis=0) * first.grid.volumes.ravel())
+    _warn_of_missed_regions(visited, np.nansum(np.exp(tables), axis=0) * grid.volumes.ravel())
     counts = visited.sum(axis=0)
     deviations = np.nan_to_num(tables - mean) / np.sqrt(np.maximum(counts * (counts - 1), 1))
     values = np.where(counts > 1, -kT * mean, np.inf)  # One replica alone gives no spread.
-    return Surface(first.grid, values, kT, -kT * deviations, first.unit)
+    return Surface(grid, values, kT, -kT * deviations, first.unit)
 
 
 def _shared_errors(surface: Surface, halves: np.ndarray, runs: Sequence[Analysis]) -> np.ndarray:

@@ -17,7 +17,9 @@ from metashus.base.errors import SettingError, warn
 from metashus.base.grid import Axis
 from metashus.base.logs import log_normalised
 from metashus.base.thermostat import Thermostat
+from metashus.base.uneven_axes import EdgeAxis
 from metashus.cv.variable import CV, field_of, grid_of
+from metashus.estimators.support import with_all_labels, with_labels
 from metashus.estimators.surface import Surface
 from metashus.fields.field import Field
 from metashus.fields.function import FunctionField
@@ -49,7 +51,7 @@ def quadrature(landscape: Landscape, cvs: Sequence[CV], thermostat: Thermostat) 
     fields = [field_of(cv, space, landscape.params) for cv in cvs]
     walls, aligned = landscape.walls, {}
     for cv, axis in zip(cvs, grid.axes, strict=True):
-        if (name := str(cv.definition).strip()) in space.names:
+        if (name := str(cv.definition).strip()) in space.names and not axis.labels:
             j = space.names.index(name)
             if not axis.periodic and (axis.low >= walls[1, j] or axis.high <= walls[0, j]):
                 raise SettingError(
@@ -62,13 +64,19 @@ def quadrature(landscape: Landscape, cvs: Sequence[CV], thermostat: Thermostat) 
     slow = any(isinstance(f, FunctionField) and f.is_interpreted for f in energy.parts + fields)
     budget = _POINTS_IN_PYTHON if slow else _POINTS
 
+    grids = [grid]  # Each batch adds the grid with the labels that it shows.
+
     def integrate(batches: Iterator[Nodes]) -> np.ndarray:
         """Return ln ∫ exp(−U/kT) over each cell of the grid, shape (grid.size,)."""
         totals = np.full(grid.size, -np.inf)
         for points, log_weights in batches:
             logs = log_weights - _checked_energies(energy, points) / kT
-            cells = grid.index(np.column_stack([field.evaluate(points)[0] for field in fields]))
-            kept = (cells >= 0) & (logs > -np.inf)
+            points, logs = points[logs > -np.inf], logs[logs > -np.inf]
+            values = np.column_stack([field.evaluate(points)[0] for field in fields])
+            cells = grid.index(values)
+            kept = cells >= 0
+            if len(aligned) < len(cvs):
+                grids.append(with_labels(grid, list(values.T)))
             # Each cell's largest term is factored out, so that its sum cannot underflow.
             cells, logs, largest = cells[kept], logs[kept], np.full(grid.size, -np.inf)
             np.maximum.at(largest, cells, logs)
@@ -87,6 +95,7 @@ def quadrature(landscape: Landscape, cvs: Sequence[CV], thermostat: Thermostat) 
             results = np.array([integrate(_sobol(box, budget // sets, k)) for k in range(sets)])
             log_fractions, totals = log_normalised(results.T)
             deviations = (sets * np.exp(log_fractions.T) - 1) / math.sqrt(sets * (sets - 1))
+    grid = with_all_labels(grids)
     values = -kT * (totals - np.log(grid.volumes).ravel())
     surface = Surface(grid, values, kT, -kT * deviations, "kJ/mol" if thermostat.kelvin else "")
     # Cells above 10 kT have almost no probability, so their errors do not count.
@@ -97,6 +106,11 @@ def quadrature(landscape: Landscape, cvs: Sequence[CV], thermostat: Thermostat) 
             "bounds=, or use fewer bins."
         )
     return surface
+
+
+def _all_edges(axis: Axis) -> np.ndarray:
+    """Return the edges of the cells, with the infinite ones as they are."""
+    return np.array(axis.given_edges) if isinstance(axis, EdgeAxis) else axis.edges
 
 
 def _is_periodic(energy: Field, walls: np.ndarray, j: int, period: float) -> bool:
@@ -143,16 +157,16 @@ def _integration_box(
 ) -> np.ndarray:
     """Return the box to integrate over.
 
-    An aligned coordinate covers the bounds of its CV. Any other coordinate is *free*, and covers
-    all values at which the Boltzmann factor is not negligible. To find those values, boxes of
-    doubling size are scanned. The scan continues even if a small box contains a well, because
-    another well may lie beyond a high barrier.
+    An aligned coordinate covers the bounds of its CV, if they are finite. Any other coordinate is
+    *free*, and covers all values at which the Boltzmann factor is not negligible. To find those
+    values, boxes of doubling size are scanned. The scan continues even if a small box contains a
+    well, because another well may lie beyond a high barrier.
     """
     limits = walls.copy()
     for j, axis in aligned.items():
-        limits[:, j] = np.clip(axis.edges[[0, -1]], *walls[:, j])
+        limits[:, j] = np.clip(_all_edges(axis)[[0, -1]], *walls[:, j])
     size = limits.shape[1]
-    free = np.array([j not in aligned for j in range(size)])
+    free = np.array([j not in aligned or np.isinf(limits[:, j]).any() for j in range(size)])
     if not free.any():
         return limits
     # The samples per coordinate keep each scan below 30,000 points. The half-widths go from 1/16
@@ -177,6 +191,8 @@ def _integration_box(
             found[0] = np.minimum(found[0], relevant.min(axis=0) - 2 * spacing)
             found[1] = np.maximum(found[1], relevant.max(axis=0) + 2 * spacing)
         covered = np.abs(mesh - centre).reshape(-1, size).max(axis=0)
+    for j, axis in aligned.items():  # Every stratum is covered, however improbable it is.
+        found[:, j] = min(found[0, j], axis.edges[0]), max(found[1, j], axis.edges[-1])
     found = np.where(free, np.clip(found, *limits), limits)
     unconfined = (found[0] < box[0]) | (found[1] > box[1]) | (found[0] >= found[1])
     if unconfined.any():
@@ -208,7 +224,7 @@ def _gauss_legendre(
             kept = (points >= low - 1e-12) & (points <= high + 1e-12)  # This allows for rounding.
             rule.append((np.clip(points, low, high)[kept], np.diff(on_nodes[j].edges)[kept]))
             continue
-        cuts = np.unique(np.clip(aligned[j].edges, low, high)) if j in aligned else box[:, j]
+        cuts = np.unique(np.clip(_all_edges(aligned[j]), low, high)) if j in aligned else box[:, j]
         panels = math.ceil(count / _ORDER / (len(cuts) - 1))
         edges = np.interp(np.arange((len(cuts) - 1) * panels + 1) / panels, range(len(cuts)), cuts)
         half = np.diff(edges)[:, None] / 2

@@ -33,6 +33,19 @@ def time_step_doubt(description: Description, record: Record) -> str:
     )
 
 
+def _doubts(description: Description, record: Record) -> Iterator[str]:
+    if doubt := time_step_doubt(description, record):
+        yield doubt
+    grid, empty = description.bias.grid, np.flatnonzero(~record.raised)
+    if description.settings["method"].get("flatness") and record.steps and len(empty):
+        place = grid.place(np.unravel_index(empty[0], grid.shape))
+        yield (
+            f"The flatness rule waits for {len(empty)} strata that were never visited, such as "
+            f"{place}, so the step size has never fallen. If no state can be there, leave flatness "
+            "out, or give the CV only the values= or the bounds that can occur."
+        )
+
+
 def _notes(description: Description, record: Record) -> Iterator[str]:
     method = description.settings["method"]
     if record.accepted < _LOW_ACCEPTANCE:
@@ -46,14 +59,14 @@ def _notes(description: Description, record: Record) -> Iterator[str]:
 
 
 def _context(description: Description, record: Record) -> Context:
-    settings, doubt = description.settings, time_step_doubt(description, record)
+    settings = description.settings
     stronger = "raise the bias factor" if settings["method"]["kind"] == "well-tempered" else ""
     return Context(
         settings,
         description.seed,
         record.accepted,
         walled_cvs=tuple(cv["name"] for cv in settings["cv"] if "wall" in cv),
-        doubts=(doubt,) if doubt else (),
+        doubts=tuple(_doubts(description, record)),
         notes=tuple(_notes(description, record)),
         stronger_bias="raise barrier" if "barrier" in settings["method"] else stronger,
         wider_range="Widen them, or set wall=",
@@ -61,7 +74,9 @@ def _context(description: Description, record: Record) -> Context:
 
 
 def _history(description: Description, record: Record) -> BiasHistory:
-    form, last = description.bias, record.log_theta - record.shift
+    form = description.bias
+    # On strata of unequal widths, −F/kT is ln θ̃ minus the logarithm of the width.
+    log_sizes, last = form.grid.log_sizes, record.log_theta - record.shift
     # A last block that is not full is added to the one before it.
     count = max(record.summed_steps // record.block_length, 1)
     starts, sums = np.arange(count) * record.block_length, np.zeros((1, 2, form.grid.size))
@@ -75,10 +90,11 @@ def _history(description: Description, record: Record) -> BiasHistory:
         weights=sums[:, 1],
         out_of_bounds=1 - record.inside if record.steps else 0.0,
         form=form,
-        means=sums[:, 0],
+        means=sums[:, 0] - log_sizes,
         durations=durations,
-        last_estimate=last,
-        last_bias=form.bias(record.log_theta),
+        last_estimate=last - log_sizes,
+        last_bias=record.bias.reshape(form.grid.shape),
+        earlier=record.history,
         known=record.raised,
         stepwise_weights=sums[:, 2] if sums.shape[1] > 2 else None,
         switch_at=record.switch_at,

@@ -225,9 +225,11 @@ def _grid_point(surface: Surface, start: Index) -> StationaryPoint:
     gaps, errors = np.abs(data[:, 0] - own[0]), np.linalg.norm(data[:, 1:] - own[1:], axis=1)
     # The true point could be any nearby one whose F is the same within two standard errors. The
     # term 1/12 is the variance of a position that is uniform within one grid interval.
-    error = np.sqrt(np.mean(offsets[gaps <= 2 * errors] ** 2, axis=0) + 1 / 12)
+    # A discrete CV has no such term, because the true point cannot lie between two labels.
+    is_continuous = np.array([not axis.labels for axis in surface.grid.axes])
+    error = np.sqrt(np.mean(offsets[gaps <= 2 * errors] ** 2, axis=0) + is_continuous / 12)
     # The true point is on average a quarter of an interval from the nearest grid point.
-    steps = gaps[distances == 1]
+    steps = gaps[(distances == 1) & offsets[:, is_continuous].any(axis=1)]
     grid_error = float(steps.mean() / 4) if len(steps) else 0.0
     deviations = None if surface.deviations is None else own[1:]
     return StationaryPoint(np.array(start, float), error, float(own[0]), deviations, grid_error)
@@ -238,6 +240,8 @@ def fit_stationary_point(surface: Surface, start: Index, order: int) -> Stationa
 
     `order` is the number of directions of negative curvature: 0 for a minimum, 1 for a saddle.
     """
+    if not all(axis.is_uniform and not axis.labels for axis in surface.grid.axes):
+        return _grid_point(surface, start)
     fits: list[_Fit] = []
     # With three CVs, the widest windows would hold too many points to fit quickly.
     for radius in _RADII[:5] if len(start) == 3 else _RADII:

@@ -158,6 +158,8 @@ def marginal(surface: Surface, names: Sequence[str]) -> Surface:
 
 def efficiency_factor(surface: Surface, a: float) -> float:
     """Return the paper's EF(a) = 1/(Σ θ^(1−a) · Σ θ^(1+a)), for a bias of −a·F."""
-    theta, volumes = surface.probabilities[surface.visited], surface.grid.volumes[surface.visited]
+    grid, theta = surface.grid, surface.probabilities[surface.visited]
+    # The bias on strata depends on their probabilities alone, whatever their widths.
+    volumes = (grid.volumes / np.exp(grid.log_sizes).reshape(grid.shape))[surface.visited]
     density = theta / volumes
     return float(1 / (volumes @ density ** (1 - a) * (volumes @ density ** (1 + a))))

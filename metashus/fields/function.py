@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from metashus.base.errors import SettingError, shown, warn
-from metashus.fields.callbacks import Callback, Delivery, as_array, is_pair, value_of
 from metashus.fields.field import ARGUMENTS, Field
 from metashus.fields.gradient_check import COARSE_STEP, FINE_STEP, Differences
 from metashus.fields.space import Space
+from metashus.jit.callbacks import Callback, Delivery, as_array, is_pair, value_of
 from metashus.jit.lanes import Real, fabs, floor, inline
 from metashus.jit.memory import Row, call_back
 from metashus.jit.source import Source

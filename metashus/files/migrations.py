@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from metashus.bias.form import Learning
+from metashus.record.description import Description
 
 #: The members of a checkpoint that have another name from version 3 on.
 _RENAMED = {
@@ -39,12 +40,14 @@ def migrate_manifest(table: dict[str, Any]) -> None:
             "log_theta_offset": old["offset"],
             "hills": old["lists_hills"],
             "opes": old["density"],
+            "has_rho": False,
         }
         old |= {"monitored": old.get("monitored", {}), "frame_atoms": old.get("frame_atoms")}
 
 
-def migrate_checkpoint(arrays: dict[str, np.ndarray], settings: dict[str, Any]) -> None:
-    """Update the members of a checkpoint. `settings` are those of its run."""
+def migrate_checkpoint(arrays: dict[str, np.ndarray], description: Description) -> None:
+    """Update the members of a checkpoint of the run that has this `description`."""
+    settings, form = description.settings, description.bias
     if arrays["format_version"] < 2:
         blocks, method = arrays["record.blocks"], settings["method"]
         arrays["record.shift"] = np.zeros(blocks.shape[2])
@@ -58,3 +61,5 @@ def migrate_checkpoint(arrays: dict[str, np.ndarray], settings: dict[str, Any]) 
             arrays["record.blocks"] = np.insert(blocks, 2, np.nan, axis=1)
     if arrays["format_version"] < 3:
         arrays |= {new: arrays[old] for old, new in _RENAMED.items() if old in arrays}
+        arrays["record.bias"] = form.bias(arrays["record.log_theta"]).ravel()
+        arrays["record.history"] = np.zeros((0, 2 + 2 * form.grid.size))

@@ -18,8 +18,9 @@ from typing import Any
 import numpy as np
 
 from metashus.base.errors import FileError, warn
-from metashus.base.grid import Axis, Grid
+from metashus.base.grid import Grid
 from metashus.base.text import PathLike, retry_if_denied, stored_json
+from metashus.base.uneven_axes import axis_from_table, axis_to_table
 from metashus.base.units import ENERGIES
 from metashus.bias.deposits import HillDeposit, OpesDeposit
 from metashus.bias.form import BiasForm, Learning
@@ -47,7 +48,7 @@ STREAMS = (FRAMES, COLVAR, HILLS, KERNELS)
 #: Mapping is avoided on Windows, which cannot remove a file while it is mapped.
 _MAX_BYTES_READ = 2**26 if sys.platform == "win32" else 0
 _SCALARS = ("dt", "molecular", "walkers", "seed", "monitored")
-_BIAS_SCALARS = ("kT", "a", "floor", "log_theta_offset")
+_BIAS_SCALARS = ("kT", "a", "floor", "log_theta_offset", "has_rho")
 _RECORD_FIELDS = [field.name for field in dataclasses.fields(Record) if field.name != "frames"]
 
 
@@ -59,7 +60,7 @@ def description_to_table(description: Description) -> dict[str, Any]:
         **{name: getattr(bias, name) for name in (*_BIAS_SCALARS, "learning", "sigmas")},
         "hills": isinstance(listed, HillDeposit),
         "opes": dataclasses.asdict(listed) if isinstance(listed, OpesDeposit) else None,
-        "axes": [dataclasses.asdict(axis) for axis in bias.grid.axes],
+        "axes": [axis_to_table(axis) for axis in bias.grid.axes],
         "coords": None if space.particles else space.names,
         "particles": dataclasses.asdict(space.particles) if space.particles else None,
         "frame_atoms": space.kept,
@@ -76,7 +77,7 @@ def _description_from_table(table: dict[str, Any], settings: dict[str, Any]) -> 
     else:
         space = Space(tuple(table["coords"]))
     bias = BiasForm(
-        Grid(tuple(Axis(**axis) for axis in table["axes"])),
+        Grid(tuple(axis_from_table(axis) for axis in table["axes"])),
         learning=Learning(table["learning"]),
         sigmas=None if table["sigmas"] is None else tuple(table["sigmas"]),
         **{name: table[name] for name in _BIAS_SCALARS},
@@ -187,7 +188,7 @@ def _read_checkpoint(path: Path, description: Description) -> Checkpoint:
     file = retry_if_denied(lambda: path.open("rb"))
     with file, np.load(file, allow_pickle=False) as members:
         arrays = dict(members)
-    migrate_checkpoint(arrays, description.settings)
+    migrate_checkpoint(arrays, description)
     lengths = {name: int(arrays[f"length.{name}"]) for name in STREAMS}
     require_lengths(path.parent, {FRAMES: lengths[FRAMES]})
     values: dict[str, Any] = {name: arrays[f"record.{name}"] for name in _RECORD_FIELDS}

@@ -41,6 +41,11 @@ class ChosenCV:
 def _parse_cv(given: Any) -> ChosenCV:
     if isinstance(given, str):
         return ChosenCV(given.strip())
+    if isinstance(given, CV) and given.bounds is None:
+        raise SettingError(
+            "cvs holds a CV with edges= or values=. Load the run without it, and give it to "
+            "run.free_energy(along=...)."
+        )
     if isinstance(given, CV) and isinstance(given.definition, str):
         (axis,) = grid_of([given]).axes
         return ChosenCV(given.definition.strip(), (axis.low, axis.high), axis.bins)

@@ -6,6 +6,7 @@ evaluated again, to name the one at fault.
 
 import numpy as np
 
+from metashus.base.errors import SettingError
 from metashus.fields.field import Field
 from metashus.loop.system import System
 
@@ -30,6 +31,15 @@ def what_is_not_finite(system: System, point: np.ndarray) -> str:
     return ""
 
 
+def unlisted_value(system: System, point: np.ndarray) -> str:
+    """Return sentences on a CV whose value at `point` is not among its values=, or nothing."""
+    try:
+        system.model.grid.index(np.column_stack([cv.evaluate(point[None])[0] for cv in system.cvs]))
+    except SettingError as error:
+        return str(error)
+    return ""
+
+
 def explain_failure(system: System, here: np.ndarray, trial: np.ndarray) -> str:
     """Return why the step from `here` to `trial` failed, and what may fix it."""
     space, integrator = system.energy.space, system.integrator
@@ -38,6 +48,8 @@ def explain_failure(system: System, here: np.ndarray, trial: np.ndarray) -> str:
     if cause:
         fix = "Correct its definition, or keep the walker out with bounds= on the potential"
         advice = fix if integrator.adjusted else f"{fix}. {shorter} if the walker jumped there"
+    elif unlisted := unlisted_value(system, trial):
+        return f"{unlisted} The state before that step is kept."
     elif integrator.adjusted:
         cause, advice = "the bias is not finite", "Lower the height, or use update='shus'"
     else:

@@ -25,9 +25,9 @@ def evaluate_walkers(numbers, state, table, walkers, noise):
     step.evaluate_walkers(program, constants, bias, points, row(noise, {WIDTH}))
 
 @entry
-def advance(numbers, state, table, walkers, noise, plan, blocks, frames, listed):
+def advance(numbers, state, table, walkers, noise, plan, blocks, frames, listed, history):
     constants, bias, points = views(numbers, state, table, walkers)
-    kept = output(plan, blocks, frames, listed)
+    kept = output(plan, blocks, frames, listed, history)
     return step.advance(program, constants, bias, points, row(noise, {WIDTH}), kept)
 
 @entry

@@ -7,7 +7,6 @@ and the kernel accepts or rejects it. The bias then records the walkers and take
 import math
 
 from metashus.bias.program import Program, group_count
-from metashus.bias.reading import locate
 from metashus.bias.recording import Output, record
 from metashus.bias.table import BiasView
 from metashus.fields.restrained import restraint
@@ -21,7 +20,7 @@ def evaluate(program: Program, numbers: Struct, point: Struct) -> None:
     """Compute the potential, the CVs and their walls. These stay valid when the bias changes."""
     point.potential = program.energy(point.x, point.potential_gradient, numbers.fields)
     program.cvs(point.x, point.site.value, point.cv_gradients, numbers.fields)
-    locate(numbers.bias, point.site, program.CVS)
+    program.locate(numbers.bias, point.site, numbers.fields)
     for k in range(program.CVS):
         axis = nth(numbers.bias.axis0, k)
         if axis.wall:
@@ -77,14 +76,14 @@ def move(
         here, trial, block = walker.here, walker.trial, nth(noise, w * program.NOISE)
         variates = program.noise(program, block, numbers.key, walker.stream, state.steps, False)
         if stale:
-            program.read_again(bias, here.site, program.CVS, program.FORCES)
+            program.read_again(program, bias, here.site, program.FORCES)
             add_bias(program, numbers, here)
         allowed = program.propose(numbers.kernel, here, trial, variates, program.SIZE)
         if not program.VECTORISES and any_of(~allowed):  # A user's function is not called there.
             for j in range(program.SIZE):
                 trial.x[j] = here.x[j]
         evaluate(program, numbers, trial)
-        program.read(bias, trial.site, program.CVS, program.FORCES)
+        program.read(program, bias, trial.site, program.FORCES)
         add_bias(program, numbers, trial)
         taken = allowed & program.judge(numbers.kernel, here, trial, variates, program.SIZE)
         if program.ADJUSTED:
@@ -127,7 +126,7 @@ def evaluate_walkers(
     for w in range(group_count(program, numbers)):
         walker = nth(walkers, w)
         evaluate(program, numbers, walker.here)
-        program.read(bias, walker.here.site, program.CVS, program.FORCES)
+        program.read(program, bias, walker.here.site, program.FORCES)
     renew_noise(program, numbers, bias, walkers, noise)
 
 

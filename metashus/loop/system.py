@@ -60,8 +60,8 @@ class System:
 
     @property
     def vectorises(self) -> bool:
-        """Whether its fields can be evaluated in lanes."""
-        return all(field.vectorises for field in self.fields)
+        """Whether its fields and its ρ can be evaluated in lanes."""
+        return all(part.vectorises for part in [*self.fields, self.model.rho] if part is not None)
 
     @property
     def needs_cv_gradients(self) -> bool:

@@ -12,13 +12,20 @@ import numpy as np
 from metashus import equations
 from metashus.base import checks
 from metashus.base.errors import SettingError, shown, warn
+from metashus.base.logs import log_normalised
 from metashus.bias.deposits import deposit_for
 from metashus.bias.method import Method, Rule
 from metashus.bias.setup import RunSetup, cells_per_deposit
 from metashus.jit.lanes import Real, inline, where
 from metashus.jit.memory import Struct
+from metashus.methods.rho_assumptions import check_rho
 from metashus.methods.settings import exponent_alpha, hill_tempering, switch_step
 from metashus.methods.switching import has_switched, switch_for
+
+#: A run stalls if its first deposit raises ln S by more than the first number, and leaves a step
+#: size below the second. It then needs over 10⁴ deposits before the other strata even begin to
+#: catch up.
+_HUGE_RISE, _STALLED = 10.0, 1e-4
 
 
 @inline
@@ -69,6 +76,9 @@ class SHUS(Method):
         A hill with a larger G has the height damp_above + ln(1 + G − damp_above).
     tempering
         Whether θ is read at a hill's ``"center"``, or ``"pointwise"``.
+    rho
+        On strata, in place of `a` and `floor`: ρ as a formula of ``t``, or as a Python function of
+        one number. There is a warning if it fails one of the paper's assumptions R1 to R5.
     """
 
     a: float = 1.0
@@ -84,6 +94,7 @@ class SHUS(Method):
     log_theta0: Any = None
     damp_above: float = 1.0
     tempering: str = "center"
+    rho: Any = None
 
     def __post_init__(self) -> None:
         checks.set_fields(
@@ -109,10 +120,12 @@ class SHUS(Method):
             if given == name and (numbers <= 0).any():
                 raise SettingError(f"{name}={shown(value)} is not positive. Give a number above 0.")
             checks.set_fields(self, **{given: numbers.tolist()})
+        if self.rho is not None:
+            check_rho(self.rho, self.a, self.floor)
         if self.alpha == 1 and self.mu < 1 and (self.a == 1 or self.floor):
             warn(
                 f"With alpha=1 and mu={self.mu:g} below 1, convergence is proved only for a < 1 "
-                "and no floor."
+                "with no floor and no rho."
             )
 
     def _ready_to_match(self, setup: RunSetup, hill_height: float) -> Method:
@@ -144,10 +157,32 @@ class SHUS(Method):
             raise SettingError(f"theta0 has shape {np.shape(logs)}, but the strata {grid.shape}.")
         return np.ravel(logs)
 
+    def _warn_if_stalled(self, numbers: dict[str, Any], log_theta0: np.ndarray, cells: int) -> None:
+        """Warn if the first deposit is so large that the step sizes after it are far too small.
+
+        The first deposit raises S, and g_α(S) with it. The paper's γ(α) does this for α near 1.
+        """
+        log_gamma, p, mu = numbers["log_gamma"], numbers["p"], numbers["mu"]
+        log_sum = float(log_normalised(np.broadcast_to(log_theta0, cells))[1])
+        log_first = equations.log_step_size(log_gamma, log_sum, p, mu)
+        rise = float(np.logaddexp(0, log_first - self.a * math.log(cells)))  # of ln S, by (2.9)
+        log_next = equations.log_step_size(log_gamma, log_sum + rise, p, mu)
+        if rise > _HUGE_RISE and log_next < math.log(_STALLED):
+            # With this S at the start, g_α(S) equals γ, so the first step size is 1.
+            log_start = math.exp(min(log_gamma / p, 700)) if p else log_gamma / mu
+            warn(
+                f"With alpha={self.alpha:g} and this gamma, the first deposit raises ln S by "
+                f"{rise:.3g}. The step size then falls to 1e{log_next / math.log(10):.0f}, too "
+                "small "
+                f"ever to correct that. Give log_theta0={log_start - math.log(cells):.6g} in place "
+                "of any theta0, which makes the first step size 1."
+            )
+
     def rule(self, arena: RunSetup) -> Rule:
         log_theta0 = self._log_theta0(arena)
         numbers = {"log_gamma": self._log_gamma(arena), "log_theta_offset": log_theta0.min()}
         numbers |= {"p": equations.exponent_p(self.alpha), "mu": self.mu}
+        self._warn_if_stalled(numbers, log_theta0, arena.grid.size)
         return Rule(
             self.a,
             log_increment,
@@ -155,6 +190,7 @@ class SHUS(Method):
             self.pace,
             deposit=deposit_for(arena, self.damp_above, self.tempering),
             floor=self.floor,
+            rho=self.rho,
             log_theta0=log_theta0,
             switch=switch_for(self.switch_at, self.alpha, self.a, self.pace),
         )

@@ -5,6 +5,7 @@ It has the update of SHUS, but its step sizes γ_n are set beforehand, or by a f
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from metashus.base import checks
 from metashus.base.errors import SettingError
@@ -14,6 +15,7 @@ from metashus.bias.setup import RunSetup, cells_per_deposit
 from metashus.jit.lanes import Real, inline, outline
 from metashus.jit.memory import Row, Struct
 from metashus.jit.vmath import log
+from metashus.methods.rho_assumptions import check_rho
 from metashus.methods.settings import exponent_alpha
 
 
@@ -66,7 +68,7 @@ class WangLandau(Method):
         strata within reach.
     pace
         The steps from one update to the next.
-    damp_above
+    damp_above, rho
         As in `SHUS`.
     """
 
@@ -78,6 +80,7 @@ class WangLandau(Method):
     pace: int = 1
     _: KW_ONLY
     damp_above: float = 1.0
+    rho: Any = None
 
     def __post_init__(self) -> None:
         checks.set_fields(
@@ -89,12 +92,14 @@ class WangLandau(Method):
             pace=checks.count("pace", self.pace),
             damp_above=checks.positive("damp_above", self.damp_above),
         )
+        if self.rho is not None:
+            check_rho(self.rho, self.a, self.floor)
         if self.flatness is not None:
             checks.set_fields(self, flatness=checks.within("flatness", self.flatness, 0, 1, "()"))
-            if (self.a, self.alpha, self.floor) != (1, 1, 0):
+            if (self.a, self.alpha, self.floor, self.rho) != (1, 1, 0, None):
                 raise SettingError(
                     f"flatness={self.flatness:g} waits for a flat histogram and sets the step size "
-                    "itself. Leave a, alpha and floor out."
+                    "itself. Leave a, alpha, floor and rho out."
                 )
 
     def _ready_to_match(self, setup: RunSetup, hill_height: float) -> Method:
@@ -114,6 +119,7 @@ class WangLandau(Method):
             self.pace,
             deposit=deposit_for(arena, self.damp_above),
             floor=self.floor,
+            rho=self.rho,
             log_theta0=-math.log(cells),
             review=halve_if_flat if self.flatness else None,
         )

@@ -13,6 +13,8 @@ from typing import Any
 import numpy as np
 import openmm
 
+from metashus.base.grid import Axis
+from metashus.bias.locating import points_with_ends
 from metashus.bias.model import BiasModel
 from metashus.fields.restrained import Well
 
@@ -40,12 +42,50 @@ def _restraint_expression(value: str, well: Well) -> str:
     return f"{stiffness / 2!r}*({value} - {nearest})^2"
 
 
+def _place_in_bins(axis: Axis, k: int) -> list[str]:
+    """Return the definitions that give ``uk`` on equal bins.
+
+    ``vk`` is not yet wrapped or clipped.
+    """
+    bounded = f"min({axis.bins}, max(0, v{k}))"
+    if axis.periodic:
+        bounded = f"v{k} - {axis.bins}*floor(v{k}/{axis.bins})"
+    return [
+        f"u{k} = {bounded}" if axis.nodes else f"u{k} = {bounded} - 0.5",
+        f"v{k} = (cv{k} - ({axis.low!r}))*{axis.resolution!r}",
+    ]
+
+
+def _place_between_edges(axis: Axis, k: int) -> list[str]:
+    """Return the definitions that give ``uk`` on uneven strata, by a binary search.
+
+    ``pointsk`` is the table of `_search_table`, and ``jk_0`` is the last of its points below
+    ``vk``.
+    """
+    low, high = axis.edges[[0, -1]].tolist()
+    value = f"min({high!r}, max({low!r}, cv{k}))"
+    if axis.periodic:
+        value = f"cv{k} - {high - low!r}*floor((cv{k} - ({low!r}))/{high - low!r})"
+    below, above = f"points{k}(j{k}_0)", f"points{k}(j{k}_0 + 1)"
+    definitions = [f"u{k} = j{k}_0 - 1 + (v{k} - {below})/({above} - {below})"]
+    depth = axis.size.bit_length()
+    for level in range(depth):
+        known, jump = f"j{k}_{level + 1}", 2**level
+        ahead = f"step(v{k} - points{k}({known} + {jump}))"
+        definitions.append(f"j{k}_{level} = {known} + {jump}*{ahead}")
+    return [*definitions, f"j{k}_{depth} = 0", f"v{k} = {value}"]
+
+
+def _search_table(axis: Axis) -> np.ndarray:
+    """Return the centres with one more at each end. The last is repeated to pad the search."""
+    return np.pad(points_with_ends(axis), (0, axis.size), "edge")
+
+
 def _energy_expression(model: BiasModel, restraints: Sequence[tuple[int, Well]]) -> str:
     """Return OpenMM's expression for the sum of the bias, the walls and the restraints.
 
-    For axis k, ``vk`` is the CV in grid spacings from the lower bound. ``uk`` is the same after
-    wrapping or clipping, measured from the first grid point. ``corner`` is the flat index of the
-    grid cell.
+    For axis k, ``uk`` is the position in grid intervals from the first grid point. ``corner`` is
+    the flat index of the grid cell.
     """
     axes, weights = model.grid.axes, _CUBIC if model.is_cubic else _LINEAR
     strides = [math.prod(a.size + sum(_GHOSTS) for a in axes[k + 1 :]) for k in range(len(axes))]
@@ -64,14 +104,8 @@ def _energy_expression(model: BiasModel, restraints: Sequence[tuple[int, Well]])
     terms = [interpolated(0, first * sum(strides)) if model.rule.a else "0"]
     definitions = ["corner = " + " + ".join(f"{s}*floor(u{k})" for k, s in enumerate(strides))]
     for k, (axis, stiffness) in enumerate(zip(axes, model.walls, strict=True)):
-        bounded = (
-            f"v{k} - {axis.bins}*floor(v{k}/{axis.bins})"
-            if axis.periodic
-            else f"min({axis.bins}, max(0, v{k}))"
-        )
         definitions += [f"s{k} = 1 - t{k}", f"t{k} = u{k} - floor(u{k})"]
-        definitions += [f"u{k} = {bounded}" if axis.nodes else f"u{k} = {bounded} - 0.5"]
-        definitions += [f"v{k} = (cv{k} - ({axis.low!r}))*{axis.resolution!r}"]
+        definitions += _place_in_bins(axis, k) if axis.is_uniform else _place_between_edges(axis, k)
         if stiffness:
             terms.append(_restraint_expression(f"cv{k}", Well(stiffness, axis.low, axis.high, 0.0)))
     terms += [_restraint_expression(f"cv{k}", well) for k, well in restraints]
@@ -101,10 +135,14 @@ class BiasForce:
         self.force = openmm.CustomCVForce(_energy_expression(model, restraints))
         self.force.setName("metashus bias")
         self.force.addTabulatedFunction("table", self._table)
+        for k, axis in enumerate(grid.axes):
+            if not axis.is_uniform:
+                points = openmm.Discrete1DFunction(_search_table(axis))
+                self.force.addTabulatedFunction(f"points{k}", points)
         for k, variable in enumerate(variables):
             self.force.addCollectiveVariable(f"cv{k}", variable)
 
     def update(self, log_theta: np.ndarray, context: openmm.Context) -> None:
         """Compute V_bias from the values of ln θ on the grid, and load it into `context`."""
-        self._table.setFunctionParameters(self._model.form.bias(log_theta).take(self._cells))
+        self._table.setFunctionParameters(self._model.bias(log_theta).take(self._cells))
         self.force.updateParametersInContext(context)

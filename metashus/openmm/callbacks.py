@@ -15,10 +15,10 @@ import openmm
 from metashus.base.errors import SettingError
 from metashus.cv.builtin import Builtin
 from metashus.cv.quantity import Quantity
-from metashus.fields.callbacks import as_array, is_pair, number_in
 from metashus.fields.field import Evaluator
 from metashus.fields.function import FunctionField, name_of
 from metashus.fields.gradient_check import Differences
+from metashus.jit.callbacks import as_array, is_pair, number_in
 from metashus.openmm.states import box_in, positions_in
 from metashus.openmm.target import Target
 

@@ -246,7 +246,7 @@ class MolecularEngine(Engine):
                     uncut = cv.definition.field(target.space).evaluate(target.start.reshape(1, -1))
                 except SettingError:  # The CV exceeds the limits of the built-in engine.
                     continue
-                if abs(uncut[0][0] - value) > 0.5 * (cv.sigma or axis.spacing):
+                if abs(uncut[0][0] - value) > 0.5 * (cv.sigma or axis.widths.min()):
                     warn(
                         f"In this box, OpenMM counts pairs up to {target.reach:.3g} nm. So the CV "
                         f"{cv.name!r} starts at {value:.4g}, while over all pairs, as an "

@@ -16,10 +16,10 @@ from metashus.base.errors import SettingError, SimulationError
 from metashus.cv.builtin import Builtin
 from metashus.cv.quantity import Quantity
 from metashus.estimators.force_values import BareForces
-from metashus.fields.callbacks import number_in
 from metashus.fields.field import Evaluator, Field
 from metashus.fields.function import FunctionField
 from metashus.fields.space import Particles, Space
+from metashus.jit.callbacks import number_in
 from metashus.openmm.callbacks import require_picklable
 from metashus.openmm.serial import pickles, require_loadable, to_xml
 

@@ -12,7 +12,7 @@ from metashus.base.errors import warn
 from metashus.cv.bonded import distance
 from metashus.cv.neighbours import SwitchingCV
 from metashus.cv.quantity import Quantity
-from metashus.cv.variable import CV
+from metashus.cv.variable import CV, ends_of
 from metashus.fields.restrained import Well
 from metashus.openmm.agreement import image_warning, safe_image_distance
 from metashus.openmm.variables import builtins_in
@@ -28,7 +28,7 @@ _ADVICE = "Lengths are in nm unless they have a unit, as in '2.8 A', and atoms a
 def warn_of_start(cvs: Sequence[CV], values: np.ndarray) -> None:
     """Warn about each CV whose starting value is far outside its bounds."""
     for cv, value in zip(cvs, values, strict=True):
-        low, high = cv.bounds
+        low, high = ends_of(cv)
         if not cv.periodic and max(low - value, value - high) > _FAR_FRACTION * cv.width:
             warn(
                 f"The CV {cv.name!r} starts at {value:.3g}, far from its bounds ({low:g}, "
@@ -51,13 +51,14 @@ def warn_of_box(cvs: Sequence[CV], quantities: Sequence[Quantity], box: np.ndarr
     """Warn about a distance's bounds, or a switching radius r0, above half the periodic box."""
     half = 0.5 * float(box.diagonal().min())
     for cv in cvs:
-        if not (isinstance(cv.definition, distance) and cv.bounds[1] > half):
+        reach = max(edge for edge in cv.edges or ends_of(cv) if edge < np.inf)
+        if not (isinstance(cv.definition, distance) and reach > half):
             continue
-        if cv.bounds[1] > safe_image_distance(box):
-            warn(image_warning(str(cv.name), box, f"and the bounds reach {cv.bounds[1]:.3g}"))
+        if reach > safe_image_distance(box):
+            warn(image_warning(str(cv.name), box, f"and the bounds reach {reach:.3g}"))
         else:
             warn(
-                f"The bounds of {cv.name!r} reach {cv.bounds[1]:.3g} nm, and half the box is "
+                f"The bounds of {cv.name!r} reach {reach:.3g} nm, and half the box is "
                 f"{half:.3g}. Longer distances fit only towards the box's corners, so the free "
                 "energy there is not that of a pair in the bulk. Lower the upper bound and add "
                 "wall=, or use a larger box."

@@ -161,7 +161,7 @@ class Walker:
         if self._blueprint.platform in ON_THE_HOST:
             return None
         setup, restraints = self._blueprint.model.setup, self._blueprint.restraints
-        widths = setup.sigmas or [axis.spacing for axis in setup.grid.axes]
+        widths = setup.sigmas or [float(np.median(axis.widths)) for axis in setup.grid.axes]
         checked = {}
         for k, (axis, width) in enumerate(zip(setup.grid.axes, widths, strict=True)):
             period = axis.high - axis.low if axis.periodic else 0.0

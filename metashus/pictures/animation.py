@@ -43,7 +43,7 @@ def _walker_panel(frames: Samples, surface: Surface, ax: Any) -> Update:
         plot_surface(surface, ax, Landmarks(surface))
         points = frames.values(surface.names[:2])
         if surface.values.ndim == 1:
-            heights = np.interp(points[:, 0], surface.axes[0], surface.values)
+            heights = np.interp(points[:, 0], surface.grid.axes[0].typical_values, surface.values)
             points = np.column_stack([points, heights])
     else:
         points, label = coordinates.points, energy_label("potential", frames)
@@ -82,7 +82,8 @@ def _bias_panel(surface: Surface, last_bias: np.ndarray, ax: Any) -> Update:
         summed = -kT * np.logaddexp.reduce(-values / kT, axis=others)
         return np.where(np.isfinite(summed), summed, np.nan)
 
-    x, free_energy, span = surface.axes[0], marginal(surface.values), visited_span(surface, 0)
+    x, span = surface.grid.axes[0].typical_values, visited_span(surface, 0)
+    free_energy = marginal(surface.values)
     lowest = np.nanmin(free_energy)
     free_energy -= lowest
     ax.plot(x, free_energy, color="black", label="free energy")

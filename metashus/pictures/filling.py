@@ -52,6 +52,10 @@ def _known_biases(history: BiasHistory) -> tuple[np.ndarray, np.ndarray]:
     form, last = history.form, history.last_bias
     if not form.learning.is_adaptive:
         return np.array([0, history.steps]), np.array([last, last])
+    if form.has_rho or not form.grid.is_uniform:  # The bias does not follow from the blocks.
+        states = history.states
+        biases = states[:, -form.grid.size :]
+        return states[:, 0], (biases - biases[0].min()).reshape(-1, *last.shape)
     tables = np.vstack([np.zeros(form.grid.size), history.means, history.last_estimate])
     biases = equations.bias_of_log_theta(tables, form.a, form.kT)
     if form.learning is not Learning.DEPOSITED:

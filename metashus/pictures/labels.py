@@ -8,6 +8,8 @@ from typing import Any
 from metashus.base.grid import Axis, is_full_turn
 from metashus.pictures.style import literal, with_unit
 
+#: Up to this many labels of a discrete CV each get a tick.
+_MAX_TICKS = 9
 _GREEK = {"phi": "φ", "psi": "ψ", "theta": "θ", "omega": "ω", "chi": "χ", "mu": "μ", "xi": "ξ"}
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
@@ -50,10 +52,12 @@ def label_cv(side: Any, axis: Axis, span: tuple[float, float] | None = None) -> 
     from matplotlib import ticker
 
     side.set_label_text(with_unit(symbol(axis.name), "rad" if _is_angle(axis) else axis.unit))
-    low, high = span or (axis.low, axis.high)
+    low, high = span or axis.edges[[0, -1]]
+    if axis.labels and len(axis.labels) <= _MAX_TICKS:
+        side.set_major_locator(ticker.FixedLocator(axis.labels))
     # Fractions of π are readable from π/8 up to about two turns. The spacing of the ticks is the
     # widest that gives three intervals (2.9 allows for rounding).
-    if _is_angle(axis) and math.pi / 8 < high - low < 13:
+    elif _is_angle(axis) and math.pi / 8 < high - low < 13:
         parts = next(n for n in (1, 2, 3, 4, 6, 12, 24) if n * (high - low) / math.pi > 2.9)
         side.set_major_locator(ticker.MultipleLocator(math.pi / parts))
         side.set_major_formatter(ticker.FuncFormatter(_multiple_of_pi))

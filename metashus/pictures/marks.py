@@ -73,11 +73,15 @@ def mark_map(landmarks: Landmarks, ax: Any) -> None:
 def draw_path(path: Profile, ax: Any) -> None:
     """Draw a path on the curve or map of its surface, with gaps at periodic boundaries."""
     surface = path.marks.surface
-    half_ranges = [(axis.high - axis.low) / 2 for axis in surface.grid.axes]
+    half_ranges = [
+        (axis.high - axis.low) / 2 if axis.periodic else np.inf for axis in surface.grid.axes
+    ]
     jumps = np.flatnonzero((np.abs(np.diff(path.points, axis=0)) > half_ranges).any(axis=1)) + 1
     points, style = path.points[:, :2], {"color": "white", "path_effects": _outline(3, "black")}
     if surface.values.ndim == 1:
-        points = np.column_stack([points, np.interp(points[:, 0], surface.axes[0], surface.values)])
+        points = np.column_stack(
+            [points, np.interp(points[:, 0], surface.grid.axes[0].typical_values, surface.values)]
+        )
         style = {"color": colour(1)}
     ax.plot(*np.insert(points, jumps, np.nan, axis=0).T, linewidth=1.6, scalex=False, **style)
 

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from metashus.base.grid import Grid
+from metashus.base.uneven_axes import LabelAxis
+from metashus.estimators.adjacency import visited_along
 from metashus.estimators.interpolation import blurred, filled, interpolant
 from metashus.estimators.landmarks import Landmarks
 from metashus.estimators.surface import Surface, marginal
@@ -24,11 +26,24 @@ _MESH_KEYWORDS = ("shading", "edgecolors", "edgecolor", "snap", "rasterized", "l
 
 def visited_span(surface: Surface, k: int) -> tuple[float, float]:
     """Return the part of CV number `k`'s range that was visited."""
-    axis, others = surface.grid.axes[k], tuple(set(range(surface.values.ndim)) - {k})
-    seen = np.flatnonzero(surface.visited.any(axis=others))
+    axis, seen = surface.grid.axes[k], visited_along(surface, k)
+    if axis.labels:
+        low, high = _cell_borders(surface, k)[[0, -1]]
+        return float(low), float(high)
     if axis.periodic and seen[0] == 0 and (seen[-1] == axis.size - 1 or axis.nodes):
         return axis.low, axis.high
     return float(axis.edges[seen[0]]), float(axis.edges[seen[-1] + 1])
+
+
+def _cell_borders(surface: Surface, k: int) -> np.ndarray:
+    """Return where the cells along CV `k` are drawn.
+
+    Those of a discrete CV are the visited ones.
+    """
+    axis = surface.grid.axes[k]
+    if not axis.labels:
+        return axis.edges
+    return LabelAxis.of("", axis.typical_values[visited_along(surface, k)].tolist(), "").edges
 
 
 def ceiling(surface: Surface, marks: Landmarks | None) -> float:
@@ -89,8 +104,17 @@ def plot_curve(surface: Surface, ax: Axes, band: bool = True, **style: Any) -> A
     low, high = visited_span(surface, 0)
     if ax.lines:
         low, high = min(low, ax.get_xlim()[0]), max(high, ax.get_xlim()[1])
-    plot_with_band(ax, axis.points, values, surface.error if band else None, **style)
-    if band:
+    error = surface.error if band else None
+    if axis.labels:  # Each label is a point, and nothing lies between them.
+        seen, style = surface.visited, {"marker": "o", "markersize": 3.5, "linewidth": 0.8} | style
+        error = None if error is None else error[seen]
+        plot_with_band(ax, axis.typical_values[seen], values[seen], error, **style)
+    elif axis.is_uniform:
+        plot_with_band(ax, axis.points, values, error, **style)
+    else:  # Each stratum is a level line between its edges.
+        error = None if error is None else np.repeat(error, 2)
+        plot_with_band(ax, np.repeat(axis.edges, 2)[1:-1], np.repeat(values, 2), error, **style)
+    if band and not axis.labels:
         gaps = np.flatnonzero(np.diff(np.r_[False, ~surface.visited, False])).reshape(-1, 2)
         for left, right in axis.edges[gaps]:
             name = None if ax.patches else "unvisited"  # The legend needs only one entry.
@@ -119,6 +143,34 @@ def _resample(
     return np.ma.masked_array(np.clip(values, table[known].min(), table[known].max()), ~shown)
 
 
+def _draw_contours(
+    surface: Surface, values: np.ndarray, levels: Any, spans: Any, ax: Axes, **style: Any
+) -> Any:
+    """Draw a table on continuous CVs as smooth filled contours."""
+    lines = [np.linspace(low, high, _MAP_POINTS) for low, high in spans]
+    known = surface.visited & np.isfinite(values)
+    # Values far above the top level are capped, or the spline would oscillate near steep walls.
+    table = _resample(surface.grid, np.minimum(values, 2 * levels[-1] - levels[0]), known, lines)
+    contours = ax.contourf(*lines, table, levels, **style)
+    contours.set_edgecolor("face")  # Without edges, a PDF shows thin gaps between the bands.
+    contours.set_linewidth(0.2)
+    if values is surface.values and table.max() > levels[1]:
+        ax.contour(*lines, table, levels[1:], colors="black", linewidths=0.35, alpha=0.45)
+    return contours
+
+
+def _draw_cells(surface: Surface, values: np.ndarray, levels: Any, ax: Axes, **style: Any) -> Any:
+    """Draw a table on labels or uneven strata, with one colour for each cell."""
+    from matplotlib.colors import BoundaryNorm
+
+    table = np.ma.masked_array(values, ~(surface.visited & np.isfinite(values)))
+    for k, axis in enumerate(surface.grid.axes):
+        if axis.labels:
+            table = table.take(visited_along(surface, k), axis=k)
+    style.setdefault("norm", BoundaryNorm(levels, 256, extend=style.pop("extend")))
+    return ax.pcolormesh(*(_cell_borders(surface, k) for k in range(2)), table.T, **style)
+
+
 def plot_map(
     surface: Surface,
     values: np.ndarray,
@@ -130,12 +182,11 @@ def plot_map(
     """Draw filled contours of `values` over the visited part of a surface of two CVs.
 
     `values` is a table on the surface's grid, such as F or its error. A `label` adds a colour bar.
-    `spans` are the ranges of the two CVs to show. Returns matplotlib's contour set.
+    `spans` are the ranges of the two CVs to show. Returns what a colour bar needs.
     """
     from matplotlib.ticker import MaxNLocator
 
     spans = spans or [visited_span(surface, k) for k in range(2)]
-    lines = [np.linspace(*span, _MAP_POINTS) for span in spans]
     known = surface.visited & np.isfinite(values)
     style = {key: value for key, value in style.items() if key not in _MESH_KEYWORDS}
     low, high = style.pop("vmin", None) or 0.0, style.pop("vmax", None)
@@ -145,21 +196,18 @@ def plot_map(
     if np.ndim(levels) == 0:
         locator = MaxNLocator(levels, steps=[1, 2, 2.5, 5, 10])
         levels = locator.tick_values(low, high if high > low else low + 1)
-    # Values far above the top level are capped, or the spline would oscillate near steep walls.
-    table = _resample(surface.grid, np.minimum(values, 2 * levels[-1] - levels[0]), known, lines)
     ends = {(False, False): "neither", (True, False): "min", (False, True): "max"}
     beyond = (bool(values[known].min() < levels[0]), bool(values[known].max() > levels[-1]))
     style.setdefault("extend", ends.get(beyond, "both"))
     if "colors" not in style:
         style.setdefault("cmap", COLOUR_MAP)
-    contours = ax.contourf(*lines, table, levels, **style)
-    contours.set_edgecolor("face")  # Without edges, a PDF shows thin gaps between the bands.
-    contours.set_linewidth(0.2)
-    if values is surface.values and table.max() > levels[1]:
-        ax.contour(*lines, table, levels[1:], colors="black", linewidths=0.35, alpha=0.45)
+    if surface.grid.is_uniform and not surface.grid.has_labels:
+        drawn = _draw_contours(surface, values, levels, spans, ax, **style)
+    else:
+        drawn = _draw_cells(surface, values, levels, ax, **style)
     if label is not None:
-        ax.figure.colorbar(contours, ax=ax, label=label)
+        ax.figure.colorbar(drawn, ax=ax, label=label)
     ax.set(xlim=spans[0], ylim=spans[1])
     for side, axis, span in zip((ax.xaxis, ax.yaxis), surface.grid.axes, spans, strict=True):
         label_cv(side, axis, span)
-    return contours
+    return drawn

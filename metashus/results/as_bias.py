@@ -61,6 +61,11 @@ def _of_grid_file(source: GridFile, grid: Grid, share: float = 1.0) -> np.ndarra
 def _of_hills(source: Hills, grid: Grid, share: float = 1.0) -> np.ndarray:
     axes = matching_axes(source.names, grid)
     for name, axis in zip(source.names, axes, strict=True):
+        if not axis.is_uniform:
+            raise SettingError(
+                f"Hills are summed on equal bins, and the CV {axis.name} has edges= or values=. "
+                "Give the result of ms.sum_hills(...) in place of the hills."
+            )
         period = source.period(name)
         if not is_same_period(period, (axis.high - axis.low) * axis.periodic):
             has = f"the period {period:g}" if period else "no period"

@@ -14,10 +14,12 @@ import numpy as np
 
 from metashus.base import checks
 from metashus.base.errors import SettingError
+from metashus.base.logs import log_normalised
 from metashus.base.text import PathLike
 from metashus.estimators import regions
 from metashus.estimators.along import with_bounds
 from metashus.estimators.analysis import Analysis
+from metashus.estimators.basins import Basin
 from metashus.estimators.differences import is_region_of_grid, reweighted_difference
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.findings import Findings, findings_of, hidden_in
@@ -32,6 +34,7 @@ from metashus.pictures import time_series
 from metashus.pictures.style import Axes
 from metashus.record.samples import Samples
 from metashus.results.free_energy import FreeEnergy, as_result
+from metashus.results.history import History, history_of
 
 if TYPE_CHECKING:
     import mdtraj
@@ -115,7 +118,9 @@ class Run:
     def cv_values(self) -> np.ndarray:
         """Shape (frames, CVs). Periodic CVs lie within their bounds."""
         columns = self._samples.columns
-        return np.column_stack([axis.wrap(columns[axis.name]) for axis in self._analysis.grid.axes])
+        return np.column_stack(
+            [axis.wrap(columns[axis.name]) for axis in self._analysis.blocks.grid.axes]
+        )
 
     @property
     def frame_bias(self) -> np.ndarray:
@@ -161,11 +166,11 @@ class Run:
     @property
     def axes(self) -> tuple[np.ndarray, ...]:
         """The coordinates of the grid's points along each CV."""
-        return tuple(axis.points for axis in self._analysis.grid.axes)
+        return tuple(axis.points for axis in self._analysis.blocks.grid.axes)
 
     def _on_grid(self, table: Any) -> np.ndarray:
         """Return a new array on the grid, from a table, or from NaN where the run has no bias."""
-        return np.resize(table, self._analysis.grid.shape)
+        return np.resize(table, self._analysis.blocks.grid.shape)
 
     @property
     def bias(self) -> np.ndarray:
@@ -176,13 +181,19 @@ class Run:
     def log_theta(self) -> np.ndarray:
         """ln θ̃ on the grid: V_bias/(a·kT) + ln θ̃₀, as in the equivalent SHUS."""
         history = self._history
-        logs = history.last_estimate + history.form.log_theta_offset if history else math.nan
+        logs = history.last_log_theta + history.form.log_theta_offset if history else math.nan
         return self._on_grid(logs)
 
     @property
     def theta(self) -> np.ndarray:
         """θ = θ̃/Σθ̃ on the grid: the method's estimate of each stratum's probability."""
-        return np.exp(self._on_grid(self._history.last if self._history else math.nan))
+        logs = log_normalised(self._history.last_log_theta)[0] if self._history else math.nan
+        return np.exp(self._on_grid(logs))
+
+    @property
+    def history(self) -> History:
+        """ln θ̃, V_bias and γ_n at some times from step 0 to the last. See `History`."""
+        return history_of(self._analysis)
 
     @property
     def step_size(self) -> float:
@@ -234,6 +245,7 @@ class Run:
         A state is a basin, its name, or a condition such as ``"x < 0"`` on any CVs, monitors and
         coordinates. If both states depend on the biased CVs alone, the answer is that of
         ``free_energy().difference``. Otherwise it comes from the weights of the frames in each.
+        So it does if a border cuts a stratum of ``edges=``, which a free energy cannot divide.
         """
         return difference_of([self._analysis.with_transient(transient)], a, b)
 
@@ -384,10 +396,12 @@ def findings_on(run: Run) -> Findings:
 
 def difference_of(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
     """Return F(b) − F(a) of one run, or of pooled replicas, as `Run.difference` describes."""
-    if all(is_region_of_grid(state, runs[0]) for state in (a, b)):
-        return as_result(pooled(runs)).difference(a, b)
-    a, b = (
-        resolve_basin_name(pooled(runs), state) if is_basin_name(state) else state
-        for state in (a, b)
-    )
+    on_grid = all(is_region_of_grid(state, runs[0]) for state in (a, b))
+    if on_grid or is_basin_name(a) or is_basin_name(b):
+        surface = pooled(runs)
+        a, b = resolve_basin_name(surface, a), resolve_basin_name(surface, b)
+        has_frames = all(isinstance(state, str | Basin) for state in (a, b)) and runs[0].kept
+        is_resolved = on_grid and all(regions.is_resolved(surface, state) for state in (a, b))
+        if is_resolved or (on_grid and not has_frames):
+            return regions.difference(surface, a, b, warnings=True)
     return reweighted_difference(runs, a, b)

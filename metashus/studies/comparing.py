@@ -141,7 +141,7 @@ def _outcome(
         pooled = runs.free_energy(estimator if form.learning.has_estimate else None)
     line, true_line = (marginal(surface, surface.names[:1]) for surface in (pooled, truth))
     # The exact efficiency factor is known only if the bias tends to −a·F.
-    has_limit = not form.a or form.learning is Learning.DEPOSITED
+    has_limit = not form.a or (form.learning is Learning.DEPOSITED and not form.has_rho)
     return Outcome(
         settings=runs[0].settings,
         reference=source,

@@ -141,11 +141,14 @@ def grid_text(
 
     `columns` holds arrays of the grid's shape, by name. `bounds` optionally gives the exact text of
     each axis's bounds. PLUMED's grids hold values at points, so bins are written as their centres.
+    Uneven strata are no grid for PLUMED. They get the same rows, but no constants in the header.
     """
     if not _NUMBER_FORMAT.fullmatch(fmt):
         raise SettingError(f"fmt={shown(fmt)} is not the format of one number, such as '%14.9f'.")
     constants = []
     for k, (name, axis) in enumerate(zip(names, axes, strict=True)):
+        if not all(each.is_uniform for each in axes):
+            break
         low, high = axis.low, axis.high
         if not axis.nodes:
             low, high = axis.first, high + axis.spacing * (0.5 if axis.periodic else -0.5)
@@ -158,7 +161,9 @@ def grid_text(
     table += [values.ravel(order="F") for values in columns.values()]
     row_format = f" {fmt.replace('l', '')}" * len(table) + "\n"
     lines = rows_text(row_format, table).splitlines(keepends=True)
-    if len(axes) > 1:  # Empty lines divide the rows into blocks, as in PLUMED's own files.
+    if (
+        len(axes) > 1 and constants
+    ):  # Empty lines divide the rows into blocks, as in PLUMED's own files.
         for i in np.flatnonzero(indices[-2] == 0)[1:]:
             lines[i] = "\n" + lines[i]
     return header([*names, *columns], constants) + "".join(lines)

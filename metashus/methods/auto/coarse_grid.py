@@ -61,6 +61,8 @@ class CoarseGrid:
                     f"{axis.name} has {axis.size:,} grid points, and this method takes at most "
                     f"{_MAX_AXIS:,} along a CV. Use fewer bins, or wider hills."
                 )
+            if not axis.is_uniform:  # Only the order of such strata matters here.
+                axis = Axis(axis.name, 0, axis.size, axis.size, axis.periodic)
             wanted = per_sigma * (axis.high - axis.low) / sigmas[k] if sigmas else axis.bins
             coarse = Axis(
                 "", axis.low, axis.high, min(math.ceil(wanted), axis.bins, most), axis.periodic

@@ -133,7 +133,9 @@ def climb(ladders: Sequence[Ladder], path: Path, threads: Any, executor: Any) ->
 
     def fill(ladder: Ladder) -> None:
         while beta := ladder.next_beta():
-            key = f"{ladder.until}|{ladder.method!r}|beta={beta}|{ladder.replicas}"
+            # The key also sets the seed, so a setting that the paper leaves out is not part of it.
+            method = repr(ladder.method).replace(", rho=None", "")
+            key = f"{ladder.until}|{method}|beta={beta}|{ladder.replicas}"
             if key not in points:
                 sim = ladder.build(ladder.method, beta, seed=zlib.crc32(key.encode()))
                 limit = int(_CENSORING_FACTOR * ladder.budget)

@@ -1,0 +1,59 @@
+"""`History`: θ̃, the bias and the step size at some times of a run. It is ``run.history``."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from metashus.base.logs import log_normalised
+from metashus.estimators.analysis import Analysis
+from metashus.estimators.history import BiasHistory
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class History:
+    """The state of the method at up to 257 times, from step 0 to the last step.
+
+    The times are spaced evenly in the logarithm, and a large grid or an ensemble gets fewer. Each
+    row is the state after that step's deposit. The last row is the present state of the `Run`.
+
+    Attributes
+    ----------
+    steps, times
+        Shape (times,).
+    log_theta, bias
+        ln θ̃ and V_bias, shape (times, *grid).
+    step_size
+        γ_n of the last deposit, shape (times,). It is 0 before the first.
+    """
+
+    steps: np.ndarray
+    times: np.ndarray
+    log_theta: np.ndarray
+    bias: np.ndarray
+    step_size: np.ndarray
+
+    @property
+    def theta(self) -> np.ndarray:
+        """θ = θ̃/Σθ̃, shape (times, *grid)."""
+        flat = self.log_theta.reshape(len(self), -1)
+        return np.exp(log_normalised(flat)[0]).reshape(self.log_theta.shape)
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __repr__(self) -> str:
+        return f"<History at {len(self)} times, up to step {self.steps[-1]:,}>"
+
+
+def history_of(run: Analysis) -> History:
+    """Return the history of a run. Without a bias on its grid, the one row holds NaN."""
+    blocks, cells = run.blocks, run.blocks.grid.size
+    rows, offset = np.r_[blocks.steps, np.full(1 + 2 * cells, np.nan)][None], 0.0
+    if isinstance(blocks, BiasHistory):
+        rows, offset = blocks.states, blocks.form.log_theta_offset
+    steps, shape = rows[:, 0].astype(np.int64), (-1, *blocks.grid.shape)
+    log_theta, bias = rows[:, 2 : 2 + cells] + offset, rows[:, 2 + cells :].copy()
+    with np.errstate(over="ignore"):
+        step_size = np.exp(rows[:, 1])
+    times = np.asarray(run.samples.clock.time(steps), dtype=float)
+    return History(steps, times, log_theta.reshape(shape), bias.reshape(shape), step_size)
