@@ -15,7 +15,7 @@ import numpy as np
 from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.fields.field import Field, Routine, single_replica_only
-from metashus.fields.geometry import displacement, dot, inverse, own, position, pull, push
+from metashus.fields.geometry import add_to_point, displacement, dot, inverse, own, position, pull
 from metashus.fields.near_pairs import PAIRS_PER_PARTICLE, members_of, sum_near_pairs
 from metashus.fields.space import MAX_COORDINATES, Particles, Space
 from metashus.jit.lanes import Real, any_of, inline, sqrt, where
@@ -55,7 +55,7 @@ def _cluster(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
         excess = where(r > radius, r - radius, 0.0)
         energy += 0.5 * stiffness * excess * excess
         if forces:
-            push(gradient, numbers, i, stiffness * excess * inverse(r), d)
+            add_to_point(gradient, numbers, i, stiffness * excess * inverse(r), d)
     return energy
 
 

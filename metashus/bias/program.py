@@ -13,18 +13,25 @@ from typing import Any
 from metashus.jit.lanes import WIDTH, inline
 from metashus.jit.memory import Struct, lane, nth
 
+#: The generated module. The name only documents an argument, because it has no static type.
 Program = Any
 
 
 @inline
 def do_nothing(*arguments: Any) -> bool:
-    """Take the place of a part that a simulation lacks, such as the deposit of a fixed bias."""
+    """Take the place of a part that a simulation lacks, such as the deposit of a fixed bias.
+
+    The result is for ``deposit_if_due``, where False means that the bias has not changed.
+    """
     return False
 
 
 @inline
 def walker_count(program: Program, numbers: Struct) -> int:
-    """The number of walkers. One walker is a constant, so the compiler removes the loops."""
+    """The number of walkers, from the run-time `numbers`.
+
+    With one walker it is known at compile time, so the compiler removes the loops over walkers.
+    """
     return int(numbers.walkers) if program.SEVERAL_WALKERS else 1
 
 
@@ -37,7 +44,10 @@ def group_count(program: Program, numbers: Struct) -> int:
 
 @inline
 def walker_in_struct(walkers: Struct, w: int) -> Struct:
-    """Walker `w` of every replica. A program's ``walker`` is this function or `walker_in_lane`."""
+    """Walker `w`, when the lanes hold replicas.
+
+    A program's ``walker`` is this function or `walker_in_lane`.
+    """
     return nth(walkers, w)
 
 
@@ -49,5 +59,5 @@ def walker_in_lane(walkers: Struct, w: int) -> Struct:
 
 @inline
 def site_of(program: Program, walkers: Struct, w: int) -> Struct:
-    """The site of walker `w`: its CV values, its cell and the bias there."""
+    """The site of walker `w`: its present CV values, its cell and the bias there."""
     return program.walker(walkers, w).here.site

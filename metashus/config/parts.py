@@ -80,7 +80,7 @@ def errors_in(where: str) -> Iterator[None]:
     try:
         yield
     except SettingError as error:
-        raise SettingError(f"In {where}: {error}") from error.__cause__
+        raise SettingError(f"In {where}: {error}") from error.__cause__  # One message.
 
 
 def _call(
@@ -102,6 +102,7 @@ def _call(
 def _build_kind(where: str, kinds: Mapping[str, Any], table: Any, key: str = "kind") -> Any:
     """Create an instance of the class that ``table[key]`` selects from `kinds`."""
     if not isinstance(table, Mapping) or key not in table:
+        # A misspelt key is the likelier cause, so it is reported first.
         check_keys(
             where, table, [key, *(name for kind in kinds.values() for name in _parameters(kind))]
         )
@@ -110,7 +111,9 @@ def _build_kind(where: str, kinds: Mapping[str, Any], table: Any, key: str = "ki
         try:
             kind = kinds[checks.choice(key, table[key], kinds)]
         except SettingError as error:
-            raise SettingError(f'{error} For your own, give python = "file.py:name".') from None
+            raise SettingError(
+                f'{error} Or name your own class: python = "file.py:name".'
+            ) from None
     return _call(where, kind, table, [key])
 
 
@@ -148,12 +151,12 @@ class Builder:
             setattr(found[name], ORIGIN, f"{path}:{name}")
         return found[name]
 
-    def _user_object(self, where: str, table: Table, base: type) -> Any:
+    def _user_object(self, where: str, table: Table, parent: type) -> Any:
         """Return an instance of the user's class that the key ``python`` names."""
         with errors_in(where):
             kind = self._load("python", table["python"])
-            if not (isinstance(kind, type) and issubclass(kind, base)):
-                raise SettingError(f"python={table['python']!r} must subclass {base.__name__}.")
+            if not (isinstance(kind, type) and issubclass(kind, parent)):
+                raise SettingError(f"python={table['python']!r} must subclass {parent.__name__}.")
         infinities = {"inf": math.inf, "-inf": -math.inf}  # A stored run's JSON holds them as text.
         table = {k: infinities.get(v, v) if isinstance(v, str) else v for k, v in table.items()}
         return _call(where, kind, table, ["python", "kind"])
@@ -182,6 +185,7 @@ class Builder:
         where, forms = "[potential]", ("model", "formula", "python")
         if isinstance(table, Mapping) and "model" in table:
             return _build_kind(where, MODELS, table, "model")
+        # One of the `forms` takes the place of the first argument of `Potential`, its energy.
         arguments = check_keys(where, table, [*forms, *_parameters(potentials.Potential)[1:]])
         with errors_in(where):
             form = which_key(arguments, forms)
@@ -189,6 +193,7 @@ class Builder:
             if form == "python":
                 energy = self._load(form, energy)
             if isinstance(energy, potentials.Potential):
+                # No other key is allowed, because the object is complete.
                 check_keys(f"{where}, which names a whole Potential,", arguments, ())
                 return energy
             if "gradient" in arguments:
@@ -218,7 +223,8 @@ class Builder:
 
     def restraint(self, table: Any, force: Any = None) -> Restraint:
         """Return the restraint of a table. `force` has the same meaning as in `cv`."""
-        # The key k is ambiguous here: it is the force constant, and also an angle's third atom.
+        # The key k is ambiguous here: it is the restraint's stiffness, and also an angle's third
+        # atom.
         is_angle = isinstance(table, Mapping) and table.get("kind") in ("angle", "dihedral")
         if is_angle and "atoms" not in table:
             raise SettingError(
@@ -227,7 +233,7 @@ class Builder:
         return self._cv_or_restraint(Restraint, table, "[[restraint]]", force)
 
     def monitor(self, tables: Any, forces: Mapping[int, Any] | None = None) -> dict[str, Any]:
-        """Return the definitions of the monitors, by name.
+        """Return the definitions of the monitors, which are recorded but not biased, by name.
 
         `tables` is a dict by name, or a list of tables that each have the key ``name``. `forces`
         holds the stored monitors that are OpenMM forces, by their position.
@@ -240,6 +246,7 @@ class Builder:
                 raise SettingError("Two [[monitor]] tables have the same name. Rename one.")
             tables = named
         checks.instance("[monitor]", tables, Mapping, "r = { kind = 'distance', i = 0, j = 1 }")
+        # A stored force is the definition. Otherwise that is a formula, or a table to be built.
         return {
             name: (forces or {}).get(k)
             or (table if isinstance(table, str) else self._definition(table, f"[monitor.{name}]"))
@@ -247,7 +254,10 @@ class Builder:
         }
 
     def _argument(self, key: str, value: Any) -> Any:
-        """Convert one argument of a built-in CV: read a file of structures, or create centres."""
+        """Convert one argument of a built-in CV: read a file of structures, or create centres.
+
+        Any other value is returned as it is.
+        """
         if key in ("reference", "frames") and isinstance(value, str):
             structures = read_structures(self.path(key, value))
             return structures if key == "frames" else structures[0]
@@ -258,6 +268,7 @@ class Builder:
 
         The table holds one of ``kind`` (a built-in CV), ``python`` (a user's function) and
         ``formula``. A formula may have ``parts``, which are built-in CVs that it uses by name.
+        The caller has taken the keys `ignored`. They are known here only for suggestions.
         """
         if isinstance(table, Mapping) and "kind" in table:
             with errors_in(where):

@@ -32,11 +32,11 @@ _QUANTITY_KEYS = ("cv", "restraint", "monitor")
 def stored_arguments(
     folder: Path, description: Description, forces: Any
 ) -> tuple[dict[str, Any], dict[str, dict[int, openmm.Force]]]:
-    """Return the arguments of an OpenMM simulation for the run in `folder`, and its forces.
+    """Return the arguments of an OpenMM simulation for the run in `folder`, and its variables.
 
-    The forces are the CVs, restrained quantities and monitors that the user gave as OpenMM forces.
-    They are listed by their key in the settings, and then by index. The argument `forces` is that
-    of ``resume``.
+    `forces` are the ``PythonForce`` objects that the user passed to ``resume``. The variables are
+    the CVs, restrained quantities and monitors that were defined as OpenMM forces. They are listed
+    by their key in the settings, and then by index.
     """
     settings = description.settings
     engine = settings["openmm"]
@@ -53,8 +53,9 @@ def stored_arguments(
     stored = {name: texts[name] for name in (_SYSTEM, *force_files, _INTEGRATOR)}
     xml = _with_functions(folder, stored, forces)
     start = json.loads(texts["openmm-start.json"])
-    others = json.loads(texts.get("openmm-state.json", "{}"))
+    state = json.loads(texts.get("openmm-state.json", "{}"))  # Velocities, box and parameters.
     with translated_errors(f"the files in {folder}"):
+        # A `Recipe` is XML, and a list of what the XML does not record, such as a Drude distance.
         system = Recipe(xml[_SYSTEM], engine.get("system", [])).make()
         variables: dict[str, dict[int, openmm.Force]] = {key: {} for key in _QUANTITY_KEYS}
         for name, (key, k) in force_files.items():
@@ -62,8 +63,9 @@ def stored_arguments(
         recipe = Recipe(xml[_INTEGRATOR], engine.get("integrator", []))
         integrator = restore_integrator(recipe, system, settings["temperature"])
         if "python_forces" in engine:
-            own = [xml[name] for name in force_files]
-            now = fingerprints(system, xml[_SYSTEM], own, np.array(start[0]))
+            # The run stored the energy and the size of the force of each PythonForce at the start.
+            of_variables = [xml[name] for name in force_files]
+            now = fingerprints(system, xml[_SYSTEM], of_variables, np.array(start[0]))
             _require_close("the energies and slopes", engine["python_forces"], now)
         else:
             for name, (key, k) in force_files.items():
@@ -73,7 +75,7 @@ def stored_arguments(
         "topology": description.space.topology.to_openmm(),
         "system": system,
         "integrator": integrator,
-        "positions": Start(np.array(start), **{name: np.array(a) for name, a in others.items()}),
+        "positions": Start(np.array(start), **{name: np.array(a) for name, a in state.items()}),
     }
     if engine["platform"] in platforms():  # Otherwise the default platform is used.
         arguments |= {"platform": engine["platform"], "properties": engine["properties"]}
@@ -83,7 +85,7 @@ def stored_arguments(
 def _with_functions(folder: Path, texts: dict[str, str], forces: Any) -> dict[str, str]:
     """Return the XML `texts` with the user's function inserted into each ``PythonForce``.
 
-    Version 0.1.0 stored the pickled functions. They are never used unless the user gives the same.
+    Version 0.1.0 stored the pickled functions. They are used only if the user gives identical ones.
     """
     stored = [each for name, xml in texts.items() for each in stored_pickles(xml, folder / name)]
     if forces is not None and not stored:
@@ -94,7 +96,7 @@ def _with_functions(folder: Path, texts: dict[str, str], forces: Any) -> dict[st
     if len(given) != len(stored):
         raise SettingError(
             f"The run in {folder} used {len(stored)} PythonForce(s), whose functions a folder "
-            f"cannot hold, and {len(given)} came back. Hand them back in Python, first the "
+            f"cannot hold, and {len(given)} were given. Pass them again in Python, first the "
             "system's and then the CVs': ms.resume(folder, forces=[...])."
         )
     # If the given pickles are exactly the stored ones, they are safe, and their order is known.
@@ -105,7 +107,8 @@ def _with_functions(folder: Path, texts: dict[str, str], forces: Any) -> dict[st
 def _require_last_value(folder: Path, k: int, force: openmm.Force) -> None:
     """Check that `force` reproduces the value of CV number `k` in the run's last frame.
 
-    This is for runs of version 0.1.0, which stored no other values to compare with.
+    This is for runs of version 0.1.0, which stored no other values to compare with. It had no
+    restraints or monitors, so each force is a CV. In a frame, the CVs follow the engine's columns.
     """
     description, record = store.read_run(folder)
     last = description.samples(record.frames[-1:], record.stride).configurations
@@ -117,6 +120,6 @@ def _require_close(what: str, then: list[Any], now: list[Any]) -> None:
     # The tolerances allow for rounding, such as that of a platform with single precision.
     if np.shape(then) != np.shape(now) or not np.allclose(then, now, rtol=1e-4, atol=1e-5):
         raise SettingError(
-            f"What was handed back as forces= differs in {what}: {now} for {then}. Hand back the "
+            f"What was handed back as forces= differs in {what}: {now} instead of {then}. Give the "
             "same functions: first the system's, then the CVs'."
         )

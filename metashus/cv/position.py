@@ -15,7 +15,7 @@ from metashus.cv.builtin import FunctionAndNumbers, Geometric
 from metashus.cv.indexing import Indexer
 from metashus.cv.points import Atom, Point
 from metashus.fields import geometry
-from metashus.fields.geometry import displacement, dot, own, pull, push, vector
+from metashus.fields.geometry import add_to_point, displacement, dot, own, pull, vector
 from metashus.jit.lanes import Real, inline
 from metashus.jit.memory import Row
 
@@ -27,7 +27,7 @@ def _absolute(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
     """Return x_i·u. The parameters are the three components of u, and the index i."""
     axis, i = vector(own(numbers), 0), own(numbers)[3]
     if forces:
-        push(gradient, numbers, i, 1.0, axis)
+        add_to_point(gradient, numbers, i, 1.0, axis)
     return dot(geometry.position(x, numbers, i), axis)
 
 

@@ -17,13 +17,13 @@ from metashus.cv.indexing import Indexer
 from metashus.cv.points import Atoms, Centre, Point
 from metashus.fields.geometry import (
     Vector,
+    add_to_point,
     cross,
     dot,
     inverse,
     own,
     plus,
     position,
-    push,
     scaled,
     vector,
 )
@@ -59,7 +59,7 @@ def _gyration(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
         square += dot(d, d)
     radius = sqrt(square / n)
     for a in range(n if forces else 0):
-        push(
+        add_to_point(
             gradient,
             numbers,
             atoms[a],
@@ -133,7 +133,7 @@ def mean_square_deviation(
         residual = _residual(position(x, numbers, atoms[a]), vector(frame, 3 * a), fit)
         square += dot(residual, residual)
         if forces:
-            push(gradient, numbers, atoms[a], 2.0 * slope / n, residual)
+            add_to_point(gradient, numbers, atoms[a], 2.0 * slope / n, residual)
     return square / n
 
 
@@ -152,7 +152,7 @@ def _rmsd(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
         for a in range(n):
             residual = _residual(position(x, numbers, atoms[a]), vector(reference, 3 * a), fit)
             if sweep:
-                push(gradient, numbers, atoms[a], inverse(n * value), residual)
+                add_to_point(gradient, numbers, atoms[a], inverse(n * value), residual)
             else:
                 square += dot(residual, residual)
         value = sqrt(square / n)

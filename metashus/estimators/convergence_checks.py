@@ -23,40 +23,47 @@ MIN_SAMPLES = 200
 MAX_ERROR = 0.2
 #: The largest gap between the bias and the histogram, in kT, beyond the histogram's own noise.
 MAX_GAP = 0.3
-#: The largest difference between the two halves of a run, in kT. Its noise is twice the error.
+#: The largest difference between the two halves of a run, in kT.
+#: The noise of that difference is twice the error of the whole run.
 MAX_DRIFT = 0.5
-#: A run must last this many relaxation times of a hidden motion, which is ten for each batch.
+#: A hidden motion is a slow one that the CVs do not describe. A run must last this many of its
+#: relaxation times, which is ten for each batch.
 #: Replicas get their error from each other, so each needs only to forget its start.
 MIN_RELAXATIONS, MIN_RELAXATIONS_OF_REPLICA = 100, 30
-#: A hidden motion that is quick but rare must have happened this often, for any weight to be known.
+#: A hidden motion that is quick but rare must have gone from one of its states to the other this
+#: often. Otherwise the probabilities of those states are not known.
 MIN_SWINGS = 5
-#: Beyond the bounds the bias does not grow. A walker that is there for more than the first share of
-#: its time is not well sampled. More than the second share is worth a note.
+#: Beyond the bounds the bias does not grow. So the time that a walker spends there may be at most
+#: `_MAX_OUT_OF_BOUNDS` of the run. More than `_NOTEWORTHY` gets a note.
 _MAX_OUT_OF_BOUNDS, _NOTEWORTHY = 0.1, 0.005
-#: A walker counts as trapped if its longest stay away from all basins is this share of the run (one
-#: batch), or this many times its second longest. A stay of fewer samples than the last shows
-#: nothing.
+#: A walker counts as trapped if its longest stay away from all basins is over `_MAX_ABSENCE` of the
+#: run (one batch), or `_MAX_ABSENCE_RATIO` times its second longest. A stay of `_FEW_SAMPLES`
+#: frames or fewer shows nothing.
 _MAX_ABSENCE, _MAX_ABSENCE_RATIO, _FEW_SAMPLES = 0.1, 5, 20
 
 
 def judge(evidence: Evidence) -> Verdict:
-    """Return the verdict."""
+    """Return the verdict. The run's `doubts` are reasons that were known before these checks.
+
+    Where a check cannot compute how much longer the run must be, its factor is a rough guess.
+    """
     surface, doubts = evidence.surface, evidence.context.doubts
     if np.isnan(surface.error[surface.visited]).any() or not len(evidence.runs[0].samples):
-        return Verdict(doubts or (f"The run is too short for error bars. {_run_on(evidence, 7)}.",))
+        too_short = f"The run is too short for error bars. {_run_longer(evidence, 7)}."
+        return Verdict(doubts or (too_short,))
     checks = [_hidden_motion, _exploration, _trapping, _precision, _sampling]
     checks.append(_stability if len(evidence.runs) == 1 else _agreement)
     reasons = tuple(reason for check in checks for reason in check(evidence))
     return Verdict(doubts + reasons, (*_notes(evidence), *evidence.context.notes))
 
 
-def _run_on(evidence: Evidence, factor: float) -> str:
+def _run_longer(evidence: Evidence, factor: float) -> str:
     """Return the advice for a run that would just pass if it were `factor` times as long."""
     run = evidence.runs[0]
     factor = min(max(1.5 * factor, 2), 1000)  # The margin is there because `factor` is noisy.
     number, unit = run.samples.clock.length((factor - 1) * max(run.blocks.steps, 1))
     each = " each" if len(evidence.runs) > 1 else ""
-    verb = "Without that CV, run" if _length_for_hidden_motion(evidence) > 1 else "Run"
+    verb = "Without the suggested CV, run" if _length_for_hidden_motion(evidence) > 1 else "Run"
     return f"{verb} about {number} more {unit}{each}, {factor:.0f} times as long in all"
 
 
@@ -72,7 +79,7 @@ def _length_for_hidden_motion(evidence: Evidence) -> float:
 def _advice_on_hidden_motion(evidence: Evidence) -> str:
     if not evidence.hidden.code:
         return "Bias it too, in a new run."
-    is_full = len(evidence.surface.names) == 3
+    is_full = len(evidence.surface.names) == 3  # A grid takes at most three CVs.
     return f"{'Take it in place of a CV' if is_full else 'Add it as a CV'}: {evidence.hidden.code}"
 
 
@@ -99,17 +106,18 @@ def _exploration(evidence: Evidence) -> Iterator[str]:
         yield (
             f"Few crossings: after the transient the basin at {basins[entries.argmin()].place} was "
             f"entered {entries.min()} time(s), and {MIN_ENTRIES} are needed. "
-            f"{_run_on(evidence, MIN_ENTRIES / max(entries.min(), 1))}."
+            f"{_run_longer(evidence, MIN_ENTRIES / max(entries.min(), 1))}."
         )
 
 
 def _trapped_share(run: Analysis, near_basins: np.ndarray) -> float:
     """Return the share of a run for which all walkers were trapped away from the basins, or 0."""
-    turns = (run.kept.steps - run.kept.steps[0]) // run.samples.stride
-    count, visits = turns[-1] + 1, np.unique(turns[np.append(near_basins, False)[kept_cells(run)]])
-    *_, second, longest = 0, *np.sort(np.diff([-1, *visits, count]) - 1)
-    usual = min(_MAX_ABSENCE * count, _MAX_ABSENCE_RATIO * (second + 1))
-    return longest / count if longest > max(usual, _FEW_SAMPLES) else 0.0
+    frames = (run.kept.steps - run.kept.steps[0]) // run.samples.stride
+    is_near = np.append(near_basins, False)[kept_cells(run)]  # Cell −1 is out of bounds.
+    count, returns = frames[-1] + 1, np.unique(frames[is_near])
+    *_, second, longest = 0, *np.sort(np.diff([-1, *returns, count]) - 1)  # 0 if there is one stay.
+    limit = min(_MAX_ABSENCE * count, _MAX_ABSENCE_RATIO * (second + 1))
+    return longest / count if longest > max(limit, _FEW_SAMPLES) else 0.0
 
 
 def _trapping(evidence: Evidence) -> Iterator[str]:
@@ -121,7 +129,7 @@ def _trapping(evidence: Evidence) -> Iterator[str]:
         yield (
             f"The walker stayed away from every basin for {share:.0%} of the run without a break. "
             "It may be trapped in a state that the free energy puts too high. "
-            f"{_run_on(evidence, share / _MAX_ABSENCE)}."
+            f"{_run_longer(evidence, share / _MAX_ABSENCE)}."
         )
 
 
@@ -134,7 +142,7 @@ def _precision(evidence: Evidence) -> Iterator[str]:
     if (error := errors[worst] / evidence.kT) > MAX_ERROR:
         yield (
             f"{worst} is uncertain by {max(error, MAX_ERROR + 0.01):.2f} kT, and under "
-            f"{MAX_ERROR} is needed. {_run_on(evidence, (error / MAX_ERROR) ** 2)}."
+            f"{MAX_ERROR} is needed. {_run_longer(evidence, (error / MAX_ERROR) ** 2)}."
         )
 
 
@@ -145,11 +153,10 @@ def _distance(evidence: Evidence, first: Surface, second: Surface) -> float:
         return math.inf
     gaps = [np.std(first.values[both] - second.values[both]) / evidence.kT]
     for basin in others:
-        (a, b), (c, d) = (
-            [surface.probabilities[part.region].sum() for part in (lowest, basin)]
-            for surface in (first, second)
-        )
-        gaps.append(abs(math.log(a * d / (b * c))) if min(a * d, b * c) > 0 else math.inf)
+        # The ratio of the two products is exp(ΔF on one surface − ΔF on the other).
+        one = first.probabilities[lowest.region].sum() * second.probabilities[basin.region].sum()
+        other = first.probabilities[basin.region].sum() * second.probabilities[lowest.region].sum()
+        gaps.append(abs(math.log(one / other)) if min(one, other) > 0 else math.inf)
     return float(max(gaps))
 
 
@@ -165,7 +172,7 @@ def _stability(evidence: Evidence) -> Iterator[str]:
         return
     if drift > MAX_DRIFT:
         size = f"by {drift:.2f} kT" if math.isfinite(drift) else "in the basins that they saw"
-        advice = _run_on(evidence, (drift / MAX_DRIFT) ** 2 if math.isfinite(drift) else 3)
+        advice = _run_longer(evidence, (drift / MAX_DRIFT) ** 2 if math.isfinite(drift) else 3)
         yield f"Drift: the two halves of the run after the transient differ {size}. {advice}."
     if run.history is None or run.estimator() == "reweight":
         return
@@ -178,17 +185,18 @@ def _stability(evidence: Evidence) -> Iterator[str]:
         wide = ", or the hills are wider than a well" if run.history.form.sigmas else ""
         yield (
             f"The bias and the reweighted histogram disagree by {gap:.2f} kT: the deposits are too "
-            f"fast for the walker{wide}. {_run_on(evidence, gap / MAX_GAP)}, or make them smaller."
+            f"fast for the walker{wide}. {_run_longer(evidence, gap / MAX_GAP)}, or make them "
+            "smaller."
         )
 
 
 def _agreement(evidence: Evidence) -> Iterator[str]:
-    """Replicas that seldom cross all remember their start, and their spread cannot show that."""
+    """Check that each replica crosses. If not, it stays near its start, which no spread shows."""
     seldom = int(np.sum(evidence.entries.min(axis=1) < 2)) if len(evidence.basins) > 1 else 0
     if seldom > 0.1 * len(evidence.runs):
         yield (
             f"{seldom} of {len(evidence.runs)} replicas entered some basin less than twice after "
-            f"the transient, and more replicas would not fix that. {_run_on(evidence, 3)}."
+            f"the transient, and more replicas would not fix that. {_run_longer(evidence, 3)}."
         )
 
 
@@ -205,7 +213,7 @@ def _sampling(evidence: Evidence) -> Iterator[str]:
         yield (
             f"The effective sample size is low: {size:.0f} of "
             f"{sum(len(run.samples) for run in runs):,} frames. "
-            f"{_run_on(evidence, MIN_SAMPLES / size)}, or with a shorter stride."
+            f"{_run_longer(evidence, MIN_SAMPLES / size)}, or with a shorter stride."
         )
 
 

@@ -83,18 +83,16 @@ def default_features(samples: Samples) -> list[Feature]:
     if coordinates is None:
         return [_column(name, samples.domains.get(name)) for name in samples.features]
     space = coordinates.space
-    if space.kept is not None:
-        return _of_some_atoms(space)
-    if space.particles is None or space.shape[0] == 1:
+    if space.kept is None and (space.particles is None or space.shape[0] == 1):
         return list(_each_coordinate(coordinates))
-    if space.topology is not None and (found := torsions(space.topology)):
-        return [Feature(name, builtin, True, atoms) for name, builtin, atoms in found]
-    return list(_shapes(coordinates))
+    found = _torsions_in_frames(space)
+    return found if found or space.kept is not None else list(_shapes(coordinates))
 
 
-def _of_some_atoms(space: Space) -> list[Feature]:
-    """Return the torsions whose four atoms are all among those that the frames hold."""
-    rows = {atom: row for row, atom in enumerate(space.kept or ())}
+def _torsions_in_frames(space: Space) -> list[Feature]:
+    """Return a molecule's torsions whose four atoms are all among those that the frames hold."""
+    held = range(space.shape[0]) if space.kept is None else space.kept
+    rows = {atom: row for row, atom in enumerate(held)}
     return [
         Feature(name, builtin, True, tuple(rows[atom] for atom in atoms))
         for name, builtin, atoms in (torsions(space.topology) if space.topology and rows else ())

@@ -70,8 +70,7 @@ def _log_theta(run: Analysis, span: slice | None) -> np.ndarray:
 
 def _mean_where_known(tables: np.ndarray) -> np.ndarray:
     """Return the mean of the tables that are not NaN in each cell, or NaN where all are."""
-    counts = np.isfinite(tables).sum(axis=0)
-    return np.nansum(tables, axis=0) / np.where(counts > 0, counts, np.nan)
+    return np.ma.masked_invalid(tables).mean(axis=0).filled(np.nan)
 
 
 def _mean_bias(runs: Sequence[Analysis], estimator: str) -> Surface:

@@ -83,7 +83,7 @@ class Surface:
     @property
     def probabilities(self) -> np.ndarray:
         """The probability of each point's cell. On strata this is the paper's θ."""
-        return _log_sum(_log_weights(self).ravel())[1].reshape(self.grid.shape)
+        return np.exp(log_normalised(_log_weights(self).ravel())[0]).reshape(self.grid.shape)
 
 
 def require_kT(surface: Surface) -> float:
@@ -98,12 +98,6 @@ def _log_weights(surface: Surface) -> np.ndarray:
     return np.log(surface.grid.volumes) - surface.values / require_kT(surface)
 
 
-def _log_sum(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return ln Σ exp(logs) along the last axis, and each term's fraction of the sum."""
-    log_fractions, totals = log_normalised(logs)
-    return totals, np.exp(log_fractions)
-
-
 def region_free_energy(surface: Surface, fractions: np.ndarray) -> tuple[float, np.ndarray | None]:
     """Return −kT·ln ∫ exp(−F/kT) over a region, and its change under each deviation.
 
@@ -111,11 +105,11 @@ def region_free_energy(surface: Surface, fractions: np.ndarray) -> tuple[float, 
     changes are None if the surface has no deviations, or the region has no probability.
     """
     with np.errstate(divide="ignore"):
-        total, weights = _log_sum((_log_weights(surface) + np.log(fractions)).ravel())
+        log_shares, total = log_normalised((_log_weights(surface) + np.log(fractions)).ravel())
     value = -require_kT(surface) * float(total)
     if surface.deviations is None or math.isinf(value):
         return value, None
-    return value, surface.deviations.reshape(-1, weights.size) @ weights
+    return value, surface.deviations.reshape(-1, log_shares.size) @ np.exp(log_shares)
 
 
 def in_units(surface: Surface, unit: str) -> Surface:
@@ -144,11 +138,11 @@ def marginal(surface: Surface, names: Sequence[str]) -> Surface:
     grid = Grid(tuple(surface.grid.axes[k] for k in kept))
     order = kept + [k for k in range(surface.values.ndim) if k not in kept]
     log_weights = _log_weights(surface).transpose(order).reshape(grid.size, -1)
-    totals, weights = _log_sum(log_weights)
+    log_shares, totals = log_normalised(log_weights)
     deviations = surface.deviations
     if deviations is not None:
         moved = deviations.transpose(0, *(k + 1 for k in order)).reshape(-1, *log_weights.shape)
-        deviations = np.sum(moved * weights, axis=-1)
+        deviations = np.sum(moved * np.exp(log_shares), axis=-1)
     values = -require_kT(surface) * (totals - np.log(grid.volumes).ravel())
     visited = surface.visited.transpose(order).reshape(*grid.shape, -1).any(axis=-1)
     result = Surface(grid, values, surface.kT, deviations, surface.energy_unit, visited)

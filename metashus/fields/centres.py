@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from metashus.fields.field import ARGUMENTS, Routine, zero_gradient
-from metashus.fields.geometry import displacement, own, plus, position, push
+from metashus.fields.geometry import add_to_point, displacement, own, plus, position
 from metashus.fields.space import Space
 from metashus.jit.lanes import inline
 from metashus.jit.memory import Row, nth
@@ -54,16 +54,19 @@ class Tree:
 def _compute_centres(x: Row, points: Row, numbers: Row) -> None:
     """Add the centre of each tree to the row `points`, which must start as zeros.
 
-    After the geometry header, `numbers` holds the number of trees and then each `Tree.numbers`.
+    `numbers` starts with the dimensions and the box. ``own(numbers)`` is the rest: the number of
+    trees, and then each `Tree.numbers`. ``nth(row, i)`` is the part of a row from index i on.
     """
     start = 1
     for point in range(int(own(numbers)[0])):
         tree = nth(own(numbers), start)
+        # A tree has 3 numbers, then 2 for each weight, and then 3 for each link.
         centre, links = position(x, numbers, tree[0]), nth(tree, 3 + 2 * int(tree[1]))
         for k in range(int(tree[2])):
             link = nth(links, 3 * k)
+            # This is centre + W·(x_child − x_parent).
             centre = plus(centre, link[2], displacement(x, numbers, link[0], link[1]))
-        push(points, numbers, point, 1.0, centre)
+        add_to_point(points, numbers, point, 1.0, centre)
         start += 3 + 2 * int(tree[1]) + 3 * int(tree[2])
 
 
@@ -77,7 +80,7 @@ def _spread_gradient(gradient: Row, slopes: Row, numbers: Row) -> None:
     for point in range(int(own(numbers)[0])):
         tree, slope = nth(own(numbers), start), position(slopes, numbers, point)
         for k in range(int(tree[1])):
-            push(gradient, numbers, tree[3 + 2 * k], tree[4 + 2 * k], slope)
+            add_to_point(gradient, numbers, tree[3 + 2 * k], tree[4 + 2 * k], slope)
         start += 3 + 2 * int(tree[1]) + 3 * int(tree[2])
 
 
@@ -96,6 +99,7 @@ class RoutineOfCentres(Routine):
         self._size = len(trees) * space.shape[1]
 
     def emit(self, source: Source, gradient: bool) -> str:
+        """Write the code. In its text, ``gradient`` is a row, and ``scratch`` makes a work row."""
         table = self._store_with_geometry(source, self._table)
         numbers = self._store_with_geometry(source, self._numbers)
         lines = [f"{name} = scratch(gradient, {self._size})" for name in ("points", "slopes")]

@@ -174,7 +174,7 @@ def displacement(x: Row, numbers: Row, i: Real, j: Real) -> Vector:
 
 
 @inline
-def push(gradient: Row, numbers: Row, i: Real, s: Real, d: Vector) -> None:
+def add_to_point(gradient: Row, numbers: Row, i: Real, s: Real, d: Vector) -> None:
     """Add s·d to the gradient with respect to the position of particle `i`."""
     start = int(numbers[0]) * int(i)
     gradient[start] += s * d[0]
@@ -189,5 +189,5 @@ def pull(gradient: Row, numbers: Row, i: Real, j: Real, s: Real, d: Vector) -> N
 
     s·d is the derivative of the term with respect to the `displacement` from `i` to `j`.
     """
-    push(gradient, numbers, j, s, d)
-    push(gradient, numbers, i, -s, d)
+    add_to_point(gradient, numbers, j, s, d)
+    add_to_point(gradient, numbers, i, -s, d)

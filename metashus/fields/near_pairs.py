@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 from metashus.fields.geometry import (
     Vector,
+    add_to_point,
     dot,
     plus,
     position,
-    push,
     reciprocal,
     scaled,
     shortest,
@@ -208,6 +208,6 @@ def sum_near_pairs(
     if forces:
         for one in range(count):
             particle = members[1 + 2 * int(order[one])]
-            push(gradient, numbers, particle, 1.0, _load(particles.gradient, stride, one))
+            add_to_point(gradient, numbers, particle, 1.0, _load(particles.gradient, stride, one))
     release(memory)
     return summed

@@ -9,7 +9,8 @@ import numpy as np
 
 from metashus.bias.form import Learning
 
-#: The members of a checkpoint that have another name from version 3 on.
+#: The members of a checkpoint that have another name from version 3 on. `Record`,
+#: `state_layout` and `BiasModel.tables` explain the new names.
 _RENAMED = {
     "record.levels": "record.log_theta",
     "record.log_step": "record.log_step_size",
@@ -26,13 +27,17 @@ _RENAMED = {
 
 def migrate_manifest(table: dict[str, Any]) -> None:
     """Update what ``run.json`` holds."""
+    # The changes are made in place. Each adds the keys of the next version, from the old ones.
     old = table["description"]
-    if table["format_version"] < 2:  # A method either made deposits, or had no bias.
+    if (
+        table["format_version"] < 2
+    ):  # Every method of version 1 either made deposits or had no bias.
         centred = table["settings"]["method"].get("tempering") == "center"
         old |= {"deposits": old["learns"], "revised": False, "own_estimate": False}
         old |= {"lists_hills": old["sigmas"] is not None and centred}
         old |= {"density": None, "keeps_sum": False}
     if table["format_version"] < 3:
+        # Four flags said how the bias changes. They became one value of `Learning`.
         learning = Learning.of(old["deposits"], old["revised"], old["own_estimate"])
         old["learning"] = Learning.RETARGETED if old["keeps_sum"] else learning
         old |= {
@@ -46,15 +51,18 @@ def migrate_manifest(table: dict[str, Any]) -> None:
 def migrate_checkpoint(arrays: dict[str, np.ndarray], settings: dict[str, Any]) -> None:
     """Update the members of a checkpoint. `settings` are those of its run."""
     if arrays["format_version"] < 2:
+        # Version 1 had no method that revises its bias or has its own estimate, and no OPES. Their
+        # members get the values that mean "none". `blocks` has the shape (blocks, tables, cells).
         blocks, method = arrays["record.blocks"], settings["method"]
         arrays["record.shift"] = np.zeros(blocks.shape[2])
         arrays["record.switch_at"] = np.array(float(method.get("switch_at", np.inf)))
-        arrays["bias.spare"] = arrays["bias.spare"][: blocks.shape[2]]  # It ended in padding.
+        arrays["bias.spare"] = arrays["bias.spare"][: blocks.shape[2]]  # Drop unused entries.
         arrays["bias.revise_at"] = np.array(np.inf)
         arrays["bias.revisions"] = arrays["bias.interval"] = arrays["length.KERNELS"] = np.array(0)
         is_dynamics = settings["integrator"]["kind"] not in ("metropolis", "mala")
         if is_dynamics and "sigma" not in settings["cv"][0] and method["kind"] != "unbiased":
-            # Strata were felt interpolated, but the histogram that corrects for it was not kept.
+            # Dynamics feels a bias that is interpolated between strata. From version 2 on, a third
+            # table in each block corrects the estimate for that. NaN marks it as missing.
             arrays["record.blocks"] = np.insert(blocks, 2, np.nan, axis=1)
     if arrays["format_version"] < 3:
         arrays |= {new: arrays[old] for old, new in _RENAMED.items() if old in arrays}

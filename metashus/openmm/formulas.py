@@ -39,7 +39,7 @@ def _node_expression(graph: Graph, root: int, inputs: Mapping[int, str]) -> str:
     replaced by the name given there.
     """
     needed, definitions = {root}, []
-    for index in range(root, -1, -1):
+    for index in range(root, -1, -1):  # A node's arguments always come before it in the graph.
         if index in needed:
             op, args, leaf = graph.nodes[index]
             operands = [f"t{arg}" for arg in args]
@@ -58,9 +58,9 @@ def expression(formula: Formula, names: Mapping[str, str]) -> str:
     return _node_expression(formula.graph, formula.root, inputs)
 
 
-def combined(expression: str, parts: Sequence[openmm.Force]) -> openmm.Force:
-    """Return a force whose energy is `expression`, where part0, part1, ... are the `parts`."""
-    force = openmm.CustomCVForce(expression)
+def combined(energy: str, parts: Sequence[openmm.Force]) -> openmm.Force:
+    """Return a force whose energy is `energy`, in which part0, part1, ... are the `parts`."""
+    force = openmm.CustomCVForce(energy)
     for k, part in enumerate(parts):
         force.addCollectiveVariable(f"part{k}", part)
     return force
@@ -72,12 +72,13 @@ def _inputs(formula: Formula) -> dict[int, set[int]]:
     An input is either a variable of the formula or a term that becomes a separate force. Where a
     node would have too many inputs, its argument with the most inputs becomes such a term.
     """
-    graph, inputs = formula.graph, dict[int, set[int]]()
-    order = graph.needed([formula.root])
+    graph, order = formula.graph, formula.graph.needed([formula.root])
+    inputs: dict[int, set[int]] = {}
     uses = Counter(arg for index in order for arg in set(graph.nodes[index].args))
     must_split = len(formula.names) > MAX_PARTS
     for index in order:
         op, args, _ = graph.nodes[index]
+        # An argument whose only input is itself is computed by a separate force.
         by_argument = {arg: inputs[arg] for arg in args}
         for arg in args:
             if must_split and uses[arg] > 1 and len(inputs[arg]) > _MAX_SHARED:

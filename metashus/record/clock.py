@@ -1,7 +1,7 @@
 """Turns steps into times, and into words for messages and plots.
 
-The analysis counts in steps. A simulation knows how long each step is. Of rows in a file only the
-times are known, so each row counts as one step and lengths are reported as times.
+The analysis counts in steps. A simulation knows how long each step is. An imported file has times
+but no step numbers. There, each row counts as one step, and lengths are reported as times.
 """
 
 from dataclasses import dataclass
@@ -24,18 +24,18 @@ class Clock:
     @property
     def shows_steps(self) -> bool:
         """Whether times are just numbers of steps, as in Monte Carlo sampling."""
-        return self.dt == 1
+        return self.dt == 1 and not self.unit
 
     def time(self, steps: Any) -> Any:
         """Return the time at a step, or at an array of them."""
         return steps * self.dt
 
     def length(self, steps: float) -> tuple[str, str]:
-        """Return a length of run as a number of two digits, and the words for its unit."""
+        """Return a length of run to two significant digits, and the unit in which it is asked."""
         return f"{_round_to_two_digits(steps):,.0f}", "steps"
 
     def moment(self, step: float) -> str:
-        """Return the time at a step in words, to three digits."""
+        """Return the time at a step in words, to three significant digits."""
         time = float(f"{self.time(step):.3g}")
         if self.shows_steps:
             return f"step {time:,.0f}"

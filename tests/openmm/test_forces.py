@@ -82,7 +82,7 @@ def test_python_forces_are_not_stored_and_are_handed_back(tmp_path):
     assert stored.count("PythonForce") > 1 and b"fluids".hex() not in stored
     for wrong, message in (
         (None, r"used 2 PythonForce.*forces=\["),
-        (height_of_atom_0, "and 1 came back"),
+        (height_of_atom_0, "and 1 were given"),
         ([height_of_atom_0, spring_on_atom_1], "differs in the energies"),
         ([lambda state: 0, height_of_atom_0], "top level of a module"),
         ([3], "Give a PythonForce or a function"),

@@ -17,9 +17,13 @@ from metashus.estimators.observables import samples_in
 from metashus.record.samples import Samples
 
 
+def _time(name: str, value: Any) -> float:
+    return checks.number(name, units.plain(name, value, "time"))
+
+
 @dataclass(frozen=True)
 class Selection:
-    """The keywords of `Run.export` that choose frames."""
+    """The keywords of `Run.export` that choose frames. Here `stride` counts frames, not steps."""
 
     stride: int = 1
     start: Any = None
@@ -30,19 +34,22 @@ class Selection:
     seed: int = 0
 
     def rows(self, frames: Samples, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the chosen frames' indices in order of time, and their weights, which sum to 1."""
+        """Return the chosen frames' indices in order of time, and their weights.
+
+        The weights sum to 1. They are all 0 if every chosen frame is in the transient, which is the
+        first part of the run that the estimates drop.
+        """
         times, chosen = frames.times, np.ones(len(frames), dtype=bool)
         tolerance = 1e-6 * frames.clock.dt  # This keeps a frame that is outside only by rounding.
-        for name, sign in (("start", 1), ("stop", -1)):
-            if (limit := getattr(self, name)) is not None:
-                limit = checks.number(name, units.plain(name, limit, "time"))
-                chosen &= sign * (times - limit) >= -tolerance
-        walkers = frames.walkers
+        if self.start is not None:
+            chosen &= times >= _time("start", self.start) - tolerance
+        if self.stop is not None:
+            chosen &= times <= _time("stop", self.stop) + tolerance
         if self.walker is not None:
-            chosen &= frames.walker == checks.count("walker", self.walker, 0, walkers - 1)
-        frame = np.arange(len(times)) // walkers
-        first_frame = frame[chosen][0] if chosen.any() else 0
-        chosen &= (frame - first_frame) % checks.count("stride", self.stride) == 0
+            chosen &= frames.walker == checks.count("walker", self.walker, 0, frames.walkers - 1)
+        moment = np.arange(len(times)) // frames.walkers  # The frames of one step share a number.
+        first_moment = moment[chosen][0] if chosen.any() else 0
+        chosen &= (moment - first_moment) % checks.count("stride", self.stride) == 0
         if self.where is not None:
             chosen &= samples_in(frames, self.where)
         rows = np.flatnonzero(chosen)
