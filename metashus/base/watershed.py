@@ -56,10 +56,11 @@ def _root(links: dict[int, int], point: int) -> int:
     return point
 
 
-def watershed(values: np.ndarray, beside: np.ndarray, depth: float) -> Watershed:
+def watershed(values: np.ndarray, adjacent: np.ndarray, depth: float) -> Watershed:
     """Return the basins of `values` whose minimum is at least `depth` below their lowest pass.
 
-    `values` is flat, with shape (points,), and `beside` is the result of `neighbours` for its grid.
+    `values` is flat, with shape (points,), and `adjacent` is the result of `neighbours` for its
+    grid.
     """
     points, order = np.arange(len(values)), np.argsort(values, kind="stable")
     # Points are compared by their rank, so that equal values have a definite order.
@@ -67,12 +68,13 @@ def watershed(values: np.ndarray, beside: np.ndarray, depth: float) -> Watershed
     rank[order] = points
     # Link each point to the lowest of itself and its neighbours. Each turn of the loop doubles the
     # length of the links, until all of them end at a local minimum.
-    minima = order[np.minimum(rank[beside].min(axis=1), rank)]
+    minima = order[np.minimum(rank[adjacent].min(axis=1), rank)]
     for _ in range(len(values).bit_length()):
         minima = minima[minima]
     # Find the pairs of neighbouring points that descend to different minima, and sort by height.
-    here, column = np.nonzero(minima[beside[:, 1::2]] != minima[:, None])
-    there = beside[here, 2 * column + 1]
+    # Only the odd columns, which hold the next points, are used, so each pair is found once.
+    here, column = np.nonzero(minima[adjacent[:, 1::2]] != minima[:, None])
+    there = adjacent[here, 2 * column + 1]
     heights = np.maximum(values[here], values[there])
     rising = np.argsort(heights, kind="stable")
     borders = [a[rising].tolist() for a in (minima[here], minima[there], heights)]
@@ -89,7 +91,7 @@ def watershed(values: np.ndarray, beside: np.ndarray, depth: float) -> Watershed
             one, other, group, other_group = other, one, other_group, group
         connected[group] = other_group
         if height - values[group] < depth:
-            absorbed[group] = other
+            absorbed[group] = other  # It joins the minimum that lies directly across the pass.
         else:
             passes.append((one, other, height))
     basins = points.copy()

@@ -27,10 +27,11 @@ class BiasHistory(Blocks):
     last_estimate, last_bias
         The estimate and V_bias at the end of the run.
     known
-        Cells that count as visited though no visit to them was recorded, such as by a deposit.
+        Further cells that count as visited. A deposit shows a visit that the histogram can miss.
     stepwise_weights
-        Where walkers did not feel exactly the bias of the estimate, as on interpolated strata: the
-        histograms weighted by the bias of the estimate. A block that lacks one holds NaN.
+        A second histogram for each block, or None. Dynamics feels a bias that is interpolated
+        between strata. Here each visit is weighted as if the bias had been constant on its stratum.
+        A block that lacks such a histogram holds NaN.
     switch_at, log_step_size
         The step after which the method goes on as α = 1, and ln γ_n of its last deposit.
     """
@@ -94,7 +95,7 @@ class BiasHistory(Blocks):
         )
 
     def interpolation_correction(self, span: slice) -> np.ndarray | None:
-        """Return what to add to ln θ because strata were felt interpolated, or None if unknown.
+        """Return what to add to ln θ because the bias was interpolated, or None if that is unknown.
 
         The deposits lead to a bias under which each stratum gets its share of the visits. ln θ
         supposes that those visits felt the stratum's own bias. The ratio of the two histograms says
@@ -113,7 +114,8 @@ class BiasHistory(Blocks):
     def excess_visits(self, span: slice, log_theta: np.ndarray, width: float) -> np.ndarray:
         """Return ln(visits found / visits that `log_theta` predicts), or NaN where there are none.
 
-        With hills, visits are counted over `width` times σ around each point.
+        The result has an arbitrary additive constant. With hills, visits are counted over `width`
+        times σ around each point.
         """
         form = self.form
         a, highest = form.a, log_theta[self.visited].max(initial=log_theta.min())
@@ -129,7 +131,8 @@ class BiasHistory(Blocks):
         """Return in kT the histogram's noise from point to point, where F is below `highest`.
 
         Only the grid of hills on several CVs has cells so small that they get few visits. The
-        histogram over θ is smooth apart from that noise, so its second differences measure it.
+        histogram divided by θ is smooth apart from that noise, so its second differences measure
+        it.
         """
         if self.form.sigmas is None or len(self.grid.axes) == 1:
             return 0.0

@@ -27,8 +27,9 @@ from metashus.methods.switching import has_switched, switch_for
 def log_increment(method: Struct, state: Struct, deposit: Struct) -> Real:
     """ln G, for the deposit Δ = height·r·exp(−V_bias/ΔT) and G = Δ/(a·kT).
 
-    The factor r is 1 for α = 1, and f_α(Z)/f₀ for α < 1. The memory holds ln r, so that r keeps its
-    last value after the switch.
+    The factor r is 1 for α = 1, and f_α(Z)/f₀ for α < 1. Z is the paper's S: the sum of θ̃, with
+    its starting value θ̃₀ included. f₀ is f_α at the start. `memory` is a number that one deposit
+    passes to the next. It holds ln r, so that r keeps its last value after the switch.
     """
     log_r = state.memory
     if method.p > 0.0:
@@ -49,10 +50,11 @@ class WellTempered(Method):
     Parameters
     ----------
     bias_factor, delta_T
-        One of (T + ΔT)/T and ΔT. ΔT is in kelvin if the simulation has a `temperature`, and is
+        Give either (T + ΔT)/T or ΔT. ΔT is in kelvin if the simulation has a `temperature`, and is
         an energy, like `kT`, if not. A bias factor of ``math.inf`` is untempered metadynamics.
     height, rate
-        One of the first deposit, an energy, and ω. Then height = ω·dt·pace, times δ_ε(0) for hills.
+        Give either the energy of the first deposit, or ω. Then height = ω·dt·pace. For hills, that
+        is multiplied by δ_ε(0), the peak of a normalised Gaussian.
     pace
         The steps from one deposit to the next.
     alpha
@@ -194,6 +196,7 @@ class WellTempered(Method):
     def _as_shus(self, setup: RunSetup) -> SHUS:
         rule = self.rule(setup)
         numbers, log_theta0 = rule.numbers, rule.log_theta0
+        # SHUS has G = γ·f_α(S)/θ̃^μ, with θ̃ = θ̃₀·exp(table). Setting that equal to our G gives γ.
         log_gamma = numbers["log_height"] - numbers["log_f0"] + numbers["mu"] * log_theta0
         common: dict[str, Any] = {"a": rule.a, "alpha": self.alpha, "mu": numbers["mu"]}
         common |= {"pace": self.pace, "switch_at": self.switch_at, "tempering": self.tempering}

@@ -70,15 +70,16 @@ class Description:
         """Return rows of `Record.frames` as samples. They start at row `first` of the run."""
         rows = np.asarray(frames).view()
         rows.flags.writeable = False
-        grid, kT, first_monitor = self.bias.grid, self.bias.kT, self.engine_columns
-        first_monitor -= len(self.monitored)
+        grid, kT = self.bias.grid, self.bias.kT
+        first_monitor = self.engine_columns - len(self.monitored)
         names = [*self.monitored, *grid.names]
-        columns = dict(zip(names, rows.T[first_monitor:], strict=False))
+        columns = dict(zip(names, rows.T[first_monitor : -len(BIAS_COLUMNS)], strict=True))
         columns |= {axis.name: axis.wrap(columns[axis.name]) for axis in grid.axes}
         of_bias = dict(zip(BIAS_COLUMNS, rows.T[-len(BIAS_COLUMNS) :], strict=True))
         turns, walker = np.divmod(np.arange(first, first + len(rows), dtype=np.int64), self.walkers)
         steps, clock = (turns + 1) * stride, Clock(self.dt, "ps" if self.molecular else "")
         params = self.settings.get("potential", {}).get("params", {})
+        # A coordinate that is itself a periodic CV drifts, and that is not a slow motion.
         periodic = [cv.get("formula") for cv in self.settings["cv"] if cv["periodic"]]
         return Samples(
             columns,
