@@ -17,6 +17,7 @@ import models
 import molecules
 import particles
 import scaling
+import strata
 import versions
 from llvmlite.binding import get_host_cpu_name
 
@@ -36,6 +37,7 @@ GROUPS = PEERS | {
     "functions": models.python_functions,
     "solvent": particles.growth,
     "scaling": scaling.costs,
+    "strata": strata.costs,
     "output": files.output,
 }
 

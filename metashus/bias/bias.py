@@ -11,9 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from metashus import equations
 from metashus.base.errors import SettingError, SimulationError
 from metashus.base.logs import log_normalised
-from metashus.bias.deposits import OpesDeposit
+from metashus.bias.deposits import HillDeposit, OpesDeposit
 from metashus.bias.form import Learning
 from metashus.bias.hooks import Revision, call_hook, describe_failure
 from metashus.bias.method import Method, Visits
@@ -22,6 +23,11 @@ from metashus.bias.record import Record
 from metashus.bias.recorder import Recorder
 from metashus.bias.schedule import OutputSchedule
 from metashus.jit.memory import aligned_zeros
+
+#: A damped hill raises ln θ̃ by about its distance below the highest ln θ̃, which is at most the
+#: range of F/kT. A rise beyond this, far more than any such range, shows that the hills are
+#: unstable.
+_UNSTABLE_RISE = 1e4
 
 
 class Bias:
@@ -133,6 +139,24 @@ class Bias:
         self.table_of("visits", lane)[:] = 0
         self.fields["revisions"][lane] += 1
 
+    def require_bounded_hills(self) -> None:
+        """Stop a run whose hills have become unstable.
+
+        Below α = 1, a hill is larger the further the walker is below the highest bias. If the bias
+        hardly moves the walker, such hills raise that highest bias too, and so grow without end.
+        """
+        model = self.model
+        if isinstance(model.deposit, HillDeposit) and model.rule.a:
+            height = float(self.fields["height"].max())
+            rise = equations.log_theta_of_bias(height, model.rule.a, model.setup.kT)
+            if rise > model.deposit.damp_above + _UNSTABLE_RISE:
+                raise SimulationError(
+                    f"By step {self.steps:,}, a hill was {height / model.setup.kT:.2g} kT high, "
+                    "and the hills grow without end. They are too large for a bias with a="
+                    f"{model.rule.a:.2g}. In a new run, take alpha=1, a larger bias factor or a, "
+                    f"or first hills of at most a·kT = {model.rule.a * model.setup.kT:.2g}."
+                )
+
     def copy_lane(self, other: "Bias", lane: int) -> None:
         """Make the first lane the same as a lane of `other`."""
         self.state[:, 0], self.table[0] = other.state[:, lane], other.table[lane]
@@ -180,6 +204,13 @@ class Bias:
     def restore(self, record: Record, arrays: dict[str, np.ndarray]) -> None:
         """Go on from a `record` and its `checkpoint_arrays`."""
         own = {n.removeprefix("method."): a for n, a in arrays.items() if n.startswith("method.")}
+        if self.model.rho and not np.allclose(
+            self.model.bias(record.log_theta).ravel(), record.bias
+        ):
+            raise SettingError(
+                f"rho={self.model.rho.name} gives another bias than the run stopped with. A run "
+                "can continue only with the function that it began with."
+            )
         interval = int(arrays["bias.interval"]) or None
         self._apply(0, Revision(record.log_theta, record.shift, own, interval))
         for name, view in self._views_to_save().items():

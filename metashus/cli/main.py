@@ -77,10 +77,17 @@ def demo(output: Path, molecule: bool, steps: str) -> None:
 
 
 @cli.command()
+@click.argument("config", type=_PATH, required=False)
 @click.option("--seed", default=1, show_default=True)
-def verify(seed: int) -> None:
-    """Check that well-tempered metadynamics matches discrete SHUS."""
-    result = ms.verify(seed)
+def verify(config: Path | None, seed: int) -> None:
+    """Check that well-tempered metadynamics matches discrete SHUS.
+
+    With CONFIG, check that simulation against Algorithm 1 of the paper.
+    """
+    if config is None:
+        result = ms.verify(seed)
+    else:
+        result = ms.verify(seed, simulation=Config(config).simulation())
     click.echo(result)
     sys.exit(0 if result.passed else 1)
 

@@ -125,6 +125,11 @@ class BuiltinEngine(Engine):
             self._system, self.start, schedule, replicas, walkers_in_lanes=walkers_in_lanes
         )
 
+    @property
+    def system(self) -> System:
+        """The checked parts of the simulation."""
+        return self._system
+
     def intervals(self) -> tuple[int, int, int]:
         # A snapshot reads the whole grid. A larger grid therefore gets fewer snapshots, so that the
         # mean cost of a step does not grow with the grid.

@@ -235,9 +235,10 @@ def _notes(evidence: Evidence) -> Iterator[str]:
         )
     for name, (sampling, grid) in evidence.barrier_errors.items():
         if grid > max(MAX_ERROR * evidence.kT, 2 * sampling):
+            size = f"uncertain by {grid / evidence.kT:.2f} kT" if grid < math.inf else "not known"
             yield (
-                f"{name} is uncertain by {grid / evidence.kT:.2f} kT because the grid is coarse, "
-                "and a longer run does not help with that. For a sharper barrier, take more bins."
+                f"{name} is {size} because the grid is coarse, and a longer run does not help with "
+                "that. For a sharper barrier, take more bins."
             )
             break
     if hidden.found and not hidden.coupled:

@@ -231,6 +231,9 @@ def _grid_point(surface: Surface, start: Index) -> StationaryPoint:
     # The true point is on average a quarter of an interval from the nearest grid point.
     steps = gaps[(distances == 1) & offsets[:, is_continuous].any(axis=1)]
     grid_error = float(steps.mean() / 4) if len(steps) else 0.0
+    for axis, i in zip(surface.grid.axes, start, strict=True):
+        if (i == 0 and math.isinf(axis.low)) or (i == axis.size - 1 and math.isinf(axis.high)):
+            grid_error = math.inf  # An infinite stratum has a probability, but no density.
     deviations = None if surface.deviations is None else own[1:]
     return StationaryPoint(np.array(start, float), error, float(own[0]), deviations, grid_error)
 

@@ -36,6 +36,7 @@ class Batch(ABC):
             self.advance(last)
             if after is not None:
                 after(self)
+            self.bias.require_bounded_hills()
             self.revise()
 
     @abstractmethod

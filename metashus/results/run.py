@@ -31,6 +31,7 @@ from metashus.estimators.pooling import pooled
 from metashus.estimators.progress import differences_by_block, surfaces_so_far
 from metashus.estimators.verdict import Verdict
 from metashus.pictures import time_series
+from metashus.pictures.history import plot_history
 from metashus.pictures.style import Axes
 from metashus.record.samples import Samples
 from metashus.results.free_energy import FreeEnergy, as_result
@@ -303,6 +304,17 @@ class Run:
         """Draw the free energy as it was known at some `times`, each twice as late as the last."""
         stages = surfaces_so_far(self._analysis, checks.count("times", times, 1, 6))
         return time_series.plot_stages(self._analysis, stages, ax)
+
+    @checks.keywords
+    def plot_history(self, ax: Axes | None = None, *, exact: FreeEnergy | None = None) -> Axes:
+        """Draw the `history` in three panels, and return the first.
+
+        They show V_bias filling towards −a·F, θ_n tending to θ⋆, and γ_n beside its predicted law.
+        The limits come from the free energy `exact`, on the same grid, or else from the run's own.
+        """
+        if exact is not None:
+            checks.instance("exact", exact, FreeEnergy, "ms.exact_free_energy(...)")
+        return plot_history(self._analysis, exact, ax)
 
     def report(self, path: PathLike) -> Path:
         """Write one self-contained HTML page, with the verdict, basins and barriers first."""

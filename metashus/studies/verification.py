@@ -6,74 +6,29 @@ and plain implementation of Algorithm 1 of the paper.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from itertools import product
 
 import numpy as np
 
 from metashus.base import checks
+from metashus.base.errors import SettingError
 from metashus.base.progress import progress
-from metashus.base.text import table
 from metashus.bias.external import follow
-from metashus.drivers.driver import engine_of
+from metashus.drivers.driver import Driver, engine_of
 from metashus.integrators import Metropolis, OverdampedLangevin
 from metashus.jit.streams import variates
 from metashus.methods import SHUS, WellTempered
 from metashus.results.run import Run
 from metashus.studies import three_hole, transcription
+from metashus.studies.check_table import THETA_TOLERANCE, Check, Verification
+from metashus.studies.own_verification import checks_of
 
 #: The inverse temperature, the bias factor and the hill height of most checks.
 _BETA, _FACTOR, _HEIGHT = 4.0, 5.0, 0.05
 #: The steps of a run that is compared step by step, and of a run that must approach a limit.
 _PATH_STEPS, _LONG_STEPS = 20_000, 10_000_000
-#: Two implementations of the same algorithm may differ in ln θ̃ only by accumulated rounding.
-_THETA_TOLERANCE = 1e-9
-
-
-@dataclass(frozen=True)
-class Check:
-    """The result of one check in group `number`. The `figure` must not exceed `tolerance`.
-
-    A `control` has an error put in on purpose, so its figure must exceed the tolerance.
-    """
-
-    number: int
-    name: str
-    figure: float
-    tolerance: float
-    control: bool = False
-
-    @property
-    def passed(self) -> bool:
-        """Whether the figure is on the correct side of the tolerance. NaN never passes."""
-        return self.figure > self.tolerance if self.control else self.figure <= self.tolerance
-
-
-@dataclass(frozen=True, repr=False)
-class Verification:
-    """The `checks` that `verify` made. It is true if all passed, and prints as a table."""
-
-    checks: tuple[Check, ...]
-
-    @property
-    def passed(self) -> bool:
-        """Whether every check passed."""
-        return all(check.passed for check in self.checks)
-
-    def __bool__(self) -> bool:
-        return self.passed
-
-    def __repr__(self) -> str:
-        rows = []
-        for check in self.checks:
-            limit = f"{'>' if check.control else '<='} {check.tolerance:g}"
-            status = "ok" if check.passed else "MISS"
-            rows.append([str(check.number), check.name, f"{check.figure:.2g}", limit, status])
-        summary = f"All {len(rows)} checks passed."
-        if missed := sum(not check.passed for check in self.checks):
-            summary = f"{missed} of {len(rows)} checks missed."
-        return table(["", "check", "figure", "tolerance", ""], rows) + "\n" + summary
 
 
 def _log_theta_from_bias(run: Run, theta0: float, error: float = 0.0) -> np.ndarray:
@@ -106,10 +61,10 @@ def _path_by_path(seed: int) -> Iterator[Check]:
         if isinstance(case, WellTempered):
             logs.append(_log_theta_from_bias(run, params.theta0))
             control.append(np.abs(_log_theta_from_bias(run, params.theta0, 0.01) - expected).max())
-        yield Check(1, f"ln theta: {name}", np.abs(logs - expected).max(), _THETA_TOLERANCE)
+        yield Check(1, f"ln theta: {name}", np.abs(logs - expected).max(), THETA_TOLERANCE)
         path_gaps.append(np.abs(run.positions - path).max())
     yield Check(1, f"positions over {_PATH_STEPS:,} steps, all cases", np.max(path_gaps), 1e-12)
-    yield Check(5, "ln theta with the exponent 1% off", np.min(control), _THETA_TOLERANCE, True)
+    yield Check(5, "ln theta with the exponent 1% off", np.min(control), THETA_TOLERANCE, True)
 
 
 def _on_hills(seed: int) -> Iterator[Check]:
@@ -123,7 +78,7 @@ def _on_hills(seed: int) -> Iterator[Check]:
         theta_gap = np.abs(tempered.log_theta - shus.log_theta).max()
         path_gap = np.abs(tempered.positions - shus.positions).max()
         name = f"ln theta and positions: SHUS on hills, alpha={alpha:g}"
-        yield Check(1, name, max(theta_gap, path_gap), _THETA_TOLERANCE)
+        yield Check(1, name, max(theta_gap, path_gap), THETA_TOLERANCE)
 
 
 def _continuous_time() -> Iterator[Check]:
@@ -173,7 +128,8 @@ def _step_sizes(seed: int) -> Iterator[Check]:
         yield Check(4, name, abs(found / limit - 1), 0.02)
 
 
-def verify(seed: int = 1) -> Verification:
+@checks.keywords
+def verify(seed: int = 1, *, simulation: Driver | None = None) -> Verification:
     """Check the production code against the paper, on the three-hole potential.
 
     1. The positions and ln θ̃ agree with those of a plain transcription of Algorithm 1 that gets the
@@ -182,8 +138,16 @@ def verify(seed: int = 1) -> Verification:
     3. V_bias tends to −ΔT/(T + ΔT)·F.
     4. n·γ_n^(1/α) tends to the paper's 𝔤(a) (Corollary 3.6).
     5. Check 1 fails if the exponent of the mapping is wrong by 1%. So that check is sensitive.
+
+    With a `simulation`, checks 1 and 5 are made on a short run of a copy of it with this `seed`.
     """
+    if isinstance(seed, Driver):
+        raise SettingError(
+            "The first argument of verify is the seed. Write verify(simulation=sim)."
+        )
     seed, found = checks.count("seed", seed, 0), list[Check]()
+    if simulation is not None:
+        return Verification(tuple(checks_of(simulation, seed)))
     groups = (
         _path_by_path(seed),
         _on_hills(seed),
