@@ -58,10 +58,26 @@ def three_hole(method, beta=4.0, cv=None, kernel=None, **options):
     )
 
 
-def assert_near(estimate, expected, slack=0.0, most=math.inf):
-    """Within four standard errors, and a stated systematic error."""
-    assert estimate.error <= most, estimate
+def assert_near(estimate, expected, slack=0.0, *, most):
+    """Within four standard errors, and a stated systematic error.
+
+    `most` is the ceiling on the error: about twice its typical value over several seeds.
+    """
+    if not 0 < most < math.inf:
+        raise ValueError(f"most={most} is no ceiling. Give about twice the typical error.")
+    assert estimate.error <= most, (estimate, most)
     assert abs(estimate.value - expected) <= 4 * estimate.error + slack, (estimate, expected)
+
+
+def with_error_of_spread(runs, estimator=None):
+    """The pooled F(x > 0) − F(x < 0), with the standard error of the replicas' own answers.
+
+    The pooled error also has a term for what the replicas share, which is too noisy for a ceiling.
+    """
+    pooled, *singles = (
+        each.free_energy(estimator).difference("x < 0", "x > 0").value for each in (runs, *runs)
+    )
+    return ms.Estimate(pooled, np.std(singles, ddof=1) / math.sqrt(len(singles)))
 
 
 def assert_same_run(first, second):

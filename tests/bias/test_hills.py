@@ -7,6 +7,7 @@ from support import three_hole
 import metashus as ms
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("alpha", [1, 0.7])
 def test_the_muller_brown_surface_matches_quadrature(alpha):
     potential = ms.potentials.MullerBrown()
@@ -18,6 +19,7 @@ def test_the_muller_brown_surface_matches_quadrature(alpha):
     assert np.std(surface.values[low] - exact.values[low]) < 0.2 * 10
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("tempering", ["center", "pointwise"])
 def test_a_flat_box_is_flat_up_to_its_walls_and_corners(tempering):
     box = ms.Potential("0*x*y", bounds={"x": (0, 1), "y": (0, 1)})
@@ -26,7 +28,7 @@ def test_a_flat_box_is_flat_up_to_its_walls_and_corners(tempering):
     sim = ms.Simulation(
         box, cvs, method, ms.integrators.Metropolis(0.3), kT=1, start=[0.5, 0.5], seed=1
     )
-    surface = sim.run(8_000_000).free_energy()
+    surface = sim.run(16_000_000 if tempering == "center" else 8_000_000).free_energy()
     assert np.abs(surface.values - surface.values.mean()).max() < 0.1
     assert 0.5 < surface.values.std() / np.sqrt(np.mean(surface.error**2)) < 2
 
@@ -40,6 +42,7 @@ def test_accelerated_hills_never_blow_up_and_exit_much_sooner():
     assert exits(1) > 20 * exits(0.6)
 
 
+@pytest.mark.statistical
 def test_a_periodic_cv_beside_a_walled_one_gives_the_potential():
     potential = ms.Potential("2*cos(a) + (r - 0.5*sin(a))^2", coords=["a", "r"])
     cvs = [

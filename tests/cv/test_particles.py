@@ -131,6 +131,7 @@ def test_model_energies_have_their_known_values():
     assert ms.potentials.WolfeQuapp()([-1.174, 1.477]) == pytest.approx(-6.7625, abs=0.001)
 
 
+@pytest.mark.statistical
 def test_a_lone_dimer_has_the_free_energy_of_its_bond_and_its_entropy():
     dimer = ms.potentials.SolvatedDimer(2, 3, density=0.002)
     bond = ms.CV(cv.distance(0, 1), (0.9, 2.4), sigma=0.06)
@@ -145,7 +146,9 @@ def test_a_lone_dimer_has_the_free_energy_of_its_bond_and_its_entropy():
     r = np.linspace(0.9, 2.4, 3001)
     density = r**2 * np.exp(-5 * (1 - ((r - 2 ** (1 / 6) - 0.5) / 0.5) ** 2) ** 2)
     expected = math.log(density[r < 1.6].sum() / density[r > 1.6].sum())
-    assert_near(run.free_energy().difference("distance < 1.6", "distance > 1.6"), expected)
+    assert_near(
+        run.free_energy().difference("distance < 1.6", "distance > 1.6"), expected, most=0.035
+    )
     assert run.positions.shape[1:] == (2, 3)
 
 
@@ -181,6 +184,7 @@ def test_ase_units_are_converted_and_the_atoms_left_alone():
     np.testing.assert_array_equal(atoms.positions, before)
 
 
+@pytest.mark.statistical
 def test_emt_dynamics_has_the_energy_of_equipartition():
     potential = ms.potentials.ASE(Icosahedron("Cu", 2, latticeconstant=3.5), EMT())
     size = ms.CV(cv.radius_of_gyration(), (0.2, 0.3), bins=10)
@@ -190,7 +194,7 @@ def test_emt_dynamics_has_the_energy_of_equipartition():
     relaxed.calc = EMT()
     BFGS(relaxed, logfile=None).run(fmax=1e-3)
     least = relaxed.get_potential_energy() * 96.485332
-    assert_near(run.mean(potential(run.positions)), least + (39 - 6) / 2 * run.kT)
+    assert_near(run.mean(potential(run.positions)), least + (39 - 6) / 2 * run.kT, most=0.4)
     with pytest.raises(ms.MetashusError, match="in Å"):
         ms.Simulation(*arguments, temperature=50, start=potential.start * 10)
 

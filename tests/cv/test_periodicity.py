@@ -15,6 +15,7 @@ from metashus.drivers.periodicity import _energy_differs, _evidence
 CIRCLE = Axis("a", -math.pi, math.pi, 10, periodic=True)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("bounds", [(-1.5, 1.5), (-1, 1), (-0.4, 0.7)])
 def test_a_walker_that_turns_back_beyond_the_bounds_gets_one_warning(bounds):
     sim = well(cv=ms.CV("x", bounds, bins=64, periodic=True), barrier=3, walkers=3)
@@ -24,6 +25,7 @@ def test_a_walker_that_turns_back_beyond_the_bounds_gets_one_warning(bounds):
     assert len(notices) == 1
 
 
+@pytest.mark.statistical
 def test_in_one_dimension_a_few_steps_beyond_the_bounds_are_enough():
     with pytest.warns(ms.MetashusWarning, match="came to -1.6.*kT off its value"):
         well(cv=ms.CV("x", (-1.6, 1.6), bins=64, periodic=True)).run(200_000)
@@ -35,6 +37,7 @@ def test_in_one_dimension_a_few_steps_beyond_the_bounds_are_enough():
     assert not _energy_differs(description, np.linspace(3, 9, 10), description.bias.grid.axes[0])
 
 
+@pytest.mark.statistical
 def test_hard_walls_are_no_period():
     sim = three_hole(ms.SHUS(), 1, ms.CV("x", (-1.2, 1.2), bins=24, periodic=True))
     with pytest.warns(ms.MetashusWarning, match="never steps across"):
@@ -49,6 +52,7 @@ def test_a_distance_is_known_to_have_no_period():
         ms.CV(ms.cv.dihedral(0, 1, 2, 3), ("-pi", "pi"), bins=5, periodic=True)
 
 
+@pytest.mark.statistical
 def test_walkers_on_random_periodic_potentials_are_never_doubted():
     """Barriers of all heights and widths, on and off the seam, seen at several strides."""
     rng, count = np.random.default_rng(0), 120

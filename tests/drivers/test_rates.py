@@ -37,10 +37,11 @@ def hills(pace):
     return ms.WellTempered(bias_factor=10, height=0.5, pace=pace)
 
 
+@pytest.mark.statistical
 def test_rare_hills_give_the_exact_time_of_a_15_kt_well_and_fast_ones_are_distrusted():
     slow, fast = (ms.rate(overdamped(hills(pace)), EXIT, 64) for pace in (10_000, 100))
-    assert_near(slow.mean_time, exact_time(15))
-    assert slow.mean_time.error < 0.2 * slow.mean_time.value and slow.acceleration > 500
+    assert_near(slow.mean_time, exact_time(15), most=0.25 * exact_time(15))
+    assert slow.acceleration > 500
     assert slow.rate.value * slow.mean_time.value == pytest.approx(1)
     assert slow.verdict(), slow.verdict()
     assert fast.mean_time.value > 2 * exact_time(15)
@@ -89,28 +90,31 @@ def test_exits_that_another_function_may_have_found_are_not_taken_in_silence(tmp
         ms.rate(sim, lambda x: x[0] > 0.8, 2, output=tmp_path)
 
 
+@pytest.mark.statistical
 def test_censored_replicas_count_and_none_that_exits_gives_no_number():
     sim = overdamped(hills(3000), barrier=7)
-    found = ms.rate(sim, EXIT, 200, max_steps=100_000)
+    found = ms.rate(sim, EXIT, 200, max_steps=60_000)
     assert 40 < found.censored.sum() < 160
-    assert_near(found.mean_time, exact_time(7))
+    assert_near(found.mean_time, exact_time(7), most=0.25 * exact_time(7))
     with pytest.warns(ms.MetashusWarning, match="No replica had exited"):
         nothing = ms.rate(sim, EXIT, 16, max_steps=10)
     assert math.isnan(nothing.mean_time.value) and "larger max_steps" in str(nothing.verdict())
 
 
+@pytest.mark.statistical
 def test_a_bias_beyond_the_barrier_is_distrusted_though_the_times_look_exponential():
     flooded = "max(0, 6 - 15*(x^2 - 1)^2*0.6)*step(-x)"
     good, lifted = (
         ms.rate(overdamped(hills(10**9), 10, initial_bias=flooded + more), EXIT, 64)
         for more in ("", " + 2")
     )
-    assert_near(good.mean_time, exact_time(10))
+    assert_near(good.mean_time, exact_time(10), most=0.25 * exact_time(10))
     assert lifted.mean_time.value == pytest.approx(math.e**2 * good.mean_time.value, rel=0.5)
     assert "where the replicas exit" not in str(good.verdict())
     assert "The bias is 2 kT where the replicas exit" in str(lifted.verdict())
 
 
+@pytest.mark.statistical
 def test_on_openmm_brownian_dynamics_gives_the_exact_time():
     friction, diffusion = 10, ROOM_KT / (12 * 10)
     sim = particle(
@@ -119,8 +123,8 @@ def test_on_openmm_brownian_dynamics_gives_the_exact_time():
         f"{ROOM_KT}*(5*(x^2 - 1)^2 + y^2 + z^2)",
         integrator=openmm.BrownianIntegrator(300, friction, 1e-3 / diffusion),
     )
-    found = ms.rate(sim, "x0 > 0.8", 30)
-    assert_near(found.mean_time, exact_time(5) / diffusion)
+    found = ms.rate(sim, "x0 > 0.8", 60)
+    assert_near(found.mean_time, exact_time(5) / diffusion, most=0.3 * exact_time(5) / diffusion)
     assert found.acceleration > 2 and " ps" in str(found)
 
 
@@ -142,10 +146,13 @@ def test_the_survival_is_scipys_and_the_short_time_fit_is_the_best_of_plain_fits
     assert kinetics.short_time(times, np.ones(60, bool)).value == pytest.approx(min(fits)[1])
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("limit", [math.inf, 1.5])
 def test_the_p_value_of_exponential_times_is_uniform(limit, monkeypatch):
     monkeypatch.setattr(kinetics, "_SAMPLES", 200)
     rng = np.random.default_rng(0)
+    # With its fixed seed, the noise of so small a bootstrap would be common to all the p-values.
+    monkeypatch.setattr(np.random, "default_rng", lambda seed: rng)
     times, ends = rng.exponential(size=(300, 40)), limit * rng.lognormal(0, 0.5, (300, 40))
     found = [kinetics.p_value(np.minimum(t, e), t < e) for t, e in zip(times, ends, strict=True)]
     assert stats.kstest(found, "uniform").pvalue > 1e-3

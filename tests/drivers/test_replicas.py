@@ -19,6 +19,7 @@ from support import (
     assert_near,
     assert_same_run,
     well,
+    with_error_of_spread,
 )
 
 import metashus as ms
@@ -104,12 +105,11 @@ def test_a_useless_condition_is_refused(until, message):
         ms.exit_times(well(), until, 4)
 
 
+@pytest.mark.statistical
 def test_walkers_that_share_a_bias_find_the_free_energy():
-    runs = ms.run_ensemble(well(cv=HILLS, walkers=3), 100_000, 16)
+    runs = ms.run_ensemble(well(cv=HILLS, walkers=3), 500_000, 16)
     for estimator in ("average", "bias", "reweight"):
-        difference = runs.free_energy(estimator).difference("x < 0", "x > 0")
-        assert difference.error < 0.04
-        assert_near(difference, WELL_DELTA_F)
+        assert_near(with_error_of_spread(runs, estimator), WELL_DELTA_F, most=0.04)
 
 
 def test_a_failure_in_one_lane_names_its_replica():

@@ -61,13 +61,13 @@ def cross_section(z, k=50):
     return math.pi * (radius**2 + radius * math.sqrt(2 * math.pi / k) + 2 / k)
 
 
+@pytest.mark.statistical
 def test_a_funnel_gives_its_exact_correction_and_a_monitor_its_exact_mean():
     run = funnel().run(1_500_000)
     cone, tube = (integrate.quad(cross_section, *ends)[0] for ends in ((0.2, 0.6), (1.2, 1.8)))
     found = run.free_energy().difference("z1 > 0.2 and z1 < 0.6", "z1 > 1.2 and z1 < 1.8")
-    assert_near(found, math.log(cone / tube))
-    assert found.error < 0.05 and run.mean("spring").error < 0.02
-    assert_near(run.mean("spring"), 0.5)
+    assert_near(found, math.log(cone / tube), most=0.045)
+    assert_near(run.mean("spring"), 0.5, most=0.011)
 
 
 def test_a_folder_has_chosen_atoms_and_a_colvar_of_its_own_stride_across_a_resume(tmp_path):

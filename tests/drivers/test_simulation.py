@@ -4,9 +4,20 @@ import threading
 
 import numpy as np
 import pytest
-from support import HILLS, METROPOLIS, STRATA, TEMPERED, assert_same_run, particle, well
+from support import (
+    HILLS,
+    METROPOLIS,
+    STRATA,
+    TEMPERED,
+    assert_near,
+    assert_same_run,
+    particle,
+    well,
+    well_integral,
+)
 
 import metashus as ms
+from metashus.estimators.batches import weighted_mean
 from metashus.integrators import OverdampedLangevin
 
 
@@ -49,14 +60,15 @@ def test_frames_have_their_steps_times_and_walkers():
     assert run.positions[0, 0] < -0.5 < 0.5 < run.positions[2, 0]
 
 
+@pytest.mark.statistical
 def test_a_metropolis_walker_crosses_a_bound_where_the_bias_is_high():
-    cv = ms.CV("x", (-1.0, 0.0), bins=10)
-    run = well(ms.WellTempered(bias_factor=30, height=0.5), cv).run(400_000)
+    cv = ms.CV("x", (-1.0, 1.6), bins=26)
+    run = well(ms.WellTempered(bias_factor=30, height=0.5), cv, stride=1).run(400_000)
     assert run.bias[0] > 10
-    beyond, within = (
-        np.sum(np.abs(run.positions[30_000:] + 1 + side) < 0.02) for side in (0.02, -0.02)
-    )
-    assert beyond == pytest.approx(within, rel=0.15)
+    beyond, within = (np.abs(run.positions[30_000:, 0] + 1 + side) < 0.02 for side in (0.02, -0.02))
+    excess = weighted_mean(1.0 * beyond - within, np.ones(len(within))) / within.mean()
+    exact = well_integral(np.ones_like, -1.04, -1) / well_integral(np.ones_like, -1, -0.96) - 1
+    assert_near(excess, exact, most=0.05)
 
 
 def test_nan_stops_the_run_with_the_step_the_formula_and_the_position():

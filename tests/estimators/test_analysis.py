@@ -1,5 +1,6 @@
 import csv
 import math
+import re
 
 import numpy as np
 import pytest
@@ -23,6 +24,7 @@ SIDES = ("x < 0", "x > 0")
 PLANE = ms.Potential("10*(x^2 - 1)^2 + x + 2*(y - 0.5*x)^2")
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("alpha", [1, pytest.param(0.7, marks=pytest.mark.long)])
 @pytest.mark.parametrize("cv", [STRATA, HILLS], ids=["strata", "hills"])
 def test_two_errors_of_one_run_cover_the_exact_delta_f(cv, alpha):
@@ -36,17 +38,16 @@ def test_two_errors_of_one_run_cover_the_exact_delta_f(cv, alpha):
     assert np.mean([run.verdict().converged for run in runs[:20]]) >= 0.9
 
 
+@pytest.mark.statistical
 def test_bias_weights_and_an_unbiased_coordinate_all_match_quadrature():
     run = well().replace(potential=PLANE, start=[-1, 0]).run(8_000_000)
-    for estimator in ("average", "bias", "reweight"):
-        difference = run.free_energy(estimator).difference(*SIDES)
-        assert difference.error < 0.1
-        assert_near(difference, WELL_DELTA_F)
-    assert_near(run.mean("y"), 0.5 * WELL_MEAN_X)
+    for estimator, most in (("average", 0.045), ("bias", 0.1), ("reweight", 0.045)):
+        assert_near(run.free_energy(estimator).difference(*SIDES), WELL_DELTA_F, most=most)
+    assert_near(run.mean("y"), 0.5 * WELL_MEAN_X, most=0.013)
     assert run.mean(lambda x: x[1]) == run.mean("y") == run.mean(run.positions[:, 1])
     above = well_integral(lambda x: stats.norm.cdf(x)) / well_integral(np.ones_like)
     along_y = run.free_energy(along=ms.CV("y", (-3, 3), bins=30))
-    assert_near(along_y.difference("y < 0", "y > 0"), math.log((1 - above) / above))
+    assert_near(along_y.difference("y < 0", "y > 0"), math.log((1 - above) / above), most=0.045)
     exact = ms.exact_free_energy(PLANE, STRATA, 1)
     assert run.efficiency_factor == pytest.approx(exact.efficiency_factor(0.9), rel=0.05)
     assert (
@@ -55,18 +56,21 @@ def test_bias_weights_and_an_unbiased_coordinate_all_match_quadrature():
     )
 
 
+@pytest.mark.statistical
 def test_an_unbiased_run_gives_its_histogram():
     sim = well(ms.Unbiased(), barrier=2)
     run = sim.run(2_000_000)
     assert_near(
         run.free_energy().difference(*SIDES),
         ms.exact_free_energy(sim.potential, STRATA, 1).difference(*SIDES).value,
+        most=0.1,
     )
     assert run.efficiency_factor == pytest.approx(1) and not run.bias.any()
     with pytest.raises(ms.MetashusError, match="Use 'reweight'"):
         run.free_energy("bias")
 
 
+@pytest.mark.statistical
 def test_the_transient_is_found_and_can_be_overridden():
     run = well(ms.WellTempered(bias_factor=10, height=0.002), barrier=20).run(1_000_000)
     assert run.frame_steps[np.argmax(run.positions[:, 0] > 0)] < run.transient <= 500_000
@@ -74,6 +78,7 @@ def test_the_transient_is_found_and_can_be_overridden():
     assert not np.array_equal(run.free_energy(transient=0).values, run.free_energy().values)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("cv", [STRATA, HILLS], ids=["strata", "hills"])
 @pytest.mark.parametrize(
     "method", [ms.Unbiased(), ms.WellTempered(bias_factor=2, height=0.1)], ids=["none", "weak"]
@@ -93,6 +98,7 @@ def test_a_run_that_never_left_its_well_is_not_converged_and_marks_what_it_never
         assert surface.difference(*SIDES).value == math.inf
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "method",
     [
@@ -110,11 +116,11 @@ def test_a_hidden_barrier_rarely_fools_both_the_verdict_and_the_error_bar(method
     assert fooled <= 4
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("make", "reason"),
     [
         (lambda: well(kernel=ms.integrators.Metropolis(0.01)).run(400_000), "Few crossings"),
-        (lambda: well(ms.WellTempered(bias_factor=10, height=0.002)).run(60_000), "Drift"),
         (lambda: well(cv=ms.CV("x", (-1, 1), 20)).run(500_000), "beyond the CVs' bounds"),
         (lambda: well(stride=10_000).run(1_000_000), "effective sample size is low"),
         (lambda: well().run(20), "too short"),
@@ -125,9 +131,24 @@ def test_the_verdict_gives_its_reasons(make, reason):
     assert any(reason in text for text in make().verdict().reasons)
 
 
+@pytest.mark.statistical
+def test_most_runs_that_are_still_filling_their_wells_are_told_of_the_drift():
+    runs = ms.run_ensemble(well(ms.WellTempered(bias_factor=10, height=0.002)), 60_000, 48)
+    verdicts = [run.verdict() for run in runs]
+    # The share is about 0.8, with a standard error of 0.06.
+    assert not any(verdicts) and np.mean(["Drift" in str(v.reasons) for v in verdicts]) > 0.55
+
+
+@pytest.mark.statistical
 def test_an_ensemble_points_out_an_error_that_its_replicas_share():
-    with pytest.warns(ms.MetashusWarning, match="may all be off the same way"):
-        ms.run_ensemble(three_hole(ms.SHUS(0.8, 0.6)), 500_000, 96).free_energy()
+    """The hills are so low that the bias of every replica is still far below the barrier."""
+    sim, regions = well(ms.WellTempered(bias_factor=10, height=0.002)), ("x < -0.2", "abs(x) < 0.2")
+    runs, exact = ms.run_ensemble(sim, 120_000, 16), ms.exact_free_energy(sim.potential, STRATA, 1)
+    barriers = [run.free_energy("average").difference(*regions) for run in runs]
+    assert max(map(float, barriers)) < exact.difference(*regions).value - 1
+    with pytest.warns(ms.MetashusWarning, match="may all be off the same way") as warned:
+        runs.free_energy("average")
+    assert float(re.search(r"by up to (\S+) kT", str(warned[-1].message))[1]) > 1
 
 
 def test_one_hill_is_at_the_same_place_in_the_array_the_errors_the_plot_and_the_files(tmp_path):
@@ -227,13 +248,14 @@ def test_quadrature_folds_a_coordinate_only_as_the_potential_does():
     np.testing.assert_allclose(exact.values, 1 + np.cos(np.pi * exact.axes[0]), atol=1e-12)
 
 
+@pytest.mark.statistical
 @pytest.mark.filterwarnings("ignore:.*never visited")
 def test_pooled_histograms_weigh_replicas_by_their_time_within_the_bounds():
     sim = well(ms.Unbiased(), ms.CV("x", (1.2, 1.6), bins=2), barrier=1)
     runs = ms.run_ensemble(sim.replace(start=[1]), 1000, 1024)
     assert not all(run._analysis.blocks.visited.any() for run in runs)
     exact = ms.exact_free_energy(sim.potential, sim.cvs, 1)
-    assert_near(runs.free_energy().difference("x < 1.4", "x > 1.4"), exact.values[1])
+    assert_near(runs.free_energy().difference("x < 1.4", "x > 1.4"), exact.values[1], most=0.12)
 
 
 def test_a_border_inside_a_stratum_is_interpolated_with_an_error_and_a_warning():
@@ -244,6 +266,7 @@ def test_a_border_inside_a_stratum_is_interpolated_with_an_error_and_a_warning()
     assert 0 < difference.error < 0.1 and abs(difference.value - expected) < 0.1
 
 
+@pytest.mark.statistical
 def test_probability_beyond_the_bounds_is_pointed_out():
     run = well(cv=ms.CV("x", (-1.15, 1.6), 55)).run(1_000_000)
     assert "of the probability lies beyond" in str(run.verdict())

@@ -40,7 +40,7 @@ def muller_brown():
 
 
 @pytest.fixture(scope="module")
-def run():
+def run(shifted):
     return well(cv=HILLS, stride=20).run(200_000)
 
 
@@ -102,6 +102,7 @@ def test_three_cvs_have_basins_barriers_and_paths():
     np.testing.assert_allclose(path.points[path.stops[1][1]], top, atol=0.02)
 
 
+@pytest.mark.statistical
 def test_the_bars_of_minima_differences_and_barriers_cover_the_exact_values():
     left, top, right = (
         flat_point(lambda x: 10 * (x * x - 1) ** 2 + x, [guess])[0] for guess in (-1, 0, 1)
@@ -119,11 +120,12 @@ def test_the_bars_of_minima_differences_and_barriers_cover_the_exact_values():
     assert np.all((rms > 0.4) & (rms < 1.4)), rms
 
 
+@pytest.mark.statistical
 def test_a_basin_stands_for_a_region(run, tmp_path):
     surface = run.free_energy()
     first, second = surface.basins()
     assert surface.difference(first, "B") == second.free_energy
-    assert_near(second.free_energy, WELL_DELTA_F)
+    assert_near(second.free_energy, WELL_DELTA_F, most=0.16)
     x, inside = run.cv_values[:, 0], run.inside(second)
     assert inside[(x > 0.3) & (x < 1.5)].all() and not inside[x < -0.3].any()
     run.export(tmp_path / "b.xyz", where="B")

@@ -25,16 +25,18 @@ def from_arrays(seed, count=40_000, correlation_time=5.0, **options):
     return ms.Run(Analysis.of(samples))
 
 
+@pytest.mark.statistical
 def test_plain_arrays_give_the_free_energy_means_and_a_verdict():
     run = from_arrays(1, kT=2.0)
-    assert_near(run.difference("x < 0", "x > 0"), 2 * DELTA_F, most=0.1)
-    assert_near(run.difference("A", "x > 0 and y > 0"), 2 * (DELTA_F + math.log(2)), most=0.15)
+    assert_near(run.difference("x < 0", "x > 0"), 2 * DELTA_F, most=0.14)
+    assert_near(run.difference("A", "x > 0 and y > 0"), 2 * (DELTA_F + math.log(2)), most=0.16)
     assert_near(run.mean("x"), MEAN_X, most=0.03)
-    assert_near(run.free_energy().barrier("A", "B"), 2 * (8 + math.log(0.8)), most=1)
+    assert_near(run.free_energy().barrier("A", "B"), 2 * (8 + math.log(0.8)), most=0.6)
     assert_near(run.free_energy(along="y").difference("y < 0", "y > 0"), 0, most=0.15)
     assert run.verdict().converged and run.seed is None and np.isnan(run.bias).all()
 
 
+@pytest.mark.statistical
 def test_the_errors_on_plain_arrays_match_the_scatter_between_independent_series():
     runs = [from_arrays(seed, 4000) for seed in range(200)]
     for exact, found in (
@@ -46,11 +48,13 @@ def test_the_errors_on_plain_arrays_match_the_scatter_between_independent_series
         assert 0.6 < np.mean([((each.value - exact) / each.error) ** 2 for each in found]) < 1.5
 
 
+@pytest.mark.statistical
 def test_a_series_that_seldom_crosses_is_not_converged_and_the_advice_is_in_its_own_time():
     run = from_arrays(1, 3000, correlation_time=300.0, times=np.arange(3000) / 10, time_unit="ps")
     assert not run.verdict().converged and " more ps" in str(run.verdict())
 
 
+@pytest.mark.statistical
 def test_a_slow_column_of_plain_arrays_is_a_hidden_motion():
     rng = np.random.default_rng(1)
     state = np.cumsum(rng.random(20_000) < 1e-3) % 2
@@ -58,6 +62,7 @@ def test_a_slow_column_of_plain_arrays_is_a_hidden_motion():
     assert "hide a slow motion: gate" in ms.Run(Analysis.of(samples)).verdict().reasons[0]
 
 
+@pytest.mark.statistical
 def test_walkers_of_unequal_length_all_count():
     walker = (np.arange(40_000) % 5 == 0).astype(int)
     run, alone = from_arrays(1, walker=walker), from_arrays(1)
@@ -65,7 +70,7 @@ def test_walkers_of_unequal_length_all_count():
 
 
 @pytest.fixture(scope="module")
-def run():
+def run(shifted):
     return well(cv=HILLS, monitor={"u": "x^2"}).run(1_000_000)
 
 
@@ -78,17 +83,19 @@ def test_one_question_has_one_default_answer(run):
     assert run.difference("A", "B", transient=0) == early != second.free_energy
 
 
+@pytest.mark.statistical
 def test_a_difference_may_depend_on_a_monitor_or_on_chosen_frames(run):
     outer = well_integral(np.ones_like, low=1)
     found = run.difference("A", "x > 0 and u > 1")
-    assert_near(found, math.log(well_integral(np.ones_like, high=0) / outer), most=0.1)
+    assert_near(found, math.log(well_integral(np.ones_like, high=0) / outer), most=0.12)
     assert run.difference("A", run.inside("x > 0 and u > 1")) == found
 
 
+@pytest.mark.statistical
 def test_an_ensemble_gives_the_same_differences(run):
-    runs = ms.run_ensemble(well(cv=HILLS, monitor={"u": "x^2"}), 300_000, 16)
+    runs = ms.run_ensemble(well(cv=HILLS, monitor={"u": "x^2"}), 900_000, 16)
     assert runs.difference("x < 0", "x > 0") == runs.free_energy().difference("x < 0", "x > 0")
-    assert_near(runs.difference("x < 0", "x > 0 and u > 0"), WELL_DELTA_F, most=0.06)
+    assert_near(runs.difference("x < 0", "x > 0 and u > 0"), WELL_DELTA_F, most=0.03)
 
 
 def test_a_state_that_holds_no_sample_is_pointed_out(run):

@@ -111,13 +111,14 @@ def test_params_reach_a_function_by_name():
     assert ms.Potential(energy, params={"k": 3, "shift": 1})([3.0]) == 17
 
 
+@pytest.mark.statistical
 def test_metropolis_takes_jumps_infinite_walls_and_a_cv_that_numbers_the_strata():
     def stairs(x):
         return 3.0 * math.floor(x[0]) + x[1] ** 2 if -1 <= x[0] < 2 else math.inf
 
     cv = ms.CV(lambda x: math.floor(x[0]) + 1, (0, 3), bins=3)
     run = simulation(stairs, ms.integrators.Metropolis(0.7), cv).run(300_000)
-    assert_near(run.free_energy().difference("cv < 1", "cv > 2"), 6)
+    assert_near(run.free_energy().difference("cv < 1", "cv > 2"), 6, most=0.027)
 
 
 @pytest.mark.filterwarnings("ignore:numba cannot compile")

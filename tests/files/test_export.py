@@ -7,7 +7,7 @@ import mdtraj
 import numpy as np
 import pytest
 from PIL import Image
-from support import HILLS, WELL_MEAN_X, three_hole, well
+from support import HILLS, WELL_MEAN_X, assert_near, three_hole, well
 
 import metashus as ms
 from metashus.drivers.driver import engine_of
@@ -96,12 +96,12 @@ def test_frames_are_selected_by_stride_time_walker_and_region(tmp_path):
         run.to_mdtraj(strid=2)
 
 
+@pytest.mark.statistical
 def test_resampling_by_weight_gives_the_unbiased_ensemble():
     run = well().run(4_000_000)
     x = run.to_mdtraj(resample=20_000).xyz[:, 0, 0]
-    assert abs(x.mean() - WELL_MEAN_X) < 4 * np.hypot(
-        run.mean("x").error, x.std() / np.sqrt(len(x))
-    )
+    error = np.hypot(run.mean("x").error, x.std() / np.sqrt(len(x)))
+    assert_near(ms.Estimate(x.mean(), error), WELL_MEAN_X, most=0.016)
     assert abs(run.positions.mean() - WELL_MEAN_X) > 0.4
 
 

@@ -114,7 +114,7 @@ def test_walls_are_taken_out_unless_they_are_said_to_stay():
     files = RUNS / "wall/HILLS.gz", RUNS / "wall/COLVAR.gz"
     free, held = (ms.load_plumed(*files, kT=1, bias=bias) for bias in (None, "m.bias"))
     by_the_wall = exact_difference(20 * np.maximum(X - 0.9, 0) ** 2) - exact_difference()
-    assert_near(delta_f(free), exact_difference())
+    assert_near(delta_f(free), exact_difference(), most=0.2)
     # Both come from the same rows, so only the wall's mean over some 2,000 of them is uncertain.
     assert delta_f(held).value - delta_f(free).value == pytest.approx(by_the_wall, abs=0.04)
     assert "w.bias" in free.assumptions[0]
@@ -158,6 +158,7 @@ def test_a_run_that_is_still_being_written_is_read_as_far_as_both_files_go(long_
     np.testing.assert_allclose(run.log_weights, long_run.log_weights[: run.steps], atol=0.02)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("method", "walkers"),
     [
@@ -173,11 +174,12 @@ def test_our_own_run_reads_back_with_its_difference_and_error(method, walkers, t
     for colvar in (None, tmp_path / "COLVAR"):
         run = ms.load_plumed(tmp_path / "HILLS", colvar, kT=1)
         found = delta_f(run, ("x < 0", "x > 0"))
-        assert abs(found.value - expected.value) < expected.error / 5
+        assert abs(found.value - expected.value) < expected.error / 5 < 0.2 / 5
         assert abs(found.error - expected.error) < expected.error / 4
         assert run.settings["walkers"] == walkers and np.allclose(run.axes, ours.axes)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("method", [ms.OPES(barrier=14, pace=100), ms.Auto(barrier=14)], ids=repr)
 def test_our_own_runs_with_no_hills_read_back_with_their_weights(method, tmp_path):
     ours = well(method, HILLS, stride=25, output=tmp_path).run(200_000)
@@ -185,10 +187,11 @@ def test_our_own_runs_with_no_hills_read_back_with_their_weights(method, tmp_pat
     for kernels in (None, *(tmp_path / name for name in names)):
         run = ms.load_plumed(kernels, tmp_path / "COLVAR", kT=1)
         np.testing.assert_allclose(run.log_weights, ours.log_weights, atol=1e-7)
-        assert_near(delta_f(run, ("x < 0", "x > 0")), WELL_DELTA_F)
+        assert_near(delta_f(run, ("x < 0", "x > 0")), WELL_DELTA_F, most=0.2)
         assert "temperature" not in str(run.verdict())
 
 
+@pytest.mark.statistical
 def test_a_slow_column_that_was_not_biased_is_a_hidden_motion(tmp_path):
     random = np.random.default_rng(1)
     state = np.cumsum(random.random(20_000) < 1e-3) % 2
@@ -206,7 +209,7 @@ def test_a_bias_that_is_no_wall_is_asked_about_and_either_answer_works(long_run,
     kept = ms.load_plumed(LONG_HILLS, colvar, kT=1, bias=["metad.bias"])
     assert delta_f(kept) == delta_f(long_run)
     removed = ms.load_plumed(LONG_HILLS, colvar, kT=1, bias=["metad.bias", "tilt.bias"])
-    assert_near(delta_f(removed), 0)
+    assert_near(delta_f(removed), 0, most=0.25)
 
 
 @pytest.mark.parametrize(
@@ -256,7 +259,7 @@ def test_the_files_unit_gives_a_temperature_its_meaning_and_names_the_results():
     kelvin = 4.184 / 0.00831446261815324  # kT is 1 kcal/mol.
     surface = ms.load_plumed(LONG_HILLS, temperature=kelvin, unit="kcal/mol").free_energy()
     assert surface.energy_unit == "kcal/mol"
-    assert_near(surface.in_units("kJ/mol").difference(*SIDES), 4.184 * exact_difference())
+    assert_near(surface.in_units("kJ/mol").difference(*SIDES), 4.184 * exact_difference(), most=1)
 
 
 def test_a_cv_that_is_named_as_a_bias_is_pointed_out():

@@ -111,6 +111,7 @@ def test_a_run_with_no_checkpoint_yet_resumes_from_its_start(tmp_path):
     np.testing.assert_array_equal(ms.resume(tmp_path).run().positions, positions)
 
 
+@pytest.mark.statistical
 def test_the_flat_histogram_rule_resumes_with_its_histogram(tmp_path):
     arguments = (ms.WangLandau(flatness=0.9), ms.CV("x", (-1.4, 1.4), 28))
     well(*arguments, output=tmp_path).run(7777)

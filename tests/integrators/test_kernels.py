@@ -16,6 +16,7 @@ def bowl(kernel, **options):
     return ms.Simulation(BOWL, X, ms.Unbiased(), kernel, kT=0.5, start=[0, 0], seed=3, **options)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("kernel", "step_error"),
     [
@@ -27,7 +28,7 @@ def bowl(kernel, **options):
     ids=lambda value: type(value).__name__,
 )
 def test_every_kernel_samples_a_gaussian_between_walls(kernel, step_error):
-    run = bowl(kernel).run(10_000_000)
+    run = bowl(kernel, stride=50).run(10_000_000)
     x = stats.truncnorm(-0.4, 2.0, scale=0.5)
     moments = {
         "x": x.mean(),
@@ -37,12 +38,11 @@ def test_every_kernel_samples_a_gaussian_between_walls(kernel, step_error):
         "y^4": 3 / 64,
     }
     for observable, expected in moments.items():
-        estimate = run.mean(observable)
-        assert estimate.error < 0.03 * expected
-        assert_near(estimate, expected, step_error * expected)
+        assert_near(run.mean(observable), expected, step_error * expected, most=0.03 * expected)
     assert run.positions[:, 0].min() >= -0.2 and run.positions[:, 0].max() <= 1
 
 
+@pytest.mark.statistical
 def test_langevin_has_the_time_scale_of_its_mass_and_friction():
     y = bowl(Langevin(0.02, friction=0.5, mass=4), stride=50).run(4_000_000).positions[:, 1]
     frequency = math.sqrt(1 - 0.25**2)
@@ -61,6 +61,7 @@ def test_a_time_step_too_long_stops_the_run_and_keeps_the_last_good_state(kernel
     assert np.isfinite(sim.run(0).positions).all()
 
 
+@pytest.mark.statistical
 def test_a_stable_but_coarse_time_step_is_pointed_out():
     with pytest.warns(ms.MetashusWarning, match="too long: dt=0.01"):
         run = well(cv=HILLS, kernel=OverdampedLangevin(0.01), barrier=8).run(20_000)

@@ -130,12 +130,13 @@ def fill(noise, key, stream):
 
 
 @pytest.fixture(scope="module")
-def noise():
+def noise(shifted):
     out = np.empty((300_000, 5, 16))
-    fill(out, streams.key_of(1), np.arange(16.0))
+    fill(out, streams.key_of(shifted(1)), np.arange(16.0))
     return out
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("cut", [0, 1, 2, 3, 4, 4.5, 5])
 def test_normal_variates_have_the_right_tails(noise, cut):
     z = noise[:, 1:]
@@ -144,10 +145,12 @@ def test_normal_variates_have_the_right_tails(noise, cut):
         assert abs(found - expected) < 4 * np.sqrt(expected)
 
 
+@pytest.mark.statistical
 def test_the_acceptance_variate_is_uniform(noise):
     assert stats.kstest(np.exp(noise[:, 0, :4]).ravel(), "uniform").pvalue > 1e-3
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("transform", [np.asarray, np.square])
 def test_streams_coordinates_and_successive_steps_are_uncorrelated(noise, transform):
     columns = transform(noise.reshape(len(noise) // 2, -1))

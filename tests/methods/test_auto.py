@@ -15,6 +15,7 @@ from support import (
     particle_in_the_well,
     three_hole,
     well,
+    with_error_of_spread,
 )
 
 import metashus as ms
@@ -23,14 +24,15 @@ from metashus.base.watershed import neighbours, watershed
 BARE = ms.CV("x", (-1.6, 1.6))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("cv", "barrier"), [(BARE, 12), (BARE, 6), (HILLS, 30), (STRATA, 12)])
 def test_a_rough_barrier_is_enough_for_a_double_well(cv, barrier):
-    runs = ms.run_ensemble(well(ms.Auto(barrier), cv), 200_000, 16)
-    difference = runs.free_energy().difference("x < 0", "x > 0")
-    assert_near(difference, WELL_DELTA_F)
-    assert difference.error < 0.03 and all(run.switched_at < 100_000 for run in runs)
+    runs = ms.run_ensemble(well(ms.Auto(barrier), cv), 600_000, 16)
+    assert_near(with_error_of_spread(runs), WELL_DELTA_F, most=0.03)
+    assert all(run.switched_at < 100_000 for run in runs)
 
 
+@pytest.mark.statistical
 def test_once_settled_it_stays_on_the_barrier_more_than_in_the_wells():
     run = well(ms.Auto(12), BARE).run(400_000)
     x = np.abs(run.cv_values[len(run.times) // 2 :, 0])
@@ -47,20 +49,23 @@ class Overfilled(ms.Auto):
             state.own["spoilt"] = 1
 
 
+@pytest.mark.statistical
 def test_a_basin_that_was_overfilled_is_searched_for_again():
     run = well(Overfilled(12), BARE).run(1_000_000)
     assert run.switched_at > 100_000
-    assert_near(run.free_energy().difference("x < 0", "x > 0"), WELL_DELTA_F)
+    assert_near(run.free_energy().difference("x < 0", "x > 0"), WELL_DELTA_F, most=0.13)
 
 
+@pytest.mark.statistical
 def test_with_one_basin_it_never_settles_and_is_still_right():
     sim = well(ms.Auto(12), ms.CV("x", (-1.6, -0.3), wall=2000))
     run, exact = sim.run(200_000), ms.exact_free_energy(sim.potential, sim.cvs, kT=1)
     sides = "x < -1", "x > -1"
     assert run.switched_at is None
-    assert_near(run.free_energy().difference(*sides), exact.difference(*sides).value)
+    assert_near(run.free_energy().difference(*sides), exact.difference(*sides).value, most=0.12)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("count", [2, 3])
 def test_it_crosses_a_seam_with_several_cvs_and_walkers(count):
     potential = ms.Potential("-4*cos(2*x) + cos(x) + 4*y^2 + 4*z^2", coords=["x", "y", "z"])
@@ -69,24 +74,25 @@ def test_it_crosses_a_seam_with_several_cvs_and_walkers(count):
     sim = ms.Simulation(
         potential, cvs[:count], ms.Auto(10), kernel, kT=1, start=[3, 0, 0], seed=1, walkers=2
     )
-    run, x = sim.run(200_000), np.linspace(0, 2 * np.pi, 4000, endpoint=False)
+    run, x = sim.run(400_000), np.linspace(0, 2 * np.pi, 4000, endpoint=False)
     weights = np.exp(4 * np.cos(2 * x) - np.cos(x))
     exact = np.log(weights[np.cos(x) < 0].sum() / weights[np.cos(x) > 0].sum())
     difference = run.free_energy().difference("cos(x) < 0", "cos(x) > 0")
-    assert_near(difference, exact)
-    assert difference.error < 0.15
+    assert_near(difference, exact, most=0.15)
 
 
+@pytest.mark.statistical
 def test_it_runs_on_openmm_and_resumes_there(tmp_path):
     method, cv = ms.Auto(12 * ROOM_KT), ms.CV("x0", (-1.6, 1.6))
     particle_in_the_well(method, cv, output=tmp_path, stride=100).run(70_000)
     run = ms.resume(tmp_path).run(230_000)
     assert_same_run(run, particle_in_the_well(method, cv, stride=100).run(300_000))
     difference = run.free_energy().difference("x0 < 0", "x0 > 0")
-    assert_near(difference, WELL_DELTA_F * ROOM_KT)
-    assert run.switched_at and difference.error < 0.3 * ROOM_KT
+    assert_near(difference, WELL_DELTA_F * ROOM_KT, most=0.3 * ROOM_KT)
+    assert run.switched_at
 
 
+@pytest.mark.statistical
 def test_the_switch_waits_until_the_walker_goes_back_and_forth():
     def run(switch_at):
         method = ms.WellTempered(bias_factor=5, height=0.05, alpha=0.6, switch_at=switch_at)

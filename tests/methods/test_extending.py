@@ -25,6 +25,7 @@ from support import (
     particle_in_the_well,
     python,
     well,
+    with_error_of_spread,
 )
 
 import metashus as ms
@@ -45,6 +46,8 @@ PARTS = {
     "kernel": (TEMPERED, BROWNIAN),
     "both": (UMBRELLA, BROWNIAN),
 }
+#: Ceilings on the error of ΔF after 6 million steps. The kernel takes short steps.
+MOST = {"method": 0.04, "kernel": 0.15}
 each_part = pytest.mark.parametrize("part", ["method", "kernel"])
 
 
@@ -63,48 +66,54 @@ def test_each_is_under_30_lines_of_public_names(snippet):
     assert set(re.findall(r"metashus[.\w]*", snippet)) <= {"metashus", "metashus.extend"}
 
 
+@pytest.mark.statistical
 @each_part
 @pytest.mark.parametrize("cv", [STRATA, HILLS], ids=["strata", "hills"])
 def test_they_give_the_exact_difference(part, cv):
     estimate = delta_f(own(part, cv).run(6_000_000), "reweight")
-    assert estimate.error < 0.15
-    assert_near(estimate, WELL_DELTA_F)
+    assert_near(estimate, WELL_DELTA_F, most=MOST[part])
 
 
+@pytest.mark.statistical
 def test_the_kernel_has_the_exact_variance_in_a_harmonic_well_at_a_long_step():
     sim = well(ms.Unbiased(), kernel=page.LeimkuhlerMatthews(0.002)).replace(
         potential=ms.Potential("100*x^2"), start=[0], stride=10
     )
     estimate = sim.run(1_000_000).mean("x^2")
-    assert estimate.error < 0.01 / 200  # Euler's scheme would be off by a quarter.
-    assert_near(estimate, 1 / 200)
+    # Euler's scheme would be off by a quarter.
+    assert_near(estimate, 1 / 200, most=0.01 / 200)
 
 
+@pytest.mark.statistical
 @each_part
 def test_an_ensembles_replicas_do_not_depend_on_how_they_are_grouped(part):
     runs = ms.run_ensemble(own(part, stride=100), 200_000, 16)
     assert_same_run(runs[0], own(part, stride=100).run(200_000))
     assert_same_run(runs[2], ms.run_ensemble(own(part, stride=100), 200_000, 3)[2])
-    assert_near(delta_f(runs, "reweight"), WELL_DELTA_F)
+    longer = ms.run_ensemble(own(part, stride=100), 2_000_000, 16)
+    assert_near(with_error_of_spread(longer, "reweight"), WELL_DELTA_F, most=MOST[part] / 2)
 
 
+@pytest.mark.statistical
 def test_the_methods_own_estimate_is_averaged_and_has_honest_errors():
     run = own("method").run(3_000_000)
-    for estimator in ("average", "bias"):
-        assert_near(delta_f(run, estimator), WELL_DELTA_F)
-    assert delta_f(run, "average").error < 0.2
+    # The error of the last bias varies widely between seeds, from 0.03 to 0.2.
+    for estimator, most in (("average", 0.06), ("bias", 0.3)):
+        assert_near(delta_f(run, estimator), WELL_DELTA_F, most=most)
     np.testing.assert_allclose(run.free_energy("bias").values, run.bias.max() - run.bias, atol=1e-9)
 
 
+@pytest.mark.statistical
 def test_they_run_with_walkers_however_the_run_is_cut():
     whole, cut = own("both", walkers=3, stride=50), own("both", walkers=3, stride=50)
     for steps in (1, 3998, 1, 1, 12_345):
         cut.run(steps)
     run = whole.run(1_000_000)
     assert_same_run(cut.run(1_000_000 - cut.steps), run)
-    assert_near(delta_f(run), WELL_DELTA_F)
+    assert_near(delta_f(run), WELL_DELTA_F, most=0.25)
 
 
+@pytest.mark.statistical
 def test_they_run_in_compare_and_in_a_sweep(tmp_path):
     sims = ms.sweep(own("method"), epoch=[2000, 8000]) | {"kernel": own("kernel")}
     comparison = ms.compare(sims, 300_000, 8, until="x > 0.8")
@@ -127,13 +136,13 @@ def test_they_travel_to_another_process():
     assert_same_run(far, own("both", stride=50).run(20_000))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("resolution", [{"bins": 32}, {"sigma": 0.3}], ids=str)
 def test_the_method_runs_on_openmm_and_resumes(resolution, tmp_path):
     cv, method = ms.CV("x0", (-1.6, 1.6), name="x", **resolution), page.AdaptiveUmbrella(20_050)
     run = particle_in_the_well(method, cv, walkers=2, stride=100).run(1_000_000)
     estimate = delta_f(run) / ROOM_KT
-    assert estimate.error < 0.25
-    assert_near(estimate, WELL_DELTA_F)
+    assert_near(estimate, WELL_DELTA_F, most=0.25)
     particle_in_the_well(method, cv, walkers=2, stride=100, output=tmp_path).run(30_000)
     resumed = ms.resume(tmp_path, method=method).run(30_000)
     np.testing.assert_allclose(resumed.positions, run.positions[:1200], atol=1e-9)

@@ -30,22 +30,23 @@ def delta_f(result):
     return result.free_energy().difference("x < 0", "x > 0")
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("cv", [STRATA, HILLS], ids=["strata", "hills"])
 @pytest.mark.parametrize("kernel", [METROPOLIS, ms.integrators.Langevin(0.01, 1)], ids=["MC", "MD"])
 def test_a_frozen_bias_gives_the_exact_difference_by_reweighting(cv, kernel):
-    run = well(ms.Static(FORMULA), cv, kernel).run(6_000_000)
-    assert delta_f(run).error < 0.06 and run.transient == 0 and run.verdict().converged
-    assert_near(delta_f(run), WELL_DELTA_F)
+    run = well(ms.Static(FORMULA), cv, kernel).run(18_000_000)
+    assert run.transient == 0 and run.verdict().converged
+    assert_near(delta_f(run), WELL_DELTA_F, most=0.06)
     (x,) = run.axes
     np.testing.assert_allclose(run.bias, -8 * np.minimum((x**2 - 1) ** 2, 1.5) - 2 * x, atol=1e-12)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("resolution", [{"bins": 64}, {"sigma": 0.1}], ids=str)
 def test_a_frozen_bias_gives_the_exact_difference_on_openmm(resolution):
     cv = ms.CV("x0", (-1.6, 1.6), name="x", **resolution)
     run = particle_in_the_well(ms.Static(f"{ROOM_KT}*({FORMULA})"), cv).run(1_000_000)
-    assert delta_f(run).error < 0.15 * ROOM_KT
-    assert_near(delta_f(run) / ROOM_KT, WELL_DELTA_F)
+    assert_near(delta_f(run) / ROOM_KT, WELL_DELTA_F, most=0.25)
 
 
 def test_a_run_its_hills_and_its_grid_give_the_same_bias(tmp_path):
@@ -85,6 +86,7 @@ def test_a_bias_on_one_cv_is_spread_along_another_and_axes_go_by_name():
     np.testing.assert_allclose(bias(bias("10*y", cvs[1]), cvs).bias, [[5, 15, 25]] * 4)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("cv", [STRATA, HILLS], ids=["strata", "hills"])
 def test_a_run_goes_on_from_a_bias_with_another_height(cv):
     first = well(cv=cv).run(100_000)
@@ -92,9 +94,9 @@ def test_a_run_goes_on_from_a_bias_with_another_height(cv):
         ms.WellTempered(bias_factor=10, height=0.05, pace=3), cv, initial_bias=first, stride=4
     )
     np.testing.assert_allclose(sim.run(0).bias, first.bias)
-    start = sim.run(4)
-    assert start.heights[0] == pytest.approx(0.05 * math.exp(-start.frame_bias[0] / 9), rel=0.2)
-    assert_near(delta_f(sim.run(1_000_000)), WELL_DELTA_F)
+    start = sim.replace(stride=1).run(4)  # The hill of step 3 shows in the frame of step 4.
+    assert start.heights[3] == pytest.approx(0.05 * math.exp(-start.frame_bias[2] / 9), rel=0.01)
+    assert_near(delta_f(sim.run(1_000_000)), WELL_DELTA_F, most=0.11)
 
 
 @pytest.mark.parametrize("frozen", [True, False])
@@ -156,6 +158,7 @@ def test_a_configuration_names_a_bias_by_formula_or_file(tmp_path):
     assert start_of('method = { kind = "static", bias = { grid = "first/fes.dat" } }').argmax() < 50
 
 
+@pytest.mark.statistical
 def test_untempered_hills_keep_their_height_and_sum_to_the_free_energy(tmp_path):
     cv = ms.CV("x", (-1.4, 1.4), sigma=0.1, wall=200)
     well(UNTEMPERED, cv, output=tmp_path).run(500_000)
@@ -165,15 +168,16 @@ def test_untempered_hills_keep_their_height_and_sum_to_the_free_energy(tmp_path)
     assert set(hills.bias_factors) == {-1} and run.settings["method"]["bias_factor"] == "inf"
     summed = ms.sum_hills(hills, min=-1.4, max=1.4, bin=140)
     np.testing.assert_allclose(summed.values, run.free_energy("bias").values, atol=1e-6)
-    assert_near(delta_f(run), WELL_DELTA_F)
+    assert_near(delta_f(run), WELL_DELTA_F, most=0.075)
 
 
+@pytest.mark.statistical
 def test_untempered_hills_and_an_initial_bias_run_on_openmm():
     cv = ms.CV("x0", (-1.4, 1.4), sigma=0.1, name="x", wall=500)
     method = ms.WellTempered(bias_factor=math.inf, height=0.1, pace=100)
     run = particle_in_the_well(method, cv, initial_bias=f"{ROOM_KT}*({FORMULA})").run(600_000)
     assert np.abs(run.cv_values[:100]).min() < 0.2 and run.heights[-1] == pytest.approx(0.1)
-    assert_near(delta_f(run) / ROOM_KT, WELL_DELTA_F)
+    assert_near(delta_f(run) / ROOM_KT, WELL_DELTA_F, most=0.2)
 
 
 @pytest.mark.parametrize(

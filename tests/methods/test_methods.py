@@ -28,8 +28,9 @@ def exact(beta):
     return ms.exact_free_energy(ms.potentials.ThreeHole(), ms.CV("x", (-1.2, 1.2), 24), beta=beta)
 
 
-def test_verify_passes_all_five_checks():
-    result = ms.verify()
+@pytest.mark.statistical
+def test_verify_passes_all_five_checks(shifted):
+    result = ms.verify(shifted(1))
     assert result.passed, result
     assert {check.number for check in result.checks} == {1, 2, 3, 4, 5}
 
@@ -55,6 +56,7 @@ def test_quadrature_gives_the_papers_g_and_the_efficiency_factors():
         assert surface.efficiency_factor(float(a)) == pytest.approx(expected, abs=5e-5)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "row",
     [
@@ -73,10 +75,15 @@ def test_exit_times_match_the_reference(row):
     replicas = int(np.clip(6e7 / row["mean"], 256, 8192))
     times = ms.exit_times(three_hole(method, row["beta"], seed=int(row["mean"])), "x > 1", replicas)
     assert abs(times.mean - row["mean"]) < 4 * math.hypot(times.error, row["error"])
+    # Exponential times have a standard deviation equal to their mean.
+    assert times.error < 2 * row["mean"] / math.sqrt(replicas)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
-    "kernel", [Metropolis(0.15), OverdampedLangevin(5e-4), MALA(5e-3)], ids=repr
+    ("kernel", "steps"),
+    [(Metropolis(0.15), 10**7), (OverdampedLangevin(1e-3), 4 * 10**7), (MALA(5e-3), 3 * 10**7)],
+    ids=repr,
 )
 @pytest.mark.parametrize(
     "method",
@@ -87,20 +94,20 @@ def test_exit_times_match_the_reference(row):
     ],
     ids=["plain", "accelerated", "shus"],
 )
-def test_each_kernel_and_method_gives_delta_f_of_a_tilted_double_well(kernel, method):
-    difference = (
-        well(method, kernel=kernel).run(20_000_000).free_energy().difference("x < 0", "x > 0")
-    )
+def test_each_kernel_and_method_gives_delta_f_of_a_tilted_double_well(kernel, steps, method):
+    difference = well(method, kernel=kernel).run(steps).free_energy().difference("x < 0", "x > 0")
     assert 0 < difference.error < 0.04
     assert abs(difference.value - WELL_DELTA_F) < 0.1
 
 
+@pytest.mark.statistical
 def test_langevin_feels_a_bias_on_strata():
     run = well(kernel=OverdampedLangevin(5e-4), barrier=30).run(4_000_000)
     on_barrier = np.mean(np.abs(run.positions[len(run.times) // 2 :]) < 0.3)
     assert 0.01 < on_barrier < 0.06  # exp(-F/10) gives 0.03. With no force it would be 1e-12.
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "method",
     [
@@ -115,8 +122,7 @@ def test_other_step_rules_give_the_same_answer_from_bias_and_weights(method):
     run = well(method, ms.CV("x", (-1.4, 1.4), 28)).run(5_000_000)
     for estimator in ("average", "reweight"):
         difference = run.free_energy(estimator).difference("x < 0", "x > 0")
-        assert difference.error < 0.3
-        assert_near(difference, WELL_DELTA_F)
+        assert_near(difference, WELL_DELTA_F, most=0.1)
 
 
 def test_wang_landau_steps_are_gamma_over_n_to_the_alpha():
@@ -124,6 +130,7 @@ def test_wang_landau_steps_are_gamma_over_n_to_the_alpha():
     assert run.step_size == pytest.approx(3 / 1000**0.7)
 
 
+@pytest.mark.statistical
 def test_the_flat_histogram_rule_halves_the_step_only_when_all_strata_are_visited():
     method = ms.WangLandau(flatness=0.8)
     halvings = -math.log2(well(method, ms.CV("x", (-1.4, 1.4), 28)).run(50_000).step_size)
@@ -164,6 +171,7 @@ def test_to_shus_takes_the_same_path(options):
     assert runs[0].step_size == pytest.approx(runs[1].step_size)
 
 
+@pytest.mark.statistical
 def test_after_a_switch_the_step_size_has_no_jump_and_falls_as_one_over_n():
     sim = three_hole(ms.SHUS(0.8, 0.6, switch_at=10_000), 2)
     before, after, last = sim.run(10_000), sim.run(1), sim.run(4_000_000)
@@ -173,6 +181,7 @@ def test_after_a_switch_the_step_size_has_no_jump_and_falls_as_one_over_n():
     )
 
 
+@pytest.mark.statistical
 @pytest.mark.long
 def test_a_hundred_million_accelerated_steps_stay_finite_in_bounded_memory():
     sim = three_hole(ms.SHUS(1, 0.6))
@@ -188,19 +197,23 @@ def test_a_hundred_million_accelerated_steps_stay_finite_in_bounded_memory():
     assert run.steps * run.step_size ** (1 / 0.6) == pytest.approx(24, rel=0.01)
 
 
+@pytest.mark.statistical
 @pytest.mark.long
 def test_an_exit_at_beta_256_is_reached():
     times = ms.exit_times(three_hole(ms.SHUS(1, 0.6), 256), "x > 1", 4, max_steps=3e7)
     assert 4e6 < times.mean < 2e7
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("cv", [STRATA, HILLS], ids=["strata", "hills"])
 def test_a_barrier_of_1000_kt_leaves_everything_finite(cv):
     method = ms.WellTempered(bias_factor=200, height=2, alpha=0.7)
     run = well(method, cv, Metropolis(0.03), barrier=1000).run(2_000_000)
     assert np.ptp(run.bias) > 900 and np.isfinite(run.bias).all()
     assert run.weights.sum() == pytest.approx(1) and 1 < run.effective_sample_size < len(run.times)
-    assert run.free_energy().values[len(run.bias) // 2] == pytest.approx(1000, rel=0.03)
+    surface, top = run.free_energy(), len(run.bias) // 2
+    # So short a run is still about 3% high. Underflow would cut the barrier off at 745 kT.
+    assert_near(ms.Estimate(surface.values[top], surface.error[top]), 1000, slack=30, most=55)
 
 
 @pytest.mark.parametrize("make", [lambda: ms.SHUS(alpha=0.4), lambda: ms.SHUS(a=1, mu=0.25)])

@@ -60,12 +60,12 @@ def test_a_replay_gives_plumeds_kernels_z_and_bias(name):
     np.testing.assert_allclose(felt, colvar[:, 3], atol=1e-3)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("explore", [False, True])
 def test_it_finds_the_free_energy_of_a_double_well(explore):
-    runs = ms.run_ensemble(well(ms.OPES(14, 20, explore=explore), HILLS), 200_000, 16)
+    runs = ms.run_ensemble(well(ms.OPES(14, 20, explore=explore), HILLS), 400_000, 16)
     difference = runs.free_energy().difference("x < 0", "x > 0")
-    assert_near(difference, WELL_DELTA_F)
-    assert difference.error < 0.05
+    assert_near(difference, WELL_DELTA_F, most=0.05)
 
 
 def test_its_state_file_holds_the_bias_by_plumeds_formula(tmp_path):
@@ -101,9 +101,10 @@ def test_unusable_settings_are_refused(settings, message):
         well(ms.OPES(**settings), HILLS)
 
 
+@pytest.mark.statistical
 def test_a_basin_that_it_never_came_back_to_stays_in_the_estimate_and_fails_the_verdict():
     sim = well(ms.OPES(22, 100), HILLS, barrier=20)
-    runs = ms.run_ensemble(sim, 12_000, 64)
+    runs = ms.run_ensemble(sim, 12_000, 768)  # About one in sixty does not come back.
     left_early = [run for run in runs if (run.cv_values[len(run.times) // 2 :] > 0).all()]
     assert left_early
     for run in left_early:

@@ -33,12 +33,11 @@ def test_each_hill_has_the_height_of_the_papers_update(method, step_size):
     np.testing.assert_allclose(levels - np.log(161), log_theta, atol=1e-8)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("method", [ms.SHUS(0.9, 0.7, pace=3), ms.SHUS(floor=1e-5, pace=3)])
 def test_shus_finds_the_free_energy_of_a_double_well(method):
-    runs = ms.run_ensemble(well(method, HILLS), 200_000, 3)
-    difference = runs.free_energy().difference("x < 0", "x > 0")
-    assert_near(difference, WELL_DELTA_F)
-    assert difference.error < 0.1
+    difference = well(method, HILLS).run(2_000_000).free_energy().difference("x < 0", "x > 0")
+    assert_near(difference, WELL_DELTA_F, most=0.1)
 
 
 @pytest.mark.parametrize("height", [0.2, 4])

@@ -49,6 +49,7 @@ def ideal_gas(variable, molecules, **options):
     )
 
 
+@pytest.mark.statistical
 @needs_callbacks
 def test_two_ideal_molecules_under_a_barostat_give_minus_2_kt_ln_r_and_the_ideal_volume():
     """With a wall between two of them, N molecules have the volume of N − 1 free ones: N·kT/P.
@@ -56,14 +57,15 @@ def test_two_ideal_molecules_under_a_barostat_give_minus_2_kt_ln_r_and_the_ideal
     With far fewer, OpenMM's barostat soon tries a negative volume.
     """
     apart = ms.CV(cv.distance(A, B), (0.2, 0.9), sigma=0.05, name="r", wall=2000)
-    run = (sim := ideal_gas(apart, 20)).run(30_000)
+    run = (sim := ideal_gas(apart, 20)).run(50_000)
     found = run.free_energy().difference("r < 0.45", "r > 0.65")
-    assert_near(found, -ROOM_KT * math.log((0.9**3 - 0.65**3) / (0.45**3 - 0.2**3)))
-    assert found.error < 0.2 * ROOM_KT
+    assert_near(
+        found, -ROOM_KT * math.log((0.9**3 - 0.65**3) / (0.45**3 - 0.2**3)), most=0.2 * ROOM_KT
+    )
     volumes = run.to_mdtraj().unitcell_volumes * PRESSURE * BAR / ROOM_KT
     volume = weighted_mean(volumes, np.full(len(volumes), 1 / len(volumes)))
-    assert_near(volume, 20)
-    assert volume.error < 0.5 and len(sim.contexts[0].getMolecules()) == 20
+    assert_near(volume, 20, most=0.35)
+    assert len(sim.contexts[0].getMolecules()) == 20
 
 
 @needs_callbacks

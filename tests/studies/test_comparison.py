@@ -5,7 +5,7 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from support import DATA, HILLS, TEMPERED, well
+from support import DATA, HILLS, TEMPERED, assert_near, well
 
 import metashus as ms
 from metashus.studies.panel import panel
@@ -31,7 +31,7 @@ class Page(HTMLParser):
 
 
 @pytest.fixture(scope="module")
-def comparison():
+def comparison(shifted):
     sims = {
         HOSTILE: well(),
         "=1+1": well(ms.SHUS(0.9, 0.7)),
@@ -40,6 +40,7 @@ def comparison():
     return ms.compare(sims, 40_000, 16, "x > 1")
 
 
+@pytest.mark.statistical
 def test_a_comparison_measures_each_method_against_quadrature(comparison):
     outcome, runs = comparison[HOSTILE], ms.run_ensemble(well(), 40_000, 16)
     exact = ms.exact_free_energy(well().potential, well().cvs, 1).values
@@ -53,6 +54,7 @@ def test_a_comparison_measures_each_method_against_quadrature(comparison):
     assert "none" not in comparison.leaders("exit_time") + comparison.leaders("error")
 
 
+@pytest.mark.statistical
 def test_a_difference_within_the_error_is_no_win():
     result = ms.compare({"one": well(), "other": well(seed=2)}, 20_000, 16, "x > 1")
     assert result.winner("error") is result.winner(
@@ -65,13 +67,20 @@ def test_a_difference_within_the_error_is_no_win():
     )
 
 
+@pytest.mark.statistical
 def test_one_simulation_is_compared_with_a_panel_on_equal_terms(tmp_path):
-    result = ms.compare(well(cv=HILLS, barrier=20), 60_000, 3, "x > 1")
+    result = ms.compare(well(cv=HILLS, barrier=20), 240_000, 3, "x > 1")
     plain, shus = result["well-tempered"], result["SHUS, alpha=1"]
     assert shus.exit_times.mean == plain.exit_times.mean
     assert shus.error.value == pytest.approx(plain.error.value, rel=1e-4)
+    sims = panel(well(cv=HILLS, barrier=20), 240_000, barrier=26)
+    exits = {  # Three replicas cannot rank the methods, and a larger batch would compile again.
+        name: [ms.exit_times(sims[name].replace(seed=k), "x > 1", 3).mean for k in range(1, 51)]
+        for name in ("well-tempered", "accelerated", "SHUS, alpha=0.8")
+    }
     for name in ("accelerated", "SHUS, alpha=0.8"):
-        assert result[name].exit_times.mean < plain.exit_times.mean
+        assert result[name].exit_times.mean == exits[name][0]
+        assert np.mean(exits[name]) < np.mean(exits["well-tempered"])
     for name in ("OPES", "Auto"):
         assert 21 < result[name].settings["method"]["barrier"] < 30
     assert all(outcome.error.value < 0.3 for outcome in result.outcomes.values())
@@ -91,6 +100,7 @@ def test_the_panel_keeps_a_method_that_is_not_in_it_and_gives_opes_hills():
         ms.compare(well(ms.Unbiased()), 1000)
 
 
+@pytest.mark.statistical
 def test_shus_with_a_matched_deposit_exits_as_soon_as_accelerated_tempering():
     plain = well(barrier=30)
     shus = ms.match_first_deposit(plain.replace(method=ms.SHUS(0.9, 0.8, pace=3)), like=plain)
@@ -113,6 +123,7 @@ def test_without_quadrature_the_reference_is_named():
     assert "pooled replicas" in str(ms.compare({"a": sim}, 2000, 2))
 
 
+@pytest.mark.statistical
 def test_a_frozen_bias_is_not_pooled_into_the_reference_as_an_estimate():
     sim = well().replace(potential=ms.Potential("x^2 + y^2 + z^2 + w^2"), start=[0, 0, 0, 0])
     result = ms.compare({"learns": sim, "frozen": sim.replace(method=ms.Static("3*x"))}, 50_000, 4)
@@ -167,6 +178,7 @@ def test_a_comparison_in_format_version_1_opens():
     assert len(stored["alpha=0.7"].exit_times.steps) == 4 and stored.plot("free_energy").lines
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("steps", [0, 50, 500_000])
 def test_a_runs_report_puts_the_verdict_first_and_holds_all_it_needs(tmp_path, steps):
     run = well(cv=ms.CV("x", (-1.6, 1.6), 32, name=HOSTILE)).run(steps)
@@ -177,6 +189,7 @@ def test_a_runs_report_puts_the_verdict_first_and_holds_all_it_needs(tmp_path, s
     assert run.verdict().converged == (len(page.sources) == 5) == (steps > 50)
 
 
+@pytest.mark.statistical
 def test_the_paper_is_redone_and_finished_points_are_kept(tmp_path, monkeypatch):
     effort = Effort(64, 3e4, {0.6: (64, 3e4), 0.8: (64, 3e4)}, 20_000, 4)
     entries = {
@@ -184,12 +197,12 @@ def test_the_paper_is_redone_and_finished_points_are_kept(tmp_path, monkeypatch)
         for e in reproduction.reproduce(tmp_path, effort, None, None).entries
     }
     assert entries["g(a)", "a=0.6"].ours.value == pytest.approx(4.49, rel=0.01)
-    for key in [
-        ("Exit times, alpha=mu=1", "a=1"),
-        ("Three states, alpha=1", "a=1, mu=1"),
-        ("Three states", "unbiased t epsilon"),
-    ]:
-        assert abs(entries[key].ours.value - entries[key].paper) < 4 * entries[key].ours.error
+    for key, most in {
+        ("Exit times, alpha=mu=1", "a=1"): 0.12,
+        ("Three states, alpha=1", "a=1, mu=1"): 0.035,
+        ("Three states", "unbiased t epsilon"): 1.9,
+    }.items():
+        assert_near(entries[key].ours, entries[key].paper, most=most)
     assert len(list(tmp_path.glob("*.png"))) == 11
     monkeypatch.setattr("metashus.studies.paper.ladders.many_exit_times", None)
     monkeypatch.setattr("metashus.studies.paper.figures.save_figure", lambda *_: None)
