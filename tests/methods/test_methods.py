@@ -212,7 +212,7 @@ def test_a_barrier_of_1000_kt_leaves_everything_finite(cv):
     assert np.ptp(run.bias) > 900 and np.isfinite(run.bias).all()
     assert run.weights.sum() == pytest.approx(1) and 1 < run.effective_sample_size < len(run.times)
     surface, top = run.free_energy(), len(run.bias) // 2
-    # So short a run is still about 3% high. Underflow would cut the barrier off at 745 kT.
+    # So short a run is a few percent high. Underflow would cut the barrier off at 745 kT.
     assert_near(ms.Estimate(surface.values[top], surface.error[top]), 1000, slack=30, most=55)
 
 
