@@ -70,9 +70,9 @@ def shifted(request):
     # These must be imported after the environment is set.
     import numpy as np
 
-    from metashus.drivers.engine import Common
+    from metashus.drivers.engine import CommonArguments
 
-    check, default_rng = Common.__post_init__, np.random.default_rng
+    check, default_rng = CommonArguments.__post_init__, np.random.default_rng
 
     def check_and_shift(common):
         check(common)
@@ -83,6 +83,6 @@ def shifted(request):
         return default_rng(shift_seed(seed) if in_a_test else seed)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Common, "__post_init__", check_and_shift)
+        patch.setattr(CommonArguments, "__post_init__", check_and_shift)
         patch.setattr(np.random, "default_rng", generator)
         yield shift_seed
