@@ -43,7 +43,7 @@ def ask_method(
     if model.shift:
         deposit.shift = gather(bias.table, int(model.row), model.shift + cell)
     if program.HAS_RHO:  # V_bias is kT·ln(ρ(θ)·S), so ρ need not be evaluated again.
-        deposit.log_rho_over_theta = energy / model.kT - log_theta
+        deposit.log_rho_over_theta = energy * (1.0 / model.kT) - log_theta
     else:
         deposit.log_rho_over_theta = equations.log_rho_over_theta(
             log_theta, state.log_sum, model.a, model.log_floor

@@ -16,14 +16,15 @@ import numpy as np
 from metashus import equations
 from metashus.base.errors import SettingError, shown
 from metashus.bias.program import Program
-from metashus.bias.table import BiasView, log_sum_exp
+from metashus.bias.table import BiasView, log_sum_exp, table_stride
 from metashus.formula.codegen import statements
 from metashus.formula.expression import Formula
 from metashus.jit.callbacks import Callback
-from metashus.jit.lanes import Real, inline, outline
+from metashus.jit.lanes import Real, any_of, apart, inline, outline, together
+from metashus.jit.memory import Struct, gather
 from metashus.jit.source import Source
 from metashus.jit.user_functions import fingerprint
-from metashus.jit.vmath import exp, larger, log, smaller, softplus
+from metashus.jit.vmath import exp, larger, log, log_of_normal, smaller, softplus
 
 #: ρ is defined for t < 1, so ln t is kept below this. It is ln of the last double before 1.
 _HIGHEST_LOG = -(2.0**-53)
@@ -146,13 +147,33 @@ def _of_first(function: Callable[[float], float]) -> Callable[[np.ndarray], floa
 
 
 @inline
+def _log_rho(program: Program, bias: BiasView, log_t: Real) -> Real:
+    log_least, exponent = bias.numbers[program.RHO], bias.numbers[program.RHO + 1]
+    if not any_of((log_t < log_least) | (log_t > _HIGHEST_LOG)):  # The usual case is faster alone.
+        value = program.rho(exp(log_t), bias)
+        if not any_of(~((value > _TINY) & (value < math.inf))):
+            return log_of_normal(value, 0.0)
+    t = exp(smaller(larger(log_t, log_least), _HIGHEST_LOG))
+    return log(program.rho(t, bias)) + exponent * smaller(log_t - log_least, 0.0)
+
+
+@inline
 def bias_of_rho(program: Program, bias: BiasView, log_theta: Real) -> Real:
     """V_bias on a stratum that has this `log_theta`."""
-    log_least, exponent = bias.numbers[program.RHO], bias.numbers[program.RHO + 1]
-    log_t = log_theta - bias.state.log_sum
-    t = exp(smaller(larger(log_t, log_least), _HIGHEST_LOG))
-    log_rho = log(program.rho(t, bias)) + exponent * smaller(log_t - log_least, 0.0)
+    log_rho = _log_rho(program, bias, log_theta - bias.state.log_sum)
     return equations.bias_of_log_rho(log_rho, bias.state.log_sum, bias.model.kT)
+
+
+@inline
+def read_both(program: Program, bias: BiasView, here: Struct, trial: Struct) -> None:
+    """Read the bias at two sites. In one SIMD vector, that takes the time of reading one."""
+    log_sum, stride = bias.state.log_sum, table_stride(bias, here)
+    here.log_theta = gather(bias.table, stride, here.cell)
+    trial.log_theta = gather(bias.table, stride, trial.cell)
+    logs = (here.log_theta - log_sum, trial.log_theta - log_sum)
+    first, second = apart(_log_rho(program, bias, together(logs)), logs)
+    here.bias = equations.bias_of_log_rho(first, log_sum, bias.model.kT)
+    trial.bias = equations.bias_of_log_rho(second, log_sum, bias.model.kT)
 
 
 @outline

@@ -73,7 +73,7 @@ class Analysis:
     def grid(self) -> Grid:
         """The grid of the default free energy, with the labels of any CV that proves discrete."""
         grid, samples = self.blocks.grid, self.samples
-        return with_labels(grid, [samples.columns[name] for name in grid.names], samples.walker)
+        return with_labels(grid, [samples.columns[name] for name in grid.names], samples)
 
     @cached_property
     def has_misleading_hills(self) -> bool:
@@ -223,8 +223,8 @@ class Analysis:
             steps = max(self.blocks.steps - self.blocks.edges[span.start], 1)
             return self.grid, self.blocks.batches(span) / steps
         cvs = as_cvs(along)
-        columns, walker = [self.observed(cv) for cv in cvs], self.samples.walker[self.first_kept :]
-        grid = with_labels(grid_of(cvs, self.samples.length_unit), columns, walker)
+        columns = [self.observed(cv) for cv in cvs]
+        grid = with_labels(grid_of(cvs, self.samples.length_unit), columns, self.kept)
         cells = grid.index(np.column_stack(columns))
         starts, weights = batches.batch_starts(len(cells)), self.weights[self.first_kept :]
         groups = np.searchsorted(starts, np.arange(len(cells)), "right") - 1

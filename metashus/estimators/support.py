@@ -14,6 +14,7 @@ import numpy as np
 from metashus.base.grid import Axis, Grid
 from metashus.estimators.blocks import Blocks
 from metashus.estimators.surface import RELEVANT_HEIGHT
+from metashus.record.samples import Samples
 
 #: A continuous CV never returns to exactly an earlier value. A CV counts as discrete if it changed
 #: its value this many times as often as it has values.
@@ -23,6 +24,8 @@ _RETURNS = 4
 _MAX_LABELS_PER_STRATUM = 8
 #: This many values are enough to see that a CV is continuous, which spares reading all the others.
 _FIRST_LOOK = 20_000
+#: To limit the memory, only this many of the latest values are read.
+_MAX_VALUES = 2**17
 #: Values count as equal if they agree to this many digits of the grid's range.
 _DIGITS = 9
 #: A cell is often visited if it was visited in this share of the blocks, of at least this many.
@@ -32,24 +35,20 @@ _OFTEN, _MIN_BLOCKS = 0.75, 8
 _WALL_CELLS = 2
 
 
-def with_labels(
-    grid: Grid, columns: Sequence[np.ndarray], walker: np.ndarray | None = None
-) -> Grid:
+def with_labels(grid: Grid, columns: Sequence[np.ndarray], samples: Samples | None = None) -> Grid:
     """Return `grid` with `labels` on each axis whose CV took only a few values.
 
-    `columns` holds each CV's values in order of time, and `walker` says whose each value is.
+    `columns` holds each CV's values in order of time. If they are those of some `samples`, each
+    walker's path is followed separately.
     """
-    return Grid(
-        tuple(
-            axis if axis.labels else _axis_with_labels(axis, values, walker)
-            for axis, values in zip(grid.axes, columns, strict=True)
-        )
-    )
+    walker = samples[-_MAX_VALUES:].walker if samples and samples.walkers > 1 else None
+    pairs = zip(grid.axes, columns, strict=True)
+    return Grid(tuple(_axis_with_labels(axis, values[-_MAX_VALUES:], walker) for axis, values in pairs))
 
 
 def _axis_with_labels(axis: Axis, values: np.ndarray, walker: np.ndarray | None) -> Axis:
     limit = 1 if axis.nodes else _MAX_LABELS_PER_STRATUM
-    if len(np.unique(values[:: len(values) // _FIRST_LOOK + 1])) > 2 * limit * axis.size:
+    if axis.labels or len(np.unique(values[:: len(values) // _FIRST_LOOK + 1])) > 2 * limit * axis.size:
         return axis
     paths = values if walker is None else values[np.argsort(walker, kind="stable")]
     digits = _DIGITS - math.floor(math.log10(np.ptp(axis.edges)))

@@ -7,6 +7,8 @@ compiles the loop against it, so every part is inlined. The bias adds its own pa
 
 from metashus.bias.bias import Bias
 from metashus.bias.linking import Linked, link_bias
+from metashus.bias.program import do_nothing
+from metashus.bias.rho import read_both
 from metashus.jit import streams
 from metashus.jit.lanes import WIDTH
 from metashus.jit.source import Source
@@ -95,7 +97,13 @@ def link(
     source.use(streams.noise_of_lanes if in_lanes else streams.noise_of_one, "noise")
     noise_rows, noise_length = streams.block_shape(space.size)
     is_built_in = is_ours(type(integrator).propose) and is_ours(type(integrator).judge)
+    # A formula for ρ is faster on two points at once. That delays reading the bias at the present
+    # point until after the proposal, so the proposal must be one that is known not to use it.
+    rho = system.model.rho
+    reads_both = rho is not None and rho.vectorises and is_built_in and bool(integrator.adjusted)
+    source.use(read_both if reads_both else do_nothing, "read_both")
     constants = {
+        "READS_BOTH": reads_both,
         "SIZE": space.size,
         "NOISE": noise_length,
         "NOISE_ROWS": noise_rows,

@@ -76,14 +76,19 @@ def move(
         here, trial, block = walker.here, walker.trial, nth(noise, w * program.NOISE)
         variates = program.noise(program, block, numbers.key, walker.stream, state.steps, False)
         if stale:
-            program.read_again(program, bias, here.site, program.FORCES)
+            if not program.READS_BOTH:
+                program.read_again(program, bias, here.site, program.FORCES)
             add_bias(program, numbers, here)
         allowed = program.propose(numbers.kernel, here, trial, variates, program.SIZE)
         if not program.VECTORISES and any_of(~allowed):  # A user's function is not called there.
             for j in range(program.SIZE):
                 trial.x[j] = here.x[j]
         evaluate(program, numbers, trial)
-        program.read(program, bias, trial.site, program.FORCES)
+        if program.READS_BOTH:
+            program.read_both(program, bias, here.site, trial.site)
+            add_bias(program, numbers, here)
+        else:
+            program.read(program, bias, trial.site, program.FORCES)
         add_bias(program, numbers, trial)
         taken = allowed & program.judge(numbers.kernel, here, trial, variates, program.SIZE)
         if program.ADJUSTED:

@@ -30,7 +30,7 @@ def weights_between(edges):
 
 
 def assert_theta_is_exact(sim, steps, exact, slack=0.0):
-    logs = np.array([np.log(sim.replace(seed=sim.seed + k).run(steps).theta) for k in range(12)])
+    logs = np.array([np.log(sim.replace(seed=k).run(steps).theta) for k in range(12)])
     for found, error, wanted in zip(logs.mean(0), stats.sem(logs), np.log(exact), strict=True):
         assert_near(ms.Estimate(found, error), wanted, slack, most=0.03)
 
@@ -41,17 +41,20 @@ def assert_theta_is_exact(sim, steps, exact, slack=0.0):
     [(METROPOLIS, 500_000, 0), (MALA, 500_000, 0), (OVERDAMPED, 3_000_000, 0.01)],
     ids=["metropolis", "mala", "overdamped"],
 )
+@pytest.mark.statistical
 def test_theta_tends_to_the_weights_of_unequal_and_infinite_strata(kernel, steps, slack):
     sim = well(SHUS, UNEVEN, kernel, barrier=3)
     assert_theta_is_exact(sim, steps, weights_between(EDGES), slack)
 
 
 @pytest.mark.parametrize("kernel", [METROPOLIS, MALA], ids=["metropolis", "mala"])
+@pytest.mark.statistical
 def test_theta_tends_to_the_weights_of_labels(kernel):
     exact = weights_between([-INF, -0.5, 0.5, INF])
     assert_theta_is_exact(well(SHUS, LABELLED, kernel, barrier=3), 500_000, exact)
 
 
+@pytest.mark.statistical
 def test_every_condition_on_labels_gives_the_exact_difference():
     sim, (left, middle, right) = (
         well(SHUS, LABELLED, barrier=3),
@@ -74,6 +77,7 @@ def test_every_condition_on_labels_gives_the_exact_difference():
     assert exact.path([-3], [7]).points[:, 0].tolist() == [-3, 0.1, 7]
 
 
+@pytest.mark.statistical
 def test_a_border_inside_an_uneven_stratum_is_answered_from_the_frames():
     sim = well(SHUS, UNEVEN, barrier=3)
     run, exact = sim.run(2_000_000), ms.exact_free_energy(sim.potential, UNEVEN, kT=1)
@@ -167,6 +171,7 @@ def test_dynamics_feels_mixed_strata_interpolated_between_their_centres():
     np.testing.assert_allclose(slopes, np.transpose(differences), atol=1e-6)
 
 
+@pytest.mark.statistical
 def test_mixed_strata_work_in_ensembles_across_a_resume_and_in_files(tmp_path):
     cvs = [LABELLED, ms.CV("y", edges=[None, -0.5, 0, 1, None]), ms.CV("z", (-4, 4), 8)]
     potential = ms.Potential("3*(x^2 - 1)^2 + x + y^2/2 + z^2/2")
@@ -197,6 +202,7 @@ def test_mixed_strata_work_in_ensembles_across_a_resume_and_in_files(tmp_path):
     np.testing.assert_allclose(again.bias, run.bias, atol=1e-12)
 
 
+@pytest.mark.statistical
 def test_auto_works_on_uneven_strata():
     run, exact = well(ms.Auto(5), UNEVEN, barrier=3).run(2_000_000), weights_between([-9, 0, 9])
     assert_near(run.difference("x < 0", "x > 0"), math.log(exact[0] / exact[1]), most=0.06)

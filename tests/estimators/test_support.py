@@ -41,10 +41,11 @@ def exact(a, b):
     ],
     ids=str,
 )
+@pytest.mark.statistical
 def test_conditions_on_a_cv_of_whole_numbers_are_exact_on_any_grid(method, options):
     sim = numbered(method, **options)
     run = sim.run(1_000_000)
-    runs = ms.Ensemble([sim.replace(seed=sim.seed + k).run(100_000) for k in range(8)])
+    runs = ms.Ensemble([sim.replace(seed=k).run(100_000) for k in range(8)])
     for result in (run, runs):
         assert_near(result.difference("I <= 1", "I > 1"), 0, most=0.05)
         assert_near(result.difference("I < 2", "I > 2"), exact([0, 1], [3, 4]), most=0.05)
@@ -52,6 +53,7 @@ def test_conditions_on_a_cv_of_whole_numbers_are_exact_on_any_grid(method, optio
     assert run.verdict().converged or "never saw" in str(run.verdict())
 
 
+@pytest.mark.statistical
 def test_an_exact_reference_and_a_reweighted_surface_find_the_labels_too():
     sim = numbered(ms.SHUS(0.8), bounds=(0, 5), bins=5)
     reference = ms.exact_free_energy(sim.potential, sim.cvs, kT=1)
@@ -66,6 +68,7 @@ def test_the_bias_of_hills_on_labels_is_not_read_without_a_warning():
         run.free_energy("average")
 
 
+@pytest.mark.statistical
 def test_values_that_never_occur_are_no_barriers():
     run = numbered(ms.SHUS(0.8), bounds=(-0.25, 4.25), bins=9).run(1_000_000)
     assert [basin.position for basin in run.free_energy().basins()] == [(1,)]
@@ -83,6 +86,7 @@ def test_labels_that_always_change_together_are_neighbours():
     assert marks.barrier(0, 1).value == pytest.approx(81 / 15 + 1 + 0.3)
 
 
+@pytest.mark.statistical
 def test_the_flatness_rule_names_strata_that_it_waits_for_and_its_advice_works():
     stuck = numbered(ms.WangLandau(flatness=0.8), bounds=(-0.25, 4.25), bins=9).run(200_000)
     assert "flatness rule waits for 4 strata" in stuck.verdict().reasons[0]
@@ -98,6 +102,7 @@ def test_the_flatness_rule_names_strata_that_it_waits_for_and_its_advice_works()
     [("x", (-1.6, 1.6), 0), ("abs(x + 1.1)", (-1, 3), 1.1)],
     ids=["a hard wall", "the end of the CV's own range"],
 )
+@pytest.mark.statistical
 def test_hills_give_the_right_answer_beside_a_wall_inside_the_bounds(formula, bounds, border):
     x = np.linspace(-2.5, 1, 350_001)
     weights, values = np.exp(-4 * (x**2 - 1) ** 2 - x), x if formula == "x" else abs(x + 1.1)
@@ -119,6 +124,7 @@ def test_one_stratum_is_never_converged():
 @pytest.mark.parametrize(
     "options", [{"alpha": 0.95}, {"alpha": 0.999}, {"alpha": 1, "mu": 2, "gamma": 1e9}], ids=str
 )
+@pytest.mark.statistical
 def test_a_first_deposit_that_stalls_shus_is_pointed_out_with_a_setting_that_works(options):
     with pytest.warns(ms.MetashusWarning, match=f"alpha={options['alpha']}") as caught:
         well(ms.SHUS(0.8, **options))
@@ -130,6 +136,7 @@ def test_a_first_deposit_that_stalls_shus_is_pointed_out_with_a_setting_that_wor
 
 
 @pytest.mark.parametrize(("factor", "height", "alpha"), [(1.01, 0.1, 0.8), (1.1, 1, 0.6)])
+@pytest.mark.statistical
 def test_hills_that_grow_without_end_stop_the_run_and_the_advice_works(factor, height, alpha):
     def run(height):
         method = ms.WellTempered(bias_factor=factor, height=height, pace=10, alpha=alpha)

@@ -28,6 +28,7 @@ RHOS = {
 
 
 @pytest.mark.parametrize("name", RHOS)
+@pytest.mark.statistical
 def test_any_rho_takes_the_path_of_algorithm_1_and_samples_what_the_paper_says(name):
     given, rho = RHOS[name]
     sim = well(ms.SHUS(rho=given, gamma=10), CV)
@@ -195,6 +196,7 @@ def test_the_history_is_bounded_for_any_length_of_run():
     [ms.SHUS(0.8, 0.7), ms.SHUS(0.8, 1, 0.5), ms.SHUS(rho=RHOS["saturating"][0], alpha=0.7)],
     ids=str,
 )
+@pytest.mark.statistical
 def test_the_picture_of_the_history_ends_on_the_papers_limits(method):
     sim = well(method, CV, barrier=3)
     first = sim.run(4_000_000).plot_history(exact=ms.exact_free_energy(sim.potential, CV, kT=1))
