@@ -119,8 +119,9 @@ class Analysis:
     @property
     def first_kept(self) -> int:
         """The index of the first sample after the transient. The last step is always kept."""
-        steps = self.samples.steps
-        return int(np.searchsorted(steps, min(self.transient + 1, steps[-1]))) if len(steps) else 0
+        samples = self.samples
+        turns = min(self.transient // samples.stride, max(len(samples) - 1, 0) // samples.walkers)
+        return turns * samples.walkers
 
     @property
     def kept(self) -> Samples:

@@ -105,7 +105,7 @@ class Reading:
         parts = {"bias": of_rows.bias + of_rows.walls, "offset": of_rows.offset}
         parts["height"] = of_rows.height
         columns = {name: np.broadcast_to(part, len(samples)) for name, part in parts.items()}
-        return replace(samples, log_weights=of_rows.log_weights(self.kT), bias_columns=columns)
+        return replace(samples, bias_columns=columns)
 
     def analysis(
         self, rows: Track, samples: Samples, biased: Blocks, method: dict[str, Any]

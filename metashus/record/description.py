@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from metashus import equations
 from metashus.bias.deposits import HillDeposit, OpesDeposit
 from metashus.bias.form import BiasForm
 from metashus.bias.record import BIAS_COLUMNS
@@ -76,8 +75,6 @@ class Description:
         columns = dict(zip(names, rows.T[first_monitor : -len(BIAS_COLUMNS)], strict=True))
         columns |= {axis.name: axis.wrap(columns[axis.name]) for axis in grid.axes}
         of_bias = dict(zip(BIAS_COLUMNS, rows.T[-len(BIAS_COLUMNS) :], strict=True))
-        turns, walker = np.divmod(np.arange(first, first + len(rows), dtype=np.int64), self.walkers)
-        steps, clock = (turns + 1) * stride, Clock(self.dt, "ps" if self.molecular else "")
         params = self.settings.get("potential", {}).get("params", {})
         # A coordinate that is itself a periodic CV drifts, and that is not a slow motion.
         periodic = [cv.get("formula") for cv in self.settings["cv"] if cv["periodic"]]
@@ -85,17 +82,16 @@ class Description:
             columns,
             grid.names,
             self.domains,
-            equations.log_weight(of_bias["bias"], of_bias["offset"], kT),
             kT,
-            steps,
-            clock.time(steps),
-            walker,
+            range(first, first + len(rows)),
             self.walkers,
             stride,
-            clock,
-            self.bias.learning.is_adaptive,
-            of_bias,
-            Coordinates(self.space, rows[:, :first_monitor], self.potential, params, periodic),
+            Clock(self.dt, "ps" if self.molecular else ""),
+            is_adaptive=self.bias.learning.is_adaptive,
+            bias_columns=of_bias,
+            coordinates=Coordinates(
+                self.space, rows[:, :first_monitor], self.potential, params, periodic
+            ),
             energy_unit="kJ/mol" if self.molecular else "",
             length_unit="nm" if self.molecular else "",
         )

@@ -6,12 +6,16 @@ Samples know no grid, no method and no seed. A simulation makes them from its fr
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from metashus import equations
 from metashus.fields.space import Space
 from metashus.record.clock import Clock, RowClock
+
+_PER_SAMPLE = ("log_weights", "times", "walker")
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +64,11 @@ class Samples:
         The names of the columns that were biased.
     domains
         The bounds of each periodic column.
-    log_weights
-        The logarithm of each sample's weight in the unbiased ensemble, up to a constant.
-    steps, times, walker
-        When each sample was drawn, and by which of the `walkers`.
+    rows
+        Each sample's number in its run. The `walkers` take turns, so that gives its step.
+    given
+        Arrays for any of the properties `log_weights`, `times` and `walker`. The others are
+        computed when they are needed, so the frames of a long run can stay on the disk.
     stride
         The steps between two samples of a walker.
     is_adaptive
@@ -80,14 +85,12 @@ class Samples:
     columns: Mapping[str, np.ndarray]
     cvs: tuple[str, ...]
     domains: Mapping[str, tuple[float, float]]
-    log_weights: np.ndarray
     kT: float
-    steps: np.ndarray
-    times: np.ndarray
-    walker: np.ndarray
+    rows: range | np.ndarray
     walkers: int
     stride: int
     clock: Clock
+    given: Mapping[str, np.ndarray] = field(default_factory=dict)
     is_adaptive: bool = False
     bias_columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     coordinates: Coordinates | None = None
@@ -96,57 +99,65 @@ class Samples:
     length_unit: str = ""
 
     @classmethod
-    def of(
-        cls,
-        columns: Mapping[str, np.ndarray],
-        cvs: Sequence[str],
-        *,
-        times: np.ndarray | None = None,
-        walker: np.ndarray | None = None,
-        time_unit: str = "",
-        **others: Any,
-    ) -> "Samples":
-        """Return samples from plain arrays. `others` are further attributes, such as `log_weights`.
+    def of(cls, columns: Mapping[str, np.ndarray], cvs: Sequence[str], **others: Any) -> "Samples":
+        """Return samples from plain arrays.
 
-        By default they are equally weighted, come from one walker, and have kT = 1. One step is one
-        row for each walker.
+        `others` are ``log_weights``, ``times``, ``walker``, ``time_unit``, or further attributes.
+        By default the samples are equally weighted, come from one walker, and have kT = 1. One step
+        is one row for each walker.
         """
         count = len(next(iter(columns.values())))
-        walker = np.zeros(count, dtype=int) if walker is None else walker
-        walkers = int(walker.max(initial=0)) + 1
+        given = {name: others.pop(name) for name in _PER_SAMPLE if name in others}
+        walkers = int(np.max(given.get("walker", 0), initial=0)) + 1
         turns = np.arange(count) // walkers
-        times = turns + 1.0 if times is None else times
-        step_times = np.bincount(turns, times) / np.bincount(turns)
+        step_times = np.bincount(turns, given.get("times", turns + 1.0)) / np.bincount(turns)
         dt = float(np.ptp(step_times)) / turns[-1] if len(step_times) > 1 else 1.0
-        defaults: dict[str, Any] = {"domains": {}, "log_weights": np.zeros(count), "kT": 1.0}
-        defaults["features"] = [name for name in columns if name not in cvs]
-        return cls(
-            columns,
-            tuple(cvs),
-            steps=turns + 1,
-            times=times,
-            walker=walker,
-            walkers=walkers,
-            stride=1,
-            clock=RowClock(dt, time_unit, times=step_times),
-            **defaults | others,
-        )
+        clock = RowClock(dt, others.pop("time_unit", ""), times=step_times)
+        features = [name for name in columns if name not in cvs]
+        settings = {"domains": {}, "kT": 1.0, "features": features, "clock": clock, **others}
+        settings |= {"rows": range(count), "walkers": walkers, "stride": 1, "given": given}
+        return cls(columns, tuple(cvs), **settings)
 
     def __len__(self) -> int:
-        return len(self.steps)
+        return len(self.rows)
 
     def __getitem__(self, chosen: slice | np.ndarray) -> "Samples":
         coordinates = self.coordinates
         return replace(
             self,
             columns={name: values[chosen] for name, values in self.columns.items()},
-            log_weights=self.log_weights[chosen],
-            steps=self.steps[chosen],
-            times=self.times[chosen],
-            walker=self.walker[chosen],
+            rows=self.rows[chosen] if isinstance(chosen, slice) else self._row_array[chosen],
+            given={name: values[chosen] for name, values in self.given.items()},
             bias_columns={name: values[chosen] for name, values in self.bias_columns.items()},
             coordinates=coordinates and replace(coordinates, rows=coordinates.rows[chosen]),
         )
+
+    @property
+    def _row_array(self) -> np.ndarray:
+        rows = self.rows
+        return np.arange(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """The step at which each sample was drawn."""
+        return (self._row_array // self.walkers + 1) * self.stride
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """The time at which each sample was drawn."""
+        return self.given["times"] if "times" in self.given else self.clock.time(self.steps)
+
+    @cached_property
+    def walker(self) -> np.ndarray:
+        """The walker that drew each sample."""
+        return self.given["walker"] if "walker" in self.given else self._row_array % self.walkers
+
+    @cached_property
+    def log_weights(self) -> np.ndarray:
+        """The logarithm of each sample's weight in the unbiased ensemble, up to a constant."""
+        if "log_weights" in self.given or "bias" not in self.bias_columns:
+            return self.given.get("log_weights", np.zeros(len(self)))
+        return equations.log_weight(self.bias_columns["bias"], self.bias_columns["offset"], self.kT)
 
     def values(self, names: Sequence[str]) -> np.ndarray:
         """Return some columns side by side, shape (samples, names)."""
