@@ -43,12 +43,17 @@ def with_labels(grid: Grid, columns: Sequence[np.ndarray], samples: Samples | No
     """
     walker = samples[-_MAX_VALUES:].walker if samples and samples.walkers > 1 else None
     pairs = zip(grid.axes, columns, strict=True)
-    return Grid(tuple(_axis_with_labels(axis, values[-_MAX_VALUES:], walker) for axis, values in pairs))
+    return Grid(
+        tuple(_axis_with_labels(axis, values[-_MAX_VALUES:], walker) for axis, values in pairs)
+    )
 
 
 def _axis_with_labels(axis: Axis, values: np.ndarray, walker: np.ndarray | None) -> Axis:
     limit = 1 if axis.nodes else _MAX_LABELS_PER_STRATUM
-    if axis.labels or len(np.unique(values[:: len(values) // _FIRST_LOOK + 1])) > 2 * limit * axis.size:
+    if (
+        axis.labels
+        or len(np.unique(values[:: len(values) // _FIRST_LOOK + 1])) > 2 * limit * axis.size
+    ):
         return axis
     paths = values if walker is None else values[np.argsort(walker, kind="stable")]
     digits = _DIGITS - math.floor(math.log10(np.ptp(axis.edges)))
