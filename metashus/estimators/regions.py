@@ -169,6 +169,8 @@ def difference(surface: Surface, a: Region, b: Region, warnings: bool = False) -
 
     def change(in_a: np.ndarray, in_b: np.ndarray) -> float:
         """Return how far the result moves with other fractions."""
+        if np.array_equal(in_a, of_a[0]) and np.array_equal(in_b, of_b[0]):
+            return 0.0
         other = region_free_energy(surface, in_b)[0] - region_free_energy(surface, in_a)[0]
         return abs(other - (f_b - f_a))
 
