@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from metashus.base.ase_atoms import encode_atoms
 from metashus.base.errors import SettingError, require, shown, warn
 from metashus.base.units import ANGSTROM, ELECTRONVOLT
 from metashus.fields.field import Field
@@ -39,6 +40,7 @@ class ASE(Potential):
         if not isinstance(atoms, require("ase", "ase").Atoms):
             raise SettingError(f"atoms={shown(atoms)} is not an ase.Atoms.")
         self._freedom = free_projectors(atoms)
+        self._ase_atoms = encode_atoms(atoms)
         self._atoms = atoms.copy()
         self._atoms.set_constraint()
         self._atoms.calc = atoms.calc if calculator is None else calculator

@@ -161,6 +161,7 @@ class Engine(ABC):
             seed=common.seed,
             settings=settings,
             potential=potential,
+            ase_atoms=getattr(potential, "_ase_atoms", ""),
         )
 
     @abstractmethod

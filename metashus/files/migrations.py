@@ -28,6 +28,7 @@ _RENAMED = {
 def migrate_manifest(table: dict[str, Any]) -> None:
     """Update what ``run.json`` holds."""
     old = table["description"]
+    old.setdefault("ase_atoms", "")
     if table["format_version"] < 2:  # A method either made deposits, or had no bias.
         centred = table["settings"]["method"].get("tempering") == "center"
         old |= {"deposits": old["learns"], "revised": False, "own_estimate": False}

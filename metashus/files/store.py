@@ -47,7 +47,7 @@ STREAMS = (FRAMES, COLVAR, HILLS, KERNELS)
 #: A frames file of up to this many bytes is read into memory. A larger one is memory-mapped.
 #: Mapping is avoided on Windows, which cannot remove a file while it is mapped.
 _MAX_BYTES_READ = 2**26 if sys.platform == "win32" else 0
-_SCALARS = ("dt", "molecular", "walkers", "seed", "monitored")
+_SCALARS = ("ase_atoms", "dt", "molecular", "walkers", "seed", "monitored")
 _BIAS_SCALARS = ("kT", "a", "floor", "log_theta_offset", "has_rho")
 _RECORD_FIELDS = [field.name for field in dataclasses.fields(Record) if field.name != "frames"]
 

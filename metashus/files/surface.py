@@ -8,11 +8,26 @@ from pathlib import Path
 import numpy as np
 
 from metashus.base.errors import SettingError
+from metashus.base.names import distinct_names
 from metashus.base.text import PathLike, write_csv, write_text
 from metashus.base.uneven_axes import EdgeAxis
 from metashus.estimators.regions import derivatives
 from metashus.estimators.surface import Surface
 from metashus.files.plumed.writing import field_names, grid_text
+
+
+def surface_columns(surface: Surface) -> dict[str, np.ndarray]:
+    """Return a table with one row for each point of the grid, as columns by name."""
+    grid, own = surface.grid, {"free_energy": surface.values, "error": surface.error}
+    for axis, index in zip(grid.axes, np.indices(grid.shape), strict=True):
+        if isinstance(axis, EdgeAxis):
+            own[f"{axis.name}_low"] = np.take(axis.given_edges, index)
+            own[f"{axis.name}_high"] = np.take(axis.given_edges, index + 1)
+    if not grid.is_uniform:
+        own["probability"] = surface.probabilities
+    names = distinct_names(surface.names, own).values()
+    points = dict(zip(names, np.meshgrid(*surface.axes, indexing="ij"), strict=True))
+    return {name: column.ravel() for name, column in (points | own).items()}
 
 
 def write_surface(surface: Surface, path: PathLike) -> None:
@@ -23,16 +38,8 @@ def write_surface(surface: Surface, path: PathLike) -> None:
     """
     suffix, grid = Path(path).suffix.lower(), surface.grid
     if suffix == ".csv":
-        columns = [*np.meshgrid(*surface.axes, indexing="ij"), surface.values, surface.error]
-        header = [*surface.names, "free_energy", "error"]
-        for axis, index in zip(grid.axes, np.indices(grid.shape), strict=True):
-            if isinstance(axis, EdgeAxis):
-                header += [f"{axis.name}_low", f"{axis.name}_high"]
-                columns += [np.take(axis.given_edges, index + side) for side in (0, 1)]
-        if not grid.is_uniform:
-            header.append("probability")
-            columns.append(surface.probabilities)
-        write_csv(path, header, np.column_stack([column.ravel() for column in columns]).tolist())
+        columns = surface_columns(surface)
+        write_csv(path, list(columns), np.column_stack(list(columns.values())).tolist())
     elif suffix not in ("", ".dat", ".txt"):
         # The caller has already handled the suffixes of pictures.
         raise SettingError(f"{path} must end in .csv, .dat, .txt, .png, .pdf or .svg.")

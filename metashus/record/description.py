@@ -36,6 +36,8 @@ class Description:
         The arguments of the simulation, in a form that JSON can hold.
     potential
         The potential energy as a function of the coordinates, if it is at hand.
+    ase_atoms
+        As in `Coordinates`.
     """
 
     bias: BiasForm
@@ -48,6 +50,7 @@ class Description:
     seed: int
     settings: dict[str, Any]
     potential: Callable[[np.ndarray], np.ndarray] | None = field(default=None, compare=False)
+    ase_atoms: str = field(default="", compare=False, repr=False)
 
     @property
     def engine_columns(self) -> int:
@@ -94,7 +97,14 @@ class Description:
             clock,
             self.bias.learning.is_adaptive,
             of_bias,
-            Coordinates(self.space, rows[:, :first_monitor], self.potential, params, periodic),
+            Coordinates(
+                self.space,
+                rows[:, :first_monitor],
+                self.potential,
+                params,
+                periodic,
+                self.ase_atoms,
+            ),
             energy_unit="kJ/mol" if self.molecular else "",
             length_unit="nm" if self.molecular else "",
         )

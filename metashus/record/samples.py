@@ -29,6 +29,8 @@ class Coordinates:
         The potential's parameters, which formulas may name.
     periodic
         The names of the coordinates that are themselves periodic CVs.
+    ase_atoms
+        The text that `encode_atoms` made of the user's ``ase.Atoms``, if there is one.
     """
 
     space: Space
@@ -36,6 +38,7 @@ class Coordinates:
     potential: Callable[[np.ndarray], np.ndarray] | None = None
     params: Mapping[str, float] = field(default_factory=dict)
     periodic: Sequence[str] = ()
+    ase_atoms: str = ""
 
     @property
     def points(self) -> np.ndarray:

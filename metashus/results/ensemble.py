@@ -1,7 +1,7 @@
 """`Ensemble`, the result of `run_ensemble`: independent runs, and their pooled estimates."""
 
 from collections.abc import Sequence
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
@@ -11,8 +11,12 @@ from metashus.estimators.findings import findings_of, hidden_in
 from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.pooling import pooled
 from metashus.estimators.verdict import Verdict
+from metashus.results.data_frames import frames_of_replicas
 from metashus.results.free_energy import FreeEnergy, as_result
 from metashus.results.run import Run, analysis_of, difference_of
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class Ensemble(Sequence[Run]):
@@ -51,6 +55,13 @@ class Ensemble(Sequence[Run]):
         For states that depend on more than the CVs, the error is that of the runs' spread alone.
         """
         return difference_of([analysis_of(run).with_transient(transient) for run in self], a, b)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return the rows of each `Run.to_pandas`, with the run's index in the column ``replica``.
+
+        The weights of each replica sum to 1.
+        """
+        return frames_of_replicas([analysis_of(run) for run in self])
 
     def verdict(self) -> Verdict:
         """Say whether the pooled free energy looks converged, and if not, why and what to do."""

@@ -5,7 +5,7 @@ barriers and differences, `pictures` for plots, and `files` for output.
 """
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown, warn
@@ -16,7 +16,7 @@ from metashus.estimators.landmarks import Landmarks, NamedBasin, find_end_basins
 from metashus.estimators.paths import profile
 from metashus.estimators.regions import Region
 from metashus.estimators.surface import Surface, efficiency_factor, in_units, marginal, require_kT
-from metashus.files.surface import write_surface
+from metashus.files.surface import surface_columns, write_surface
 from metashus.pictures.marks import draw_path
 from metashus.pictures.style import (
     PICTURE_SUFFIXES,
@@ -27,7 +27,11 @@ from metashus.pictures.style import (
     save_figure,
 )
 from metashus.pictures.surfaces import plot_surface
+from metashus.results.data_frames import data_frame
 from metashus.results.reaction_path import ReactionPath
+
+if TYPE_CHECKING:
+    import pandas
 
 
 class FreeEnergy(Surface):
@@ -139,6 +143,10 @@ class FreeEnergy(Surface):
             raise SettingError(f"The path is along {path.marks.surface.names}, not {self.names}.")
         draw_path(path, plot_surface(self, ax, path.marks if basins else None, **style))
         return ax
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return one row for each point: its CVs, ``free_energy`` and ``error``, as `save` does."""
+        return data_frame(surface_columns(self))
 
     def save(self, path: PathLike) -> None:
         """Write a ``.csv`` table, a ``.dat`` PLUMED grid, or a ``.png``, ``.pdf`` or ``.svg``."""

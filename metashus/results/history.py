@@ -1,12 +1,18 @@
 """`History`: θ̃, the bias and the step size at some times of a run. It is ``run.history``."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from metashus.base.grid import Grid
 from metashus.base.logs import log_normalised
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.history import BiasHistory
+from metashus.results.data_frames import on_grid_over_time
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,12 +37,19 @@ class History:
     log_theta: np.ndarray
     bias: np.ndarray
     step_size: np.ndarray
+    _grid: Grid
 
     @property
     def theta(self) -> np.ndarray:
         """θ = θ̃/Σθ̃, shape (times, *grid)."""
         flat = self.log_theta.reshape(len(self), -1)
         return np.exp(log_normalised(flat)[0]).reshape(self.log_theta.shape)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return one row for each time and each point of the grid."""
+        by_time = {"step": self.steps, "time": self.times, "step_size": self.step_size}
+        tables = {"log_theta": self.log_theta, "theta": self.theta, "bias": self.bias}
+        return on_grid_over_time(self._grid, by_time, tables)
 
     def __len__(self) -> int:
         return len(self.steps)
@@ -56,4 +69,6 @@ def history_of(run: Analysis) -> History:
     with np.errstate(over="ignore"):
         step_size = np.exp(rows[:, 1])
     times = np.asarray(run.samples.clock.time(steps), dtype=float)
-    return History(steps, times, log_theta.reshape(shape), bias.reshape(shape), step_size)
+    return History(
+        steps, times, log_theta.reshape(shape), bias.reshape(shape), step_size, blocks.grid
+    )

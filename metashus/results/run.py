@@ -33,11 +33,13 @@ from metashus.estimators.verdict import Verdict
 from metashus.pictures import time_series
 from metashus.pictures.style import Axes
 from metashus.record.samples import Samples
+from metashus.results.data_frames import frames_of_run
 from metashus.results.free_energy import FreeEnergy, as_result
 from metashus.results.history import History, history_of
 
 if TYPE_CHECKING:
     import mdtraj
+    import pandas
 
 
 class Run:
@@ -325,6 +327,10 @@ class Run:
     def inside(self, region: Any) -> np.ndarray:
         """Tell which frames lie in a basin, in the one of that name, or where a condition holds."""
         return samples_in(self._samples, self._region(region))
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return one row for each frame: its step, time, walker, CVs, monitors, bias and weight."""
+        return frames_of_run(self._analysis)
 
     def to_mdtraj(self, **selection: Any) -> "mdtraj.Trajectory":
         """Return the frames as a trajectory, in nm and ps. The keywords are those of `export`."""

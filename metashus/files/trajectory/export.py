@@ -17,6 +17,7 @@ import numpy as np
 from metashus.base.errors import SettingError, suggestion, warn
 from metashus.base.text import PathLike, replacing, write_csv
 from metashus.base.units import ANGSTROM
+from metashus.files.frame_table import frame_columns
 from metashus.files.trajectory import for_ase
 from metashus.files.trajectory.scene import Scene
 from metashus.files.trajectory.selection import Selection
@@ -154,7 +155,7 @@ def export(path: PathLike, frames: Samples, weights: np.ndarray, options: dict[s
     parts = [slice(start, start + size) for start in range(0, len(rows), size)]
     with replacing(path) as scratch:
         if suffix in for_ase.SUFFIXES:
-            for_ase.write_for_ase(scratch, scene, (frames[rows[p]] for p in parts))
+            for_ase.write_for_ase(scratch, scene, ((frames[rows[p]], weights[p]) for p in parts))
         else:
             _write(scratch, ((_trajectory(scene, frames[rows[p]]), steps[rows[p]]) for p in parts))
         if suffix == ".dcd":
@@ -166,11 +167,9 @@ def export(path: PathLike, frames: Samples, weights: np.ndarray, options: dict[s
 
     def table_rows() -> Iterator[tuple[Any, ...]]:
         for part in parts:
-            chosen = frames[rows[part]]
-            columns = [chosen.steps, chosen.times, chosen.walker, *chosen.values(frames.cvs).T]
-            columns += [chosen.bias_column("bias"), weights[part]]
+            columns = frame_columns(frames[rows[part]], weights[part], frames.cvs).values()
             yield from zip(*(column.tolist() for column in columns), strict=True)
 
-    header = ["step", "time", "walker", *frames.cvs, "bias", "weight"]
+    header = list(frame_columns(frames[:0], weights[:0], frames.cvs))
     write_csv(f"{path}.csv", header, table_rows())
     return path

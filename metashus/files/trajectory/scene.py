@@ -46,6 +46,8 @@ class Scene:
     ----------
     topology
         The mdtraj topology of the atoms that are shown.
+    indices, ase_atoms
+        The indices of those atoms in the whole system, or None for all. `Coordinates.ase_atoms`.
     scale
         The length in nm of one unit of the coordinates. For a model potential, the default is the
         power of ten that makes the visited region 1 to 10 nm wide.
@@ -74,7 +76,8 @@ class Scene:
         else:
             self.scale = space.particles.nanometres
             self.topology = space.topology or _unbonded_topology(list(space.particles.elements))
-        self._full_topology = self.topology
+        self._full_topology, self.ase_atoms = self.topology, coordinates.ase_atoms
+        self.indices: list[int] | None = None
         self._shown = self._select_atoms(atoms)
         if scale is not None:
             self.scale = checks.positive("scale", scale)
@@ -98,6 +101,7 @@ class Scene:
         indexer = Indexer(space)
         chosen = sorted(indexer.plain_group(space.kept if atoms is None else atoms))
         self.topology = self._full_topology.subset(chosen)
+        self.indices = chosen
         return indexer.places(chosen)
 
     def _pseudo_atoms(self, points: np.ndarray) -> np.ndarray:
