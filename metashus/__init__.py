@@ -21,7 +21,7 @@ from metashus.cv.restraint import Restraint
 from metashus.cv.variable import CV
 from metashus.drivers.replicas import exit_times, run_ensemble
 from metashus.drivers.simulation import Simulation
-from metashus.drivers.variations import match_first_deposit, sweep
+from metashus.drivers.variations import match_first_deposit, match_first_deposits, sweep
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.verdict import Verdict
 from metashus.fields.space import Particles
@@ -99,6 +99,7 @@ __all__ = [
     "load_comparison",
     "load_plumed",
     "match_first_deposit",
+    "match_first_deposits",
     "potentials",
     "rate",
     "read_colvar",

@@ -36,7 +36,7 @@ MAX_BYTES = 1_000_000
 _TABLES = ("potential", "molecule", "cv", "method", "integrator", "compare", "rate")
 _KEYS = (*TOP_LEVEL_KEYS, *_TABLES, "restraint", "restraints", "monitor")
 #: The keys of [compare] that are passed on unchanged to `metashus.compare`.
-_COMPARE_ARGUMENTS = ("replicas", "until", "max_steps", "cutoff", "estimator", "barrier")
+_COMPARE_ARGUMENTS = ("replicas", "until", "max_steps", "cutoff", "estimator", "barrier", "time")
 
 
 def _parse(path: Path) -> Table:
@@ -130,6 +130,20 @@ class Config:
             raise SettingError(f"{self._path} needs a [rate] with the exit, as in until = 'x > 1'.")
         return {"sim": self.simulation(seed=self._table.get("seed", seed))} | arguments
 
+    def _sweep(self) -> dict[str, Any]:
+        """Return the keywords for `sweep`. A list of tables becomes a list of whole parts."""
+        values, builder = self._compare["sweep"], self._builder
+        checks.instance("sweep", values, dict, "{ alpha = [1.0, 0.8] }")
+        makers: dict[str, Any] = {"method": builder.method}
+        makers["cvs"] = lambda tables: [builder.cv(cv) for cv in as_list(tables)]
+        if not self.has_molecule:
+            makers |= {"potential": builder.potential, "integrator": builder.integrator}
+        return values | {
+            key: [make(table) for table in values[key]]
+            for key, make in makers.items()
+            if isinstance(values.get(key), list)
+        }
+
     def comparison(self) -> dict[str, Any]:
         """Return the arguments for `metashus.compare`.
 
@@ -138,8 +152,10 @@ class Config:
         """
         first, options = self.simulation(), self._compare
         chosen = {key: options[key] for key in _COMPARE_ARGUMENTS if key in options}
+        if "time" not in chosen:
+            chosen["steps"] = self.steps
         if len(self._methods()) == 1 and "sweep" not in options:
-            return {"sims": first, "steps": self.steps} | chosen
+            return {"sims": first} | chosen
         sims: dict[str, Driver] = {}
         for k, (name, method) in enumerate(self._methods()):
             # The bias of these two methods is fixed, so they take no initial bias.
@@ -150,10 +166,11 @@ class Config:
             suffix = f" alpha={alpha:g}" if alpha != 1 else ""
             label = str(name or settings["kind"] + suffix)
             if k == 0 and "sweep" in options:
-                checks.instance("sweep", options["sweep"], dict, "{ alpha = [1.0, 0.8] }")
-                sims |= {f"{label}, {key}": s for key, s in sweep(sim, **options["sweep"]).items()}
+                values = self._sweep()
+                prefix = "" if isinstance(values.get("method"), list) else f"{label}, "
+                sims |= {prefix + key: s for key, s in sweep(sim, **values).items()}
             else:
                 sims[f"{label} ({k + 1})" if label in sims else label] = sim
         if checks.flag("match_first_deposit", options.get("match_first_deposit", False)):
             sims = match_first_deposits(sims)
-        return {"sims": sims, "steps": self.steps} | chosen
+        return {"sims": sims} | chosen

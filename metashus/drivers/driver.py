@@ -62,6 +62,9 @@ class Driver(ABC):
         The `RunSetup` that the method gets: the grid, the temperature, dt and the hills' widths.
     """
 
+    #: The settings that `sweep` varied to make this simulation, or None if it is from no sweep.
+    _swept: tuple[Any, ...] | None = None
+
     def __init__(self, engine: Engine, output: Any, overwrite: bool, **streaming: Any) -> None:
         common = engine.common
         self.cvs, self.method, self.kT = common.cvs, common.method, engine.thermostat.kT
@@ -112,7 +115,9 @@ class Driver(ABC):
         arguments = self._arguments(changes) | vars(self._engine.common)
         make: Any = type(self)
         checks.keys("replace", changes, inspect.signature(make).parameters)
-        return make(**arguments | changes)
+        copy = make(**arguments | changes)
+        copy._swept = self._swept
+        return copy
 
     @abstractmethod
     def _arguments(self, changes: dict[str, Any]) -> dict[str, Any]:

@@ -27,6 +27,7 @@ h1 { font-size: 1.4rem; } h2 { font-size: 1.15rem; margin-top: 2rem; }
 ul { padding-left: 1.3rem; } ul:empty { display: none; } h1, li, p { overflow-wrap: anywhere; }
 pre { background: #f3f3f3; padding: .6rem 1rem; white-space: pre-wrap; overflow-wrap: anywhere; }
 figure { display: inline-block; vertical-align: top; width: 32rem; max-width: 100%; margin: .5rem; }
+figure.wide { width: 65rem; }
 img { width: 100%; } figcaption, footer, aside { color: #555; font-size: .88rem; }
 .scroll { overflow-x: auto; margin-bottom: 1rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
@@ -81,15 +82,18 @@ class Page:
         """Add a section's heading."""
         self._parts.append(f"<h2>{escape(text)}</h2>")
 
-    def figure(self, draw: Callable[[Any], Any], caption: str) -> None:
-        """Call `draw` with new matplotlib axes, and embed the result as a PNG image."""
+    def figure(self, draw: Callable[[Any], Any], caption: str, inches: Any = None) -> None:
+        """Call `draw` with new axes, and embed the PNG image. `inches` is its width and height."""
         figure, (ax,) = new_figure()
+        if inches:
+            figure.set_size_inches(inches)
+        wide = ' class="wide"' if figure.get_figwidth() > 8 else ""  # Half a page is too narrow.
         draw(ax)
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=170, metadata={"Software": None})
         data, text = base64.b64encode(buffer.getvalue()).decode(), escape(caption)
         self._parts.append(
-            f'<figure><img alt="{text}" src="data:image/png;base64,{data}">'
+            f'<figure{wide}><img alt="{text}" src="data:image/png;base64,{data}">'
             f"<figcaption>{text}</figcaption></figure>"
         )
 

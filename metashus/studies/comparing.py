@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from metashus.base import checks
+from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown, suppressed_warnings, warn
 from metashus.bias.form import Learning
 from metashus.drivers.builtin_engine import BuiltinEngine
@@ -32,8 +32,10 @@ from metashus.results.exits import ExitTimes
 from metashus.results.free_energy import FreeEnergy
 from metashus.results.run import Run, analysis_of
 from metashus.studies.comparison import Comparison
+from metashus.studies.differences import derived_settings, unmatched_deposits
 from metashus.studies.outcome import Outcome
 from metashus.studies.panel import panel
+from metashus.studies.sweep_axes import positions_in_sweep
 
 #: The error is measured at this many steps, spaced geometrically from 1% to 100% of the run.
 _STOPS = 7
@@ -72,14 +74,14 @@ def _system_key(sim: Driver) -> list[Any]:
 
 
 def _references(
-    sims: Mapping[str, Driver], ensembles: list[Ensemble], given: FreeEnergy | None
+    sims: Mapping[str, Driver], ensembles: list[Ensemble], given: Mapping[str, FreeEnergy]
 ) -> list[tuple[Surface, str]]:
     """Return the reference free energy for each simulation, and words that name its source."""
     found: list[tuple[Surface, str]] = []
     systems = [_system_key(sim) for sim in sims.values()]
-    for sim, system in zip(sims.values(), systems, strict=True):
-        if given is not None:
-            found.append((given, "the given reference"))
+    for (name, sim), system in zip(sims.items(), systems, strict=True):
+        if given:
+            found.append((given[name], "the given reference"))
         elif (first := systems.index(system)) < len(found):
             found.append(found[first])
         elif exact := _quadrature_reference(sim):
@@ -126,10 +128,12 @@ def _outcome(
     reference: tuple[Surface, str],
     cutoff: float,
     estimator: str | None,
+    **known: Any,
 ) -> Outcome:
     """Compute the errors and other statistics of one simulation.
 
     `result` holds its replicas and, for each replica, the `_summary` at each of the `stops`.
+    `known` holds the fields of the `Outcome` that were known before the runs.
     """
     (runs, summaries), (truth, source) = result, reference
     low_F = truth.values < cutoff * sim.kT
@@ -157,19 +161,58 @@ def _outcome(
         profile=np.column_stack(
             [line.axes[0], *np.array([line.values, line.error, true_line.values]) / sim.kT]
         ),
+        dt=engine_of(sim).description.dt,
+        time_unit="ps" if engine_of(sim).description.molecular else "",
+        **known,
     )
+
+
+def _given_references(sims: Mapping[str, Driver], reference: Any) -> Mapping[str, FreeEnergy]:
+    """Check the argument `reference`, and return one for each name, or nothing if it is None."""
+    if reference is None:
+        return {}
+    given = reference if isinstance(reference, Mapping) else dict.fromkeys(sims, reference)
+    for name, sim in sims.items():
+        if not _has_grid_of(given.get(name), sim):
+            raise SettingError(
+                f"reference is not a FreeEnergy with the grid and the kT of {name!r}. Give one, or "
+                "a dictionary with one for each name."
+            )
+    potentials = [engine_of(sim).description.settings.get("potential") for sim in sims.values()]
+    if given is not reference and any(each != potentials[0] for each in potentials):
+        warn(
+            "The potentials differ, but all errors are measured from one reference. Unless their "
+            "free energies are equal, leave reference out, or give a dictionary with one for each "
+            "name."
+        )
+    return given
+
+
+def _total_steps(sim: Driver, steps: Any, time: Any) -> int:
+    """Return the steps of one replica, summed over its walkers. One of the two lengths is None."""
+    least = 100 * sim.walkers  # The first measurement is after 1% of the run.
+    if time is None:
+        return checks.count("steps", steps, least)
+    time = checks.positive("time", units.plain("time", time, "time"))
+    dt = engine_of(sim).description.dt
+    if round(time / dt) < least:
+        raise SettingError(
+            f"time={time:g} is less than {least} steps of dt={dt:g}. Give at least {least * dt:g}."
+        )
+    return checks.count("time/dt", round(time / dt))
 
 
 @checks.keywords
 def compare(
     sims: Mapping[str, Driver] | Driver,
-    steps: int,
+    steps: int | None = None,
     replicas: int = 16,
     until: Any = None,
     *,
+    time: Any = None,
     barrier: Any = None,
     max_steps: int | None = None,
-    reference: FreeEnergy | None = None,
+    reference: FreeEnergy | Mapping[str, FreeEnergy] | None = None,
     cutoff: float = 10.0,
     estimator: str | None = None,
     threads: int | None = None,
@@ -186,17 +229,21 @@ def compare(
         pace and first deposit.
     steps
         The total number of steps in a replica. With W walkers, each walker takes steps/W.
+    time
+        In place of `steps`: the total simulated time in a replica. Each simulation then takes
+        time/dt steps, and the results are shown against time.
     replicas
         The number of independent runs of each simulation.
     until, max_steps
         If the condition `until` is given, the steps needed to meet it are measured too. A replica
-        that has not met it after `max_steps` in total is censored. The default limit is `steps`.
+        that has not met it after `max_steps` in total is censored. The default limit is the
+        length of a replica.
     barrier
         The barrier for OPES and Auto in the panel. The default is the barrier of the simulation's
         method. If that has none, the barrier is estimated from one pilot run.
     reference
-        The true free energy. The default is quadrature for up to three coordinates. For more, it is
-        the free energy of all replicas together.
+        The true free energy, or a dictionary with one for each name. The default is quadrature for
+        up to three coordinates. For more, it is the free energy of all replicas of the same system.
     cutoff
         Errors are measured only where the reference is below this many kT.
     estimator
@@ -204,8 +251,9 @@ def compare(
     threads, executor
         As in `run_ensemble`.
     """
+    checks.one_of(steps=steps, time=time)
     if isinstance(sims, Driver):
-        members = panel(sims, checks.count("steps", steps), barrier)
+        members = panel(sims, _total_steps(sims, steps, time), barrier)
         if reference is not None and _has_grid_of(reference, sims):
             for name in [name for name, s in members.items() if not _has_grid_of(reference, s)]:
                 warn(f"{name} is left out: it needs sigma=, and so another grid than reference's.")
@@ -219,32 +267,33 @@ def compare(
         )
     for name, sim in sims.items():
         checks.instance(f"sims[{name!r}]", sim, Driver, "an ms.Simulation")
-        if reference is not None and not _has_grid_of(reference, sim):
-            raise SettingError(
-                f"reference is not a FreeEnergy with the grid and the kT of {name!r}."
-            )
-    steps = checks.count("steps", steps, 100 * max(sim.walkers for sim in sims.values()))
+    given = _given_references(sims, reference)
+    drivers = list(sims.values())
+    lengths = [_total_steps(sim, steps, time) for sim in drivers]
     replicas, cutoff = checks.count("replicas", replicas, 2), checks.positive("cutoff", cutoff)
     if estimator:
         estimator = checks.choice("estimator", estimator, ESTIMATORS)
-    budget = steps if max_steps is None else checks.count("max_steps", max_steps)
-    drivers = list(sims.values())
+    budgets = lengths if max_steps is None else [checks.count("max_steps", max_steps)] * len(sims)
+    derived, positions = [derived_settings(sim) for sim in drivers], positions_in_sweep(drivers)
+    if problem := unmatched_deposits(list(map(str, sims)), derived, positions):
+        warn(problem)
     exits: list[Any] = [None] * len(drivers)
     if until is not None:
-        limits = [max(budget // sim.walkers, 1) for sim in drivers]
+        limits = [max(n // sim.walkers, 1) for sim, n in zip(drivers, budgets, strict=True)]
         exits = many_exit_times(drivers, until, replicas, limits, threads, executor)
     plans = []
-    for sim in drivers:
-        last = steps // sim.walkers
+    for sim, length in zip(drivers, lengths, strict=True):
+        last = length // sim.walkers
         stops = np.unique(np.geomspace(last / 100, last, _STOPS).round())
         plans.append((sim, [int(stop) for stop in stops]))
     results = run_ensembles(plans, replicas, threads, executor, partial(_summary, estimator))
-    references = _references(sims, [runs for runs, _ in results], reference)
-    outcomes = {
-        str(name): _outcome(*plans[k], results[k], exits[k], references[k], cutoff, estimator)
-        for k, name in enumerate(sims)
-    }
-    return Comparison(outcomes, replicas, name_of(until) if callable(until) else until, cutoff)
+    references = _references(sims, [runs for runs, _ in results], given)
+    outcomes = {}
+    for k, name in enumerate(sims):
+        measured = (*plans[k], results[k], exits[k], references[k], cutoff, estimator)
+        outcomes[str(name)] = _outcome(*measured, derived=derived[k], position=positions[k])
+    condition = name_of(until) if callable(until) else until
+    return Comparison(outcomes, replicas, condition, cutoff, "steps" if time is None else "time")
 
 
 def _has_grid_of(reference: Any, sim: Driver) -> bool:

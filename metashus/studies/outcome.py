@@ -3,7 +3,7 @@
 `compare` makes one for each method. `Comparison` holds them, and saves their fields as JSON.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,13 @@ class Outcome:
         The arrays of `ExitTimes`, with one entry per replica. Empty without an exit condition.
     profile
         Rows of (first CV, F pooled over the replicas, its error, reference F), with F in kT.
+    dt, time_unit
+        The time of one step, and "ps" or nothing.
+    derived
+        Values that follow from the settings: ``first_deposit``, which is the rise of V_bias, and as
+        far as the method has them, ``a``, ``bias_factor``, ``gamma``, ``mu`` and ``theta0``.
+    position
+        The simulation's value on each axis of the sweep. It is empty if it is from no sweep.
     """
 
     settings: dict[str, Any]
@@ -55,6 +62,15 @@ class Outcome:
     exit_steps: np.ndarray
     censored: np.ndarray
     profile: np.ndarray
+    dt: float
+    time_unit: str
+    derived: dict[str, Any] = field(default_factory=dict)
+    position: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times at which the replicas were evaluated, summed over all walkers."""
+        return self.steps * self.dt
 
     @property
     def error(self) -> Estimate:
