@@ -1,21 +1,31 @@
 """The command ``metashus demo``: compares `Auto` with the paper's methods on a small model.
 
 On the three-hole potential, it measures each method's error in the free energy, and the number of
-steps that each needs to leave a deep well.
+steps that each needs to leave a deep well. With α = 1 that number grows exponentially with β. With
+α < 1 it grows only as a power of β, which is the paper's main finding.
 """
 
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from metashus.base.text import PathLike, table
 from metashus.drivers.replicas import many_exit_times
+from metashus.drivers.simulation import Simulation
 from metashus.methods import Auto, Method, WellTempered
+from metashus.pictures.facets import readable_log_ticks, style_of
 from metashus.pictures.style import new_figure, save_figure
+from metashus.results.exits import ExitTimes
 from metashus.studies import three_hole
 from metashus.studies.comparing import compare
 
-#: The inverse temperatures. Errors are compared at the paper's β = 4. Exit times are compared at a
-#: much lower temperature, where they differ most between the methods.
-_WARM_BETA, _COLD_BETA = 4.0, 16.0
+#: Errors are compared at the paper's inverse temperature.
+_WARM_BETA = 4.0
+#: Exit times are measured at these, which are about evenly spaced on a logarithmic axis.
+_BETAS = (4.0, 6.0, 8.0, 12.0, 16.0, 24.0)
+#: The table has the exit times at this one. Beyond it, plain well-tempering is too slow for a demo.
+_COLD_BETA = 16.0
 _STEPS, _REPLICAS = 1_000_000, 32
 
 
@@ -31,19 +41,56 @@ def _methods(beta: float) -> dict[str, Method]:
     }
 
 
+def _simulations(beta: float) -> dict[str, Simulation]:
+    return {name: three_hole.simulation(method, beta) for name, method in _methods(beta).items()}
+
+
+def _exit_times() -> dict[str, dict[float, ExitTimes]]:
+    """Return the exit times by method and by β."""
+    sims = {
+        (name, beta): sim
+        for beta in _BETAS
+        for name, sim in _simulations(beta).items()
+        if beta <= _COLD_BETA or name != "well-tempered"
+    }
+    limits, found = [None] * len(sims), dict[str, dict[float, ExitTimes]]()
+    exits = many_exit_times([*sims.values()], three_hole.EXIT, _REPLICAS, limits, None, None)
+    for (name, beta), times in zip(sims, exits, strict=True):
+        found.setdefault(name, {})[beta] = times
+    return found
+
+
+def _plot_exit_times(exits: dict[str, dict[float, ExitTimes]], ax: Any) -> None:
+    """Draw the exit times against β. Both axes are logarithmic, so a power law is straight."""
+    for k, times in enumerate(exits.values()):
+        mean, error = np.array([(each.mean, each.error) for each in times.values()]).T
+        ax.errorbar(list(times), mean, 2 * error, elinewidth=0.8, capsize=2, **style_of(k))
+    ax.set(xscale="log", yscale="log", xlabel="β", ylabel="mean steps to exit, ±2 errors")
+    ax.set_title("Exit time: α < 1 turns an\nexponential into a power law")
+    ax.set_xticks(_BETAS, [f"{beta:g}" for beta in _BETAS])
+    ax.set_xticks([], minor=True)
+    readable_log_ticks(ax.yaxis)
+
+
 def demo(path: PathLike) -> str:
     """Run the demo, save its figure to `path`, and return the text to print."""
-    warm, cold = (
-        {name: three_hole.simulation(method, beta) for name, method in _methods(beta).items()}
-        for beta in (_WARM_BETA, _COLD_BETA)
-    )
-    comparison = compare(warm, _STEPS, _REPLICAS)
-    exits = many_exit_times([*cold.values()], three_hole.EXIT, _REPLICAS, [None] * 4, None, None)
-    figure, (left, right) = new_figure(1, 2)
+    comparison = compare(_simulations(_WARM_BETA), _STEPS, _REPLICAS)
+    exits = _exit_times()
+    figure, (left, middle, right) = new_figure(1, 3)
+    figure.set_size_inches(12.5, 4.2)
     comparison.plot("free_energy", left).set_title(f"Three-hole potential, β = {_WARM_BETA:g}")
-    comparison.plot("error", right).set_title("Error of one run")
+    comparison.plot("error", middle).set_title(f"Error of one run, β = {_WARM_BETA:g}")
+    _plot_exit_times(exits, right)
+    # The methods look the same in all three panels, so one legend serves them all.
+    handles, labels = middle.get_legend_handles_labels()
+    exact = left.lines[0]
+    for legend in (left.get_legend(), middle.get_legend()):
+        if legend:
+            legend.remove()
+    place: dict[str, Any] = {"loc": "outside lower center", "ncols": 5, "frameon": False}
+    figure.legend([exact, *handles], ["exact", *labels], handlelength=3, **place)
     save_figure(figure, path)
-    rows = [[n, str(comparison[n].error), str(time)] for n, time in zip(warm, exits, strict=True)]
+    rows = [[n, str(comparison[n].error), str(times[_COLD_BETA])] for n, times in exits.items()]
     header = ["method", f"error in kT, beta={_WARM_BETA:g}", f"steps to exit, beta={_COLD_BETA:g}"]
     return (
         f"Three-hole potential, 24 strata, {_REPLICAS} replicas. "
