@@ -18,7 +18,7 @@ sim = ms.Simulation(
     seed=1,
 )
 sims = {"well-tempered": sim}
-sims |= ms.sweep(sim.replace(method=ms.SHUS()), alpha=[0.9, 0.8, 0.7, 0.6], a=[0.6, 0.8])
+sims |= ms.sweep(sim.replace(method=ms.SHUS()), alpha=[0.9, 0.8, 0.7, 0.6], a=[0.8, 1])
 result = ms.compare(ms.match_first_deposits(sims), steps, replicas=16, until="x > 1")
 print(result)
 

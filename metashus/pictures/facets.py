@@ -59,8 +59,8 @@ def readable_log_ticks(axis: Any) -> None:
 
 
 def _tick_text(value: float, position: Any) -> str:
-    if 1e-3 <= value < 1e5 or value <= 0:
-        return f"{value:g}"
+    if 1e-3 <= value < 1e6 or value <= 0:
+        return f"{value:,g}"
     mantissa, exponent = f"{value:.4e}".split("e")
     return rf"${float(mantissa):g}{{\times}}10^{{{int(exponent)}}}$"
 
@@ -75,6 +75,8 @@ class Picture:
         Sets the scales and the ticks of a panel's axes, after its curves are drawn.
     least_height
         The height of a panel in inches, unless its legend needs more.
+    is_wide
+        Whether even one panel takes the whole width, to have room for long labels.
     """
 
     groups: Sequence[tuple[str, Sequence[Curve]]]
@@ -83,6 +85,7 @@ class Picture:
     caption: str
     finish: Callable[[Any], Any]
     least_height: float = 0.0
+    is_wide: bool = False
 
     @cached_property
     def _panels(self) -> list[tuple[str, Sequence[Curve]]]:
@@ -111,7 +114,7 @@ class Picture:
         legends = [self._shared_labels, *([label for label, _ in c] for _, c in self._panels)]
         lines = max(sum(wrapped(label).count("\n") + 1 for label in each) for each in legends)
         height = max(3.6 if rows == 1 else 2.8, self.least_height, 1 + LINE_HEIGHT * lines)
-        return _WIDTH if columns > 1 else _WIDTH / 2, rows * height
+        return _WIDTH if columns > 1 or self.is_wide else _WIDTH / 2, rows * height
 
     def draw(self, ax: Any) -> None:
         """Draw the panels in the room of `ax`, which becomes the first."""

@@ -38,7 +38,7 @@ FILE = "comparison.json"
 _MARGIN = 3
 #: An `Outcome.coverage` above this rounds to 100%, and counts as complete.
 _FULL_COVERAGE = 0.995
-#: The verdict names at most this many methods that are tied, so that it stays one sentence.
+#: The verdict names at most this many methods for one finding, so that it stays short.
 _MOST_NAMED = 8
 
 
@@ -122,11 +122,7 @@ class Comparison:
                     tied = f"{len(leaders)} of the {len(self.outcomes)} settings"
                 tie = f"no clear winner, as the errors cannot separate {tied}"
                 lines.append(f"{best}: {leaders[0] if len(leaders) == 1 else tie}.")
-        for name, outcome in self.outcomes.items():
-            if count := outcome.censored.sum():
-                lines.append(f"{name}: {count} of {self.replicas} exits were cut off by max_steps.")
-            if (coverage := outcome.coverage) < _FULL_COVERAGE:
-                lines.append(f"{name}: a replica visited only {coverage:.0%} of the judged range.")
+        lines += self._shortfalls()
         if problem := self._unmatched_deposits():
             lines.append(problem)
         references = " or ".join(dict.fromkeys(o.reference for o in self.outcomes.values()))
@@ -135,6 +131,30 @@ class Comparison:
             f"over {self.replicas} replicas of {self._length()}."
         )
         return lines
+
+    def _shortfalls(self) -> list[str]:
+        """Return sentences on the runs that were too short. Many such are only counted."""
+        censored, partial = [], []
+        for name, outcome in self.outcomes.items():
+            if count := outcome.censored.sum():
+                censored.append(
+                    f"{name}: {count} of {self.replicas} exits were cut off by max_steps."
+                )
+            if (coverage := outcome.coverage) < _FULL_COVERAGE:
+                partial.append(
+                    f"{name}: a replica visited only {coverage:.0%} of the judged range."
+                )
+        of_all = f"of the {len(self.outcomes)} settings"
+        if len(censored) > _MOST_NAMED:
+            censored = [
+                f"In {len(censored)} {of_all}, exits were cut off by max_steps. See the table."
+            ]
+        if len(partial) > _MOST_NAMED:
+            partial = [
+                f"In {len(partial)} {of_all}, a replica visited only a part of the judged range. "
+                "See the coverage in comparison.csv or in to_pandas()."
+            ]
+        return censored + partial
 
     def _unmatched_deposits(self) -> str:
         outcomes = self.outcomes.values()

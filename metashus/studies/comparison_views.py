@@ -30,6 +30,8 @@ _NUMBERS = {
 _LOG_RATIO = 8
 #: Up to this many values of a swept axis each get a tick. More labels would overlap.
 _MOST_TICKS = 6
+#: Beside names with more characters than this, half a figure has too little room for the data.
+_SHORT_NAME = 18
 
 
 def _series(x: np.ndarray, rows: np.ndarray, ax: Any, style: dict[str, Any]) -> None:
@@ -52,7 +54,7 @@ def _free_energy(outcome: Outcome, ax: Any, style: dict[str, Any]) -> None:
 def _mark_lower_bounds(ax: Any, x: Any, y: Any, marker: str) -> None:
     if len(x):
         hollow = {"markerfacecolor": "none", "markersize": 11, "markeredgewidth": 0.8}
-        ax.plot(x, y, marker, color="black", label="censored: a lower bound", **hollow)
+        ax.plot(x, y, marker, color="black", label="lower bound", **hollow)
 
 
 def _log_scales(ax: Any) -> None:
@@ -150,7 +152,10 @@ class Views:
 
     def _rows(self, what: str) -> Picture:
         """Return the picture with one row for each method, the first at the top."""
-        names, outcomes = [wrapped(name, 36) for name in self._outcomes], self._outcomes.values()
+        names, outcomes = (
+            [wrapped(name, 3 * _SHORT_NAME) for name in self._outcomes],
+            self._outcomes.values(),
+        )
         values, errors, censored = np.array([self._number(what, o) for o in outcomes]).T
         rows = np.arange(len(names))
 
@@ -167,9 +172,10 @@ class Views:
             ax.set_ylim(len(names) - 0.5, -0.5)
             ax.grid(axis="y", alpha=0.3)
 
+        is_wide = max(map(len, names)) > _SHORT_NAME
         height = 0.8 + LINE_HEIGHT * len(names) * max(name.count("\n") + 1 for name in names)
         caption = f"{_NUMBERS[what]}, with ±2 errors."
-        return Picture([], self._number_label(what), "", caption, draw, height)
+        return Picture([], self._number_label(what), "", caption, draw, height, is_wide)
 
     def _line_axis(self, others: Sequence[str]) -> list[str]:
         """Return the axis that gets one line for each value, if any. Kernels get panels first."""

@@ -22,8 +22,8 @@ from metashus.studies.comparing import compare
 
 #: Errors are compared at the paper's inverse temperature.
 _WARM_BETA = 4.0
-#: Exit times are measured at these, which are about evenly spaced on a logarithmic axis.
-_BETAS = (4.0, 6.0, 8.0, 12.0, 16.0, 24.0)
+#: Exit times are measured at these. More or higher ones would slow the demo down.
+_BETAS = (4.0, 8.0, 12.0, 16.0, 22.0)
 #: The table has the exit times at this one. Beyond it, plain well-tempering is too slow for a demo.
 _COLD_BETA = 16.0
 _STEPS, _REPLICAS = 1_000_000, 32
@@ -65,6 +65,14 @@ def _plot_exit_times(exits: dict[str, dict[float, ExitTimes]], ax: Any) -> None:
     for k, times in enumerate(exits.values()):
         mean, error = np.array([(each.mean, each.error) for each in times.values()]).T
         ax.errorbar(list(times), mean, 2 * error, elinewidth=0.8, capsize=2, **style_of(k))
+    for k, (name, method) in enumerate(_methods(_COLD_BETA).items()):
+        if (alpha := getattr(method, "alpha", 1)) < 1:  # The paper's law is β^(1/(1 − α)).
+            power, last = 1 / (1 - alpha), exits[name][_BETAS[-1]].mean
+            betas = _BETAS[-1] * np.array([0.6, 1.15])
+            times, colour = last * (betas / _BETAS[-1]) ** power, style_of(k)["color"]
+            ax.plot(betas, times, color=colour, linewidth=5, alpha=0.25)
+            ax.text(betas[1], times[1], rf" $\beta^{{{power:g}}}$", color=colour, va="center")
+    ax.set_xlim(0.9 * _BETAS[0], 1.5 * _BETAS[-1])
     ax.set(xscale="log", yscale="log", xlabel="β", ylabel="mean steps to exit, ±2 errors")
     ax.set_title("Exit time: α < 1 turns an\nexponential into a power law")
     ax.set_xticks(_BETAS, [f"{beta:g}" for beta in _BETAS])
