@@ -209,10 +209,11 @@ class Views:
             self._mark_values(ax, axis)
 
         panels: dict[str, dict[str, list[Outcome]]] = {}
+        has_levels = not all(outcome.position for outcome in self._outcomes.values())
         levels: list[Curve] = []  # A method that is from no sweep is a level line in each panel.
         for name, outcome in self._outcomes.items():
             if outcome.position:
-                label = self._words(outcome, by_line)
+                label = self._words(outcome, by_line) or ("the sweep" if has_levels else "")
                 panels.setdefault(self._words(outcome, by_panel), {}).setdefault(label, []).append(
                     outcome
                 )

@@ -104,6 +104,8 @@ def _all_settings(outcome: Outcome) -> dict[str, Any]:
     derived = {key: x for key, x in outcome.derived.items() if key != "first_deposit_kT"}
     if "rho" in given or "rho.python" in given:  # The method's a has its default, and no effect.
         given.pop("a", None)
+    for axis, text in outcome.position.items():  # A sweep numbers functions that have one name.
+        given |= {key: text for key in given if f".{key}".endswith(f".{axis}.python")}
     return given | derived | given
 
 
