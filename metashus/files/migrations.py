@@ -30,9 +30,8 @@ def migrate_manifest(table: dict[str, Any]) -> None:
     """Update what ``run.json`` holds."""
     # The changes are made in place. Each adds the keys of the next version, from the old ones.
     old = table["description"]
-    if (
-        table["format_version"] < 2
-    ):  # Every method of version 1 either made deposits or had no bias.
+    if table["format_version"] < 2:
+        # Every method of version 1 either made deposits or had no bias.
         centred = table["settings"]["method"].get("tempering") == "center"
         old |= {"deposits": old["learns"], "revised": False, "own_estimate": False}
         old |= {"lists_hills": old["sigmas"] is not None and centred}
@@ -46,6 +45,7 @@ def migrate_manifest(table: dict[str, Any]) -> None:
             "hills": old["lists_hills"],
             "opes": old["density"],
             "has_rho": False,
+            "ase_atoms": "",
         }
         old |= {"monitored": old.get("monitored", {}), "frame_atoms": old.get("frame_atoms")}
 
