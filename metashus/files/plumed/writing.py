@@ -161,9 +161,8 @@ def grid_text(
     table += [values.ravel(order="F") for values in columns.values()]
     row_format = f" {fmt.replace('l', '')}" * len(table) + "\n"
     lines = rows_text(row_format, table).splitlines(keepends=True)
-    if (
-        len(axes) > 1 and constants
-    ):  # Empty lines divide the rows into blocks, as in PLUMED's own files.
+    # Empty lines divide the rows into blocks, as in PLUMED's own files.
+    if len(axes) > 1 and constants:
         for i in np.flatnonzero(indices[-2] == 0)[1:]:
             lines[i] = "\n" + lines[i]
     return header([*names, *columns], constants) + "".join(lines)
