@@ -8,6 +8,7 @@ from metashus.integrators.integrator import Integrator
 from metashus.integrators.langevin import Langevin
 from metashus.integrators.mala import MALA
 from metashus.integrators.metropolis import Metropolis
+from metashus.integrators.metropolis_hastings import MetropolisHastings
 from metashus.integrators.overdamped import OverdampedLangevin
 
-__all__ = ["MALA", "Integrator", "Langevin", "Metropolis", "OverdampedLangevin"]
+__all__ = ["MALA", "Integrator", "Langevin", "Metropolis", "MetropolisHastings", "OverdampedLangevin"]

@@ -8,6 +8,7 @@ once the number of coordinates is known. The built-in engine and the exact quadr
 import difflib
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,34 @@ from metashus.fields.restrained import RestrainedField, Term
 from metashus.fields.space import MAX_COORDINATES, Particles, Space
 from metashus.fields.symbolic import FormulaField
 from metashus.formula.expression import Formula, check_name
+from metashus.jit.callbacks import as_array
+
+
+def _parameter(name: str, value: Any, in_formula: bool) -> Any:
+    """Return a checked value of `params`: a float, or a read-only copy of an array.
+
+    An array of integers stays one, so that it can hold indices.
+    """
+    if not (isinstance(value, list | tuple | range) or getattr(value, "ndim", 0)):
+        return checks.number(name, value)
+    if in_formula:
+        raise SettingError(
+            f"{name}={shown(value)} is not a number, and a formula cannot use an array in params. "
+            "Give one number, or write the energy as a Python function."
+        )
+    try:
+        given = as_array(value)
+        dtype = {"b": bool, "i": np.int64, "u": np.int64, "f": float}[given.dtype.kind]
+    except (KeyError, TypeError, ValueError):
+        raise SettingError(
+            f"{name}={shown(value)} is not an array of real numbers. Give numbers, in rows of one "
+            "length."
+        ) from None
+    if np.ma.is_masked(value):
+        raise SettingError(f"{name} has masked entries, and the mask would be lost. Remove them.")
+    array = np.array(given, dtype=dtype, order="C")
+    array.flags.writeable = False
+    return array
 
 
 @checks.keywords
@@ -30,7 +59,8 @@ class Potential:
     ----------
     energy
         A formula, or a function of the 1-D array of coordinates. A function is compiled if numba
-        can compile it, and runs in Python otherwise. It may return (U, ∇U).
+        can compile it, and runs in Python otherwise. It may return (U, ∇U). A PyTorch function or
+        module gets a tensor, and its gradient comes from autograd.
     coords
         The names of the coordinates, in order. For a formula, the default is its names that are
         not in `params`, sorted. For a function, the default is x, y, z (or x0, x1, ... for more
@@ -40,7 +70,8 @@ class Potential:
     bounds
         Hard walls, such as ``{"x": (-1, 1)}``. Either end may be None.
     params
-        The named constants of a formula, or keyword arguments for the functions.
+        The named constants of a formula, or keyword arguments for the functions. A function may
+        also take arrays, such as data. They are copied, and it cannot change them.
     particles
         Says that the coordinates are the positions of particles. Give it instead of `coords`.
 
@@ -64,7 +95,7 @@ class Potential:
         coords: Sequence[str] | None = None,
         gradient: Callable[..., Any] | None = None,
         bounds: Mapping[str, Any] | None = None,
-        params: Mapping[str, float] | None = None,
+        params: Mapping[str, Any] | None = None,
         *,
         particles: Particles | None = None,
     ) -> None:
@@ -80,7 +111,7 @@ class Potential:
         checks.instance("bounds", bounds or {}, Mapping, "{'x': (-1, 1)}")
         self.energy, self.gradient, self.particles = energy, gradient, particles
         self.params = {
-            check_name("params", name): checks.number(name, value)
+            check_name("params", name): _parameter(name, value, isinstance(energy, str))
             for name, value in (params or {}).items()
         }
         self.bounds = {
@@ -181,8 +212,9 @@ class Landscape:
     """
 
     def __init__(self, potential: Potential, size: int | None = None) -> None:
-        self.space = potential._space(size)
-        self.energy, self.params = potential._field(self.space), potential.params
+        space = potential._space(size)
+        self.energy, self.params = potential._field(space), potential.params
+        self.space = replace(space, energy=self.energy)
         ends = [potential.bounds.get(name, (-np.inf, np.inf)) for name in self.space.names]
         self.walls = np.array(ends).T
         self.molecular = potential._molecular

@@ -23,13 +23,13 @@ from metashus.results.run import Run
 _FORMS = ("run", "hills", "grid", "array")
 
 
-def _read_array(path: Path, expected_digest: str | None) -> np.ndarray:
+def read_array(path: Path, expected_digest: str | None, dtype: Any = float) -> np.ndarray:
     """Read a .npy file. If a stored run recorded its digest, check that it has not changed."""
     try:
         data = path.read_bytes()
         if expected_digest not in (None, digest(data)):
             raise FileError(f"{path} has changed since the run began. Restore it.")
-        return np.asarray(np.load(io.BytesIO(data), allow_pickle=False), dtype=float)
+        return np.asarray(np.load(io.BytesIO(data), allow_pickle=False), dtype=dtype)
     except (OSError, ValueError, EOFError) as error:
         raise FileError(f"Cannot read {path} as a .npy array: {reason(error)}.") from None
 
@@ -48,4 +48,4 @@ def read_bias(table: Any, path: Callable[[str, Any], Path]) -> Any:
     file = path(form, table[form])
     if form == "run":
         return Run(analyse(*store.read_run(file)))
-    return read_grid(file) if form == "grid" else _read_array(file, table.get("digest"))
+    return read_grid(file) if form == "grid" else read_array(file, table.get("digest"))

@@ -17,7 +17,7 @@ from metashus import cv as builtin_cvs
 from metashus import integrators, methods, potentials
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown, suggestion
-from metashus.config.given_bias import read_bias
+from metashus.config.given_bias import read_array, read_bias
 from metashus.config.structures import read_structures
 from metashus.config.user_file import run_file
 from metashus.cv.bonded import Bonded
@@ -206,7 +206,16 @@ class Builder:
                 arguments["gradient"] = self._load("gradient", arguments["gradient"])
             if "particles" in arguments:
                 arguments["particles"] = _call("particles", Particles, arguments["particles"])
+            if isinstance(params := arguments.get("params"), Mapping):
+                arguments["params"] = {name: self._parameter(name, v) for name, v in params.items()}
             return potentials.Potential(energy, **arguments)
+
+    def _parameter(self, name: str, value: Any) -> Any:
+        """Return a value of a potential's params. ``{array = "data.npy"}`` is read from its file."""
+        if not isinstance(value, Mapping):
+            return value
+        table = checks.keys(f"params.{name}", value, ["array", "digest"])
+        return read_array(self.path("array", table.get("array")), table.get("digest"), None)
 
     def _cv_or_restraint(self, kind: type, table: Any, where: str, force: Any) -> Any:
         """Return an instance of `kind`, which is `CV` or `Restraint`.

@@ -12,6 +12,7 @@ from metashus.cv.neighbours import coordination, coordination_moment
 from metashus.cv.path import path_s, path_z
 from metashus.cv.points import center
 from metashus.cv.position import position
+from metashus.cv.potential_energy import energy
 from metashus.cv.shape import radius_of_gyration, rmsd
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "coordination_moment",
     "dihedral",
     "distance",
+    "energy",
     "formula",
     "path_s",
     "path_z",

@@ -6,8 +6,10 @@ monitors share that code. Unlike a `CV`, it has no range and no resolution.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from metashus.base.errors import SettingError, shown
 from metashus.cv.builtin import Builtin
@@ -16,6 +18,7 @@ from metashus.fields.field import Field
 from metashus.fields.function import FunctionField
 from metashus.fields.space import Space
 from metashus.fields.symbolic import FormulaField
+from metashus.fields.torch_functions import for_numpy
 from metashus.formula.expression import Formula
 
 
@@ -77,6 +80,14 @@ class Quantity(Defined):
                 "a function. Leave it out for a formula, a built-in CV, or a function that returns "
                 "(value, gradient)."
             )
+
+    def for_numpy(self, point: np.ndarray) -> "Quantity":
+        """Return a quantity whose functions take NumPy arrays, even if these are for PyTorch.
+
+        The functions are tried at the flat coordinates `point`.
+        """
+        gradient = self.gradient and for_numpy(self.gradient, point, {}, is_gradient=True)
+        return replace(self, definition=for_numpy(self.definition, point, {}), gradient=gradient)
 
     def field(self, space: Space, params: Mapping[str, float]) -> Field:
         """Return the quantity as a function of the coordinates of `space`.

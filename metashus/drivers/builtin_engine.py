@@ -5,6 +5,7 @@
 whether several replicas or walkers run faster together, in the lanes of one SIMD vector.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -27,7 +28,8 @@ from metashus.drivers.engine import CommonArguments, Engine
 from metashus.drivers.functions import describe_functions
 from metashus.drivers.settings import Table, describe_integrator, describe_potential, digest
 from metashus.fields.function import FunctionField
-from metashus.integrators import Integrator
+from metashus.integrators import Integrator, MetropolisHastings
+from metashus.integrators.proposal import Proposal
 from metashus.jit.lanes import WIDTH
 from metashus.loop.builtin_batch import CompiledBatch
 from metashus.loop.exit_batch import ExitBatch
@@ -70,6 +72,9 @@ class BuiltinEngine(Engine):
         landscape.restrain(terms_of(common.restraints, space, landscape.params))
         kept, monitors = common.kept(space), list(common.monitors.values())
         coordinate_indices = np.arange(space.size).reshape(space.shape)
+        proposal = None
+        if isinstance(integrator, MetropolisHastings):
+            proposal = Proposal(integrator, space, self.start[0], landscape.walls)
         self._system = System(
             landscape.energy,
             [field_of(cv, space, landscape.params) for cv in common.cvs],
@@ -81,24 +86,26 @@ class BuiltinEngine(Engine):
             landscape.freedom,
             None if kept is None else coordinate_indices[kept].ravel(),
             [each.field(space, landscape.params) for each in monitors],
+            proposal,
         )
         for monitor, field in zip(monitors, self._system.monitors, strict=True):
             field.prepare(monitor.role, self.start[0], False)
         start_checks.check_system(self._system, self.start, landscape.params)
         fields = self._system.fields
         self.parallel = not any(isinstance(f, FunctionField) and f.is_interpreted for f in fields)
+        self.parallel &= proposal is None or not proposal.callback.obstacle
         # Only a small, fully compiled system is sure to do many steps in a short time.
         self.first_chunk_steps = 1024 if self.parallel and space.size < 10 else 1
         settings = self.plain_arguments() | {
-            "potential": describe_potential(potential),
+            "potential": describe_potential(potential, self.attachments),
             "integrator": describe_integrator(integrator),
         }
-        settings |= describe_functions([*common.restrained, *monitors], self.start[0])
+        settings |= describe_functions([*common.restrained, *monitors], self.start[0], proposal)
         if landscape.freedom is not None:
             # Six decimals are kept, so that rounding errors do not change the hash.
             rounded = np.rint(1e6 * landscape.freedom).astype("<i8")
             settings["constraints"] = digest(rounded.tobytes())
-        self._describe(space, settings, potential)
+        self._describe(replace(space, energy=None), settings, potential)
 
     def plain_arguments(self) -> Table:
         """Return the temperature and the start, as keyword arguments of `Simulation`."""
@@ -182,7 +189,7 @@ class BuiltinEngine(Engine):
         return not start_checks.compile_error(self._system, self.start, WIDTH)
 
     def _probe_values(self) -> np.ndarray:
-        """Return the value of every field at the start and at a nearby point, shape (fields, 2).
+        """Return the value of every field at the start and at a nearby point, and a move's signature.
 
         A Python function cannot be compared with another directly, so these values identify it. A
         system that can run in SIMD lanes is fully described by its settings, and gives no values.
@@ -191,7 +198,13 @@ class BuiltinEngine(Engine):
         if system.vectorises:
             return np.empty(0)
         points = np.clip([first, first + 1e-3 * np.cos(np.arange(first.size))], *system.walls)
-        return np.array([field.evaluate(points)[0] for field in system.fields])
+        if system.proposal is not None:  # The fields may be defined only on a lattice.
+            points[1] = system.proposal.nearby_point()
+        values = np.full((len(system.fields), 2), math.nan)
+        for k, j in np.ndindex(values.shape):
+            with contextlib.suppress(SimulationError):  # The point is outside a function's domain.
+                values[k, j] = system.fields[k].evaluate(points[j : j + 1])[0][0]
+        return np.vstack([values, system.proposal.signature()]) if system.proposal else values
 
     def fingerprint(self) -> list[str]:
         return [f"{v:.6g}" for v in self._probe_values().flat]

@@ -24,7 +24,7 @@ from metashus.cv.quantity import Quantity
 from metashus.cv.restraint import Restraint, restrained_quantity
 from metashus.cv.variable import CV, quantity_of
 from metashus.fields.function import name_of
-from metashus.files.store import GIVEN_BIAS
+from metashus.files.store import GIVEN_BIAS, PARAMS_PREFIX
 
 Table = dict[str, Any]
 #: The attribute in which an object loaded by ``python = "file.py:name"`` keeps that text. A resumed
@@ -41,6 +41,7 @@ METHODS: dict[str, type] = {
 }
 KERNELS: dict[str, type] = {
     "metropolis": integrators.Metropolis,
+    "metropolis-hastings": integrators.MetropolisHastings,
     "overdamped-langevin": integrators.OverdampedLangevin,
     "mala": integrators.MALA,
     "langevin": integrators.Langevin,
@@ -113,6 +114,14 @@ def describe_integrator(integrator: Any) -> Table:
     return _describe_part(KERNELS, integrator)
 
 
+def _describe_array(name: str, values: np.ndarray, files: dict[str, bytes]) -> Table:
+    """Add `values` to `files` as the .npy file `name`, and return the table that refers to it."""
+    buffer = io.BytesIO()
+    np.save(buffer, np.ascontiguousarray(values, values.dtype.newbyteorder("<")))
+    files[name] = buffer.getvalue()
+    return {"array": name, "digest": digest(files[name])}
+
+
 def _describe_given_bias(source: Any, values: np.ndarray, files: dict[str, bytes]) -> Any:
     """Return the setting for a bias that the user gave as `source`.
 
@@ -120,11 +129,8 @@ def _describe_given_bias(source: Any, values: np.ndarray, files: dict[str, bytes
     """
     if isinstance(source, str):
         return source
-    buffer = io.BytesIO()
-    np.save(buffer, np.ascontiguousarray(values, "<f8"))
-    files[GIVEN_BIAS] = buffer.getvalue()
     origin = "an array" if isinstance(source, np.ndarray | list) else f"a {type(source).__name__}"
-    return {"array": GIVEN_BIAS, "digest": digest(files[GIVEN_BIAS]), "from": origin}
+    return _describe_array(GIVEN_BIAS, np.asarray(values, float), files) | {"from": origin}
 
 
 def describe_bias(model: BiasModel, initial_bias: Any) -> tuple[Table, dict[str, bytes]]:
@@ -140,8 +146,8 @@ def describe_bias(model: BiasModel, initial_bias: Any) -> tuple[Table, dict[str,
     return tables, files
 
 
-def describe_potential(potential: potentials.Potential) -> Table:
-    """Return a potential's table."""
+def describe_potential(potential: potentials.Potential, files: dict[str, bytes]) -> Table:
+    """Return a potential's table. Each array in its params is added to `files`."""
     if type(potential) in MODELS.values():
         return _plain({"model": _kind(MODELS, potential), **(potential._arguments or {})})
     if isinstance(potential, potentials.ASE) or (
@@ -152,12 +158,16 @@ def describe_potential(potential: potentials.Potential) -> Table:
         table: Table = {"formula": potential.energy}
     else:
         table = {"python": _function_name(potential.energy)}
-        table["gradient"] = _function_name(potential.gradient) if potential.gradient else None
+        table["gradient"] = _function_name(potential.gradient) if potential.gradient else None 
     if potential.particles is None:
         table["coords"] = potential.coords
     else:
         table["particles"] = dataclasses.asdict(potential.particles)
-    return _plain(table | {"params": potential.params or None, "bounds": potential.bounds or None})
+    params = dict(potential.params)
+    # The files are numbered, because some file systems cannot tell the names x and X apart.
+    for k, name in enumerate(sorted(name for name in params if np.ndim(params[name]))):
+        params[name] = _describe_array(f"{PARAMS_PREFIX}{k}.npy", np.asarray(params[name]), files)
+    return _plain(table | {"params": params or None, "bounds": potential.bounds or None})
 
 
 def _describe_definition(definition: Any) -> Table:

@@ -19,7 +19,7 @@ from metashus.bias.external import first_deposit
 from metashus.bias.model import BiasModel
 from metashus.bias.schedule import OutputSchedule
 from metashus.fields.symbolic import FormulaField
-from metashus.integrators import Integrator
+from metashus.integrators import Integrator, MetropolisHastings
 from metashus.jit.user_functions import is_ours
 from metashus.loop.builtin_batch import CompiledBatch
 from metashus.loop.failures import unlisted_value, what_is_not_finite
@@ -54,7 +54,7 @@ def check_integrator(integrator: Any) -> None:
     checks.instance("integrator", integrator, Integrator, "ms.integrators.Metropolis(0.1)")
     kind = type(integrator)
     for name in ("propose", "judge", "adjusted"):
-        if not hasattr(kind, name):
+        if not hasattr(integrator if isinstance(integrator, MetropolisHastings) else kind, name):
             raise SettingError(
                 f"{kind.__name__} has no {name}. See help(ms.integrators.Integrator)."
             )
@@ -76,8 +76,7 @@ def compile_error(system: System, start: np.ndarray, width: int) -> str:
 
     The result is "" if they compile, or if both belong to the package.
     """
-    kind = type(system.integrator)
-    if all(is_ours(f) for f in (kind.propose, kind.judge, system.model.rule.growth) if f):
+    if all(is_ours(f) for f in (*system.inlined_kernel, system.model.rule.growth) if f):
         return ""
     schedule = OutputSchedule.no_output()
     return _numba_error(lambda: CompiledBatch(system, start, schedule, range(width)).advance(0))
@@ -106,6 +105,13 @@ def check_system(system: System, start: np.ndarray, params: Mapping[str, float])
             raise SettingError(f"At the start, {cause}. Start elsewhere, or correct it.")
         if unlisted := unlisted_value(system, point):
             raise SettingError(f"At the start: {unlisted}")
+    if system.proposal is not None:
+        if system.freedom is not None:
+            raise SettingError(
+                "MetropolisHastings cannot apply the potential's constraints to your move. Remove "
+                "them, and let propose move only what is free."
+            )
+        system.proposal.check()
     if system.needs_cv_gradients:
         _check_forces(system, start[0])
     if system.freedom is not None and system.model.is_biased:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from metashus import cv
-from metashus.base.errors import SettingError, shown
+from metashus.base.errors import SettingError, SimulationError, shown
 from metashus.base.grid import is_full_turn
 from metashus.cv.builtin import Builtin
 from metashus.cv.variable import CV
@@ -129,7 +129,10 @@ def _repeats(coordinates: Coordinates, points: np.ndarray, j: int) -> bool:
         return False
     turned = points.copy()
     turned[:, j] += 2 * math.pi
-    return np.allclose(coordinates.potential(turned), coordinates.potential(points))
+    try:
+        return np.allclose(coordinates.potential(turned), coordinates.potential(points))
+    except SimulationError:  # The potential is not defined there, as between a lattice's states.
+        return False
 
 
 def _shapes(coordinates: Coordinates) -> Iterator[Feature]:

@@ -7,13 +7,17 @@ import numpy as np
 
 from metashus.base.errors import SettingError, shown
 from metashus.cv.builtin import Builtin
+from metashus.cv.potential_energy import energy
 from metashus.cv.variable import CV
 from metashus.estimators.basins import Basin
 from metashus.fields.field import Evaluator
 from metashus.fields.function import FunctionField
 from metashus.fields.space import Space
+from metashus.fields.symbolic import refuse_arrays
+from metashus.fields.torch_functions import for_numpy, value_only
 from metashus.formula.expression import Formula, condition
 from metashus.jit.callbacks import value_of
+from metashus.potentials.potential import Landscape, Potential
 from metashus.record.samples import Coordinates, Samples
 
 
@@ -23,7 +27,15 @@ def named_columns(samples: Samples) -> dict[str, Any]:
     if coordinates is None:
         return dict(samples.columns)
     points = dict(zip(coordinates.space.names, coordinates.points.T, strict=True))
-    return {**coordinates.params, **points, **samples.columns}
+    arrays = _array_names(samples)
+    numbers = {name: value for name, value in coordinates.params.items() if name not in arrays}
+    return {**numbers, **points, **samples.columns}
+
+
+def _array_names(samples: Samples) -> list[str]:
+    """Return the names of the potential's params that are arrays."""
+    params = {} if samples.coordinates is None else samples.coordinates.params
+    return [name for name, value in params.items() if isinstance(value, dict)]
 
 
 def observe(samples: Samples, observable: Any) -> np.ndarray:
@@ -36,6 +48,7 @@ def observe(samples: Samples, observable: Any) -> np.ndarray:
     if isinstance(observable, CV):
         observable = observable.definition
     if isinstance(observable, str):
+        refuse_arrays(observable, _array_names(samples))
         columns = named_columns(samples)
         return np.broadcast_to(Formula(observable, columns)(columns), len(samples))
     is_force, coordinates = hasattr(observable, "getForceGroup"), samples.configurations
@@ -49,6 +62,8 @@ def observe(samples: Samples, observable: Any) -> np.ndarray:
             f"{shown(observable)} needs atoms, and this run has only the columns "
             f"{', '.join(samples.columns)}. Give a formula of those."
         )
+    if isinstance(observable, energy) and coordinates.energy_column is not None:
+        return samples.columns[coordinates.energy_column]
     if isinstance(observable, Builtin):
         return _builtin_values(coordinates, observable)
     if is_force:
@@ -58,6 +73,7 @@ def observe(samples: Samples, observable: Any) -> np.ndarray:
     if callable(observable):
         points = coordinates.points
         if len(points):
+            observable = value_only(for_numpy(observable, np.array(points[0]), {}))
             field = FunctionField(observable, None, coordinates.space, {}, trusted=True)
             field.prepare("the observable", np.array(points[0]), False)
         return np.array([value_of(observable(np.array(point))) for point in points], dtype=float)
@@ -91,6 +107,8 @@ def samples_in(samples: Samples, state: Any) -> np.ndarray:
 def _builtin_values(coordinates: Coordinates, builtin: Builtin) -> np.ndarray:
     """Evaluate a built-in CV. A molecule's box may change from one sample to the next."""
     space, points = coordinates.space, coordinates.points
+    if isinstance(coordinates.potential, Potential) and space.kept is None:
+        space = replace(space, energy=Landscape(coordinates.potential, space.size).energy)
     if space.topology is None or not len(points):
         return builtin.field(space).evaluate(points)[0]
     boxes, values = coordinates.boxes, np.empty(len(points))

@@ -33,6 +33,8 @@ class Field(ABC):
     space: Space
     #: Whether the compiled field can handle several replicas at once, in the lanes of a vector.
     vectorises = True
+    #: Whether the field is the potential energy, or is made from it.
+    reads_energy = False
     #: The formula or the name of the function, in brackets, for messages.
     origin = ""
 

@@ -14,6 +14,7 @@ from metashus.base.errors import SettingError, shown, warn
 from metashus.fields.field import ARGUMENTS, Field
 from metashus.fields.gradient_check import COARSE_STEP, FINE_STEP, Differences
 from metashus.fields.space import Space
+from metashus.fields.torch_functions import TorchFunction, for_numpy, value_only
 from metashus.jit.callbacks import Callback, Delivery, as_array, is_pair, value_of
 from metashus.jit.lanes import Real, fabs, floor, inline
 from metashus.jit.memory import Row, call_back
@@ -66,7 +67,7 @@ class FunctionField(Field):
     ----------
     function
         Returns the value, or the pair (value, gradient). `prepare` detects which. With a pair, a
-        step needs only one call.
+        step needs only one call. It may be a PyTorch function or module.
     gradient
         Takes the same arguments and returns the gradient. It may be None.
     period
@@ -91,7 +92,7 @@ class FunctionField(Field):
         function: Function,
         gradient: Function | None,
         space: Space,
-        params: Mapping[str, float],
+        params: Mapping[str, Any],
         period: float = 0.0,
         trusted: bool = False,
         paired: bool = False,
@@ -100,29 +101,48 @@ class FunctionField(Field):
         self.space, self._function, self._gradient = space, function, gradient
         self._params, self._period, self._trusted = dict(params), period, trusted
         self._paired, self._compiled = paired, compiled
+        # A function that is known to give a pair is the package's own, and takes arrays.
+        self._takes_arrays = paired
         self.step = FINE_STEP
         # Each callback, with the fingerprint that its function had when the callback was made.
         self._callbacks: dict[Delivery, tuple[str, Callback]] = {}
         # Until `prepare` gives a start, the probes lie around the origin, up to about 1 away.
         self._probes = _probes_near(np.zeros(space.size), 30)
+        self._start = np.empty((0, space.size))
         self.origin = f" ({name_of(function)})"
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_callbacks": {}}
 
+    def _adapt_to_arrays(self, point: np.ndarray) -> None:
+        """Wrap the functions if they are written for PyTorch. They are tried once, at `point`."""
+        if self._takes_arrays:
+            return
+        self._function = function = for_numpy(self._function, point, self._params)
+        if self._gradient is not None:
+            self._gradient = for_numpy(self._gradient, point, self._params, is_gradient=True)
+        elif isinstance(function, TorchFunction) and function.differentiates:
+            self._gradient, self._paired = function, True
+        self._compiled &= not isinstance(function, TorchFunction)
+        self._takes_arrays = True
+
     def _callback(self, delivery: Delivery) -> Callback:
         """Return a callback, compiled again if the function or a value that it reads changed."""
-        function = self._function if delivery == "value" else self._gradient
+        function = value_only(self._function) if delivery == "value" else self._gradient
         assert function is not None
         known, callback = self._callbacks.get(delivery, ("", None))
         # A function that runs in Python always sees the current values, so it needs no update.
         if callback is None or (not callback.obstacle and known != fingerprint(function, True)):
-            callback = Callback(function, self._params, self._probes, delivery, self._compiled)
-            self._callbacks[delivery] = (fingerprint(function, by_id=True), callback)
+            # A function of a lattice may be defined at the start, and at none of the probes.
+            points = np.vstack([self._start, self._probes])
+            callback = Callback(function, self._params, points, delivery, self._compiled)
+            known = "" if callback.obstacle else fingerprint(function, by_id=True)
+            self._callbacks[delivery] = (known, callback)
         return callback
 
     def _callbacks_for(self, gradient: bool) -> list[Callback]:
         """Return the callbacks for the value and, if asked for, for the user's gradient."""
+        self._adapt_to_arrays(self._probes[0])
         if not gradient or self._gradient is None:
             return [self._callback("value")]
         if self._paired:
@@ -132,7 +152,12 @@ class FunctionField(Field):
     @property
     def is_interpreted(self) -> bool:
         """Whether the function runs in the Python interpreter, because it was not compiled."""
-        return bool(self._callback("value").obstacle)
+        return bool(self._callbacks_for(False)[0].obstacle)
+
+    def evaluate(self, points: np.ndarray, gradient: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        if len(points):
+            self._adapt_to_arrays(np.array(points[0], dtype=float))
+        return super().evaluate(points, gradient)
 
     def emit(self, source: Source, gradient: bool) -> str:
         callbacks = self._callbacks_for(gradient)
@@ -155,6 +180,7 @@ class FunctionField(Field):
 
         Return whether the user gave a gradient, either separately or in a pair with the value.
         """
+        self._adapt_to_arrays(start)
         if self._try_call(self._function, role, start, ()) and self._gradient is None:
             self._gradient = self._function
         if self._gradient is not None and not self._trusted:
@@ -164,7 +190,7 @@ class FunctionField(Field):
 
     def prepare(self, role: str, start: np.ndarray, gradient: bool) -> None:
         has_gradient = self.check_results(role, start)
-        self._probes = _probes_near(start)
+        self._start, self._probes = start[None], _probes_near(start)
         if self._trusted:
             return
         if has_gradient:

@@ -76,19 +76,19 @@ class RestrainedField(Field):
     """The potential `energy` plus the energies of the restraints in `terms`."""
 
     def __init__(self, energy: Field, terms: Sequence[Term]) -> None:
-        self.space, self._energy, self._terms = energy.space, energy, terms
+        self.space, self._energy, self.terms = energy.space, energy, terms
         self.vectorises = all(field.vectorises for field in self.parts)
         self.origin = f"{energy.origin} with its restraints"
 
     @property
     def parts(self) -> list[Field]:
-        return [self._energy, *(term.field for term in self._terms)]
+        return [self._energy, *(term.field for term in self.terms)]
 
     def emit(self, source: Source, gradient: bool) -> str:
         size, well_energy = self.space.size, source.use(_well_energy)
         lines = [f"total = {self._energy.emit(source, gradient)}({ARGUMENTS})"]
         lines += [f"part = scratch(gradient, {size})"]
-        for _, field, well in self._terms:
+        for _, field, well in self.terms:
             value = f"{field.emit(source, gradient)}(x, part, numbers)"
             well_row = f"nth(numbers, {source.store(well)})"
             lines += [f"energy, slope = {well_energy}({value}, {well_row})", "total += energy"]
@@ -98,11 +98,11 @@ class RestrainedField(Field):
 
     def prepare(self, role: str, start: np.ndarray, gradient: bool) -> None:
         self._energy.prepare(role, start, gradient)
-        for term in self._terms:
+        for term in self.terms:
             term.field.prepare(term.role, start, gradient)
 
     def explain_failure(self, point: np.ndarray) -> str:
-        for role, field, _ in self._terms:
+        for role, field, _ in self.terms:
             if not np.isfinite(value := field.evaluate(point[None])[0][0]):
                 return f" ({role} acts on {value}){field.explain_failure(point)}"
         return self._energy.explain_failure(point)

@@ -98,6 +98,8 @@ class Space:
     topology: Any = field(default=None, compare=False, repr=False)
     #: The indices of the particles that these coordinates belong to, or None for all particles.
     kept: tuple[int, ...] | None = None
+    #: The `Field` of the potential energy, if it is known. The CV ``energy`` needs it.
+    energy: Any = field(default=None, compare=False, repr=False)
 
     @classmethod
     def of_particles(cls, particles: Particles, topology: Any = None) -> "Space":

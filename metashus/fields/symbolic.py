@@ -6,11 +6,12 @@ get their exact gradient by differentiating the formula, and both write the form
 compiled loop.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
-from metashus.base.errors import shown
+from metashus.base.errors import SettingError, shown
 from metashus.fields.field import ARGUMENTS, Field, zero_gradient
 from metashus.fields.space import Space
 from metashus.formula.codegen import statements
@@ -28,13 +29,23 @@ def _chain_product(outer: Real, inner: Real) -> Real:
     return where(outer != 0.0, where(inner != 0.0, outer * inner, 0.0), 0.0)
 
 
+def refuse_arrays(text: str, arrays: Collection[str]) -> None:
+    """Refuse a formula that uses one of `arrays`, which are the names of array-valued params."""
+    if used := [name for name in (Formula(text).names if arrays else ()) if name in arrays]:
+        raise SettingError(
+            f"The formula {shown(text)} uses {used[0]!r}, which is an array in params. A formula "
+            "takes only numbers. Write a Python function instead."
+        )
+
+
 class FormulaField(Field):
     """A formula of the coordinates and of the parameters `params`.
 
     The parameters are read at run time, so new values need no new compilation.
     """
 
-    def __init__(self, text: str, space: Space, params: Mapping[str, float]) -> None:
+    def __init__(self, text: str, space: Space, params: Mapping[str, Any]) -> None:
+        refuse_arrays(text, [name for name, value in params.items() if np.ndim(value)])
         self.space, self.formula = space, Formula(text)
         self.origin = f" ({shown(text)})"
         self.formula.require_names(dict.fromkeys([*space.names, *params]))
@@ -74,6 +85,8 @@ class CombinedField(Field):
     def __init__(self, text: str, space: Space, parts: Mapping[str, Field]) -> None:
         self.space, self._formula = space, Formula(text)
         self._parts = {name: parts[name] for name in self._formula.names}
+        self.vectorises = all(part.vectorises for part in self._parts.values())
+        self.reads_energy = any(part.reads_energy for part in self._parts.values())
 
     def emit(self, source: Source, gradient: bool) -> str:
         # First compute the values of all parts, because the formula's derivatives depend on them.

@@ -40,6 +40,8 @@ TABLES = {unit: f"fes-{unit.partition('/')[0]}.csv" for unit in (*ENERGIES, "kT"
 KERNELS, STATE = "KERNELS", "STATE"
 #: The initial or fixed bias that the user gave, unless it was given as a formula.
 GIVEN_BIAS = "given-bias.npy"
+#: The start of the name of each file that holds an array of the potential's params.
+PARAMS_PREFIX = "params-"
 #: The newest checkpoint, and the one before it.
 CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")
 #: The files that grow. A checkpoint holds their lengths.
@@ -124,9 +126,10 @@ def attachments_in(folder: Path) -> list[str]:
     except FileError:
         return []
     biases = (settings.get("method", {}).get("bias"), settings.get("initial_bias"))
-    named = [bias.get("array") for bias in biases if isinstance(bias, dict)]
+    params = settings.get("potential", {}).get("params", {}).values()
+    named = [table.get("array") for table in (*biases, *params) if isinstance(table, dict)]
     named += settings.get("openmm", {}).get("files", {})
-    candidates = [folder / GIVEN_BIAS, *folder.glob("openmm-*")]
+    candidates = [folder / GIVEN_BIAS, *folder.glob("openmm-*"), *folder.glob(f"{PARAMS_PREFIX}*")]
     return [path.name for path in candidates if path.name in named]
 
 

@@ -8,7 +8,8 @@ key into random bits. It has no state to save, and different streams never share
 lanes of a SIMD vector can hold either many replicas at one step or one replica at many steps.
 
 The noise of one step is a row that holds ln U, where U is uniform on (0, 1) and serves the
-acceptance test, and then standard normal variates. A block is a buffer of such rows for several
+acceptance test, then standard normal variates, and then any uniform ones that a user's proposal
+asks for. A block is a buffer of such rows for several
 steps. The argument ``program`` is the generated module of a simulation, which holds its constants.
 """
 
@@ -40,6 +41,9 @@ _LOW_BITS = 0xFFFFFFFF
 #: A block for many replicas holds about this many pairs of normal variates per lane. The choice
 #: affects only the speed: more pairs let the processor overlap more work, but need more memory.
 _PAIRS_AHEAD = 8
+#: In the counter of Philox, the pairs of uniform variates are numbered from here. No step has that
+#: many pairs of normal variates, so the two kinds never share a counter.
+_FIRST_UNIFORM_PAIR = 2**31
 
 
 def round_keys(k0: int, k1: int) -> np.ndarray:
@@ -131,19 +135,20 @@ def draw(
             noise[j], noise[j + 1] = radius * cosine, radius * sine
 
 
-def block_shape(normals: int) -> tuple[int, int]:
+def block_shape(normals: int, uniforms: int = 0) -> tuple[int, int]:
     """Return the number of rows in a block of `noise_of_lanes`, and the length of that block.
 
-    The block has one more value after its rows, which is the step number of the first row.
+    The block has one more value after its rows, which is the step number of the first row. It also
+    has room for the `uniforms` of `noise_of_one`, rounded up to even.
     """
     rows = max(_PAIRS_AHEAD // ((normals + 1) // 2), 1)
-    return rows, rows * noise_size(normals) + 1
+    return rows, rows * noise_size(normals) + uniforms + uniforms % 2 + 1
 
 
 @outline
 def _draw_block(program: Any, block: Row, key: Row, stream: Real, step: Real) -> None:
     """Fill the block of many replicas with the rows that start at `step`, and record that step."""
-    draw(block, program.SIZE, key, stream, step, program.NOISE_ROWS, program.UNIFORM)
+    draw(block, program.NORMALS, key, stream, step, program.NOISE_ROWS, program.UNIFORM)
     block[program.NOISE - 1] = step
 
 
@@ -159,13 +164,28 @@ def noise_of_lanes(program: Any, block: Row, key: Row, stream: Real, step: Real,
     if slot >= program.NOISE_ROWS or new:
         _draw_block(program, block, key, stream, step)
         slot = 0.0
-    return nth(block, int(slot) * noise_size(program.SIZE))
+    return nth(block, int(slot) * noise_size(program.NORMALS))
 
 
 @outline
 def _draw_ahead(block: Row, normals: int, key: Row, stream: float, step: float) -> None:
     """Fill the block of one replica with `WIDTH` consecutive steps, one in each lane."""
     draw(block, normals, key, stream, step + lane_numbers(WIDTH), 1, True)
+
+
+@outline
+def _draw_uniforms_ahead(block: Row, uniforms: int, key: Row, stream: float, step: float) -> None:
+    """Fill `block` with variates that are uniform on (0, 1), for `WIDTH` consecutive steps.
+
+    One call of Philox gives two variates of 52 bits each.
+    """
+    counter = to_int(step + lane_numbers(WIDTH))
+    zero = counter & 0
+    for pair in range((uniforms + 1) // 2):
+        number = zero + (_FIRST_UNIFORM_PAIR + pair)
+        w0, w1, w2, w3 = philox(counter, counter >> 32, number, zero + to_int(stream), key)
+        block[2 * pair] = (to_float((w0 << 20) | (w1 >> 12)) + 0.5) * 2.0**-52
+        block[2 * pair + 1] = (to_float((w2 << 20) | (w3 >> 12)) + 0.5) * 2.0**-52
 
 
 @inline
@@ -177,7 +197,10 @@ def noise_of_one(program: Any, block: Row, key: Row, stream: float, step: float,
     """
     slot = int(step) & (WIDTH - 1)
     if slot == 0 or new:
-        _draw_ahead(block, program.SIZE, key, stream, step - slot)
+        _draw_ahead(block, program.NORMALS, key, stream, step - slot)
+        if program.UNIFORMS:
+            after_normals = nth(block, noise_size(program.NORMALS))
+            _draw_uniforms_ahead(after_normals, program.UNIFORMS, key, stream, step - slot)
     return lane(block, slot)
 
 

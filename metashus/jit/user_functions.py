@@ -25,6 +25,9 @@ Function = Callable[..., Any]
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 #: The compilable copies of users' functions, by their hash. Generated modules read them from here.
 ADOPTED: dict[str, Function] = {}
+_COMPARED_BY_ID: dict[int, Any] = {}
+#: numba copies a contiguous array of up to this many bytes into the code. It points to any other.
+_MAX_BYTES_COPIED = 10**6
 
 
 def is_ours(function: Function) -> bool:
@@ -62,39 +65,44 @@ def _names_in(code: types.CodeType) -> Iterator[str]:
 
 
 def compilable(
-    function: types.FunctionType,
-    register: Callable[[Any], Any],
-    defaults: tuple[Any, ...] | None = None,
+    function: types.FunctionType, register: Callable[[Any], Any], copies: dict[str, Function]
 ) -> Function:
     """Return a copy of `function` that compiled code can call.
 
     The user's functions that it calls are copied too, and ``register(copy)`` makes each copy known
-    to numba. The originals are not changed. `defaults` replaces the default arguments of
-    `function`. Recursion is refused with a TypeError.
+    to numba. The originals are not changed. `copies` holds the copies by their `fingerprint`, and
+    one that is already there is used again. Recursion is refused with a TypeError.
     """
-    # The copies by the id of their original. None marks a copy that is still being made.
-    copies: dict[int, Any] = {}
 
-    def copied(original: types.FunctionType, defaults: tuple[Any, ...] | None) -> Any:
-        if id(original) in copies:
-            if copies[id(original)] is None:
-                raise TypeError(f"{original.__name__} calls itself")
-            return copies[id(original)]
-        copies[id(original)] = None
-        scope = dict(original.__globals__)
-        scope |= {n: substitute(scope[n]) for n in _names_in(original.__code__) if n in scope}
-        cells = tuple(
-            types.CellType(substitute(c.cell_contents)) for c in original.__closure__ or ()
-        )
-        copy = types.FunctionType(original.__code__, scope, original.__name__, defaults, cells)
-        copies[id(original)] = register(copy)
-        return copy
+    def copied(original: types.FunctionType, callers: tuple[Function, ...]) -> Function:
+        if original in callers:
+            raise TypeError(f"{original.__name__} calls itself")
 
-    def substitute(value: Any) -> Any:
-        called = _user_function(value)
-        return value if called is None else copied(called, called.__defaults__)
+        def substitute(value: Any) -> Any:
+            called = _user_function(value)
+            return value if called is None else copied(called, (*callers, original))
 
-    return copied(function, defaults or function.__defaults__)
+        if (key := fingerprint(original, by_id=True)) not in copies:
+            # numba keeps the copy for ever, so the copy gets only the globals that it needs.
+            names = {"__name__", "__builtins__", *_names_in(original.__code__)}
+            scope = {n: substitute(v) for n, v in original.__globals__.items() if n in names}
+            cells = tuple(
+                types.CellType(substitute(c.cell_contents)) for c in original.__closure__ or ()
+            )
+            copy = types.FunctionType(
+                original.__code__, scope, original.__name__, original.__defaults__, cells
+            )
+            copy.__kwdefaults__ = original.__kwdefaults__
+            copies[key] = register(copy)
+        return copies[key]
+
+    return copied(function, ())
+
+
+def _identity(value: Any) -> int:
+    """Return the id of `value`, and keep the object alive so that no other gets the same id."""
+    _COMPARED_BY_ID[id(value)] = value
+    return id(value)
 
 
 def _frozen_values(value: Any, names: list[str], seen: set[int], by_id: bool) -> Iterator[Any]:
@@ -108,6 +116,8 @@ def _frozen_values(value: Any, names: list[str], seen: set[int], by_id: bool) ->
     parts: Any = ()
     if isinstance(value, np.ndarray):
         yield value.shape, value.dtype, hashlib.sha256(value.tobytes()).digest()
+        if by_id and (value.nbytes > _MAX_BYTES_COPIED or not value.flags.forc):
+            yield _identity(value)
     elif value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
         yield value
     elif isinstance(value, tuple):
@@ -115,21 +125,24 @@ def _frozen_values(value: Any, names: list[str], seen: set[int], by_id: bool) ->
         parts = value
     elif isinstance(value, types.CodeType):
         yield value.co_code, value.co_names, value.co_varnames, value.co_freevars
+        yield value.co_argcount, value.co_exceptiontable
         parts = value.co_consts
     elif isinstance(value, types.ModuleType):
-        yield id(value) if by_id else value.__name__
+        yield _identity(value) if by_id else value.__name__
         if id(value) not in seen:
             seen, parts = seen | {id(value)}, map(vars(value).get, names)
     elif isinstance(function, types.FunctionType):
-        yield id(value) if by_id else function.__qualname__
         # Look inside the outermost function and the user's own, but not inside libraries.
-        if id(value) not in seen and (not seen or _user_function(value)):
+        is_opened = not seen or _user_function(value) is not None
+        yield _identity(value) if by_id and not is_opened else function.__qualname__
+        if is_opened and id(value) not in seen:
             seen, names = seen | {id(value)}, list(_names_in(function.__code__))
             cells = tuple(cell.cell_contents for cell in function.__closure__ or ())
             read = tuple(map(function.__globals__.get, names))
-            parts = (function.__code__, function.__defaults__, cells, read)
+            keywords = tuple((function.__kwdefaults__ or {}).items())
+            parts = (function.__code__, function.__defaults__, keywords, cells, read)
     elif by_id:
-        yield id(value)
+        yield _identity(value)
     elif callable(value) and hasattr(value, "__name__"):
         yield type(value).__name__, value.__name__
     else:  # The value cannot be compared, so assume that it has changed.
@@ -138,13 +151,13 @@ def _frozen_values(value: Any, names: list[str], seen: set[int], by_id: bool) ->
         yield from _frozen_values(part, names, seen, by_id)
 
 
-def fingerprint(function: Function, by_id: bool = False) -> str:
+def fingerprint(function: Any, by_id: bool = False) -> str:
     """Return a hash of the code of `function` and of all the values that numba would freeze in it.
 
     By default the hash is the same in every process, so it can name cached code. If the function
     reads an object that cannot be compared by value, the hash is then different on every call. With
-    `by_id`, such objects, functions and modules are compared by identity, which is valid within one
-    process.
+    `by_id`, such objects, modules and the functions of libraries are compared by identity, which is
+    valid within one process. In place of a function, it also takes a tuple of values.
     """
     values = list(_frozen_values(getattr(function, "py_func", function), [], set(), by_id))
     return hashlib.sha256(repr(values).encode()).hexdigest()[:24]
@@ -162,5 +175,5 @@ def adopt(function: Function) -> str:
         return register_jitable(forceinline=True, **OPTIONS)(copy)
 
     if key not in ADOPTED:
-        ADOPTED[key] = compilable(plain, register)
+        ADOPTED[key] = compilable(plain, register, {})
     return key

@@ -41,12 +41,12 @@ class CompiledBatch(Batch):
     ) -> None:
         self._system, self._until, self._layout = system, until, system.walker_layout
         self._width = width = 1 if len(replicas) == 1 else WIDTH
-        count, size = start.shape
+        count = len(start)
         self.bias = Bias(system.model, schedule, width, count, system.engine_columns)
         self._walkers_in_lanes = walkers_in_lanes
         groups, lanes = (math.ceil(count / WIDTH), WIDTH) if walkers_in_lanes else (count, width)
         self._walkers = aligned_zeros(groups, self._layout.size, lanes)
-        self._noise = aligned_zeros(groups, block_shape(size)[1], WIDTH)
+        self._noise = aligned_zeros(groups, block_shape(*system.variates)[1], WIDTH)
         self._set("here.x", start.T[:, :, None])
         self._set("stream", np.resize(replicas, width) * count + np.arange(count)[:, None])
         self._linked = link(system, self.bias, until, walkers_in_lanes)
@@ -114,6 +114,10 @@ class CompiledBatch(Batch):
         if not len(culprits):
             raise SimulationError(f"{where}: until= gave NaN, or raised an error.")
         here, trial = (self._field(f"{point}.x")[:, walker, lane] for point in ("here", "trial"))
+        proposal = self._system.proposal
+        if proposal and not self._field("trial.own.log_ratio")[walker, lane] < math.inf:
+            cause = proposal.explain_failure(here, self._field("trial.own.random")[:, walker, lane])
+            raise SimulationError(f"{where}: {cause} The state before that step is kept.")
         raise SimulationError(f"{where}: {explain_failure(self._system, here, trial)}")
 
     def record(self, lane: int = 0) -> Record:

@@ -5,8 +5,12 @@ compiles the loop against it, so every part is inlined. The bias adds its own pa
 (`metashus.bias.linking`).
 """
 
+from typing import Any
+
 from metashus.bias.bias import Bias
 from metashus.bias.linking import Linked, link_bias
+from metashus.bias.program import do_nothing
+from metashus.fields.energy import LoopSource, keeping_energy
 from metashus.jit import streams
 from metashus.jit.lanes import WIDTH
 from metashus.jit.source import Source
@@ -42,7 +46,8 @@ def _add_fields(source: Source, system: System) -> None:
     """Define ``energy`` and ``cvs``. A gradient that nobody needs goes to a scratch row."""
     forces, size = system.integrator.uses_gradient, system.energy.space.size
     spare = f"scratch(x, {size})"
-    call = f"{system.energy.emit(source, forces)}(x, {'gradient' if forces else spare}, numbers)"
+    energy = keeping_energy(system.energy) if system.keeps_energy else system.energy
+    call = f"{energy.emit(source, forces)}(x, {'gradient' if forces else spare}, numbers)"
     source.define("x, gradient, numbers", [f"return {call}"], "energy")
     calls, wanted = [], system.needs_cv_gradients
     for k, cv in enumerate(system.cvs):
@@ -51,19 +56,23 @@ def _add_fields(source: Source, system: System) -> None:
     source.define("x, values, gradients, numbers", calls, "cvs")
 
 
-def _add_kernel(source: Source, system: System) -> None:
-    """Define ``propose`` and ``judge``.
+def _add_kernel(source: Source, system: System) -> dict[str, Any]:
+    """Define ``propose``, ``proposal_failed`` and ``judge``. Return any further numbers they need.
 
     A user's trial point starts as a copy of the present one.
     """
     kind, arguments = type(system.integrator), "kernel, here, trial, noise, size"
+    source.use(kind.judge, "judge")
+    if system.proposal is not None:
+        return system.proposal.emit(source)
+    source.use(do_nothing, "proposal_failed")
     if is_ours(kind.propose):
         source.use(kind.propose, "propose")
     else:
         copy, propose = source.use(carry_over), source.use(kind.propose)
         body = [f"{copy}(here, trial, size)", f"return {propose}({arguments})"]
         source.define(arguments, body, "propose")
-    source.use(kind.judge, "judge")
+    return {}
 
 
 def _add_frame_columns(source: Source, system: System) -> None:
@@ -84,19 +93,21 @@ def link(
     system: System, bias: Bias, until: Until | None = None, walkers_in_lanes: bool = False
 ) -> Linked:
     """Return the loop of `system` for the replicas of `bias`. With `until`, it can find exits."""
-    source, integrator, space = Source(), system.integrator, system.energy.space
+    source, integrator, space = LoopSource(), system.integrator, system.energy.space
     _add_fields(source, system)
-    _add_kernel(source, system)
+    of_proposal = _add_kernel(source, system)
     _add_frame_columns(source, system)
     constraints = system.confine(source)
     if until is not None:
         until.emit(source, system.monitors)
     in_lanes = len(bias.table) > 1 or walkers_in_lanes
     source.use(streams.noise_of_lanes if in_lanes else streams.noise_of_one, "noise")
-    noise_rows, noise_length = streams.block_shape(space.size)
-    is_built_in = is_ours(type(integrator).propose) and is_ours(type(integrator).judge)
+    noise_rows, noise_length = streams.block_shape(*system.variates)
+    is_built_in = all(map(is_ours, system.inlined_kernel))
     constants = {
         "SIZE": space.size,
+        "NORMALS": system.variates[0],
+        "UNIFORMS": system.variates[1],
         "NOISE": noise_length,
         "NOISE_ROWS": noise_rows,
         "FORCES": bool(integrator.uses_gradient),
@@ -107,7 +118,7 @@ def link(
     source.add("\n".join(f"{name} = {value}" for name, value in constants.items()))
     source.add(_ENTRIES)
     kT = system.model.setup.kT
-    kernel = integrator.numbers(kT, space) | constraints
+    kernel = integrator.numbers(kT, space) | constraints | of_proposal
     kernel |= {"beta": 1 / kT, "low": system.walls[0], "high": system.walls[1]}
     numbers = {"key": streams.key_of(system.seed), "kernel": kernel}
     return link_bias(source, bias, system.walker_layout, numbers, walkers_in_lanes)

@@ -1,15 +1,17 @@
 """The checked parts of a built-in simulation, and the layout of a walker that follows from them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from metashus.bias.model import BiasModel
 from metashus.bias.table import site_layout
 from metashus.fields.field import Field
-from metashus.integrators import Integrator
+from metashus.integrators import Integrator, MetropolisHastings
 from metashus.integrators.confinement import confine, define_no_constraints
+from metashus.integrators.proposal import Proposal
 from metashus.jit.memory import Layout
 from metashus.jit.source import Source
 
@@ -26,6 +28,8 @@ class System:
         For each particle, the projector on the directions in which it may move, or None for all.
     kept
         The coordinates that a frame holds, or None for all. The `monitors` follow them.
+    proposal
+        The user's move, if the kernel is `MetropolisHastings`.
     """
 
     energy: Field
@@ -38,6 +42,7 @@ class System:
     freedom: np.ndarray | None = None
     kept: np.ndarray | None = None
     monitors: Sequence[Field] = ()
+    proposal: Proposal | None = None
 
     @property
     def fields(self) -> list[Field]:
@@ -50,6 +55,25 @@ class System:
         size = self.energy.space.size if self.kept is None else len(self.kept)
         return size + len(self.monitors)
 
+    @property
+    def inlined_kernel(self) -> list[Callable[..., Any]]:
+        """The kernel's functions that become part of the loop. A user's move is only called."""
+        kind = type(self.integrator)
+        return [kind.judge] if self.proposal else [kind.propose, kind.judge]
+
+    @property
+    def variates(self) -> tuple[int, int]:
+        """The number of normal variates that a step draws, and the number of uniform ones."""
+        if isinstance(self.integrator, MetropolisHastings):
+            # The variate of the acceptance test is drawn with the first normal one.
+            return max(self.integrator.normals, 1), self.integrator.uniforms
+        return self.energy.space.size, 0
+
+    @property
+    def keeps_energy(self) -> bool:
+        """Whether a CV, a restraint or a monitor reads the potential energy."""
+        return any(field.reads_energy for field in self.fields)
+
     def confine(self, source: Source) -> dict[str, np.ndarray]:
         """Make the kernel in `source` obey the constraints. Return the numbers that this needs."""
         if self.freedom is None:
@@ -60,8 +84,9 @@ class System:
 
     @property
     def vectorises(self) -> bool:
-        """Whether its fields and its ρ can be evaluated in lanes."""
-        return all(part.vectorises for part in [*self.fields, self.model.rho] if part is not None)
+        """Whether its fields, its ρ and its move can be evaluated in lanes."""
+        parts = [*self.fields, self.model.rho]
+        return self.proposal is None and all(part.vectorises for part in parts if part is not None)
 
     @property
     def needs_cv_gradients(self) -> bool:
@@ -84,6 +109,8 @@ class System:
             "potential",
             "energy",
             x=size,
+            # `LoopSource` needs the potential energy and its gradient directly after x.
+            kept_energy=(1 + size * forces) * self.keeps_energy,
             site=site_layout(cvs),
             own=self.carried,
             gradient=size * forces,

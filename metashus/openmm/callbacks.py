@@ -110,6 +110,7 @@ def require_picklable(quantity: Quantity) -> None:
 def function_force(quantity: Quantity, target: Target) -> openmm.Force:
     """Check a user's function and its gradient, and return a force whose energy is its value."""
     start = target.start.ravel()
+    quantity = quantity.for_numpy(start)
     field = FunctionField(
         quantity.definition, quantity.gradient, target.space, {}, quantity.period, compiled=False
     )

@@ -14,6 +14,7 @@ import openmm
 
 from metashus.base.errors import SettingError, SimulationError
 from metashus.cv.builtin import Builtin
+from metashus.cv.potential_energy import energy
 from metashus.cv.quantity import Quantity
 from metashus.estimators.force_values import BareForces
 from metashus.fields.field import Evaluator, Field
@@ -73,17 +74,21 @@ def _force_gauge(role: str, xml: str, particles: Particles) -> MonitorFunction:
 
 def _gauge_factory(
     quantity: Quantity, space: Space, start: np.ndarray
-) -> Callable[[], MonitorFunction]:
+) -> Callable[[], MonitorFunction] | None:
     """Check a monitor, and return a function that makes a gauge for it.
 
     A gauge may hold an OpenMM context, which cannot be pickled. The factory can be, so a worker
-    process can make its own gauges.
+    process can make its own gauges. The result is None for the potential energy, whose gauge the
+    walker makes.
     """
     assert space.particles is not None
+    if isinstance(quantity.definition, energy):
+        return None
     if quantity.is_force:
         xml = to_xml(quantity.definition, f"the force of {quantity.role}")
         return partial(_force_gauge, quantity.role, xml, space.particles)
     if quantity.is_function:
+        quantity = quantity.for_numpy(start.ravel())
         field = FunctionField(quantity.definition, None, space, {}, trusted=True, compiled=False)
         field.check_results(quantity.role, start.ravel())
         require_picklable(quantity)
@@ -118,9 +123,12 @@ class FrameLayout:
         self.size = start[self._kept].size + 9 + len(monitors)
         self._factories = [_gauge_factory(quantity, space, start) for quantity in monitors]
 
-    def monitor_functions(self) -> list[MonitorFunction]:
-        """Return new gauges for one walker, since walkers on threads must not share arrays."""
-        return [make_gauge() for make_gauge in self._factories]
+    def monitor_functions(self, energy_gauge: Callable[[], MonitorFunction]) -> list[MonitorFunction]:
+        """Return new gauges for one walker, since walkers on threads must not share arrays.
+
+        `energy_gauge` makes the gauge of the potential energy.
+        """
+        return [(make_gauge or energy_gauge)() for make_gauge in self._factories]
 
     def row(
         self, positions: np.ndarray, box: np.ndarray, monitor_functions: Sequence[MonitorFunction]

@@ -15,6 +15,7 @@ import numpy as np
 import openmm
 
 from metashus import cv
+from metashus.base.errors import SettingError
 from metashus.cv.bonded import Bonded
 from metashus.cv.builtin import Builtin
 from metashus.cv.neighbours import NeighbourCountCV, SwitchingCV
@@ -120,6 +121,14 @@ def force_of(definition: Any, target: Target) -> openmm.Force:
     if isinstance(definition, Builtin):
         return compiled_force(definition, target)
     return openmm.XmlSerializer.deserialize(to_xml(definition, "a CV's force"))
+
+
+@force_of.register
+def _energy(definition: cv.energy, target: Target) -> openmm.Force:
+    raise SettingError(
+        "On OpenMM, ms.cv.energy() cannot be biased or restrained, because every force would be "
+        "computed twice. Record it with monitor={'U': ms.cv.energy()}, and use another CV."
+    )
 
 
 @force_of.register

@@ -26,6 +26,7 @@ from metashus.openmm.platforms import ON_THE_HOST
 from metashus.openmm.serial import pickles, require_loadable, stored_pickles, translated_errors
 from metashus.openmm.states import box_in, positions_in
 from metashus.openmm.target import MOLECULES_PER_JOIN
+from metashus.openmm.unbiased_energy import energy_gauge
 from metashus.openmm.variables import pair_forces, tie_bonds
 
 _XML = openmm.XmlSerializer
@@ -77,7 +78,9 @@ class Walker:
         self._blueprint, self._replica, self._index = blueprint, replica, index
         self._image_check, self.warnings = ImageCheck(blueprint.pairs), dict[str, str]()
         with generator.LOCK, translated_errors(f"the set-up on {blueprint.platform}"):
-            self._monitor_functions = blueprint.frame_layout.monitor_functions()
+            self._monitor_functions = blueprint.frame_layout.monitor_functions(
+                lambda: energy_gauge(blueprint, index, lambda: self._context)
+            )
             self._make_system(reach)
             self._make_context(step)
             self._frame_check = self._new_frame_check()

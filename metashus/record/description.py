@@ -80,6 +80,8 @@ class Description:
         steps, clock = (turns + 1) * stride, Clock(self.dt, "ps" if self.molecular else "")
         params = self.settings.get("potential", {}).get("params", {})
         periodic = [cv.get("formula") for cv in self.settings["cv"] if cv["periodic"]]
+        recorded = [*self.settings["cv"], *self.settings.get("monitor", ())]
+        energy = next((each["name"] for each in recorded if each.get("kind") == "energy"), None)
         return Samples(
             columns,
             grid.names,
@@ -94,7 +96,7 @@ class Description:
             clock,
             self.bias.learning.is_adaptive,
             of_bias,
-            Coordinates(self.space, rows[:, :first_monitor], self.potential, params, periodic),
+            Coordinates(self.space, rows[:, :first_monitor], self.potential, params, periodic, energy),
             energy_unit="kJ/mol" if self.molecular else "",
             length_unit="nm" if self.molecular else "",
         )

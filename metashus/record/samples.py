@@ -26,16 +26,20 @@ class Coordinates:
     potential
         The potential energy as a function of the coordinates, if it is at hand.
     params
-        The potential's parameters, which formulas may name.
+        The potential's parameters, which formulas may name. An array is only a table that names its
+        file.
     periodic
         The names of the coordinates that are themselves periodic CVs.
+    energy_column
+        The name of a CV or a monitor that is the potential energy, if there is one.
     """
 
     space: Space
     rows: np.ndarray
     potential: Callable[[np.ndarray], np.ndarray] | None = None
-    params: Mapping[str, float] = field(default_factory=dict)
+    params: Mapping[str, Any] = field(default_factory=dict)
     periodic: Sequence[str] = ()
+    energy_column: str | None = None
 
     @property
     def points(self) -> np.ndarray:
