@@ -51,8 +51,9 @@ def _by_hand(energy):
 
 def _ours(energy):
     cv, move = ms.CV(ms.cv.energy(), values=ENERGIES), ms.integrators.MetropolisHastings(flip)
-    model = ms.Potential(energy)
-    sim = ms.Simulation(model, cv, ms.WangLandau(), move, kT=KT, start=np.ones(64), seed=1)
+    # The other loop keeps no frames, so this one keeps few.
+    options = {"kT": KT, "start": np.ones(64), "seed": 1, "stride": 10_000}
+    sim = ms.Simulation(ms.Potential(energy), cv, ms.WangLandau(), move, **options)
     return timed(lambda: sim.run(STEPS), STEPS)
 
 

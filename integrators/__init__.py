@@ -11,4 +11,11 @@ from metashus.integrators.metropolis import Metropolis
 from metashus.integrators.metropolis_hastings import MetropolisHastings
 from metashus.integrators.overdamped import OverdampedLangevin
 
-__all__ = ["MALA", "Integrator", "Langevin", "Metropolis", "MetropolisHastings", "OverdampedLangevin"]
+__all__ = [
+    "MALA",
+    "Integrator",
+    "Langevin",
+    "Metropolis",
+    "MetropolisHastings",
+    "OverdampedLangevin",
+]

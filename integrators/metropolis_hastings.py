@@ -13,7 +13,7 @@ from metashus.base import checks
 from metashus.base.errors import SettingError, shown
 from metashus.integrators.integrator import Integrator, within_walls
 from metashus.jit.lanes import inline
-from metashus.jit.memory import Row, Struct, call_back
+from metashus.jit.memory import Row, Struct, call_back, copy_row
 from metashus.jit.streams import noise_size
 
 #: This limit on `uniforms` and on `normals` only catches a mistaken value.
@@ -25,8 +25,7 @@ def call_proposal(
     kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int, uniforms: int, normals: int
 ) -> bool:
     """Let the user's function change a copy of ``here.x``. Return whether the move is allowed."""
-    for j in range(size):
-        trial.x[j] = here.x[j]
+    copy_row(trial.x, here.x, size)
     first_uniform = noise_size(max(normals, 1))
     for k in range(uniforms):
         trial.own.random[k] = noise[first_uniform + k]
@@ -35,7 +34,8 @@ def call_proposal(
     trial.own.log_ratio = call_back(int(kernel.address), trial.x, trial.own.random)
     if trial.own.log_ratio == -math.inf:
         return False
-    if within_walls(kernel, trial, size):
+    # With a length that is not a constant, the compiler tests several coordinates at once.
+    if within_walls(kernel, trial, int(kernel.coordinates)):
         return True
     for j in range(size):  # NaN is not within the walls either, but it must stop the run.
         if math.isnan(trial.x[j]):

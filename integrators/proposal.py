@@ -158,10 +158,13 @@ class Proposal:
         return self._known[1]
 
     def emit(self, source: Source) -> dict[str, Any]:
-        """Define ``propose`` and ``proposal_failed``. Return the kernel's numbers that they need."""
+        """Define ``propose`` and ``proposal_failed``.
+
+        Return the kernel's numbers that they need.
+        """
         source.callbacks.append(callback := self.callback)
         arguments, call = "kernel, here, trial, noise, size", metropolis_hastings.call_proposal
         counts = f"{self._kernel.uniforms}, {self._kernel.normals}"
         source.define(arguments, [f"return {source.use(call)}({arguments}, {counts})"], "propose")
         source.use(metropolis_hastings.proposal_failed, "proposal_failed")
-        return {"address": callback.address}
+        return {"address": callback.address, "coordinates": self._space.size}

@@ -211,7 +211,10 @@ class Builder:
             return potentials.Potential(energy, **arguments)
 
     def _parameter(self, name: str, value: Any) -> Any:
-        """Return a value of a potential's params. ``{array = "data.npy"}`` is read from its file."""
+        """Return a value of a potential's params.
+
+        ``{array = "data.npy"}`` is read from its file.
+        """
         if not isinstance(value, Mapping):
             return value
         table = checks.keys(f"params.{name}", value, ["array", "digest"])

@@ -1,7 +1,7 @@
 """Recognises a user's Python functions when a run is resumed.
 
-A run's folder cannot store a function that defines a CV, a restraint, a monitor or a move, so the user
-passes it again. The folder stores the function's values at two points instead. A function that
+A run's folder cannot store a function that defines a CV, a restraint, a monitor or a move, so the
+user passes it again. The folder stores the function's values at two points instead. A function that
 gives other values is refused, because it would not match the stored bias and frames.
 """
 
@@ -26,7 +26,9 @@ def _value_or_zero(quantity: Quantity, point: np.ndarray) -> float:
     return value if np.isfinite(value) else 0.0
 
 
-def describe_functions(quantities: Iterable[Quantity], start: np.ndarray, proposal: Proposal | None = None) -> dict[str, Any]:
+def describe_functions(
+    quantities: Iterable[Quantity], start: np.ndarray, proposal: Proposal | None = None
+) -> dict[str, Any]:
     """Return the stored setting ``functions``, or {} if no quantity is a Python function.
 
     It holds each function's values at the flat coordinates `start` and at a point close to them.

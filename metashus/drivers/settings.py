@@ -158,7 +158,7 @@ def describe_potential(potential: potentials.Potential, files: dict[str, bytes])
         table: Table = {"formula": potential.energy}
     else:
         table = {"python": _function_name(potential.energy)}
-        table["gradient"] = _function_name(potential.gradient) if potential.gradient else None 
+        table["gradient"] = _function_name(potential.gradient) if potential.gradient else None
     if potential.particles is None:
         table["coords"] = potential.coords
     else:

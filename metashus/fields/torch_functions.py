@@ -121,7 +121,9 @@ def for_numpy(
     failed = isinstance(plain, Exception)
     if not (failed or torch.is_tensor(plain)):
         return function
-    forms = [TorchFunction(function, params, *kind, is_gradient) for kind in _tensor_types(function)]
+    forms = [
+        TorchFunction(function, params, *kind, is_gradient) for kind in _tensor_types(function)
+    ]
     for form in forms:
         if isinstance(result := _outcome(form, point, {}), Exception):
             continue

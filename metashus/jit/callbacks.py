@@ -25,6 +25,7 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from metashus.base.errors import SimulationError
+from metashus.jit.memory import copy_row
 from metashus.jit.user_functions import Function, compilable, fingerprint, plain_function
 
 _SIGNATURE = numba.float64(numba.types.CPointer(numba.float64), numba.types.CPointer(numba.float64))
@@ -33,6 +34,8 @@ _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p)
 Delivery = Literal["value", "gradient", "both"]
 #: As in Python, an index outside an array raises an error. As in NumPy, a division by 0 does not.
 _OPTIONS = {"error_model": "numpy", "boundscheck": True}
+#: A shorter row is copied number by number. A wide load would wait for the stores just before it.
+_LONG_ROW = 16
 #: The compilable copy of each user's function, by its fingerprint.
 _COPIES: dict[str, Function] = {}
 #: Each C function that has been compiled, or the reason why it could not be.
@@ -245,7 +248,9 @@ class Callback(_CFunction):
         return value
 
 
-def _wrap_field(function: Function, others: tuple[Any, ...], size: int, delivery: Delivery) -> Function:
+def _wrap_field(
+    function: Function, others: tuple[Any, ...], size: int, delivery: Delivery
+) -> Function:
     """Return the function to compile for a `Callback`. `others` follow x as arguments."""
 
     def with_others(x: Any) -> Any:  # numba cannot unpack arguments inside a try block.
@@ -256,8 +261,11 @@ def _wrap_field(function: Function, others: tuple[Any, ...], size: int, delivery
     def value(x_pointer: Any, gradient_pointer: Any) -> Any:
         # The gradient is not needed, so its memory holds the copy of x. This saves an allocation.
         copy = numba.carray(gradient_pointer, size)
-        for j in range(size):
-            gradient_pointer[j] = x_pointer[j]
+        if size >= _LONG_ROW:
+            copy_row(gradient_pointer, x_pointer, size)
+        else:
+            for j in range(size):
+                gradient_pointer[j] = x_pointer[j]
         try:
             return value_of(call(copy)) * 1.0
         except Exception:

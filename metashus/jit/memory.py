@@ -371,6 +371,20 @@ def call_back(_context: Any, _address: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
+def copy_row(_context: Any, target: Any, origin: Any, _size: Any) -> Any:
+    """Copy `size` doubles between one-lane rows or C pointers, which must not overlap.
+
+    A loop of constant length would be unrolled, and would then copy one number at a time.
+    """
+
+    def emit(context: Any, builder: Any, _sig: Any, args: Any) -> Any:
+        cgutils.raw_memcpy(builder, args[0], args[1], args[2], 8, align=8)
+        return context.get_dummy_value()
+
+    return types.none(target, origin, types.int64), emit
+
+
+@intrinsic
 def allocate(_context: Any, _size: Any) -> Any:
     """Return a one-lane row of zeros on the heap, for data that is too large for the stack.
 

@@ -123,7 +123,9 @@ class FrameLayout:
         self.size = start[self._kept].size + 9 + len(monitors)
         self._factories = [_gauge_factory(quantity, space, start) for quantity in monitors]
 
-    def monitor_functions(self, energy_gauge: Callable[[], MonitorFunction]) -> list[MonitorFunction]:
+    def monitor_functions(
+        self, energy_gauge: Callable[[], MonitorFunction]
+    ) -> list[MonitorFunction]:
         """Return new gauges for one walker, since walkers on threads must not share arrays.
 
         `energy_gauge` makes the gauge of the potential energy.

@@ -96,7 +96,9 @@ class Description:
             clock,
             self.bias.learning.is_adaptive,
             of_bias,
-            Coordinates(self.space, rows[:, :first_monitor], self.potential, params, periodic, energy),
+            Coordinates(
+                self.space, rows[:, :first_monitor], self.potential, params, periodic, energy
+            ),
             energy_unit="kJ/mol" if self.molecular else "",
             length_unit="nm" if self.molecular else "",
         )
