@@ -30,7 +30,8 @@ posterior = ms.Potential(
 )
 gap = ms.CV("mu2 - mu1", bounds=(-4.5, 4.5), bins=45, name="gap")
 kernel = ms.integrators.Metropolis(step=[0.25, 0.25, 0.08])
-sim = ms.Simulation(posterior, gap, ms.SHUS(alpha=0.8), kernel, kT=1, start=[-1, 1, 0.3], seed=1)
+method = ms.SHUS(alpha=0.6, switch_at="auto")
+sim = ms.Simulation(posterior, gap, method, kernel, kT=1, start=[-1, 1, 0.3], seed=1)
 runs = {"Plain Metropolis": sim.replace(method=ms.Unbiased()).run(steps), "SHUS": sim.run(steps)}
 
 figure, axes = pyplot.subplots(1, 3, figsize=(11, 3.2), layout="constrained")

@@ -35,12 +35,12 @@ def call_proposal(
     if trial.own.log_ratio == -math.inf:
         return False
     # With a length that is not a constant, the compiler tests several coordinates at once.
-    if within_walls(kernel, trial, int(kernel.coordinates)):
-        return True
-    for j in range(size):  # NaN is not within the walls either, but it must stop the run.
-        if math.isnan(trial.x[j]):
-            trial.own.log_ratio = math.nan
-    return False
+    count, has_nan = int(kernel.coordinates), False
+    for j in range(count):
+        has_nan |= trial.x[j] != trial.x[j]
+    if has_nan:
+        trial.own.log_ratio = math.nan
+    return within_walls(kernel, trial, count) if kernel.has_walls else True
 
 
 @inline

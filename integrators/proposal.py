@@ -167,4 +167,5 @@ class Proposal:
         counts = f"{self._kernel.uniforms}, {self._kernel.normals}"
         source.define(arguments, [f"return {source.use(call)}({arguments}, {counts})"], "propose")
         source.use(metropolis_hastings.proposal_failed, "proposal_failed")
-        return {"address": callback.address, "coordinates": self._space.size}
+        walls = {"has_walls": np.isfinite(self._walls).any(), "coordinates": self._space.size}
+        return {"address": callback.address, **walls}

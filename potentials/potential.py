@@ -29,7 +29,7 @@ def _parameter(name: str, value: Any, in_formula: bool) -> Any:
 
     An array of integers stays one, so that it can hold indices.
     """
-    if not (isinstance(value, list | tuple | range) or getattr(value, "ndim", 0)):
+    if not (isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0):
         return checks.number(name, value)
     if in_formula:
         raise SettingError(

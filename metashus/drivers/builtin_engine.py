@@ -189,7 +189,7 @@ class BuiltinEngine(Engine):
         return not start_checks.compile_error(self._system, self.start, WIDTH)
 
     def _probe_values(self) -> np.ndarray:
-        """Return the value of every field at the start and at a nearby point, and a move's signature.
+        """Return each field's value at the start and at a nearby point, and a move's signature.
 
         A Python function cannot be compared with another directly, so these values identify it. A
         system that can run in SIMD lanes is fully described by its settings, and gives no values.

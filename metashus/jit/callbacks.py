@@ -25,7 +25,7 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from metashus.base.errors import SimulationError
-from metashus.jit.memory import copy_row
+from metashus.jit.memory import LONG_ROW, copy_row
 from metashus.jit.user_functions import Function, compilable, fingerprint, plain_function
 
 _SIGNATURE = numba.float64(numba.types.CPointer(numba.float64), numba.types.CPointer(numba.float64))
@@ -34,8 +34,6 @@ _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p)
 Delivery = Literal["value", "gradient", "both"]
 #: As in Python, an index outside an array raises an error. As in NumPy, a division by 0 does not.
 _OPTIONS = {"error_model": "numpy", "boundscheck": True}
-#: A shorter row is copied number by number. A wide load would wait for the stores just before it.
-_LONG_ROW = 16
 #: The compilable copy of each user's function, by its fingerprint.
 _COPIES: dict[str, Function] = {}
 #: Each C function that has been compiled, or the reason why it could not be.
@@ -118,7 +116,7 @@ def _require_agreement(found: Any, expected: Any) -> None:
 
 def _array_at(address: int, size: int) -> np.ndarray:
     """Return a view of `size` doubles at a memory address."""
-    return np.frombuffer((ctypes.c_double * size).from_address(address), count=size)
+    return np.asarray((ctypes.c_double * size).from_address(address))
 
 
 class _CFunction(ABC):
@@ -261,7 +259,7 @@ def _wrap_field(
     def value(x_pointer: Any, gradient_pointer: Any) -> Any:
         # The gradient is not needed, so its memory holds the copy of x. This saves an allocation.
         copy = numba.carray(gradient_pointer, size)
-        if size >= _LONG_ROW:
+        if size >= LONG_ROW:
             copy_row(gradient_pointer, x_pointer, size)
         else:
             for j in range(size):

@@ -42,6 +42,8 @@ Row = Any
 _POINTER = F64.as_pointer()
 #: The size in bytes of a cache line on x86 processors, and of an AVX-512 register.
 _CACHE_LINE = 64
+#: `copy_row` pays from this length on. Before that, its wide loads wait too long for recent stores.
+LONG_ROW = 16
 
 
 class Layout(types.Opaque):

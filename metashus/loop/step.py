@@ -11,7 +11,7 @@ from metashus.bias.recording import Output, record
 from metashus.bias.table import BiasView
 from metashus.fields.restrained import restraint
 from metashus.jit.lanes import Mask, any_of, inline, where
-from metashus.jit.memory import Row, Struct, flat, lane, length, nth
+from metashus.jit.memory import LONG_ROW, Row, Struct, copy_row, flat, lane, length, nth
 from metashus.jit.vmath import finite
 
 
@@ -101,7 +101,10 @@ def move(
         walker = nth(walkers, w)
         old, new = flat(walker.here), flat(walker.trial)
         chosen = walker.taken > 0.0
-        if any_of(chosen):
+        if program.WALKER_LANES == 1 and program.SIZE >= LONG_ROW:
+            if any_of(chosen):
+                copy_row(old, new, length(walker.here))
+        elif any_of(chosen):
             for i in range(length(walker.here)):
                 old[i] = where(chosen, new[i], old[i]) if program.ADJUSTED else new[i]
         walker.accepted += walker.taken

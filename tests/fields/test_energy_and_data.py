@@ -74,6 +74,7 @@ def test_arrays_are_stored_beside_the_run_and_checked_on_a_resume(tmp_path):
             refused()
 
 
+@pytest.mark.long
 def test_a_configuration_names_a_move_and_a_file_of_data(tmp_path):
     np.save(tmp_path / "costs.npy", [0.0, 1.0, 5.0])
     (tmp_path / "own.py").write_text(

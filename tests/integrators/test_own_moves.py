@@ -33,9 +33,9 @@ def flip(x, random):
     return 0.0
 
 
-def ising(cv, kT):
+def ising(cv, method, kT):
     model, move = ms.Potential(ising_energy), MetropolisHastings(flip)
-    return ms.Simulation(model, cv, ms.SHUS(), move, kT=kT, start=np.ones(64), seed=1)
+    return ms.Simulation(model, cv, method, move, kT=kT, start=np.ones(64), seed=1)
 
 
 @mpmath.workdps(50)
@@ -58,10 +58,12 @@ def exact_counts(n=8):
     return [int(mpmath.nint(total.coef[(e + 128) // 2])) for e in ENERGIES]
 
 
+@pytest.mark.long
 def test_the_ising_model_gives_the_exact_density_of_states():
     counts = exact_counts()
     assert sum(counts) == 2**64 and counts[:3] == [2, 128, 256]
-    run = ising(ms.CV(ms.cv.energy(), values=ENERGIES), kT=100).run(20_000_000)
+    cv = ms.CV(ms.cv.energy(), values=ENERGIES)
+    run = ising(cv, ms.WangLandau(alpha=0.7), kT=100).run(50_000_000)
     errors = (ENERGIES - run.free_energy().values) / 100 - np.log(np.array(counts, float))
     print("RMS", np.std(errors))
     assert np.std(errors) < 0.05
@@ -69,7 +71,7 @@ def test_the_ising_model_gives_the_exact_density_of_states():
 
 
 def test_the_cold_ising_model_has_two_basins_and_every_kind_of_output(tmp_path):
-    sim = ising(ms.CV(lambda x: x.sum(), values=range(-64, 65, 2), name="M"), kT=2.1)
+    sim = ising(ms.CV(lambda x: x.sum(), values=range(-64, 65, 2), name="M"), ms.SHUS(), kT=2.1)
     run = pickle.loads(cloudpickle.dumps(sim)).run(5_000_000)
     assert len(run.free_energy().basins()) == 2
     assert_near(run.difference("M < 0", "M > 0"), 0, most=0.3)
