@@ -21,6 +21,17 @@ _MAX_VARIATES = 100_000
 
 
 @inline
+def _mark_nan(kernel: Struct, trial: Struct) -> None:
+    """Set the log-ratio to NaN if a coordinate is NaN, so that `proposal_failed` sees it."""
+    has_nan = False
+    # With a length that is not a constant, the compiler tests several coordinates at once.
+    for j in range(int(kernel.coordinates)):
+        has_nan |= trial.x[j] != trial.x[j]
+    if has_nan:
+        trial.own.log_ratio = math.nan
+
+
+@inline
 def call_proposal(
     kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int, uniforms: int, normals: int
 ) -> bool:
@@ -32,15 +43,12 @@ def call_proposal(
     for k in range(normals):
         trial.own.random[uniforms + k] = noise[1 + k]
     trial.own.log_ratio = call_back(int(kernel.address), trial.x, trial.own.random)
-    if trial.own.log_ratio == -math.inf:
+    if not math.isfinite(trial.own.log_ratio):
         return False
-    # With a length that is not a constant, the compiler tests several coordinates at once.
-    count, has_nan = int(kernel.coordinates), False
-    for j in range(count):
-        has_nan |= trial.x[j] != trial.x[j]
-    if has_nan:
-        trial.own.log_ratio = math.nan
-    return within_walls(kernel, trial, count) if kernel.has_walls else True
+    if not kernel.has_walls or within_walls(kernel, trial, int(kernel.coordinates)):
+        return True
+    _mark_nan(kernel, trial)  # NaN is not within the walls either, but it must stop the run.
+    return False
 
 
 @inline
@@ -52,6 +60,7 @@ def proposal_failed(trial: Struct) -> bool:
 @inline
 def judge(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> bool:
     """Accept with probability min(1, exp(−β·(U(y) − U(x)))·q(y → x)/q(x → y))."""
+    _mark_nan(kernel, trial)  # Here it is done while the processor waits for the bias.
     return noise[0] < kernel.beta * (here.energy - trial.energy) + trial.own.log_ratio
 
 

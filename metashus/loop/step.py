@@ -79,9 +79,6 @@ def move(
             program.read_again(program, bias, here.site, program.FORCES)
             add_bias(program, numbers, here)
         allowed = program.propose(numbers.kernel, here, trial, variates, program.SIZE)
-        if program.proposal_failed(trial):
-            walker.failed = 1.0
-            return False
         if not program.VECTORISES and any_of(~allowed):  # A user's function is not called there.
             for j in range(program.SIZE):
                 trial.x[j] = here.x[j]
@@ -89,6 +86,9 @@ def move(
         program.read(program, bias, trial.site, program.FORCES)
         add_bias(program, numbers, trial)
         taken = allowed & program.judge(numbers.kernel, here, trial, variates, program.SIZE)
+        if program.proposal_failed(trial):
+            walker.failed = 1.0
+            return False
         if program.ADJUSTED:
             failed = allowed & ~_is_finite(program, trial) & (trial.potential != math.inf)
         else:

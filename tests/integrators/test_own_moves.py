@@ -165,5 +165,20 @@ def test_a_move_that_fails_later_stops_the_run():
         if x[0] < 6:
             return scale(x, random)
 
-    with pytest.raises(ms.MetashusError, match=r"At step \d+: propose=forgetful returned None"):
-        gamma(forgetful).run(10_000)
+    def spoiling(x, random):
+        x[0] = x[0] if x[0] < 6 else math.nan
+        return scale(x, random)
+
+    for propose, message in ((forgetful, "returned None"), (spoiling, "put NaN into x")):
+        with pytest.raises(ms.MetashusError, match=rf"At step \d+: propose=\w+ {message}"):
+            gamma(propose).run(10_000)
+
+
+@pytest.mark.long
+def test_walkers_and_replicas_each_have_their_own_random_numbers():
+    run = gamma(walkers=9, stride=1).run(20_000)
+    assert len(set(run.values("x")[-9:])) == 9
+    assert_near(run.mean("x"), 3, most=0.05)
+    first, second = ms.ensemble(gamma(stride=1), 2, 500)
+    np.testing.assert_array_equal(first.positions, gamma(stride=1).run(500).positions)
+    assert first.positions[-1] != second.positions[-1]
