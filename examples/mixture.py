@@ -40,5 +40,5 @@ for ax, (name, run) in zip(axes, runs.items(), strict=False):
     ax.plot(run.frame_steps[::20], run.values("gap")[::20], ".", markersize=2)
     ax.set(title=name, xlabel="step", ylabel="gap = μ₂ − μ₁", ylim=(-5, 5))
 runs["SHUS"].free_energy().plot(axes[2])
-axes[2].margins(y=0.15)
+axes[2].set_ylim(top=1.1 * axes[2].get_ylim()[1])  # This leaves room for the label at the top.
 figure.savefig("mixture.png", dpi=120)

@@ -112,3 +112,12 @@ def test_a_function_is_compiled_once_whoever_calls_it():
         assert ms.Potential(counted, params={"k": 5})([0, 0]) == 5
     names = [e.data["dispatcher"].py_func.__name__ for _, e in seen.buffer if e.is_start]
     assert names.count("counted") == 1
+
+
+@pytest.mark.long
+def test_replicas_in_lanes_read_their_own_energy():
+    potential, cv = ms.Potential("x^4 + x"), ms.CV(ms.cv.energy(), (-1, 2), sigma=0.2)
+    kernel = ms.integrators.Langevin(0.01, 1)
+    sim = ms.Simulation(potential, cv, TEMPERED, kernel, kT=1, start=[1], seed=1, stride=10)
+    for run in ms.run_ensemble(sim, replicas=16, steps=300):
+        np.testing.assert_allclose(run.values("energy"), run.values("x^4 + x"), atol=1e-12)

@@ -65,7 +65,6 @@ def test_the_ising_model_gives_the_exact_density_of_states():
     cv = ms.CV(ms.cv.energy(), values=ENERGIES)
     run = ising(cv, ms.WangLandau(alpha=0.7), kT=100).run(50_000_000)
     errors = (ENERGIES - run.free_energy().values) / 100 - np.log(np.array(counts, float))
-    print("RMS", np.std(errors))
     assert np.std(errors) < 0.05
     assert run.values("energy")[:50].tolist() == [ising_energy(x) for x in run.positions[:50]]
 
@@ -179,6 +178,6 @@ def test_walkers_and_replicas_each_have_their_own_random_numbers():
     run = gamma(walkers=9, stride=1).run(20_000)
     assert len(set(run.values("x")[-9:])) == 9
     assert_near(run.mean("x"), 3, most=0.05)
-    first, second = ms.ensemble(gamma(stride=1), 2, 500)
+    first, second = ms.run_ensemble(gamma(stride=1), replicas=2, steps=500)
     np.testing.assert_array_equal(first.positions, gamma(stride=1).run(500).positions)
     assert first.positions[-1] != second.positions[-1]
