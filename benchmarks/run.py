@@ -13,6 +13,7 @@ import sys
 from importlib.metadata import version
 
 import files
+import lattice
 import models
 import molecules
 import particles
@@ -38,6 +39,7 @@ GROUPS = PEERS | {
     "solvent": particles.growth,
     "scaling": scaling.costs,
     "strata": strata.costs,
+    "lattice": lattice.against_numba,
     "output": files.output,
 }
 

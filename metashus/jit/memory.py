@@ -42,6 +42,8 @@ Row = Any
 _POINTER = F64.as_pointer()
 #: The size in bytes of a cache line on x86 processors, and of an AVX-512 register.
 _CACHE_LINE = 64
+#: `copy_row` pays from this length on. Before that, its wide loads wait too long for recent stores.
+LONG_ROW = 16
 
 
 class Layout(types.Opaque):
@@ -368,6 +370,20 @@ def call_back(_context: Any, _address: Any, first: Any, second: Any) -> Any:
         return builder.call(builder.inttoptr(args[0], kind), args[1:])
 
     return types.float64(types.int64, first, second), emit
+
+
+@intrinsic
+def copy_row(_context: Any, target: Any, origin: Any, _size: Any) -> Any:
+    """Copy `size` doubles between one-lane rows or C pointers, which must not overlap.
+
+    A loop of constant length would be unrolled, and would then copy one number at a time.
+    """
+
+    def emit(context: Any, builder: Any, _sig: Any, args: Any) -> Any:
+        cgutils.raw_memcpy(builder, args[0], args[1], args[2], 8, align=8)
+        return context.get_dummy_value()
+
+    return types.none(target, origin, types.int64), emit
 
 
 @intrinsic

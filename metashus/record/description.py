@@ -81,6 +81,8 @@ class Description:
         params = self.settings.get("potential", {}).get("params", {})
         # A coordinate that is itself a periodic CV drifts, and that is not a slow motion.
         periodic = [cv.get("formula") for cv in self.settings["cv"] if cv["periodic"]]
+        recorded = [*self.settings["cv"], *self.settings.get("monitor", ())]
+        energy = next((each["name"] for each in recorded if each.get("kind") == "energy"), None)
         return Samples(
             columns,
             grid.names,
@@ -99,6 +101,7 @@ class Description:
                 params,
                 periodic,
                 self.ase_atoms,
+                energy,
             ),
             energy_unit="kJ/mol" if self.molecular else "",
             length_unit="nm" if self.molecular else "",

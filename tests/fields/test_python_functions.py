@@ -118,7 +118,7 @@ def test_metropolis_takes_jumps_infinite_walls_and_a_cv_that_numbers_the_strata(
 
     cv = ms.CV(lambda x: math.floor(x[0]) + 1, (0, 3), bins=3)
     run = simulation(stairs, ms.integrators.Metropolis(0.7), cv).run(300_000)
-    assert_near(run.free_energy().difference("cv < 1", "cv > 2"), 6, most=0.027)
+    assert_near(run.free_energy().difference("cv < 1", "cv > 1"), 6, most=0.027)
 
 
 @pytest.mark.filterwarnings("ignore:numba cannot compile")
