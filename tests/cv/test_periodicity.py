@@ -10,7 +10,7 @@ from support import three_hole, well
 import metashus as ms
 from metashus.base.grid import Axis
 from metashus.drivers.driver import engine_of
-from metashus.drivers.periodicity import _energy_differs, _evidence
+from metashus.drivers.periodicity import _energy_differs, _path_contradiction
 
 CIRCLE = Axis("a", -math.pi, math.pi, 10, periodic=True)
 
@@ -71,9 +71,11 @@ def test_walkers_on_random_periodic_potentials_are_never_doubted():
     folded = Axis("a", 0, 2 * math.pi, 10, periodic=True)
     for path in np.array(paths).T:
         for part in (path, path[::10], path[:3000]):
-            assert not _evidence(part, CIRCLE)
-            assert not _evidence(CIRCLE.wrap(part), Axis("a", -3.14, 3.14, 10, periodic=True))
-            assert not _evidence(3 * CIRCLE.wrap(part / 3), folded)
+            assert not _path_contradiction(part, CIRCLE)
+            assert not _path_contradiction(
+                CIRCLE.wrap(part), Axis("a", -3.14, 3.14, 10, periodic=True)
+            )
+            assert not _path_contradiction(3 * CIRCLE.wrap(part / 3), folded)
     # An angle that wraps by itself is doubted only if the bounds are no period of it.
     flat = CIRCLE.wrap(np.cumsum(rng.normal(0, 0.3, 20_000)))
-    assert _evidence(flat, Axis("a", 0, 5, 10, periodic=True))
+    assert _path_contradiction(flat, Axis("a", 0, 5, 10, periodic=True))

@@ -98,7 +98,6 @@ def test_a_python_rho_must_be_handed_back(tmp_path):
         ("sqrt(t*(1 - t))", ["R3", "R5"]),
         ("exp(-1/t)", ["R3", "R4", "R5"]),
     ],
-    ids=str,
 )
 def test_the_assumptions_that_a_rho_fails_are_named(rho, failed):
     assert [name for name, _ in failed_assumptions(Rho(rho))] == failed
