@@ -114,7 +114,8 @@ class Samples:
         is one row for each walker.
         """
         count = len(next(iter(columns.values())))
-        given = {name: others.pop(name) for name in _PER_SAMPLE if name in others}
+        offered = {name: others.pop(name, None) for name in _PER_SAMPLE}
+        given = {name: values for name, values in offered.items() if values is not None}
         walkers = int(np.max(given.get("walker", 0), initial=0)) + 1
         turns = np.arange(count) // walkers
         step_times = np.bincount(turns, given.get("times", turns + 1.0)) / np.bincount(turns)
