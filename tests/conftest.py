@@ -1,6 +1,7 @@
 import gc
 import os
 import re
+import signal
 import sys
 from pathlib import Path
 
@@ -13,6 +14,9 @@ os.environ["MPLBACKEND"] = "Agg"
 os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 # numba keeps millions of objects, and every full collection walks them all.
 gc.set_threshold(100_000, 10, 100)
+# A job that a shell starts in the background ignores Ctrl-C, and so do its child processes. The
+# tests that send this signal would then wait forever.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
