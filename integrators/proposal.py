@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from metashus.base.errors import SettingError, shown, warn
 from metashus.fields.function import name_of
@@ -47,6 +46,8 @@ class Proposal:
 
     def _random_numbers(self) -> Iterator[np.ndarray]:
         """Yield the argument ``random`` for one trial after another, the same in every version."""
+        from scipy import special
+
         bits, uniforms = np.random.PCG64(0), self._kernel.uniforms
         while True:
             random = ((bits.random_raw(uniforms + self._kernel.normals) >> 12) + 0.5) * 2.0**-52

@@ -98,7 +98,7 @@ def _continuous_time() -> Iterator[Check]:
             weights = np.full(24, params.theta0)
             for x in path:
                 transcription.update(weights, transcription.stratum(np.array([x])), params)
-            gaps.append(np.abs(log_theta - np.log(weights / params.theta0)).max())
+            gaps.append(float(np.abs(log_theta - np.log(weights / params.theta0)).max()))
         order = -np.polyfit(np.log(steps_per_point), np.log(gaps), 1)[0]
         name = f"|order in dt - 1|, alpha={alpha:g} (order {order:.3f})"
         yield Check(2, name, abs(order - 1), 0.1)

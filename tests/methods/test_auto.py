@@ -66,7 +66,7 @@ def test_with_one_basin_it_never_settles_and_is_still_right():
 
 
 @pytest.mark.statistical
-@pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.parametrize("count", [2, pytest.param(3, marks=pytest.mark.long)])
 def test_it_crosses_a_seam_with_several_cvs_and_walkers(count):
     potential = ms.Potential("-4*cos(2*x) + cos(x) + 4*y^2 + 4*z^2", coords=["x", "y", "z"])
     cvs = [ms.CV("x", (0, "2*pi"), periodic=True), ms.CV("y", (-2, 2)), ms.CV("z", (-2, 2))]
