@@ -28,7 +28,7 @@ def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) 
 def judge(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
     """Return whether the Metropolis-Hastings test accepts the step from x to y.
 
-    The log of the ratio of the proposal densities is (|G|² − |G′|²)/2. Here G is the noise that led
+    The log of the ratio of the proposal densities is (‖G‖² − ‖G′‖²)/2. Here G is the noise that led
     from x to y, and G′ (``reverse``) is the noise that would lead from y back to x.
     """
     difference = 0.0

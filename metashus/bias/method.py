@@ -84,8 +84,8 @@ class State:
 
     Attributes
     ----------
-    grid, kT, sigmas
-        As in `RunSetup`.
+    grid
+        As in `RunSetup`, and so are `kT` and `sigmas`.
     step
         The number of steps that are done.
     bias

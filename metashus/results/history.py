@@ -27,7 +27,7 @@ class History:
     steps, times
         Shape (times,).
     log_theta, bias
-        ln θ̃ and V_bias, shape (times, *grid).
+        ln θ̃ and V_bias, shape ``(times, *grid)``.
     step_size
         γ_n of the last deposit, shape (times,). It is 0 before the first.
     """
@@ -41,7 +41,7 @@ class History:
 
     @property
     def theta(self) -> np.ndarray:
-        """θ = θ̃/Σθ̃, shape (times, *grid)."""
+        """θ = θ̃/Σθ̃, shape ``(times, *grid)``."""
         flat = self.log_theta.reshape(len(self), -1)
         return np.exp(log_normalised(flat)[0]).reshape(self.log_theta.shape)
 
