@@ -11,6 +11,7 @@ import released_paths
 from support import DATA, assert_same_run, long_unless, particle
 
 import metashus as ms
+from metashus.bias.bias import Bias
 
 ENDS = json.loads((DATA / "version-1/paths.json").read_text())
 #: Each case may compile. By default every method runs with one kernel, and one with every kernel.
@@ -28,6 +29,8 @@ STORED = {
     "shus": "shus/metropolis/strata/alone",
     "openmm": "tempered/openmm/hills/walkers",
 }
+#: The hills of a replica reach 10⁵ kT. Version 0.2.0 went on, and now the run is refused.
+UNSTABLE = "shus/langevin/hills/replicas"
 
 
 def is_quick(case):
@@ -41,7 +44,11 @@ def is_quick(case):
 
 @pytest.mark.filterwarnings("ignore::metashus.MetashusWarning")
 @pytest.mark.parametrize("case", [long_unless(is_quick(c), c) for c in recorded_paths.CASES])
-def test_every_method_takes_the_path_of_version_0_2(case):
+def test_every_method_takes_the_path_of_version_0_2(case, monkeypatch):
+    if case == UNSTABLE:
+        with pytest.raises(ms.MetashusError, match="the hills grow without end"):
+            recorded_paths.run_of(case)
+        monkeypatch.setattr(Bias, "require_bounded_hills", lambda bias: None)
     if "openmm" in case and not SAME_OPENMM:
         pytest.skip("The path was recorded with OpenMM 8.6.")
     summary = recorded_paths.summary_of(recorded_paths.run_of(case))
