@@ -35,7 +35,7 @@ def costs():
                 f"A step with {name} over a plain one, {count:,} strata", times, plain, most=1.5
             )
     history = three_hole(METHOD, equal).run(1e8).history
-    size = sum(array.nbytes for array in vars(history).values()) / 1e6
+    size = sum(getattr(field, "nbytes", 0) for field in vars(history).values()) / 1e6
     yield Row(
         "`history` of 10⁸ steps on 10,000 strata, over 50 MB", size / 50, f"{size:.1f} MB", most=1
     )
