@@ -1,8 +1,7 @@
 """The command ``metashus analyze``, which analyses the output files of a PLUMED run.
 
 It reads the files with `load_plumed`, and prints the assumptions, the convergence verdict, the
-basins and the barriers. It then writes a report and, on request, the free energy. The command's
-options are declared in `metashus.cli.main`.
+basins and the barriers. It then writes a report and, on request, the free energy.
 """
 
 import ast
@@ -10,6 +9,8 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+
+import click
 
 from metashus.base.errors import MetashusError, SettingError
 from metashus.base.text import table
@@ -19,6 +20,8 @@ from metashus.importers.files import lists_gaussians
 from metashus.pictures import states
 from metashus.results.loaded import load_plumed
 from metashus.results.run import findings_on
+
+_PATH = click.Path(path_type=Path)
 
 
 def with_flags(text: str) -> str:
@@ -107,3 +110,34 @@ def analyze_files(
     if fes:
         run.free_energy().save(fes)
         yield f"Wrote {fes}"
+
+
+@click.command()
+@click.argument("files", nargs=-1, type=_PATH)
+@click.option("--hills", multiple=True, help="HILLS, KERNELS or STATE files, separated by commas.")
+@click.option("--colvar", multiple=True, help="COLVAR files, one for each walker.")
+@click.option("--kt", "--kT", "kT", type=float, help="The thermal energy, in the files' unit.")
+@click.option("--temperature", type=float, help="In kelvin, for files in kJ/mol or --unit.")
+@click.option("--unit", help="The files' unit of energy: kJ/mol, kcal/mol or eV.")
+@click.option(
+    "--cvs", "--cv", "cvs", help="The columns to take as CVs.  [default: the biased ones]"
+)
+@click.option("--min", "low", help="The lower bounds, one for each of --cvs.")
+@click.option("--max", "high", help="The upper bounds.")
+@click.option("--bias", help="The bias columns to remove.  [default: the method's, and walls]")
+@click.option(
+    "--transient", type=float, help="The fraction to discard.  [default: the filling phase]"
+)
+@click.option(
+    "--fes", type=_PATH, help="Also write the free energy: .dat, .csv, .png, .pdf or .svg."
+)
+@click.option(
+    "-o", "--output", type=_PATH, help="The report.", show_default=True, default="report.html"
+)
+def analyze(**options: Any) -> None:
+    """Analyse a run of PLUMED or Colvars: error bars, basins, barriers and a verdict.
+
+    FILES are any of the run's files. The kind of each is recognised from its header.
+    """
+    for text in analyze_files(**options):
+        click.echo(text)

@@ -22,7 +22,7 @@ import metashus as ms
 from metashus.base import checks
 from metashus.base.errors import FileError, SettingError, reason
 from metashus.base.text import write_text
-from metashus.cli.analyze import analyze_files
+from metashus.cli.analyze import analyze
 from metashus.cli.rate import write_rate
 from metashus.cli.sum_hills import write_sums
 from metashus.config.executors import check_executor_name, executor_of
@@ -267,33 +267,7 @@ def paper(output: Path, full: bool, threads: Any, scheduler: Any) -> None:
     click.echo(f"\nWrote the figures to {output}")
 
 
-@cli.command()
-@click.argument("files", nargs=-1, type=_PATH)
-@click.option("--hills", multiple=True, help="HILLS, KERNELS or STATE files, separated by commas.")
-@click.option("--colvar", multiple=True, help="COLVAR files, one for each walker.")
-@click.option("--kt", "--kT", "kT", type=float, help="The thermal energy, in the files' unit.")
-@click.option("--temperature", type=float, help="In kelvin, for files in kJ/mol or --unit.")
-@click.option("--unit", help="The files' unit of energy: kJ/mol, kcal/mol or eV.")
-@click.option(
-    "--cvs", "--cv", "cvs", help="The columns to take as CVs.  [default: the biased ones]"
-)
-@click.option("--min", "low", help="The lower bounds, one for each of --cvs.")
-@click.option("--max", "high", help="The upper bounds.")
-@click.option("--bias", help="The bias columns to remove.  [default: the method's, and walls]")
-@click.option(
-    "--transient", type=float, help="The fraction to discard.  [default: the filling phase]"
-)
-@click.option(
-    "--fes", type=_PATH, help="Also write the free energy: .dat, .csv, .png, .pdf or .svg."
-)
-@_output("The report.", default="report.html")
-def analyze(**options: Any) -> None:
-    """Analyse a run of PLUMED or Colvars: error bars, basins, barriers and a verdict.
-
-    FILES are any of the run's files. The kind of each is recognised from its header.
-    """
-    for text in analyze_files(**options):
-        click.echo(text)
+cli.add_command(analyze)
 
 
 @cli.command("sum-hills")
