@@ -1,5 +1,5 @@
 """The ``metashus`` command line.
 
-`main.py` defines the commands and their options. The other files do the work of the longer
-commands. None of them does numerical work: they call the rest of the package.
+`main.py` defines the short commands, and each longer command has a file of its own.
+None of them does numerical work: they call the rest of the package.
 """

@@ -23,7 +23,15 @@ from metashus.base import checks
 from metashus.base.errors import FileError, SettingError, reason
 from metashus.base.text import write_text
 from metashus.cli.analyze import analyze
-from metashus.cli.rate import write_rate
+from metashus.cli.compare import compare
+from metashus.cli.options import (
+    PATH,
+    output_option,
+    overwrite_option,
+    scheduler_option,
+    threads_option,
+)
+from metashus.cli.rate import rate
 from metashus.cli.sum_hills import write_sums
 from metashus.config.executors import check_executor_name, executor_of
 from metashus.config.file import Config
@@ -31,26 +39,9 @@ from metashus.files import store
 from metashus.studies import comparison
 from metashus.studies.demo import demo as run_demo
 
-_PATH = click.Path(path_type=Path)
-_overwrite = click.option("--overwrite", is_flag=True, help="Replace existing output.")
-_threads = click.option("--threads", type=int, help="Threads to use. The default is every core.")
-_scheduler = click.option("--scheduler", help="A Dask cluster's address, or 'processes'.")
 _walkers_executor = click.option(
     "--executor", help="Where a molecule's walkers run: 'processes', or a Dask scheduler's address."
 )
-
-
-def _output(what: str, **options: Any) -> Any:
-    """Return the option ``-o``/``--output``, with the help text `what`."""
-    return click.option("-o", "--output", type=_PATH, help=what, show_default=True, **options)
-
-
-def _replicas_executor(settings: Config, scheduler: str | None, threads: int | None) -> Any:
-    """Return a context manager that yields the executor for replicas.
-
-    The configuration's executor is used only if neither ``--scheduler`` nor ``--threads`` is given.
-    """
-    return executor_of(scheduler or (settings.executor if threads is None else None))
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -59,8 +50,13 @@ def cli() -> None:
     """Well-tempered metadynamics, its accelerated variant and SHUS."""
 
 
+cli.add_command(analyze)
+cli.add_command(compare)
+cli.add_command(rate)
+
+
 @cli.command()
-@_output("The figure.", default="metashus-demo.png")
+@output_option("The figure.", default="metashus-demo.png")
 @click.option("--molecule", is_flag=True, help="Map alanine dipeptide, with OpenMM.")
 @click.option(
     "--steps", default="500000", show_default=True, help="With --molecule: steps of 2 fs."
@@ -77,7 +73,7 @@ def demo(output: Path, molecule: bool, steps: str) -> None:
 
 
 @cli.command()
-@click.argument("config", type=_PATH, required=False)
+@click.argument("config", type=PATH, required=False)
 @click.option("--seed", default=1, show_default=True)
 def verify(config: Path | None, seed: int) -> None:
     """Check that well-tempered metadynamics matches discrete SHUS.
@@ -93,8 +89,8 @@ def verify(config: Path | None, seed: int) -> None:
 
 
 @cli.command()
-@click.argument("path", type=_PATH, default="metashus.toml")
-@_overwrite
+@click.argument("path", type=PATH, default="metashus.toml")
+@overwrite_option
 def init(path: Path, overwrite: bool) -> None:
     """Write a commented configuration to start from."""
     if path.exists() and not overwrite:
@@ -145,9 +141,9 @@ def _run_and_summarise(sim: Any, steps: int | None, folder: Path, executor: Any)
 
 
 @cli.command()
-@click.argument("config", type=_PATH)
-@_output("The folder to stream the run to.", required=True)
-@_overwrite
+@click.argument("config", type=PATH)
+@output_option("The folder to stream the run to.", required=True)
+@overwrite_option
 @_walkers_executor
 def run(config: Path, output: Path, overwrite: bool, executor: str | None) -> None:
     """Run a configuration."""
@@ -159,7 +155,7 @@ def run(config: Path, output: Path, overwrite: bool, executor: str | None) -> No
 
 
 @cli.command()
-@click.argument("folder", type=_PATH)
+@click.argument("folder", type=PATH)
 @click.option("--steps", metavar="N", help="Run N more steps from the last checkpoint.")
 @click.option("--to", metavar="N", help="Run until N steps are done in all.")
 @_walkers_executor
@@ -187,8 +183,8 @@ def _parse_atom_ranges(text: str) -> list[int]:
 
 
 @cli.command()
-@click.argument("folder", type=_PATH)
-@_output("A name that ends in .xtc, .dcd, .trr, .pdb, .xyz, .traj or .gif.", required=True)
+@click.argument("folder", type=PATH)
+@output_option("A name that ends in .xtc, .dcd, .trr, .pdb, .xyz, .traj or .gif.", required=True)
 @click.option("--stride", type=int, help="Write only every n-th frame.")
 @click.option("--start", type=float, help="The time of the first frame.")
 @click.option("--stop", type=float, help="The time of the last frame.")
@@ -209,8 +205,8 @@ def export(folder: Path, output: Path, **options: Any) -> None:
 
 
 @cli.command()
-@click.argument("folder", type=_PATH)
-@_output("The page. The default is report.html in the folder.")
+@click.argument("folder", type=PATH)
+@output_option("The page. The default is report.html in the folder.")
 def report(folder: Path, output: Path | None) -> None:
     """Write an HTML page on a stored run or comparison."""
     result = ms.load_comparison(folder) if (folder / comparison.FILE).exists() else ms.load(folder)
@@ -218,56 +214,15 @@ def report(folder: Path, output: Path | None) -> None:
 
 
 @cli.command()
-@click.argument("config", type=_PATH)
-@_output("The folder for the tables, figures and report.", default="comparison")
-@_overwrite
-@_threads
-@_scheduler
-def compare(config: Path, output: Path, overwrite: bool, threads: Any, scheduler: Any) -> None:
-    """Compare the methods of a configuration at equal cost."""
-    for name in (comparison.FILE, "run.json"):
-        if (output / name).exists() and not (overwrite and name == comparison.FILE):
-            raise FileError(
-                f"{output} already holds {name}. Choose another folder, "
-                "or --overwrite a comparison."
-            )
-    settings = Config(config)
-    arguments = settings.comparison()
-    with _replicas_executor(settings, scheduler, threads) as executor:
-        result = ms.compare(**arguments, threads=threads, executor=executor)
-    click.echo(result)
-    result.save(output)
-    click.echo(f"\nWrote {output / 'report.html'}")
-
-
-@cli.command()
-@click.argument("config", type=_PATH)
-@_output("The folder for the survival plot and the times.", default="rate")
-@click.option("--until", help="The exit condition, such as 'x > 0.8'. It overrides [rate].")
-@click.option("--replicas", type=int, help="The number of runs.  [default: from [rate], or 100]")
-@_overwrite
-@_threads
-@_scheduler
-def rate(config: Path, output: Path, overwrite: bool, scheduler: Any, **options: Any) -> None:
-    """Estimate an unbiased rate from the exit times of biased runs."""
-    settings = Config(config)
-    with _replicas_executor(settings, scheduler, options["threads"]) as executor:
-        click.echo(write_rate(settings, output, overwrite, executor=executor, **options))
-
-
-@cli.command()
-@_output("The folder for the figures and tables.", default="paper")
+@output_option("The folder for the figures and tables.", default="paper")
 @click.option("--full", is_flag=True, help="Go to lower temperatures. It resumes if stopped.")
-@_threads
-@_scheduler
+@threads_option
+@scheduler_option
 def paper(output: Path, full: bool, threads: Any, scheduler: Any) -> None:
     """Reproduce the figures and tables of Section 5 of the paper."""
     with executor_of(scheduler) as executor:
         click.echo(ms.reproduce_paper(output, full, threads, executor))
     click.echo(f"\nWrote the figures to {output}")
-
-
-cli.add_command(analyze)
 
 
 @cli.command("sum-hills")

@@ -1,0 +1,29 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from metashus.config.executors import executor_of
+from metashus.config.file import Config
+
+PATH = click.Path(path_type=Path)
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace existing output.")
+threads_option = click.option(
+    "--threads", type=int, help="Threads to use. The default is every core."
+)
+scheduler_option = click.option("--scheduler", help="A Dask cluster's address, or 'processes'.")
+
+
+def output_option(what: str, **options: Any) -> Any:
+    """Return the option ``-o``/``--output``, with the help text `what`."""
+    return click.option("-o", "--output", type=PATH, help=what, show_default=True, **options)
+
+
+def replicas_executor(settings: Config, scheduler: str | None, threads: int | None) -> Any:
+    """Return a context manager that yields the executor for replicas.
+
+    The configuration's executor is used only if neither ``--scheduler`` nor ``--threads`` is given.
+    """
+    return executor_of(scheduler or (settings.executor if threads is None else None))
