@@ -42,9 +42,9 @@ class Analysis:
 
     Attributes
     ----------
-    source
-        The samples, or a function that makes them. A stored run then stays on the disk until
-        needed.
+    source, block_source
+        The samples and the blocks, or functions that make them when they are first needed. A stored
+        run then stays on the disk, and a replica that is not analysed takes no time or memory.
     biased_blocks
         If that grid is over other columns than the biased CVs: the blocks along the biased ones.
     given_transient
@@ -52,7 +52,7 @@ class Analysis:
     """
 
     source: Samples | Callable[[], Samples]
-    blocks: Blocks
+    block_source: Blocks | Callable[[], Blocks]
     context: Context = field(default_factory=Context)
     biased_blocks: Blocks | None = None
     given_transient: int | None = None
@@ -68,6 +68,11 @@ class Analysis:
     def samples(self) -> Samples:
         """All samples, those of the transient too."""
         return self.source() if callable(self.source) else self.source
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The histograms, and the bias if it is known, in consecutive parts of the run."""
+        return self.block_source() if callable(self.block_source) else self.block_source
 
     @cached_property
     def grid(self) -> Grid:
@@ -98,7 +103,7 @@ class Analysis:
         """The same run along the CVs that were biased."""
         if self.biased_blocks is None:
             return self
-        return replace(self, blocks=self.biased_blocks, biased_blocks=None)
+        return replace(self, block_source=self.biased_blocks, biased_blocks=None)
 
     def with_transient(self, steps: float | None) -> "Analysis":
         """Return the same run with another transient: a number of steps, or a share below 1."""

@@ -22,7 +22,7 @@ def surfaces_so_far(run: Analysis, count: int) -> list[tuple[int, Surface]]:
         early = replace(
             run,
             source=run.samples[: np.searchsorted(run.samples.steps, blocks.steps, "right")],
-            blocks=blocks,
+            block_source=blocks,
             given_transient=min(run.transient, blocks.steps // 2),
         )
         with contextlib.suppress(SettingError):  # The walker had not yet come within the bounds.

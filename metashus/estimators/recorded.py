@@ -81,7 +81,8 @@ def _history(description: Description, record: Record) -> BiasHistory:
     count = max(record.summed_steps // record.block_length, 1)
     starts, sums = np.arange(count) * record.block_length, np.zeros((1, 2, form.grid.size))
     if len(record.blocks):
-        sums = np.add.reduceat(record.blocks, np.arange(count))
+        sums = record.blocks[:count].copy()
+        sums[-1] += record.blocks[count:].sum(axis=0)
     durations = np.maximum(np.diff(starts, append=record.summed_steps), 1)
     sums[:, 0] = sums[:, 0] / durations[:, None] if record.summed_steps else last
     return BiasHistory(
@@ -105,4 +106,5 @@ def _history(description: Description, record: Record) -> BiasHistory:
 def analyse(description: Description, record: Record) -> Analysis:
     """Return the analysis of one replica of a simulation."""
     samples = partial(description.samples, record.frames, record.stride)
-    return Analysis(samples, _history(description, record), _context(description, record))
+    history = partial(_history, description, record)
+    return Analysis(samples, history, _context(description, record))

@@ -51,19 +51,15 @@ class Run:
 
     Attributes
     ----------
-    steps
-        The steps done by each walker.
     seed
         The seed that repeats the run, or None if that is not known.
-    acceptance, out_of_bounds
-        The shares of the steps that were accepted, and that ended beyond the CVs' bounds.
+    acceptance
+        The share of the steps that were accepted.
     """
 
     def __init__(self, analysis: Analysis) -> None:
-        self._analysis, blocks = analysis, analysis.blocks
-        self._history = blocks if isinstance(blocks, BiasHistory) else None
+        self._analysis = analysis
         self.seed, self.acceptance = analysis.context.seed, analysis.context.acceptance
-        self.steps, self.out_of_bounds = blocks.steps, blocks.out_of_bounds
 
     def __repr__(self) -> str:
         method = self._analysis.context.method_name
@@ -72,6 +68,21 @@ class Run:
     @property
     def _samples(self) -> Samples:
         return self._analysis.samples
+
+    @property
+    def _history(self) -> BiasHistory | None:
+        blocks = self._analysis.blocks
+        return blocks if isinstance(blocks, BiasHistory) else None
+
+    @property
+    def steps(self) -> int:
+        """The steps done by each walker."""
+        return self._analysis.blocks.steps
+
+    @property
+    def out_of_bounds(self) -> float:
+        """The share of the steps that ended beyond the CVs' bounds."""
+        return self._analysis.blocks.out_of_bounds
 
     @property
     def stride(self) -> int:
