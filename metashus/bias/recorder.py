@@ -130,8 +130,7 @@ class Recorder:
 
     def history_of(self, lane: int) -> np.ndarray:
         """Return the rows of one replica's history. A row never changes once it is written."""
-        rows = self.history[lane, self._first_of_history : self._planned("history")]
-        return rows if len(self.history) == 1 else rows.copy()
+        return self.history[lane, self._first_of_history : self._planned("history")]
 
     def restore_history(self, rows: np.ndarray, steps: int) -> None:
         """Go on from the history of a run of some `steps`. An older release's lacks early rows."""
