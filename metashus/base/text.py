@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import IO, Any, TypeVar
 
 from metashus.base.errors import FileError, reason
+from metashus.base.protected import refuse_if_protected
 
 PathLike = str | os.PathLike[str]
 _Result = TypeVar("_Result")
@@ -153,15 +154,18 @@ def stored_json(path: PathLike, newest: int, fix: str = "Restore it from a copy"
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
+def replacing(path: PathLike, *, is_own: bool = False) -> Iterator[Path]:
     """Yield a temporary path to write to, and rename it to `path` if the block succeeds.
 
-    The temporary path has the same folder and suffix as `path`. A missing folder is created.
+    The temporary path has the same folder and suffix as `path`. A missing folder is created. The
+    files of a stored run are refused, unless the caller maintains this one and says so by `is_own`.
     """
     path = Path(path)
     # The stem is cut so that the longer name stays within the limit of the file system.
     temporary = path.with_name(f".{path.stem[:100]}.{uuid.uuid4().hex[:8]}.part{path.suffix}")
     try:
+        if not is_own:
+            refuse_if_protected(path)
         if not path.parent.exists():
             path.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
@@ -173,9 +177,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
             temporary.unlink()
 
 
-def write_text(path: PathLike, text: str) -> None:
-    """Write `text` as UTF-8. The file is replaced completely or not at all."""
-    with replacing(path) as temporary:
+def write_text(path: PathLike, text: str, *, is_own: bool = False) -> None:
+    """Write `text` as UTF-8, through `replacing`: completely or not at all."""
+    with replacing(path, is_own=is_own) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 

@@ -6,13 +6,13 @@ those to `resume` again. They are then checked against the stored settings.
 """
 
 import dataclasses
-import json
 import re
 from pathlib import Path
 from typing import Any
 
 from metashus.base import checks
-from metashus.base.errors import FileError, SettingError, shown, suppressed_warnings
+from metashus.base.changes import first_change
+from metashus.base.errors import FileError, SettingError, suppressed_warnings
 from metashus.base.text import PathLike, read_text
 from metashus.config.parts import Builder
 from metashus.drivers.driver import Driver, Resumption
@@ -34,12 +34,15 @@ _LISTS = {"cvs": "cv", "restraints": "restraint", "monitor": "monitor"}
 _KEYS = {name: name for name in ("potential", "method", "integrator")} | _LISTS
 
 
-def load(folder: PathLike) -> Run:
+@checks.keywords
+def load(folder: PathLike, *, frames: bool = True) -> Run:
     """Return the run in `folder` as of its last checkpoint. The run may still be in progress.
 
-    None of the user's code is run. The frames stay on the disk until they are used.
+    None of the user's code is run. The frames are checked against their checksum, and then stay on
+    the disk until they are used. ``frames=False`` leaves them out. That is quicker for a very large
+    run, and gives the free energy of a run whose frames are damaged.
     """
-    description, record = store.read_run(folder)
+    description, record = store.read_run(folder, checks.flag("frames", frames))
     table = description.settings.get("potential", {})
     if table and "python" not in table and "gradient" not in table:
         potential = Builder(Path(folder)).potential(table)
@@ -102,10 +105,8 @@ def resume(
     settings = manifest.description.settings
     writer = Writer(folder, manifest.description, manifest.streaming)
     with writer.locked():
-        checkpoint = store.read_checkpoint(folder, manifest.description)
-    if checkpoint is not None:
-        _require_same(f"{store.MANIFEST} was edited", checkpoint.settings, settings)
-    writer.adopt(manifest.target, checkpoint)
+        checkpoint = store.read_checkpoint(folder, manifest, store.NEEDED_STREAMS)
+    writer.adopt(manifest, checkpoint)
     given = {"potential": potential, "cvs": cvs, "method": method, "integrator": integrator}
     given |= {"restraints": restraints, "monitor": monitor}
     given = {name: part for name, part in given.items() if part is not None}
@@ -204,22 +205,14 @@ def _rebuild(
         )
 
 
-def _require_same(problem: str, then: Any, now: Any, path: str = "") -> None:
+def _require_same(problem: str, then: Any, now: Any, path: str) -> None:
     """Raise an error that names the first setting that differs between `then` and `now`.
 
     `path` is the name of the part being compared. The names of functions may differ, because
     functions are compared later by their values.
     """
-    then, now = json.loads(json.dumps([then, now]))
-    if isinstance(then, dict) and isinstance(now, dict):
-        for key in sorted({*then, *now}):
-            if not (key in ("python", "gradient", "from") and key in then and key in now):
-                _require_same(problem, then.get(key), now.get(key), f"{path}.{key}".lstrip("."))
-    elif path in _LISTS.values() and then and now and len(then) == len(now):
-        for k in range(len(then)):
-            _require_same(problem, then[k], now[k], f"{path}[{k}]")
-    elif then != now:
+    if change := first_change(then, now, path, store.NAMING_KEYS):
         raise SettingError(
-            f"{problem}: {path} was {shown(then)}, and is now {shown(now)}. A run can continue "
-            "only with its own settings. Put it back, or start a new run."
+            f"{problem}: {change}. A run can continue only with its own settings. Put it back, or "
+            "start a new run."
         )

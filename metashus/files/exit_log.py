@@ -52,7 +52,7 @@ class ExitLog:
         with self._lock:
             self.done |= dict(zip(replicas, numbers.T.tolist(), strict=True))
             table = {"format_version": _VERSION, "search": self._search, "done": self.done}
-            write_text(self._path, json.dumps(table) + "\n")
+            write_text(self._path, json.dumps(table) + "\n", is_own=True)
 
 
 def logged_seed(folder: Path) -> int | None:

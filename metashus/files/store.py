@@ -1,22 +1,26 @@
 """Defines the files in the folder of a stored run, and reads them.
 
 The manifest, ``run.json``, holds the settings. The streams (the frames, COLVAR, and HILLS or
-KERNELS) grow during the run. A checkpoint holds the state of the run, and the length of each stream
-at that moment. `metashus.files.writer` writes the folder, ``load`` and ``resume`` read it through
-this module, and docs/files.md describes the format. No file is a pickle, and reading a folder never
-runs code that it names.
+KERNELS) grow during the run. A checkpoint holds the state of the run, and the length and checksum
+of each stream at that moment. `metashus.files.writer` writes the folder, ``load`` and ``resume``
+read it through this module, and docs/files.md describes the format. No file is a pickle. Reading a
+folder never changes it, and never runs code that it names.
 """
 
 import dataclasses
+import enum
 import json
 import sys
 import zipfile
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from metashus.base import checks
+from metashus.base.changes import first_change
 from metashus.base.errors import FileError, warn
 from metashus.base.grid import Grid
 from metashus.base.text import PathLike, retry_if_denied, stored_json
@@ -28,6 +32,7 @@ from metashus.bias.record import Record
 from metashus.fields.space import Particles, Space
 from metashus.files.migrations import migrate_checkpoint, migrate_manifest
 from metashus.files.streaming import Streaming
+from metashus.files.streams import Extent, fault_of
 from metashus.files.topology import topology_from_table, topology_to_table
 from metashus.record.description import Description
 
@@ -44,8 +49,17 @@ GIVEN_BIAS = "given-bias.npy"
 PARAMS_PREFIX = "params-"
 #: The newest checkpoint, and the one before it.
 CHECKPOINTS = ("checkpoint.npz", "checkpoint.previous.npz")
-#: The files that grow. A checkpoint holds their lengths.
+#: The files that grow. A checkpoint holds their lengths and checksums.
 STREAMS = (FRAMES, COLVAR, HILLS, KERNELS)
+#: The streams that a run needs to go on. COLVAR can be written again from the frames.
+NEEDED_STREAMS = (FRAMES, HILLS, KERNELS)
+#: The files that are computed from a checkpoint.
+RESULT_FILES = (STATE, SURFACE, *TABLES.values())
+#: The files of any run, apart from the attachments that its settings name.
+RUN_FILES = (MANIFEST, *CHECKPOINTS, *STREAMS, *RESULT_FILES)
+#: The settings that only name a function or the origin of an array. They may change, because
+#: functions and arrays are compared by their values.
+NAMING_KEYS = ("python", "gradient", "from")
 #: A frames file of up to this many bytes is read into memory. A larger one is memory-mapped.
 #: Mapping is avoided on Windows, which cannot remove a file while it is mapped.
 _MAX_BYTES_READ = 2**26 if sys.platform == "win32" else 0
@@ -89,6 +103,17 @@ def _description_from_table(table: dict[str, Any], settings: dict[str, Any]) -> 
     return Description(bias, listed, space, settings=settings, **{n: table[n] for n in _SCALARS})
 
 
+class Phase(enum.StrEnum):
+    """How far the last writer got. It tells who wrote the data that no checkpoint covers."""
+
+    #: The first checkpoint is still to come.
+    STARTING = "starting"
+    #: The run is in progress or was killed, so its streams may go on beyond the checkpoint.
+    RUNNING = "running"
+    #: The run ended with a checkpoint that covers all that it wrote.
+    STOPPED = "stopped"
+
+
 @dataclass(frozen=True)
 class Manifest:
     """The content of ``run.json``. `target` is the step that the run was last asked to reach."""
@@ -96,6 +121,20 @@ class Manifest:
     description: Description
     streaming: Streaming
     target: int
+    phase: Phase
+
+
+def fixed_entries(description: Description, streaming: Streaming) -> dict[str, Any]:
+    """Return the entries of the manifest that give the stored numbers their meaning.
+
+    Each checkpoint has a copy, which shows whether the manifest was edited later.
+    """
+    return {
+        "stride": streaming.stride,
+        "colvar_stride": streaming.colvar_stride,
+        "settings": description.settings,
+        "description": description_to_table(description),
+    }
 
 
 def read_manifest(folder: PathLike) -> Manifest:
@@ -113,7 +152,8 @@ def read_manifest(folder: PathLike) -> Manifest:
         description = _description_from_table(table["description"], table["settings"])
         names = [field.name for field in dataclasses.fields(Streaming)]
         streaming = Streaming(**{name: table.get(name) for name in names})
-        return Manifest(description, streaming, table["target"])
+        target = checks.count("target", table["target"], least=0)
+        return Manifest(description, streaming, target, Phase(table.get("phase", Phase.STOPPED)))
 
 
 def attachments_in(folder: Path) -> list[str]:
@@ -138,26 +178,27 @@ class Checkpoint:
     """The content of the checkpoint file at `path`.
 
     `record` holds the results so far, and `arrays` holds the state from which the run continues.
-    `lengths` gives the size of each stream in bytes. `settings` is a copy of the manifest's
-    settings, which shows whether the manifest was edited later.
+    `extents` tells what each stream held. `passed_over` is true if there is a newer checkpoint,
+    which cannot be used.
     """
 
     path: Path
     record: Record
     arrays: dict[str, np.ndarray]
-    lengths: dict[str, int]
-    settings: dict[str, Any]
+    extents: dict[str, Extent]
+    passed_over: bool = False
 
 
 def checkpoint_arrays(
-    record: Record, arrays: dict[str, np.ndarray], lengths: dict[str, int], settings: dict[str, Any]
+    record: Record, arrays: dict[str, np.ndarray], extents: dict[str, Extent], fixed: dict[str, Any]
 ) -> dict[str, Any]:
-    """Return the arrays of a checkpoint file by name, ready for ``np.savez``."""
+    """Return the arrays of a checkpoint file by name. `fixed` holds the `fixed_entries`."""
     return {
         "format_version": FORMAT_VERSION,
-        "settings": np.frombuffer(json.dumps(settings).encode(), dtype=np.uint8),
+        **{key: np.frombuffer(json.dumps(fixed[key]).encode(), dtype=np.uint8) for key in fixed},
         **{f"record.{name}": getattr(record, name) for name in _RECORD_FIELDS},
-        **{f"length.{name}": length for name, length in lengths.items()},
+        **{f"length.{name}": extent.length for name, extent in extents.items()},
+        **{f"checksum.{name}": extent.checksum for name, extent in extents.items()},
         **arrays,
     }
 
@@ -172,62 +213,101 @@ def stored_frames(folder: Path, description: Description, length: int) -> np.nda
     return np.memmap(folder / FRAMES, "<f8", "r", shape=(length // 8 // columns, columns))
 
 
-def require_lengths(folder: Path, lengths: dict[str, int]) -> None:
-    """Raise an error if a stream is shorter than its entry in `lengths`, which is in bytes."""
-    for name, length in lengths.items():
-        if size_of(folder / name) < length:
-            raise FileError(
-                f"{folder / name} is missing, or shorter than the {length:,} bytes that the run "
-                "wrote. Put it back. Nothing else was changed."
+class UnusableCheckpointError(FileError):
+    """A checkpoint is damaged, or does not fit a stream. The sentence `fault` says how."""
+
+    def __init__(self, fault: str, advice: str = "") -> None:
+        super().__init__(f"{fault} {advice}")
+        self.fault = fault
+
+
+def require_streams(folder: Path, extents: Mapping[str, Extent], names: Iterable[str]) -> None:
+    """Raise an error if one of the named streams has lost some of its content."""
+    for name in names:
+        if fault := fault_of(folder / name, extents[name], is_text=name != FRAMES):
+            option = ", frames=False" if name == FRAMES else ""
+            raise UnusableCheckpointError(
+                fault,
+                "Nothing was changed. Put back the file that the run wrote. If this folder is a "
+                "copy of a running one, copy its checkpoints first and the other files after them. "
+                f"If the file is lost, ms.load({str(folder)!r}{option}) still gives the free "
+                "energy, and can be the initial_bias of a new run.",
             )
 
 
-def size_of(path: Path) -> int:
-    """Return a file's length, or 0 if there is none."""
-    return path.stat().st_size if path.exists() else 0
+def _require_unedited(folder: Path, manifest: Manifest, arrays: dict[str, np.ndarray]) -> None:
+    """Compare the manifest with a checkpoint's copy. Before version 3 that is only the settings."""
+    entries = fixed_entries(manifest.description, manifest.streaming)
+    now = {key: value for key, value in entries.items() if key in arrays}
+    then = {key: json.loads(arrays[key].tobytes()) for key in now}
+    if change := first_change(then, now, ignored=NAMING_KEYS):
+        raise FileError(
+            f"{folder / MANIFEST} was edited: {change}. The stored results hold only for the "
+            "first value. Put it back, and use another folder for a run with other settings."
+        )
 
 
-def _read_checkpoint(path: Path, description: Description) -> Checkpoint:
+def _read_checkpoint(path: Path, manifest: Manifest, streams: tuple[str, ...]) -> Checkpoint:
+    folder, description = path.parent, manifest.description
     file = retry_if_denied(lambda: path.open("rb"))
     with file, np.load(file, allow_pickle=False) as members:
         arrays = dict(members)
     migrate_checkpoint(arrays, description)
-    lengths = {name: int(arrays[f"length.{name}"]) for name in STREAMS}
-    require_lengths(path.parent, {FRAMES: lengths[FRAMES]})
+    _require_unedited(folder, manifest, arrays)
+    extents = {}
+    for name in STREAMS:
+        checksum = arrays.get(f"checksum.{name}")
+        length = int(arrays[f"length.{name}"])
+        extents[name] = Extent(length, None if checksum is None else int(checksum))
+    require_streams(folder, extents, streams)
     values: dict[str, Any] = {name: arrays[f"record.{name}"] for name in _RECORD_FIELDS}
     values = {name: value if value.ndim else value.item() for name, value in values.items()}
-    record = Record(frames=stored_frames(path.parent, description, lengths[FRAMES]), **values)
-    return Checkpoint(path, record, arrays, lengths, json.loads(arrays["settings"].tobytes()))
+    frames = stored_frames(folder, description, extents[FRAMES].length if FRAMES in streams else 0)
+    return Checkpoint(path, Record(frames=frames, **values), arrays, extents)
 
 
-def read_checkpoint(folder: PathLike, description: Description) -> Checkpoint | None:
-    """Return the newest checkpoint that is not damaged, or None if none was written."""
-    faults: list[str] = []
+def read_checkpoint(
+    folder: PathLike, manifest: Manifest, streams: tuple[str, ...] = (FRAMES,)
+) -> Checkpoint | None:
+    """Return the newest checkpoint that is whole and fits the `streams`, or None if there is none.
+
+    The named streams are read to their ends, to check them. If the frames are not among them, the
+    record has no frames.
+    """
+    errors: dict[Path, UnusableCheckpointError] = {}
     # A running simulation may rename the files while they are read, so the newest is tried twice.
-    for name in (*CHECKPOINTS, CHECKPOINTS[0]):
-        path = Path(folder) / name
+    for path in (Path(folder) / name for name in (*CHECKPOINTS, CHECKPOINTS[0])):
+        if path in errors:
+            continue
         try:
-            checkpoint = _read_checkpoint(path, description)
+            checkpoint = _read_checkpoint(path, manifest, streams)
         except FileNotFoundError:
             continue
+        except UnusableCheckpointError as error:
+            errors[path] = error
         except (OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile):
-            faults.append(f"{path} cannot be used: it is damaged.")
-            continue
-        if faults:
-            warn(f"{faults[0]} Going back to the one before, at step {checkpoint.record.steps:,}.")
-        return checkpoint
-    if faults:
-        raise FileError(
-            f"{faults[0]} There is no earlier good one. Restore the folder from a copy, or delete "
-            "its checkpoints to make the same run again from its start."
-        )
+            errors[path] = UnusableCheckpointError(
+                f"{path} cannot be used: it is damaged.",
+                "There is no earlier good one. Restore the folder from a copy. Or move its "
+                "checkpoints elsewhere and resume it, which repeats the run from its start.",
+            )
+        else:
+            for newer in errors.values():
+                steps = checkpoint.record.steps
+                warn(f"{newer.fault} Going back to the checkpoint before, at step {steps:,}.")
+            return dataclasses.replace(checkpoint, passed_over=bool(errors))
+    if errors:
+        raise next(iter(errors.values()))
     return None
 
 
-def read_run(folder: PathLike) -> tuple[Description, Record]:
+def read_run(folder: PathLike, frames: bool = True) -> tuple[Description, Record]:
     """Return the description of the run in `folder`, and its results at the last checkpoint."""
-    description = read_manifest(folder).description
-    checkpoint = read_checkpoint(folder, description)
+    manifest = read_manifest(folder)
+    checkpoint = read_checkpoint(folder, manifest, (FRAMES,) if frames else ())
     if checkpoint is None:
-        raise FileError(f"The run in {folder} has no checkpoint yet. Wait for one, or resume it.")
-    return description, checkpoint.record
+        advice = "Wait for one, or resume it."
+        if manifest.phase != Phase.STARTING:
+            advice = f"If it had some, put {CHECKPOINTS[0]} back, or resume it to repeat the run."
+        raise FileError(f"The run in {folder} has no checkpoint yet. {advice}")
+    return manifest.description, checkpoint.record

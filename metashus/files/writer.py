@@ -3,17 +3,17 @@
 The driver passes the new frames and hills to a `Writer` after each chunk of steps, and asks for a
 checkpoint at regular times. The frames, COLVAR, and HILLS or KERNELS are streams: data is only
 appended to them. A checkpoint records the length of each stream, so truncating the streams to those
-lengths undoes everything after the checkpoint. `metashus.files.store` reads the folder.
+lengths undoes everything after the checkpoint. Only the rows that a killed run wrote after its last
+checkpoint are discarded: all else is set aside. `metashus.files.store` reads the folder.
 """
 
 import contextlib
 import dataclasses
-import gc
 import json
 import os
 import platform
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import IO, Any
@@ -26,33 +26,26 @@ from metashus.base.text import PathLike, replacing, retry_if_denied, write_text
 from metashus.base.version import VERSION
 from metashus.bias.deposits import HillDeposit, OpesDeposit
 from metashus.bias.record import Record
-from metashus.files import store
+from metashus.files import store, streams
+from metashus.files.clearing import clear_for_new_run, remove_leftovers, set_aside
 from metashus.files.locking import only_writer
 from metashus.files.plumed.opes_writing import OpesFormat
 from metashus.files.plumed.writing import ColvarFormat, HillsFormat
+from metashus.files.store import Phase
 from metashus.files.streaming import Streaming
+from metashus.files.streams import Extent, size_of
 from metashus.record.description import Description
 from metashus.record.samples import Samples
 
-_RESULT_FILES = (store.STATE, store.SURFACE, *store.TABLES.values())
-_RUN_FILES = (store.MANIFEST, *store.CHECKPOINTS, *store.STREAMS, *_RESULT_FILES)
+#: The files that say which run a folder holds, and how far it is.
+_STATE_FILES = (store.MANIFEST, *store.CHECKPOINTS)
 #: A lost COLVAR file is rebuilt from this many frames at a time, to limit the memory used.
 _FRAMES_PER_PIECE = 100_000
 
 
-def _remove(path: Path) -> None:
-    """Remove a file of an old run. On Windows this fails while a `Run` has the file mapped."""
-    try:
-        try:
-            path.unlink()
-        except PermissionError:
-            gc.collect()  # An unreachable `Run` may still have the file mapped.
-            retry_if_denied(path.unlink)
-    except OSError as error:
-        raise FileError(
-            f"Cannot remove {path}: {reason(error)}. If a Run of this folder is still in use, "
-            "delete it first, as in 'del run'. Or choose another folder."
-        ) from None
+def _write_whole(path: Path, data: bytes) -> None:
+    with replacing(path, is_own=True) as scratch:
+        scratch.write_bytes(data)
 
 
 class Writer:
@@ -84,18 +77,31 @@ class Writer:
             self._formats[store.HILLS] = HillsFormat(description)
         elif isinstance(description.listed_deposit, OpesDeposit):
             self._formats[store.KERNELS] = OpesFormat(description, description.listed_deposit)
-        self._lengths = dict.fromkeys(store.STREAMS, 0)
+        self._streams = (store.FRAMES, store.COLVAR, *self._formats)
+        self._fixed_entries = store.fixed_entries(description, streaming)
+        # What the streams hold now, and what they held at the last checkpoint, if there is one.
+        self._extents = dict.fromkeys(store.STREAMS, Extent())
+        self._saved_extents: dict[str, Extent] | None = None
+        self._phase, self._went_back = Phase.STARTING, False
         self._files: dict[str, IO[bytes]] = {}
         self._pending: Future[None] | None = None
-        self._damaged_files: list[Path] = []
         self._holds_lock: Callable[[], bool] = lambda: False
-        self._failure, self._known_stats = "", self._file_stats()
+        # A file whose entry here still holds need not be read again to check it.
+        self._failure, self._known_stats = "", self._file_stats((*_STATE_FILES, store.FRAMES))
 
-    def _file_stats(self) -> list[Any]:
-        """Return the inode, time and size of the manifest and checkpoints, to detect changes."""
-        paths = [self.folder / name for name in (store.MANIFEST, *store.CHECKPOINTS)]
-        stats = [path.stat() for path in paths if path.exists()]
-        return [(stat.st_ino, stat.st_mtime_ns, stat.st_size) for stat in stats]
+    def _file_stats(self, names: Iterable[str]) -> dict[str, Any]:
+        """Return the inode, time and size of each named file, or None if there is no such file."""
+        stats: dict[str, Any] = dict.fromkeys(names)
+        for name in stats:
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+                stat = (self.folder / name).stat()
+                stats[name] = (stat.st_ino, stat.st_mtime_ns, stat.st_size)
+        return stats
+
+    def _touched(self, names: Iterable[str]) -> list[str]:
+        """Return those of the files that may have changed since this writer wrote or read them."""
+        stats = self._file_stats(names)
+        return [name for name in stats if stats[name] != self._known_stats.get(name, "unknown")]
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -107,28 +113,20 @@ class Writer:
     def create(self, overwrite: bool, attachments: dict[str, bytes]) -> None:
         """Start a new run in the folder. `attachments` are extra files to write, by name."""
         with self.locked():
-            names = dict.fromkeys((*_RUN_FILES, *attachments, *store.attachments_in(self.folder)))
-            present = [name for name in names if (self.folder / name).exists()]
-            if present and not overwrite:
-                raise FileError(
-                    f"{self.folder} already holds {present[0]}. Go on with resume, choose another "
-                    "folder, or replace it with overwrite=True or --overwrite."
-                )
-            # The frames are removed first. If that fails, the old run is still complete.
-            for name in sorted(present, key=lambda name: name != store.FRAMES):
-                _remove(self.folder / name)
+            clear_for_new_run(self.folder, attachments, overwrite)
             for name, data in attachments.items():
-                with replacing(self.folder / name) as scratch:
-                    scratch.write_bytes(data)
+                _write_whole(self.folder / name, data)
             self._write_manifest()
 
-    def adopt(self, target: int, checkpoint: store.Checkpoint | None) -> None:
+    def adopt(self, manifest: store.Manifest, checkpoint: store.Checkpoint | None) -> None:
         """Continue the run that is in the folder, from `checkpoint` or, with None, from step 0."""
-        self.target = target
-        if checkpoint is not None:
-            self._lengths = dict(checkpoint.lengths)
-            if checkpoint.path.name != store.CHECKPOINTS[0]:
-                self._damaged_files = [self.folder / store.CHECKPOINTS[0]]
+        self.target, self._phase = manifest.target, manifest.phase
+        if checkpoint is None:
+            has_data = any(size_of(self.folder / name) for name in store.STREAMS)
+            self._went_back = has_data and manifest.phase != Phase.STARTING
+        else:
+            self._extents, self._saved_extents = dict(checkpoint.extents), checkpoint.extents
+            self._went_back = checkpoint.passed_over
 
     def _write_manifest(self) -> None:
         versions = {"metashus": VERSION, "python": platform.python_version()}
@@ -137,44 +135,105 @@ class Writer:
             "format_version": store.FORMAT_VERSION,
             "versions": versions | {"numpy": np.__version__, "numba": numba.__version__},
             "target": self.target,
+            "phase": self._phase,
             **dataclasses.asdict(self.streaming),
-            "settings": self._description.settings,
-            "description": store.description_to_table(self._description),
+            **self._fixed_entries,
         }
-        write_text(self.folder / store.MANIFEST, json.dumps(table, indent=1) + "\n")
-        self._known_stats = self._file_stats()
+        write_text(self.folder / store.MANIFEST, json.dumps(table, indent=1) + "\n", is_own=True)
+        self._known_stats |= self._file_stats(_STATE_FILES)
+
+    def _refuse_to_start(self, target: int | None) -> None:
+        """Raise an error if a run to `target` cannot start in the folder as it is now."""
+        if self._touched(_STATE_FILES):
+            raise FileError(f"{self.folder} has changed since this simulation wrote it. Resume it.")
+        if self._went_back and self._saved_extents is None and target != self.target:
+            raise FileError(
+                f"The run in {self.folder} has lost its checkpoints, so it cannot be extended. "
+                f"Nothing was changed. Put {store.CHECKPOINTS[0]} back. Or resume it with no "
+                "number of steps, which sets its files aside and repeats the run from its start."
+            )
+        store.require_streams(self.folder, self._extents, self._touched(store.NEEDED_STREAMS))
+
+    def _repair_text_streams(self) -> None:
+        """Undo a conversion of line ends or encoding, and give up a COLVAR that has changed."""
+        for name in self._touched((store.COLVAR, *self._formats)):
+            path, extent = self.folder / name, self._extents[name]
+            if streams.is_intact(path, extent, is_text=True):
+                continue
+            if (data := streams.unconverted(path, extent)) is not None:
+                _write_whole(path, data)
+                warn(f"{path} had other line ends or another encoding. It was converted back.")
+                continue
+            self._extents[name] = Extent()  # This is COLVAR, which is rebuilt from the frames.
+            if path.exists():
+                set_aside(self.folder, {name: 0}, f"{path} has changed, so it is written again.")
+
+    def _set_aside_surplus(self) -> None:
+        """Keep what follows the checkpoint, unless it is the last rows of a run that was killed."""
+        if self._phase != Phase.STOPPED and not self._went_back:
+            return
+        lengths = {name: self._extents[name].length for name in self._streams}
+        starts = {name: end for name, end in lengths.items() if size_of(self.folder / name) > end}
+        if self._went_back:
+            later = (store.CHECKPOINTS[0], *store.RESULT_FILES)
+            starts |= {name: 0 for name in later if (self.folder / name).exists()}
+        cause = f"{self.folder} holds data from after the step at which the run goes on."
+        set_aside(self.folder, starts, cause)
+        self._went_back = False
+
+    def _open_streams(self, stack: contextlib.ExitStack) -> None:
+        """Open each stream at the end of its extent, until `stack` is closed."""
+        stack.callback(self._files.clear)
+        for name, extent in self._extents.items():
+            if extent.checksum is None:
+                self._extents[name] = streams.measured(self.folder / name, extent.length)
+        for name in self._streams:
+            file = stack.enter_context(open(self.folder / name, "ab", buffering=0))  # noqa: SIM115
+            # Truncate only if needed, because Windows cannot resize a memory-mapped file.
+            if file.tell() > self._extents[name].length:
+                file.truncate(self._extents[name].length)
+            self._files[name] = file
 
     @contextlib.contextmanager
     def session(self, target: int | None) -> Iterator[None]:
         """Lock the folder and open the streams, for a run to step `target`.
 
-        None keeps the current target. Data that was written after the last checkpoint is discarded.
+        None keeps the current target. The streams are cut back to the last checkpoint.
         """
+        if not self.folder.exists():
+            raise FileError(f"{self.folder} was moved or deleted. Resume it where it is now.")
         with self.locked(), contextlib.ExitStack() as stack:
-            if self._file_stats() != self._known_stats:
-                raise FileError(
-                    f"{self.folder} has changed since this simulation wrote it. Resume it."
-                )
-            if store.size_of(self.folder / store.COLVAR) < self._lengths[store.COLVAR]:
-                self._lengths[store.COLVAR] = 0  # COLVAR is rebuilt from the frames.
-            store.require_lengths(self.folder, self._lengths)
+            self._refuse_to_start(target)
             with self._writing():
-                for leftover in [*self.folder.glob(".*.part.*"), *self._damaged_files]:
-                    leftover.unlink(missing_ok=True)
-                self._damaged_files = []
+                remove_leftovers(self.folder)
+                self._repair_text_streams()
+                self._set_aside_surplus()
                 self.target = self.target if target is None else target
+                self._phase = Phase.RUNNING if self._saved_extents else Phase.STARTING
                 self._write_manifest()
-                for name in (store.FRAMES, store.COLVAR, *self._formats):
-                    file = stack.enter_context(open(self.folder / name, "ab", buffering=0))
-                    # Truncate only if needed, because Windows cannot resize a memory-mapped file.
-                    if file.tell() > self._lengths[name]:
-                        file.truncate(self._lengths[name])
-                    self._files[name] = file
+                self._open_streams(stack)
                 self._start_text_files()
+            stack.callback(self._note_clean_stop)
             # Text is formatted on a second thread, while the compiled loop goes on.
             self._thread = stack.enter_context(ThreadPoolExecutor(1))
             self.due = time.monotonic() + self.streaming.checkpoint_seconds
             yield
+
+    def _note_clean_stop(self) -> None:
+        """Say in the manifest that the run has stopped, if its last checkpoint covers every row."""
+        if self._extents == self._saved_extents:
+            self._phase = Phase.STOPPED
+            with contextlib.suppress(FileError), self._writing():
+                self._write_manifest()
+
+    def _require_ownership(self) -> None:
+        """Raise an error if what this writer writes would not end up in its run's folder."""
+        for name in self._files.keys() & store.NEEDED_STREAMS:
+            path, opened = self.folder / name, os.fstat(self._files[name].fileno())
+            if not (path.exists() and os.path.samestat(path.stat(), opened)):
+                raise FileError(f"the folder or its {name} was moved or replaced during the run")
+        if not self._holds_lock():
+            raise FileError("another simulation took it over while this one was paused")
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
@@ -184,15 +243,14 @@ class Writer:
         """
         if not self._failure:
             try:
-                if not self._holds_lock():
-                    raise FileError("another simulation took it over while this one was paused")
+                self._require_ownership()
                 yield
                 return
             except (OSError, FileError) as error:
                 self._failure = reason(error.__context__ or error)
         raise FileError(
             f"Cannot write to {self.folder}: {self._failure}. The last checkpoint is intact. "
-            "Fix the cause, then resume the folder."
+            "Fix the cause, then resume the folder where it is now."
         )
 
     def _write(self, name: str, data: bytes) -> None:
@@ -200,18 +258,21 @@ class Writer:
         view = memoryview(data)
         while view:
             view = view[self._files[name].write(view) :]
-        self._lengths[name] += len(data)
+        self._extents[name] = self._extents[name].plus(data)
+
+    def _stored_frames(self) -> np.ndarray:
+        length = self._extents[store.FRAMES].length
+        return store.stored_frames(self.folder, self._description, length)
 
     def _start_text_files(self) -> None:
         """Write the header of each empty text stream, and rebuild a lost COLVAR from the frames."""
         for name, file_format in self._formats.items():
-            if not self._lengths[name]:
+            if not self._extents[name].length:
                 self._write(name, file_format.header().encode())
-        if not self._lengths[store.COLVAR]:
+        if not self._extents[store.COLVAR].length:
             self._write(store.COLVAR, self._colvar.header().encode())
             stride = self.streaming.stride
-            rows = store.stored_frames(self.folder, self._description, self._lengths[store.FRAMES])
-            frames = self._description.samples(rows, stride)
+            frames = self._description.samples(self._stored_frames(), stride)
             for first in range(0, len(frames), _FRAMES_PER_PIECE):
                 self._write_colvar(frames[first : first + _FRAMES_PER_PIECE])
             if len(frames) and self.streaming.colvar_stride < stride:
@@ -249,27 +310,32 @@ class Writer:
 
     def checkpoint(self, record: Record, arrays: dict[str, np.ndarray]) -> Record:
         """Write a checkpoint atomically. Return `record` with its frames read from the disk."""
-        started, settings = time.monotonic(), self._description.settings
+        started = time.monotonic()
         newest, previous = (self.folder / name for name in store.CHECKPOINTS)
         record = dataclasses.replace(record, stride=self.streaming.stride)
         with self._writing():
             self._wait_for_append()
             for stream in self._files.values():
                 os.fsync(stream.fileno())
-            members = store.checkpoint_arrays(record, arrays, self._lengths, settings)
-            with replacing(newest) as scratch:
+            self._require_ownership()  # Waiting for the disk may have taken long.
+            members = store.checkpoint_arrays(record, arrays, self._extents, self._fixed_entries)
+            with replacing(newest, is_own=True) as scratch:
                 with open(scratch, "wb") as file:
                     np.savez(file, **members)
                     file.flush()
                     os.fsync(file.fileno())
                 if newest.exists():
                     retry_if_denied(os.replace, newest, previous)
+            self._saved_extents = dict(self._extents)
+            self._known_stats |= self._file_stats((*_STATE_FILES, *store.STREAMS))
+            if self._phase == Phase.STARTING:
+                self._phase = Phase.RUNNING
+                self._write_manifest()
             opes = self._formats.get(store.KERNELS)
             if isinstance(opes, OpesFormat) and arrays["method.listed"]:
-                write_text(self.folder / store.STATE, opes.state(record.steps, arrays))
-        self._known_stats = self._file_stats()
+                _write_whole(self.folder / store.STATE, opes.state(record.steps, arrays).encode())
+            frames = self._stored_frames()
         # Waiting at least as long as this checkpoint took keeps half the time for the simulation.
         now = time.monotonic()
         self.due = now + max(self.streaming.checkpoint_seconds, now - started)
-        frames = store.stored_frames(self.folder, self._description, self._lengths[store.FRAMES])
         return dataclasses.replace(record, frames=frames)

@@ -282,7 +282,7 @@ class Comparison:
         folder = Path(folder)
         data = {"format": "metashus comparison", "format_version": FORMAT_VERSION}
         text = json.dumps(data | dataclasses.asdict(self), default=lambda value: value.tolist())
-        write_text(folder / FILE, text + "\n")
+        write_text(folder / FILE, text + "\n", is_own=True)
         self.to_csv(folder / "comparison.csv")
         curves = (
             [name, steps, *error, *size, steps * o.dt]

@@ -94,7 +94,8 @@ def test_what_came_after_the_checkpoint_is_undone(tmp_path):
     sim.run(170)
     (tmp_path / "b/checkpoint.npz").unlink()
     resumed = ms.resume(tmp_path / "b")
-    assert resumed.steps == 250 and resumed.run().steps == 420
+    with pytest.warns(ms.MetashusWarning, match="the end of frames.bin"):
+        assert resumed.steps == 250 and resumed.run().steps == 420
     resumed.run(180)
     assert_same_folder(tmp_path / "a", tmp_path / "b")
     np.testing.assert_array_equal(
@@ -108,7 +109,8 @@ def test_a_run_with_no_checkpoint_yet_resumes_from_its_start(tmp_path):
     (tmp_path / "checkpoint.npz").unlink()
     with pytest.raises(ms.MetashusError, match="no checkpoint yet"):
         ms.load(tmp_path)
-    np.testing.assert_array_equal(ms.resume(tmp_path).run().positions, positions)
+    with pytest.warns(ms.MetashusWarning, match="Moved to"):
+        np.testing.assert_array_equal(ms.resume(tmp_path).run().positions, positions)
 
 
 @pytest.mark.statistical
@@ -167,7 +169,8 @@ def test_a_damaged_checkpoint_is_named_and_the_one_before_resumes(tmp_path, wher
     (tmp_path / "checkpoint.npz").write_bytes(data)
     with pytest.warns(ms.MetashusWarning, match="checkpoint.npz cannot be used.*step 2,000"):
         resumed = ms.resume(tmp_path)
-    assert_same_run(resumed.run(), well(stride=1000).run(4000))
+    with pytest.warns(ms.MetashusWarning, match="Moved to.*checkpoint.npz"):
+        assert_same_run(resumed.run(), well(stride=1000).run(4000))
     for name in ("checkpoint.npz", "checkpoint.previous.npz"):
         (tmp_path / name).write_bytes(b"")
     with pytest.raises(ms.MetashusError, match="no earlier good one"):

@@ -18,18 +18,23 @@ from metashus.record.samples import Samples
 #: Matches the C format of one floating-point number, such as ``%14.9f``.
 _NUMBER_FORMAT = re.compile(r"%[-+ #0]*\d{0,2}(\.\d{1,2})?l?[eEfgG]")
 #: These column names have a meaning of their own, so a CV must not use them.
-_RESERVED = ("height", "biasf", "clock", "walker", "projection", "error")
+_RESERVED = ("height", "biasf", "clock", "walker", "projection", "error", "logweight")
+#: PLUMED's format for the numbers of a grid. It has nine decimals, so a column that spans less than
+#: `_SMALL_SPAN` would keep fewer than six digits.
+_GRID_FORMAT, _SMALL_SPAN = "%14.9f", 1e-3
 
 
 def field_names(grid: Grid, others: Iterable[str] = ()) -> list[str]:
     """Return the names of the CVs and then of `others`, as distinct column names for PLUMED.
 
-    Each name becomes one word. Parts that PLUMED would interpret, such as ``sigma_``, are changed.
+    Each name becomes one word. Parts that PLUMED would interpret, such as ``sigma_`` and
+    ``.bias``, are changed.
     """
     names: list[str] = []
     for name in (*grid.names, *others):
         name = re.sub(r"[^A-Za-z0-9_.@-]", "_", name).replace("time", "Time")
         name = re.sub(r"(sigma|min|max|der)_", r"\1-", name)
+        name = re.sub(r"\.(r?bias|rct|free)$", r"_\1", name)
         while name in (*names, *_RESERVED):
             name += "_"
         names.append(name)
@@ -130,11 +135,18 @@ class HillsFormat:
         return rows_text(row_format, [times, hills[:, 1:-1], hills[:, -1] / a])
 
 
+def _column_format(fmt: str, values: np.ndarray) -> str:
+    """Return `fmt`, unless it is the default and would round a column of small `values` away."""
+    finite = values[np.isfinite(values)]
+    span = (np.ptp(finite) or abs(finite[0])) if finite.size else 0
+    return "%22.14e" if fmt == _GRID_FORMAT and 0 < span < _SMALL_SPAN else fmt.replace("l", "")
+
+
 def grid_text(
     axes: Sequence[Axis],
     names: Sequence[str],
     columns: dict[str, np.ndarray],
-    fmt: str = "%14.9f",
+    fmt: str = _GRID_FORMAT,
     bounds: Sequence[tuple[str, str]] | None = None,
 ) -> str:
     """Return the text of a PLUMED grid file, in which the first CV varies fastest.
@@ -159,7 +171,7 @@ def grid_text(
     indices = np.indices([axis.size for axis in axes]).reshape(len(axes), -1, order="F")
     table = [axis.points[index] for axis, index in zip(axes, indices, strict=True)]
     table += [values.ravel(order="F") for values in columns.values()]
-    row_format = f" {fmt.replace('l', '')}" * len(table) + "\n"
+    row_format = "".join(f" {_column_format(fmt, values)}" for values in table) + "\n"
     lines = rows_text(row_format, table).splitlines(keepends=True)
     # Empty lines divide the rows into blocks, as in PLUMED's own files.
     if len(axes) > 1 and constants:

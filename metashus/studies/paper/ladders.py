@@ -145,7 +145,7 @@ def climb(ladders: Sequence[Ladder], path: Path, threads: Any, executor: Any) ->
                 with saving:
                     points[key] = [*astuple(times.lower_bound), int(times.censored.sum())]
                     stored = {"format_version": _FORMAT_VERSION, "points": points}
-                    write_text(path, json.dumps(stored))
+                    write_text(path, json.dumps(stored), is_own=True)
             ladder.rungs.append(Rung(beta, *points[key]))
         bar.update(1)
 
