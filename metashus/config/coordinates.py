@@ -1,12 +1,13 @@
 """Reads a molecule's coordinates from PDB, mmCIF, Amber, GROMACS, CHARMM and OpenMM files.
 
-OpenMM's readers do the parsing. This file chooses the reader, converts the result to arrays in nm,
-and turns the readers' many kinds of failure into one clear error. `molecule.py` uses it for the
-``[molecule]`` table of a configuration.
+This file chooses the reader, converts the result to arrays in nm, and turns the many kinds of
+failure of OpenMM's readers into one clear error. `molecule.py` uses it for the ``[molecule]`` table
+of a configuration.
 """
 
 import contextlib
 import io
+import re
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,13 +18,14 @@ import numpy as np
 import openmm
 from openmm import app
 from openmm.app.internal.unitcell import computePeriodicBoxVectors
-from scipy import sparse
 
 from metashus.base import checks, units
-from metashus.base.errors import MetashusError, SettingError, shown
+from metashus.base.errors import MetashusError, SettingError, shown, warn
 from metashus.base.text import read_text
+from metashus.config.gro_file import read_gro
+from metashus.config.pdb_file import read_pdb
 from metashus.openmm.serial import stored_pickles
-from metashus.openmm.topology import bonds_of, box_in_nm
+from metashus.openmm.topology import box_in_nm
 
 _AMBER_SUFFIXES = (".inpcrd", ".rst7", ".rst", ".restrt", ".crd", ".ncrst", ".nc")
 _SUFFIXES = (".pdb", ".cif", ".gro", ".cor", *_AMBER_SUFFIXES)
@@ -50,7 +52,7 @@ def plain_copy(path: Path) -> Iterator[str]:
     encodings.
     """
     with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder) / path.name
+        copy = Path(folder) / path.name.lower().removesuffix(".gz")  # Readers go by the suffix.
         copy.write_text(read_text(path).rstrip() + "\n", encoding="ascii", errors="replace")
         yield str(copy)
 
@@ -60,13 +62,15 @@ class Coordinates:
     """The content of a coordinate file. The parts that the file does not have are None.
 
     `positions` (nm) and `velocities` (nm/ps) have the shape (atoms, 3). The rows of `box` are the
-    three box vectors, in nm.
+    three box vectors, in nm. `names` and `residues` have each atom's name and residue number.
     """
 
     positions: np.ndarray
     box: np.ndarray | None = None
     velocities: np.ndarray | None = None
     topology: app.Topology | None = None
+    names: list[str] | None = None
+    residues: list[str] | None = None
 
 
 def _in_md_units(quantity: Any) -> Any:
@@ -82,32 +86,91 @@ def _is_netcdf(path: Path) -> bool:
 
 def _read_amber(name: str) -> Coordinates:
     file = app.AmberInpcrdFile(name)
-    return Coordinates(*map(_in_md_units, (file.positions, file.boxVectors, file.velocities)))
+    # For one or two atoms, OpenMM gives False in the place of a missing part.
+    box, velocities = (None if x is False else x for x in (file.boxVectors, file.velocities))
+    return Coordinates(*map(_in_md_units, (file.positions, box, velocities)))
+
+
+def _read_amber_text(path: Path) -> Coordinates:
+    """Read an Amber restart file, whose numbers have 12 columns each."""
+    lines = read_text(path).rstrip().split("\n")
+    for number, line in enumerate(lines[2:], 3):
+        if not re.fullmatch(r"(?=(.{12})+$)( *-?\d*\.\d+)+", line.rstrip()):
+            raise SettingError(
+                f"{path}, line {number}, is not a line of an Amber restart file: {shown(line)}. "
+                "After a title and the number of atoms, each number has 12 columns."
+            )
+    with plain_copy(path) as name:
+        return _read_amber(name)
+
+
+def _read_charmm(path: Path) -> Coordinates:
+    with plain_copy(path) as name:
+        file = app.CharmmCrdFile(name)
+    lines = [line for line in read_text(path).split("\n") if line.strip()[:1] not in "*"]
+    if len(lines) != file.natom + 1:
+        raise SettingError(
+            f"{path} lists {len(lines) - 1} atoms, but its count is {file.natom}. Correct that."
+        )
+    return Coordinates(_in_md_units(file.positions), names=file.attype)
+
+
+def _of_structure(file: Any, path: Path, structures: int) -> Coordinates:
+    """Return the content of OpenMM's reader of a PDB or mmCIF file."""
+    if structures > 1:
+        warn(f"{path} holds {structures:,} structures. Only the first is used.")
+    box = _in_md_units(file.topology.getPeriodicBoxVectors())
+    # A structure that is not from a crystal has a cell of 1 Å, which stands for no cell.
+    if box is not None and np.allclose(box, units.ANGSTROM * np.eye(3), atol=1e-6):
+        file.topology.setPeriodicBoxVectors(box := None)
+    names = [atom.name for atom in file.topology.atoms()]
+    residues = [atom.residue.id for atom in file.topology.atoms()]
+    return Coordinates(_in_md_units(file.positions), box, None, file.topology, names, residues)
+
+
+def _read_pdb(path: Path) -> Coordinates:
+    structures, text = read_pdb(path)
+    file = app.PDBFile(io.StringIO(text))
+    if (count := len(file.positions)) != len(structures[0]):
+        kept = {atom.id for atom in file.topology.atoms()}
+        lost = next((atom for atom in structures[0] if str(atom.serial) not in kept), None)
+        raise SettingError(
+            f"OpenMM reads {count:,} of the {len(structures[0]):,} atoms of {path}, because a "
+            f"residue has two atoms of one name{f', such as {lost.name}' if lost else ''}. Give "
+            "each residue its own number, and each of its atoms its own name."
+        )
+    return _of_structure(file, path, len(structures))
+
+
+def _read_mmcif(path: Path) -> Coordinates:
+    if not (rows := re.findall(r"^(?:ATOM|HETATM)\b", text := read_text(path), re.MULTILINE)):
+        raise ValueError("it lists no atoms")
+    file = app.PDBxFile(io.StringIO(text))
+    if (dropped := len(rows) - len(file.positions) * file.getNumFrames()) > 0:
+        warn(f"{path} has {dropped:,} alternate location(s). Each atom's first one is used.")
+    return _of_structure(file, path, file.getNumFrames())
 
 
 def read_coordinates(path: Path, is_pdb: bool = False) -> Coordinates:
     """Read a coordinate file. Its suffix gives the format, unless `is_pdb` says PDB or mmCIF."""
-    suffixes = {suffix.lower() for suffix in path.suffixes}
+    known = [suffix.lower() for suffix in path.suffixes if suffix.lower() in _SUFFIXES]
+    suffix = known[-1] if known else ""
     with openmm_errors(path):
-        if is_pdb or suffixes & {".pdb", ".cif"}:
-            if "ATOM" not in (text := read_text(path)) and "HETATM" not in text:
-                raise ValueError("it lists no atoms")
-            pdb = (app.PDBxFile if ".cif" in suffixes else app.PDBFile)(io.StringIO(text))
-            box = _in_md_units(pdb.topology.getPeriodicBoxVectors())
-            return Coordinates(_in_md_units(pdb.positions), box, topology=pdb.topology)
-        if suffixes.isdisjoint(_SUFFIXES):
+        if suffix == ".cif":
+            return _read_mmcif(path)
+        if suffix == ".gro":
+            names, residues, positions, velocities, box = read_gro(path)
+            return Coordinates(positions, box, velocities, None, names, residues)
+        if is_pdb or suffix == ".pdb":
+            return _read_pdb(path)
+        if not suffix:
             raise SettingError(f"{path} must end in {', '.join(_SUFFIXES)}.")
         if _is_netcdf(path):
             return _read_amber(str(path))
-        with plain_copy(path) as name:
-            if ".gro" in suffixes:
-                gro = app.GromacsGroFile(name)
-                box = _in_md_units(gro.getPeriodicBoxVectors())
-                return Coordinates(_in_md_units(gro.positions), box if box.any() else None)
-            # CHARMM also uses the suffix .crd. Its files start with a title line, marked by "*".
-            if ".cor" in suffixes or read_text(path).startswith("*"):
-                return Coordinates(_in_md_units(app.CharmmCrdFile(name).positions))
-            return _read_amber(name)
+        # CHARMM also uses the suffix .crd. Its files start with a title line, marked by "*".
+        if suffix == ".cor" or read_text(path).lstrip().startswith("*"):
+            return _read_charmm(path)
+        return _read_amber_text(path)
 
 
 def read_state(path: Path) -> openmm.State:
@@ -135,28 +198,3 @@ def box_vectors(given: Any) -> np.ndarray:
     radians = [checks.within("box", units.plain("box", a, "angle"), 0.3, 2.8) for a in angles]
     with openmm_errors(f"box={given}"):
         return box_in_nm(computePeriodicBoxVectors(*lengths, *radians))
-
-
-def made_whole(positions: np.ndarray, system: openmm.System) -> np.ndarray:
-    """Return `positions` with each molecule whole, if the periodic box has split it.
-
-    GROMACS files often hold split molecules. Starting from a molecule's first atom, each atom is
-    moved to the image that is nearest to the atom that it is bonded to.
-    """
-    bonds = np.array(bonds_of(system), dtype=int).reshape(-1, 2)
-    box = box_in_nm(system.getDefaultPeriodicBoxVectors())
-    fractional = positions @ np.linalg.inv(box)
-    split_bonds = bonds[np.round(fractional[bonds[:, 1]] - fractional[bonds[:, 0]]).any(axis=1)]
-    if not system.usesPeriodicBoundaryConditions() or not len(split_bonds):
-        return positions
-    n_atoms = len(positions)
-    graph = sparse.csr_matrix((np.ones(len(bonds)), tuple(bonds.T)), (n_atoms, n_atoms))
-    _, molecules = sparse.csgraph.connected_components(graph, directed=False)
-    first_atoms = np.unique(molecules, return_index=True)[1]
-    shifts = np.zeros_like(fractional)
-    for first in first_atoms[np.unique(molecules[split_bonds[:, 0]])]:
-        order, parents = sparse.csgraph.breadth_first_order(graph, first, directed=False)
-        for atom in order[1:]:
-            parent = parents[atom]
-            shifts[atom] = shifts[parent] - np.round(fractional[atom] - fractional[parent])
-    return positions + shifts @ box

@@ -5,26 +5,32 @@ The system comes from a built-in model, from a serialised ``System``, or from a 
 ``State``. `Config` imports this file only when it is needed, because OpenMM is optional.
 """
 
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import openmm
 from openmm import app
+from openmm.app.internal.unitcell import reducePeriodicBoxVectors
 
 from metashus.base import checks
 from metashus.base.errors import SettingError, warn
 from metashus.base.text import read_text
+from metashus.config.atom_names import check_atom_count, check_atom_order, take_residue_numbers
 from metashus.config.coordinates import (
+    Coordinates,
     box_vectors,
-    made_whole,
     openmm_errors,
     read_coordinates,
     read_state,
 )
 from metashus.config.force_fields import SOURCES, SYSTEM_KEYS, make_system
 from metashus.config.parts import Builder, check_keys, errors_in, positive_value, which_key
+from metashus.config.whole_molecules import made_whole
 from metashus.drivers.settings import Table
 from metashus.methods import Method
+from metashus.openmm.agreement import masses_of
 from metashus.openmm.alanine import alanine_dipeptide
 from metashus.openmm.platforms import minimised, platform_name
 from metashus.openmm.serial import Recipe
@@ -32,21 +38,36 @@ from metashus.openmm.simulation import Simulation
 from metashus.openmm.states import Start, box_in
 from metashus.openmm.topology import box_in_nm, warn_if_boxes_differ
 
+
+def _drude_langevin(kelvin: float, friction: float, dt: float) -> openmm.Integrator:
+    """Return the dual thermostat of Jiang et al. (2011), with the usual settings of CHARMM.
+
+    It holds the Drude oscillators at 1 K with a friction of 20/ps, and within 0.02 nm.
+    """
+    integrator = openmm.DrudeLangevinIntegrator(kelvin, friction, 1.0, 20.0, dt)
+    integrator.setMaxDrudeDistance(0.02)
+    return integrator
+
+
 _INTEGRATORS = {
     "langevin": openmm.LangevinMiddleIntegrator,
     "langevin-middle": openmm.LangevinMiddleIntegrator,
     "brownian": openmm.BrownianIntegrator,
     "nose-hoover": openmm.NoseHooverIntegrator,
+    "drude-langevin": _drude_langevin,
 }
 #: Molecular time steps are a few fs, so a larger dt than this was probably meant in fs.
 _MAX_DT_PS = 0.1
-# The next three limits are empirical, and only cause warnings.
+# The next limits are empirical, and only cause warnings.
 #: A lower temperature was probably meant in °C.
 _MIN_KELVIN = 50
 #: A higher pressure was probably meant in Pa, in which 1 bar is 100,000.
 _MAX_BAR = 50_000
 #: This many waters are probably a solvent, which needs a periodic box.
 _MANY_WATERS = 50
+#: A box is probably meant as a vacuum if it holds less than this many daltons per nm³, a tenth of
+#: the density of water, or fewer molecules than this.
+_MIN_DENSITY, _MIN_MOLECULES = 60, 10
 _START_KEYS = ("pdb", "coordinates", "box")
 #: The keys that each source of a system accepts, in addition to `_GENERAL_KEYS`.
 _KEYS_BY_SOURCE = {"model": (), "system": _START_KEYS}
@@ -69,7 +90,9 @@ def _read_system_xml(table: Table, builder: Builder, box: Any) -> openmm.System:
     return system
 
 
-def _read_molecule(table: Table, builder: Builder) -> tuple[app.Topology, openmm.System, Start]:
+def _read_molecule(
+    table: Table, builder: Builder, kelvin: float
+) -> tuple[app.Topology, openmm.System, Start]:
     """Return the topology, the system and the starting point that a [molecule] table describes.
 
     The box is taken from ``state`` or ``box`` if one is given, and otherwise from the coordinate
@@ -86,33 +109,45 @@ def _read_molecule(table: Table, builder: Builder) -> tuple[app.Topology, openmm
         return topology, system, Start.of(state or positions, system)
     if state is not None and "box" in table:
         raise SettingError("box has no effect beside state, which has its own. Leave it out.")
-    file = box = topology = None
+    file, path = Coordinates(np.empty((0, 3))), None
     if state is None or "pdb" in table or "coordinates" in table:
         key = which_key(table, ("pdb", "coordinates"))
-        file = read_coordinates(builder.path(key, table[key]), is_pdb=key == "pdb")
-        box, topology = file.box, file.topology
-    if "box" in table:
-        box = box_vectors(table["box"])
+        file = read_coordinates(path := builder.path(key, table[key]), is_pdb=key == "pdb")
+    box = box_vectors(table["box"]) if "box" in table else file.box
     if state is not None:
         box = _box_of_state(state, box, table)
+    start = replace(file, box=None if box is None else _reduced(box))
+    if state is not None and path is None:
+        start = replace(start, positions=Start.of(state, openmm.System()).positions[0])
     if source == "system":
-        topology, system = topology or app.Topology(), _read_system_xml(table, builder, box)
+        topology, system = file.topology or app.Topology(), _read_system_xml(table, builder, box)
     else:
-        topology, system = make_system(source, table, builder, topology, box)
-    if box is not None:
+        topology, system = make_system(source, table, builder, start, kelvin)
+    check_atom_count(len(start.positions), system.getNumParticles(), source)
+    if path and file.names and source not in ("system", "forcefield"):
+        check_atom_order(file.names, topology, path)
+        if file.residues and source != "psf":  # A PSF file has room for longer numbers.
+            take_residue_numbers(file.residues, topology, path, has_own=source == "top")
+    if start.box is not None:
         with openmm_errors("the box"):
-            system.setDefaultPeriodicBoxVectors(*box)
+            system.setDefaultPeriodicBoxVectors(*start.box)
             topology.setPeriodicBoxVectors(system.getDefaultPeriodicBoxVectors())
+    elif system.usesPeriodicBoundaryConditions():
+        box = box_in_nm(system.getDefaultPeriodicBoxVectors())
     if state is not None:
         return topology, system, Start.of(state, system)
-    assert file is not None
-    if len(file.positions) != system.getNumParticles():
-        raise SettingError(
-            f"The coordinates are of {len(file.positions)} atoms, but {source} has "
-            f"{system.getNumParticles()}. Give files that belong together."
-        )
     velocities = None if file.velocities is None else file.velocities[None]
-    return topology, system, Start(made_whole(file.positions, system)[None], None, velocities)
+    return topology, system, Start(made_whole(file.positions, system, box)[None], None, velocities)
+
+
+def _reduced(box: np.ndarray) -> np.ndarray:
+    """Return the same lattice in the form that OpenMM requires, which rounding can just miss."""
+    if np.triu(box, 1).any() or (box.diagonal() <= 0).any():
+        raise SettingError(
+            f"The box {box.tolist()} must have its first vector along x, its second in the xy "
+            "plane, and a volume. Correct it in the file, or give box."
+        )
+    return box_in_nm(reducePeriodicBoxVectors([openmm.Vec3(*row) for row in box.tolist()]))
 
 
 def _box_of_state(state: openmm.State, file_box: Any, table: Table) -> Any:
@@ -141,12 +176,46 @@ def _integrator(table: Any, temperature: float) -> openmm.Integrator:
         return kind(temperature, friction, dt)
 
 
-def _warn_of_mistakes(table: Table, kelvin: float, topology: app.Topology, periodic: bool) -> None:
+def _check_drude(system: openmm.System, integrator: openmm.Integrator) -> None:
+    """Refuse a Drude force field without the Drude integrator, and the reverse."""
+    is_polarisable = any(isinstance(force, openmm.DrudeForce) for force in system.getForces())
+    if is_polarisable and not isinstance(integrator, openmm.DrudeIntegrator):
+        raise SettingError(
+            "The force field has Drude particles, which must be kept cold. In [integrator], give "
+            'kind = "drude-langevin", with a dt of at most 1 fs.'
+        )
+    if isinstance(integrator, openmm.DrudeIntegrator) and not is_polarisable:
+        raise SettingError(
+            'The force field has no Drude particles. In [integrator], give kind = "langevin".'
+        )
+
+
+def _is_nearly_empty(topology: app.Topology, system: openmm.System) -> bool:
+    """Tell whether the box holds too little to be a liquid or a solid."""
+    volume = np.linalg.det(box_in_nm(system.getDefaultPeriodicBoxVectors()))
+    bonded = {bond[1].residue for bond in topology.bonds() if bond[0].residue != bond[1].residue}
+    molecules = topology.getNumResidues() - len(bonded)
+    return sum(masses_of(system)) < _MIN_DENSITY * volume or molecules < _MIN_MOLECULES
+
+
+def _warn_of_mistakes(
+    table: Table, kelvin: float, topology: app.Topology, system: openmm.System
+) -> None:
     """Warn of settings that are valid but probably not intended, such as a wrong unit."""
     if kelvin < _MIN_KELVIN:
         warn(f"temperature={kelvin:g} is in kelvin. If you meant °C, add 273.15.")
     if "pressure" in table and (bars := positive_value(table, "pressure", "pressure")) > _MAX_BAR:
         warn(f"pressure={bars:g} is in bar. If you meant Pa, give {bars / 1e5:g}.")
+    periodic = system.usesPeriodicBoundaryConditions()
+    if "box" in table and not periodic:
+        warn("box has no effect, because no force of this system is periodic. Leave it out.")
+    is_by_default = periodic and not {"nonbonded", "system", "box"} & table.keys()
+    if is_by_default and _is_nearly_empty(topology, system):
+        warn(
+            "The coordinates have a box, so the system is periodic and uses PME, but no solvent "
+            'fills the box. For a molecule in vacuum, give nonbonded = "NoCutoff", which is much '
+            'faster. If the box is meant, give nonbonded = "PME".'
+        )
     waters = sum(residue.name in ("HOH", "WAT", "SOL") for residue in topology.residues())
     if waters >= _MANY_WATERS and not periodic and "nonbonded" not in table:
         warn(
@@ -170,8 +239,9 @@ def simulation_from_tables(
     integrator = _integrator(config["integrator"], temperature)
     table = check_keys("[molecule]", config["molecule"], _KEYS)
     with errors_in("[molecule]"):
-        topology, system, start = _read_molecule(table, builder)
-        _warn_of_mistakes(table, temperature, topology, system.usesPeriodicBoundaryConditions())
+        topology, system, start = _read_molecule(table, builder, temperature)
+        _warn_of_mistakes(table, temperature, topology, system)
+        _check_drude(system, integrator)
         if "pressure" in table:
             if not system.usesPeriodicBoundaryConditions():
                 raise SettingError("pressure needs a periodic box, and this system has none.")

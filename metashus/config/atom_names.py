@@ -1,0 +1,86 @@
+"""Compares the atoms of a coordinate file with those of a topology, and numbers the residues.
+
+A topology and a coordinate file are paired only by the order of their atoms. If the orders differ,
+the run has other molecules than the user thinks.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from openmm import app
+
+from metashus.base.errors import SettingError, warn
+
+
+def standard_names(residue: str) -> tuple[str, dict[str, str]]:
+    """Return the PDB's name of a residue, and its names for atoms that programs name otherwise.
+
+    OpenMM's readers rename atoms in the same way, so a selection means the same for every input.
+    """
+    tables = vars(app.PDBFile)
+    app.PDBFile._loadNameReplacementTables()
+    residue = tables["_residueNameReplacements"].get(residue, residue)
+    return residue, tables["_atomNameReplacements"].get(residue, {})
+
+
+def check_atom_count(in_coordinates: int, in_topology: int, source: str) -> None:
+    """Refuse coordinates that are of another number of atoms than the key `source` has."""
+    if in_coordinates != in_topology:
+        raise SettingError(
+            f"The coordinates are of {in_coordinates} atoms, but {source} has {in_topology}. Give "
+            "files that belong together."
+        )
+
+
+def check_atom_order(names: Sequence[str], topology: app.Topology, path: Path) -> None:
+    """Refuse a file that lists the topology's atoms in another order. Warn of other `names`."""
+    given, expected, first = [], [], ""
+    for residue in topology.residues():
+        standard = standard_names(residue.name)[1]
+        for atom in residue.atoms():
+            name = names[atom.index]
+            # A .gro file keeps five characters of a name, and a PDB file four.
+            is_cut = len(name) >= 4 and atom.name.startswith(name)
+            if is_cut or atom.name.upper() in (name.upper(), standard.get(name, name).upper()):
+                continue
+            first = first or (
+                f"Atom {atom.index + 1} is {name} in {path}, but {atom.name} of {residue.name} "
+                f"{residue.id} in the topology."
+            )
+            given.append(name)
+            expected.append(atom.name)
+    if not first:
+        return
+    # Programs number the hydrogens of a group differently, so only other atoms show the order.
+    given_letters, letters = ([_letter(name) for name in each] for each in (given, expected))
+    is_reordered = sorted(given) == sorted(expected) and set(letters) != {"H"}
+    if is_reordered or (given_letters != letters and sorted(given_letters) == sorted(letters)):
+        raise SettingError(f"{first} Put the atoms of the two files in the same order.")
+    warn(
+        f"{first} The names of {len(given):,} atom(s) differ. The topology's are used, so check "
+        "that both files list the same atoms in the same order."
+    )
+
+
+def _letter(name: str) -> str:
+    return name.lstrip("0123456789")[:1].upper()
+
+
+def take_residue_numbers(
+    numbers: Sequence[str], topology: app.Topology, path: Path, has_own: bool
+) -> None:
+    """Give each residue the number that its first atom has in the coordinate file.
+
+    If the topology `has_own` numbers, warn where those of a molecule of several residues differ.
+    """
+    for chain in topology.chains():
+        residues = list(chain.residues())
+        for residue in residues:
+            number = numbers[next(residue.atoms()).index]
+            if has_own and len(residues) > 1 and number != residue.id:
+                has_own = False  # One warning is enough.
+                warn(
+                    f"The residue {residue.name} {residue.id} of the topology has the number "
+                    f"{number} in {path}. Selections and exports use the numbers of {path.name}."
+                )
+            residue.id = number
