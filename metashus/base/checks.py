@@ -8,8 +8,10 @@ value is not usable, they raise a `SettingError` that names the argument and say
 import functools
 import inspect
 import math
+import os
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -103,6 +105,15 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise SettingError(f"{name}={shown(value)} is not true or false. Give one without quotes.")
     return bool(value)
+
+
+def folder(name: str, value: Any) -> Path:
+    """Return `value` as the path of a folder, which need not exist."""
+    if not isinstance(value, str | os.PathLike):
+        raise SettingError(f"{name}={shown(value)} is not a folder's name. Give a path.")
+    if os.path.isfile(value):
+        raise SettingError(f"{name}={shown(str(value))} is a file. Give the name of a folder.")
+    return Path(value)
 
 
 def choice(name: str, value: Any, options: Iterable[str]) -> str:

@@ -69,7 +69,10 @@ def suppressed_warnings() -> warnings.catch_warnings:
 
 def shown(value: object, limit: int = 80) -> str:
     """Return `repr(value)`, shortened to `limit` characters so that it fits in a message."""
-    text = repr(value)
+    try:
+        text = repr(value)
+    except ValueError:  # Python does not write out an integer of over 4,300 digits.
+        return "<a number with thousands of digits>"
     return text if len(text) <= limit else text[: limit - 3] + "..."
 
 

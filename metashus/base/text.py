@@ -149,7 +149,7 @@ def stored_json(path: PathLike, newest: int, fix: str = "Restore it from a copy"
                 f"to {newest}. Upgrade metashus."
             )
         yield table
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise FileError(f"{path} is damaged ({error!r}). {fix}.") from None
 
 

@@ -8,7 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from metashus.base import checks, units
-from metashus.base.errors import warn
+from metashus.base.errors import SettingError, warn
+
+#: Variances hold the square of an energy, which must stay well inside the range of a double.
+_SMALLEST_KT, _LARGEST_KT = 1e-100, 1e100
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,13 @@ class Thermostat:
     kT: float
     kelvin: bool = False
     temperature: float | None = None
+
+    def __post_init__(self) -> None:
+        if not _SMALLEST_KT <= self.kT <= _LARGEST_KT:
+            raise SettingError(
+                f"kT={self.kT:g} is not between {_SMALLEST_KT:g} and {_LARGEST_KT:g}. Check the "
+                "temperature, or choose a unit of energy in which kT is nearer to 1."
+            )
 
     @classmethod
     def given(cls, kT: Any = None, beta: Any = None, temperature: Any = None) -> "Thermostat":

@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 import metashus as ms
-from metashus.base.errors import FileError
 from metashus.cli.options import (
     PATH,
     output_option,
@@ -16,6 +15,7 @@ from metashus.cli.options import (
     threads_option,
 )
 from metashus.config.file import Config
+from metashus.files import task_log
 from metashus.studies import comparison
 
 
@@ -26,17 +26,18 @@ from metashus.studies import comparison
 @threads_option
 @scheduler_option
 def compare(config: Path, output: Path, overwrite: bool, threads: Any, scheduler: Any) -> None:
-    """Compare the methods of a configuration at equal cost."""
-    for name in (comparison.FILE, "run.json"):
-        if (output / name).exists() and not (overwrite and name == comparison.FILE):
-            raise FileError(
-                f"{output} already holds {name}. Choose another folder, "
-                "or --overwrite a comparison."
-            )
-    settings = Config(config)
-    arguments = settings.comparison()
-    with replicas_executor(settings, scheduler, threads) as executor:
-        result = ms.compare(**arguments, threads=threads, executor=executor)
-    click.echo(result)
-    result.save(output)
-    click.echo(f"\nWrote {output / 'report.html'}")
+    """Compare the methods of a configuration at equal cost.
+
+    If it was stopped, the same command goes on.
+    """
+    settings, report = Config(config), output / comparison.REPORT
+    if (output / comparison.FILE).exists() and not report.exists() and not overwrite:
+        result = ms.load_comparison(output)
+        result.save(output)
+        click.echo(f"Nothing was run: {output} holds a finished comparison that lacked its report.")
+    else:
+        arguments = settings.comparison(task_log.logged_seed(output))
+        arguments |= {"output": output, "overwrite": overwrite}
+        with replicas_executor(settings, scheduler, threads) as executor:
+            result = ms.compare(**arguments, threads=threads, executor=executor)
+    click.echo(f"{result}\n\nWrote {report}")

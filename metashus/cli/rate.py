@@ -1,8 +1,8 @@
 """The command ``metashus rate``, which estimates a rate from biased exit times.
 
 It runs `metashus.rate` on a configuration, and writes the exit times, a survival plot and a summary
-to a folder. If that folder holds the log of an interrupted run, the same seed is used again, so
-that the run continues.
+to a folder. The replicas that are already in that folder's log are not run again, so the same
+command goes on after a kill, or with more replicas.
 """
 
 from pathlib import Path
@@ -23,6 +23,8 @@ from metashus.cli.options import (
 )
 from metashus.config.file import Config
 from metashus.files import exit_log
+from metashus.files.clearing import set_aside
+from metashus.files.locking import only_writer
 
 _TABLE, _PLOT, _SUMMARY = "times.csv", "survival.png", "rate.txt"
 
@@ -32,13 +34,19 @@ def _write_rate(config: Config, folder: Path, overwrite: bool, **options: Any) -
 
     `options` come from the command line. Those that are not None override the configuration.
     """
-    for name in (_TABLE, _PLOT, _SUMMARY):
-        if not overwrite and (folder / name).exists():
-            raise FileError(f"{folder} already holds {name}. Choose another, or --overwrite.")
+    present = [
+        name for name in (exit_log.FILE, _TABLE, _PLOT, _SUMMARY) if (folder / name).exists()
+    ]
+    if present and exit_log.FILE not in present and not overwrite:
+        raise FileError(
+            f"{folder} already holds {present[0]}, but no {exit_log.FILE} to go on from. Choose "
+            "another folder."
+        )
     given = {name: value for name, value in options.items() if value is not None}
     arguments = config.rate(None if overwrite else exit_log.logged_seed(folder), **given)
-    if overwrite:
-        (folder / exit_log.FILE).unlink(missing_ok=True)
+    if overwrite and present:
+        with only_writer(folder):
+            set_aside(folder, dict.fromkeys(present, 0), "The calculation starts again.")
     result = ms.rate(**arguments, output=folder)
     summary = f"{result}\n{result.verdict()}\n"
     write_text(folder / _SUMMARY, summary)
@@ -56,7 +64,10 @@ def _write_rate(config: Config, folder: Path, overwrite: bool, **options: Any) -
 @threads_option
 @scheduler_option
 def rate(config: Path, output: Path, overwrite: bool, scheduler: Any, **options: Any) -> None:
-    """Estimate an unbiased rate from the exit times of biased runs."""
+    """Estimate an unbiased rate from the exit times of biased runs.
+
+    The exits that the folder already holds are kept, and only the missing replicas are run.
+    """
     settings = Config(config)
     with replicas_executor(settings, scheduler, options["threads"]) as executor:
         click.echo(_write_rate(settings, output, overwrite, executor=executor, **options))

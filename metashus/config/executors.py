@@ -1,17 +1,17 @@
 """Creates the executor that the key ``executor`` or a command-line option names.
 
 An executor runs replicas, or the walkers of a molecule, outside this process: in a local process
-pool or on a Dask cluster. The commands in `cli/main.py` use it.
+pool or on a Dask cluster. The commands in `metashus.cli` use it.
 """
 
 import contextlib
-import multiprocessing
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from metashus.base.errors import SettingError, require, shown
 from metashus.drivers.parallel import thread_count
+from metashus.drivers.workers import WorkerContext, stop_signals_blocked
 
 
 def check_executor_name(given: Any) -> None:
@@ -27,16 +27,17 @@ def check_executor_name(given: Any) -> None:
 def executor_of(given: Any, tasks: int | None = None) -> Iterator[Any]:
     """Yield None, a process pool for ``"processes"``, or a Dask client for a scheduler's address.
 
-    The pool has one process per core, but no more than the number of `tasks`.
+    The pool has one process per core, but no more than the number of `tasks`. Its workers
+    ignore the signals that stop a job, and end when this process does.
     """
     check_executor_name(given)
     if given is None:
         yield None
     elif given == "processes":
-        # A forked process cannot use a GPU that its parent has opened.
-        context = multiprocessing.get_context("spawn")
         cores = thread_count(None, None)
-        with ProcessPoolExecutor(min(tasks or cores, cores), context) as pool:
+        with stop_signals_blocked():  # A pool also starts a process that tracks its locks.
+            pool = ProcessPoolExecutor(min(tasks or cores, cores), WorkerContext())
+        with pool:
             yield pool
     else:
         with require("distributed", "dask").Client(given) as client:

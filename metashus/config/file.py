@@ -45,7 +45,7 @@ def _parse(path: Path) -> Table:
     text = read_text(path, MAX_BYTES).replace("\u00a0", " ").replace("\u2212", "-")
     try:
         table = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:  # A number may also have too many digits.
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip()[:100] if found else ""
         hint = "Write text in straight quotes, and numbers as 0.5 or 2e6"
@@ -144,13 +144,13 @@ class Config:
             if isinstance(values.get(key), list)
         }
 
-    def comparison(self) -> dict[str, Any]:
+    def comparison(self, seed: int | None = None) -> dict[str, Any]:
         """Return the arguments for `metashus.compare`.
 
         With one method and no sweep, a single simulation is passed. `compare` then chooses the
-        other methods itself.
+        other methods itself. `seed` is used if the file has no seed.
         """
-        first, options = self.simulation(), self._compare
+        first, options = self.simulation(seed=self._table.get("seed", seed)), self._compare
         chosen = {key: options[key] for key in _COMPARE_ARGUMENTS if key in options}
         if "time" not in chosen:
             chosen["steps"] = self.steps

@@ -9,15 +9,15 @@ result in any worker.
 import contextlib
 import multiprocessing
 import os
-import signal
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ProcessPoolExecutor
 from typing import Any
 
-from metashus.base.errors import MetashusError, SimulationError
+from metashus.base.errors import MetashusError
 from metashus.drivers.parallel import check_executor
+from metashus.drivers.workers import LostWorkerError, is_dask, serving_parent
 
 #: A function that is called in a worker. It must be defined at the top level of a module.
 Service = Callable[[bytes], Any]
@@ -27,10 +27,6 @@ _REBALANCE_SECONDS = 2.0
 #: Simulations that share a pool request their processes one simulation at a time. Otherwise each
 #: could get only some of its processes, and wait for the rest for ever.
 _POOL_LOCK = threading.Lock()
-
-
-class LostWorkerError(SimulationError):
-    """The executor failed to return a result, for example because a worker died."""
 
 
 def _attempt(service: Service, message: bytes) -> tuple[Any, MetashusError | None]:
@@ -66,10 +62,8 @@ class Channels:
         try:
             attempts = self._attempt_all(service, messages)
         except (Exception, CancelledError) as error:  # Each executor raises different errors.
-            raise LostWorkerError(
-                f"The executor failed ({type(error).__name__}: {str(error).rstrip('.')}). No step "
-                "is lost: run or resume again, with a new executor or with none."
-            ) from error
+            advice = "No step is lost: run or resume again, with a new executor or with none."
+            raise LostWorkerError.after(error, advice) from error
         for _, returned_error in attempts.values():
             if returned_error is not None:
                 raise returned_error
@@ -112,16 +106,11 @@ class _DaskChannels(Channels):
 
 def _listen(pipe: Any) -> None:
     """Answer the calls that arrive on `pipe`, in a pool's process, until the other end closes."""
-    # A terminal sends Ctrl-C to the workers too. They ignore it, so the run can stop cleanly.
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        with pipe, contextlib.suppress(EOFError, ConnectionError):
-            pipe.send(os.getpid())
-            while True:
-                service, messages = pipe.recv()
-                pipe.send({index: _attempt(service, data) for index, data in messages.items()})
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    with serving_parent(), pipe, contextlib.suppress(EOFError, ConnectionError):
+        pipe.send(os.getpid())
+        while True:
+            service, messages = pipe.recv()
+            pipe.send({index: _attempt(service, data) for index, data in messages.items()})
 
 
 class _PoolChannels(Channels):
@@ -189,5 +178,4 @@ def channels_to(executor: Any, count: int) -> Channels:
     check_executor(executor)
     if isinstance(executor, ProcessPoolExecutor):
         return _PoolChannels(executor, count)
-    # A Dask client is recognised by its method nthreads, so that Dask need not be imported.
-    return (_DaskChannels if hasattr(executor, "nthreads") else Channels)(executor, count)
+    return (_DaskChannels if is_dask(executor) else Channels)(executor, count)

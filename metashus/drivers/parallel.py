@@ -2,7 +2,8 @@
 
 Threads are the default. An executor, such as a process pool or a Dask client, gets a pickled copy
 of each task. `execute` shows a progress bar, and cancels the remaining tasks after an error or
-Ctrl-C. Ensembles of replicas and rate calculations use it.
+Ctrl-C. With a log, it skips the tasks that an earlier call has finished. Ensembles of replicas and
+rate calculations use it.
 """
 
 import concurrent.futures
@@ -19,10 +20,16 @@ from metashus.base import checks
 from metashus.base.errors import SettingError, shown
 from metashus.base.progress import progress
 from metashus.drivers.engine import Engine
+from metashus.drivers.workers import LostWorkerError, StopRequest, end_with_parent, is_dask
+from metashus.files.task_log import TaskLog
 
 #: A task calls this between chunks, with the amount of work that it has just done. It updates the
 #: progress bar, and raises an exception if the task must stop.
 Tick = Callable[[int], None]
+_ADVICE = (
+    "A worker may have been killed, for example for lack of memory. Try again with a new executor, "
+    "or with none. A rate or a comparison with an output folder goes on where it stopped."
+)
 
 
 @dataclass(frozen=True)
@@ -92,6 +99,30 @@ def execute(
         return on_threads([partial(call, task) for task in tasks], threads, failed)
 
 
+def execute_logged(log: TaskLog | None, tasks: Sequence[Task], *arguments: Any) -> list[Any]:
+    """Like `execute`, but store each result in `log`, and run only the tasks that it lacks."""
+    if log is None:
+        return execute(tasks, *arguments)
+    paths = {id(task): log.path_of([k, *_identity(task)]) for k, task in enumerate(tasks)}
+    stored = [log.get(paths[id(task)]) for task in tasks]
+
+    def keep(task: Task, result: Any) -> None:
+        log.put(paths[id(task)], result, task.engine.description.seed)
+
+    missing = [task for task, result in zip(tasks, stored, strict=True) if result is None]
+    new = iter(partial(execute, keep=keep)(missing, *arguments))
+    return [next(new) if result is None else result for result in stored]
+
+
+def _identity(task: Task) -> list[Any]:
+    """Describe a task by its function, its simulation, and those arguments that are numbers."""
+    numbers = [
+        repr(each) for each in task.arguments if isinstance(each, range | list | int | float)
+    ]
+    engine = task.engine
+    return [task.function.__name__, engine.description.settings, engine.fingerprint(), numbers]
+
+
 def on_threads(
     calls: Sequence[Callable[[], Any]], threads: int, stop: threading.Event
 ) -> list[Any]:
@@ -120,7 +151,11 @@ def _on_executor(
     """
     import cloudpickle
 
-    futures = []
+    futures, stop = [], StopRequest(is_dask(executor))
+    # Dask would take a repeated task for one that was cancelled before.
+    options = {"pure": False} if stop.on_dask else {}
+    in_pool = isinstance(executor, concurrent.futures.ProcessPoolExecutor)
+    results: dict[int, Any] = {}
     try:
         for task in tasks:
             try:
@@ -129,28 +164,52 @@ def _on_executor(
                 raise SettingError(
                     f"The simulation cannot be sent to an executor: {error}"
                 ) from error
-            futures.append(executor.submit(_run_payload, payload))
-        results: dict[int, Any] = {}
+            try:
+                futures.append(executor.submit(_run_payload, payload, stop, in_pool, **options))
+            except Exception as error:  # Each executor raises different errors.
+                raise LostWorkerError.after(error, _ADVICE) from error
         while waiting := [k for k in range(len(tasks)) if k not in results]:
             if not (ready := [k for k in waiting if futures[k].done()]):
                 tick(0)  # This raises an exception if the work was cancelled.
                 time.sleep(0.01)
+            errors = []
             for k in ready:
-                results[k] = futures[k].result()
-                keep(tasks[k], results[k])
-                tick(tasks[k].work)
+                try:
+                    results[k] = _result_of(futures[k])
+                except Exception as error:  # The other finished tasks are kept first.
+                    errors.append(error)
+                else:
+                    keep(tasks[k], results[k])
+                    tick(tasks[k].work)
+            if errors:
+                raise errors[0]
         return [results[k] for k in range(len(tasks))]
     except BaseException:
+        stop.send()
         for future in futures:
             with contextlib.suppress(Exception):
                 future.cancel()
         raise
 
 
-def _run_payload(payload: bytes) -> Any:
-    """Unpickle a task in a worker and run it, with no progress reports."""
+def _result_of(future: Any) -> Any:
+    """Return a task's result, or raise its error. A failure of the executor gets our own error."""
+    try:
+        return future.result()
+    except Exception as error:
+        failures = (concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError)
+        if isinstance(error, failures) or type(error).__module__.startswith("distributed."):
+            raise LostWorkerError.after(error, _ADVICE) from error
+        raise
+
+
+def _run_payload(payload: bytes, stop: StopRequest, in_pool: bool) -> Any:
+    """Unpickle a task in a worker and run it. Between its chunks, look whether it must stop."""
     import cloudpickle
 
+    if in_pool:
+        end_with_parent(os.getpid())
+    stop.obey()
     task = cloudpickle.loads(payload)
     task.engine.check_copy()
-    return task.function(task.engine, lambda work: None, *task.arguments)
+    return task.function(task.engine, stop.obey, *task.arguments)

@@ -94,9 +94,10 @@ def rate(
     if output is None:
         exits, rescaled_steps, exit_bias = np.hstack(run(tasks))
     else:
+        folder = checks.folder("output", output)
         settings = engine.description.settings | {"functions near the start": engine.fingerprint()}
         settings["max_steps"] = None if max_steps is None else checks.count("max_steps", max_steps)
-        exits, rescaled_steps, exit_bias = _run_with_log(run, tasks, Path(output), settings, until)
+        exits, rescaled_steps, exit_bias = _run_with_log(run, tasks, folder, settings, until)
     if not (np.isfinite(rescaled_steps).all() and rescaled_steps.all()):
         raise SimulationError(
             "The bias passed 700 kT, so the rescaled time overflows. Lower the height, raise the "

@@ -19,9 +19,10 @@ from metashus.bias.record import Record
 from metashus.drivers.chunks import chunk_lengths
 from metashus.drivers.driver import Driver, engine_of
 from metashus.drivers.engine import Engine
-from metashus.drivers.parallel import Task, Tick, execute, thread_count
+from metashus.drivers.parallel import Task, Tick, execute_logged, thread_count
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.recorded import analyse
+from metashus.files.task_log import TaskLog
 from metashus.loop.until import Until
 from metashus.results.ensemble import Ensemble
 from metashus.results.exits import ExitTimes
@@ -69,6 +70,7 @@ def run_ensembles(
     threads: int | None,
     executor: Any,
     summary: Summary | None = None,
+    log: TaskLog | None = None,
 ) -> list[tuple[Ensemble, list[list[Any]]]]:
     """Run the ensembles of several simulations together, so that they share the workers.
 
@@ -82,7 +84,8 @@ def run_ensembles(
         for part in _split(count, math.ceil(count / engine.lanes(count))):
             tasks.append(Task(_run_batch, engine, (part, stops, summary), len(part) * stops[-1]))
     # The results come in the order of the tasks, so each plan takes the next `count` of them.
-    results = itertools.chain(*execute(tasks, thread_count(threads, executor), executor, "step"))
+    threads = thread_count(threads, executor)
+    results = itertools.chain(*execute_logged(log, tasks, threads, executor, "step"))
     ensembles = []
     for sim, _ in plans:
         engine = engine_of(sim)
@@ -164,6 +167,7 @@ def many_exit_times(
     threads: int | None,
     executor: Any,
     stop: threading.Event | None = None,
+    log: TaskLog | None = None,
 ) -> list[ExitTimes]:
     """Return the exit times of several simulations, which run together and share the workers.
 
@@ -176,7 +180,8 @@ def many_exit_times(
         for sim, limit in zip(sims, limits, strict=True)
         for task in exit_tasks(sim, until, replicas, limit, math.ceil(most / len(sims)), most)
     ]
-    exits = np.hstack(execute(tasks, threads, executor, "replica", stop)).reshape(len(sims), -1)
+    found = execute_logged(log, tasks, threads, executor, "replica", stop)
+    exits = np.hstack(found).reshape(len(sims), -1)
     return [ExitTimes(np.abs(row).astype(np.int64), row < 0) for row in exits]
 
 

@@ -6,27 +6,38 @@ runs only the replicas that are missing.
 """
 
 import json
+import math
 import threading
+import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from metashus.base.changes import first_change
 from metashus.base.errors import FileError
 from metashus.base.text import stored_json, write_text
 
 FILE, _VERSION = "exits.json", 1
+_FIX = "Restore it from a copy, or choose another folder"
+
+
+def _checksum(search: dict[str, Any], done: dict[int, list[float]]) -> int:
+    """Return a CRC-32 of a log's values. It does not depend on how the text is laid out."""
+    return zlib.crc32(json.dumps([search, sorted(done.items())], sort_keys=True).encode())
 
 
 class ExitLog:
     """The log of exits in `folder`. An existing log is loaded, and must have the same settings.
 
     `search` holds every setting that affects when a replica exits, as values that JSON can store.
+    Only its ``max_steps`` may have grown. The replicas that the old limit stopped then run again.
 
     Attributes
     ----------
     done
-        The results of each finished replica, by the replica's number.
+        The results of each finished replica, by the replica's number. The first is the step of its
+        exit, or minus its last step if it had not exited.
     """
 
     def __init__(self, folder: Path, search: dict[str, Any]) -> None:
@@ -36,15 +47,21 @@ class ExitLog:
         self.done: dict[int, list[float]] = {}
         if not self._path.exists():
             return
-        with stored_json(self._path, _VERSION) as table:
+        with stored_json(self._path, _VERSION, _FIX) as table:
             stored = dict(table["search"])
             self.done = {int(k): [*map(float, numbers)] for k, numbers in table["done"].items()}
+            # Version 0.2.0 wrote no checksum.
+            if table.get("checksum") not in (None, _checksum(stored, self.done)):
+                raise FileError(f"{self._path} was edited or damaged. {_FIX}.")
+        if (stored.get("max_steps") or math.inf) < (self._search.get("max_steps") or math.inf):
+            stored["max_steps"] = self._search["max_steps"]
+            self.done = {k: numbers for k, numbers in self.done.items() if numbers[0] > 0}
         for key in sorted({*stored, *self._search}):
-            if stored.get(key) != self._search.get(key):
-                advice = f"Give seed={stored[key]}" if key == "seed" else "Restore that setting"
+            if change := first_change(stored.get(key), self._search.get(key), key):
+                advice = f"Give seed={stored.get(key)}" if key == "seed" else "Restore that setting"
                 raise FileError(
-                    f"The exits in {self._path} come from a search that differs in {key}. "
-                    f"{advice}, choose another folder, or delete that file."
+                    f"The exits in {self._path} come from a search that differs in {key}: "
+                    f"{change}. {advice}, or choose another folder."
                 )
 
     def add(self, replicas: range, numbers: np.ndarray) -> None:
@@ -52,6 +69,7 @@ class ExitLog:
         with self._lock:
             self.done |= dict(zip(replicas, numbers.T.tolist(), strict=True))
             table = {"format_version": _VERSION, "search": self._search, "done": self.done}
+            table["checksum"] = _checksum(self._search, self.done)
             write_text(self._path, json.dumps(table) + "\n", is_own=True)
 
 
@@ -59,5 +77,5 @@ def logged_seed(folder: Path) -> int | None:
     """Return the seed of the search in `folder`, if there is one."""
     if not (folder / FILE).exists():
         return None
-    with stored_json(folder / FILE, _VERSION) as table:
+    with stored_json(folder / FILE, _VERSION, _FIX) as table:
         return int(table["search"]["seed"])

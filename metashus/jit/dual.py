@@ -25,7 +25,7 @@ def inline_or(numpy_form: Function) -> Callable[[Function], Function]:
         def function(*arguments: Any) -> Any:
             return numpy_form(*arguments)
 
-        options = OPTIONS | {"forceinline": True, "pipeline_class": PIPELINE}
+        options = OPTIONS | PIPELINE | {"forceinline": True}
         overload(function, jit_options=options, strict=False)(lambda *_: compiled_form)
         return function
 

@@ -48,12 +48,12 @@ OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 def inline(function: _Function) -> _Function:
     """Make `function` callable from compiled code, and have it inlined into its callers."""
-    return register_jitable(forceinline=True, pipeline_class=PIPELINE, **OPTIONS)(function)
+    return register_jitable(forceinline=True, **PIPELINE, **OPTIONS)(function)
 
 
 def outline(function: _Function) -> _Function:
     """Like `inline`, but the function is not forced inline. Use it for large or rarely run code."""
-    return register_jitable(pipeline_class=PIPELINE, **OPTIONS)(function)
+    return register_jitable(**PIPELINE, **OPTIONS)(function)
 
 
 class Lanes(types.Type):

@@ -8,6 +8,7 @@ functions that it calls, and is identified by a hash of its code and of every va
 """
 
 import hashlib
+import sys
 import sysconfig
 import types
 import uuid
@@ -26,6 +27,7 @@ _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "
 #: The compilable copies of users' functions, by their hash. Generated modules read them from here.
 ADOPTED: dict[str, Function] = {}
 _COMPARED_BY_ID: dict[int, Any] = {}
+_THIS_PROCESS = uuid.uuid4()
 #: numba copies a contiguous array of up to this many bytes into the code. It points to any other.
 _MAX_BYTES_COPIED = 10**6
 
@@ -105,6 +107,19 @@ def _identity(value: Any) -> int:
     return id(value)
 
 
+def _library_name(value: Any) -> str:
+    """Return the full name of a callable from a library or this package, or else nothing."""
+    own_name = value.__name__
+    # The universal functions of NumPy and SciPy may not name their module.
+    for name in (getattr(value, "__module__", None) or "", "numpy", "scipy.special"):
+        module = sys.modules.get(name)
+        file = getattr(module, "__file__", None) or ""
+        is_library = name in sys.builtin_module_names or file.startswith(_LIBRARIES)
+        if (is_library or is_ours(value)) and getattr(module, own_name, None) is value:
+            return f"{name}.{own_name}"
+    return ""
+
+
 def _frozen_values(value: Any, names: list[str], seen: set[int], by_id: bool) -> Iterator[Any]:
     """Yield descriptions of `value` and of everything that numba would freeze along with it.
 
@@ -134,7 +149,8 @@ def _frozen_values(value: Any, names: list[str], seen: set[int], by_id: bool) ->
     elif isinstance(function, types.FunctionType):
         # Look inside the outermost function and the user's own, but not inside libraries.
         is_opened = not seen or _user_function(value) is not None
-        yield _identity(value) if by_id and not is_opened else function.__qualname__
+        name = function.__qualname__ if is_opened else (function.__module__, function.__qualname__)
+        yield _identity(value) if by_id and not is_opened else name
         if is_opened and id(value) not in seen:
             seen, names = seen | {id(value)}, list(_names_in(function.__code__))
             cells = tuple(cell.cell_contents for cell in function.__closure__ or ())
@@ -143,8 +159,12 @@ def _frozen_values(value: Any, names: list[str], seen: set[int], by_id: bool) ->
             parts = (function.__code__, function.__defaults__, keywords, cells, read)
     elif by_id:
         yield _identity(value)
+    elif isinstance(value, type) and issubclass(value, tuple) and hasattr(value, "_fields"):
+        yield value.__name__, value._fields
+        parts = value.__new__.__defaults__ or ()
     elif callable(value) and hasattr(value, "__name__"):
-        yield type(value).__name__, value.__name__
+        # A user's own, such as a function from numba.vectorize, is known only in this process.
+        yield _library_name(value) or (_THIS_PROCESS, _identity(value))
     else:  # The value cannot be compared, so assume that it has changed.
         yield uuid.uuid4()
     for part in parts:

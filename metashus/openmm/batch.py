@@ -15,7 +15,8 @@ from metashus.base.errors import SettingError, SimulationError, warn
 from metashus.bias.external import ExternalBias
 from metashus.bias.record import Record
 from metashus.bias.schedule import OutputSchedule
-from metashus.drivers.channels import LostWorkerError, channels_to
+from metashus.drivers.channels import channels_to
+from metashus.drivers.workers import LostWorkerError
 from metashus.loop.batch import Batch
 from metashus.openmm.blueprint import Blueprint
 from metashus.openmm.platforms import ON_THE_HOST

@@ -17,9 +17,9 @@ from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.base.text import PathLike
 from metashus.base.thermostat import Thermostat
-from metashus.drivers.channels import LostWorkerError
 from metashus.drivers.driver import Driver
 from metashus.drivers.engine import CommonArguments
+from metashus.drivers.workers import LostWorkerError
 from metashus.methods import Method
 from metashus.openmm.batch import MolecularBatch
 from metashus.openmm.engine import MolecularEngine

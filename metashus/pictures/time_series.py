@@ -1,6 +1,7 @@
 """Plots of a run against time: its CVs, its deposits, and how its estimates changed."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,8 +37,8 @@ Stages = Sequence[tuple[int, Surface]]
 
 
 def _thinned(samples: Samples) -> Samples:
-    """Return as many samples as a plot can show."""
-    count = len(samples)
+    """Return as many samples as a plot can show, without their coordinates, which can be large."""
+    count, samples = len(samples), replace(samples, coordinates=None)
     return samples[np.unique(np.linspace(0, count - 1, min(count, _MAX_POINTS)).astype(int))]
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from metashus.base.errors import SettingError
+from metashus.base.names import distinct_names
 from metashus.base.text import PathLike, write_csv
 from metashus.estimators.paths import Profile
 from metashus.pictures.marks import draw_path, plot_profile
@@ -47,7 +48,8 @@ class ReactionPath(Profile):
         suffix, surface = Path(path).suffix.lower(), self.marks.surface
         if suffix == ".csv":
             rows = np.column_stack([self.progress, self.points, self.values, self.error]).tolist()
-            write_csv(path, ["progress", *surface.names, "free_energy", "error"], rows)
+            first, *last = own = ["progress", "free_energy", "error"]
+            write_csv(path, [first, *distinct_names(surface.names, own).values(), *last], rows)
         elif suffix in PICTURE_SUFFIXES:
             figure, (left, right) = new_figure(1, 2, size=0.9)
             draw_path(self, plot_surface(surface, left, self.marks))

@@ -9,12 +9,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import astuple
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from metashus.base import checks, units
-from metashus.base.errors import SettingError, shown, suppressed_warnings, warn
+from metashus.base.errors import FileError, SettingError, shown, suppressed_warnings, warn
+from metashus.base.text import PathLike
 from metashus.bias.form import Learning
 from metashus.drivers.builtin_engine import BuiltinEngine
 from metashus.drivers.driver import Driver, engine_of
@@ -27,12 +29,14 @@ from metashus.estimators.pooling import usual_estimator
 from metashus.estimators.quadrature import MAX_SIZE, quadrature
 from metashus.estimators.surface import Surface, efficiency_factor, marginal
 from metashus.fields.function import name_of
+from metashus.files.store import MANIFEST
+from metashus.files.task_log import TaskLog
 from metashus.results.ensemble import Ensemble
 from metashus.results.exits import ExitTimes
 from metashus.results.free_energy import FreeEnergy
 from metashus.results.run import Run, analysis_of
-from metashus.studies.comparison import Comparison
-from metashus.studies.differences import derived_settings, unmatched_deposits
+from metashus.studies.comparison import FILE, Comparison
+from metashus.studies.differences import derived_settings, flatten, unmatched_deposits
 from metashus.studies.outcome import Outcome
 from metashus.studies.panel import panel
 from metashus.studies.sweep_axes import positions_in_sweep
@@ -217,6 +221,8 @@ def compare(
     estimator: str | None = None,
     threads: int | None = None,
     executor: Any = None,
+    output: PathLike | None = None,
+    overwrite: bool = False,
 ) -> Comparison:
     """Run independent replicas of each simulation, and compare their errors and efficiency.
 
@@ -250,8 +256,13 @@ def compare(
         As in `Run.free_energy`, for the biased methods.
     threads, executor
         As in `run_ensemble`.
+    output, overwrite
+        A folder to save the result in. Replicas are stored there as they finish, so after a kill
+        the same call, with the same seeds, runs only the others. A finished comparison in that
+        folder is replaced only if `overwrite` is true.
     """
     checks.one_of(steps=steps, time=time)
+    folder = None if output is None else _free_folder(output, checks.flag("overwrite", overwrite))
     if isinstance(sims, Driver):
         members = panel(sims, _total_steps(sims, steps, time), barrier)
         if reference is not None and _has_grid_of(reference, sims):
@@ -277,23 +288,51 @@ def compare(
     derived, positions = [derived_settings(sim) for sim in drivers], positions_in_sweep(drivers)
     if problem := unmatched_deposits(list(map(str, sims)), derived, positions):
         warn(problem)
+    condition = name_of(until) if callable(until) else until
+    log = None if folder is None else TaskLog(folder, [str(condition), estimator])
     exits: list[Any] = [None] * len(drivers)
     if until is not None:
         limits = [max(n // sim.walkers, 1) for sim, n in zip(drivers, budgets, strict=True)]
-        exits = many_exit_times(drivers, until, replicas, limits, threads, executor)
+        exits = many_exit_times(drivers, until, replicas, limits, threads, executor, log=log)
     plans = []
     for sim, length in zip(drivers, lengths, strict=True):
         last = length // sim.walkers
         stops = np.unique(np.geomspace(last / 100, last, _STOPS).round())
         plans.append((sim, [int(stop) for stop in stops]))
-    results = run_ensembles(plans, replicas, threads, executor, partial(_summary, estimator))
+    results = run_ensembles(plans, replicas, threads, executor, partial(_summary, estimator), log)
     references = _references(sims, [runs for runs, _ in results], given)
     outcomes = {}
     for k, name in enumerate(sims):
         measured = (*plans[k], results[k], exits[k], references[k], cutoff, estimator)
         outcomes[str(name)] = _outcome(*measured, derived=derived[k], position=positions[k])
-    condition = name_of(until) if callable(until) else until
-    return Comparison(outcomes, replicas, condition, cutoff, "steps" if time is None else "time")
+    result = Comparison(outcomes, replicas, condition, cutoff, "steps" if time is None else "time")
+    if folder is not None and log is not None:
+        if log.reused and (callable(until) or any(map(_has_own_code, drivers))):
+            warn(
+                f"Replicas from {folder} were reused, but your Python code is compared only by its "
+                "name and near the start. If it has changed since, run the comparison again."
+            )
+        result.save(folder)
+        log.remove()
+    return result
+
+
+def _free_folder(output: Any, overwrite: bool) -> Path:
+    """Return the folder `output`, unless it holds results that must stay."""
+    folder = checks.folder("output", output)
+    if (folder / MANIFEST).exists():
+        raise FileError(f"{folder} already holds a run. Choose another folder.")
+    if (folder / FILE).exists() and not overwrite:
+        raise FileError(
+            f"{folder} already holds a finished comparison, which is shown in its report.html. "
+            "Choose another folder for a new one."
+        )
+    return folder
+
+
+def _has_own_code(sim: Driver) -> bool:
+    """Tell whether a part of a simulation is a function or a class of the user."""
+    return any("python" in key for key in flatten(engine_of(sim).description.settings))
 
 
 def _has_grid_of(reference: Any, sim: Driver) -> bool:

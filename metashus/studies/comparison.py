@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 2
 FILE = "comparison.json"
+#: The file that `Comparison.save` writes last.
+REPORT = "report.html"
 #: A method beats another only by more than this many standard errors of their difference. Chance
 #: rarely gives three, even when many pairs of methods are compared.
 _MARGIN = 3
@@ -292,7 +294,7 @@ class Comparison:
         header = "method steps error_kT error_kT_se step_size step_size_se time"
         write_csv(folder / "curves.csv", header.split(), curves)
         save_figure(facets.figure_of(self._views.main_pictures()), folder / "comparison.png")
-        self.report(folder / "report.html")
+        self.report(folder / REPORT)
 
 
 def _migrate_version_1(data: dict[str, Any]) -> None:

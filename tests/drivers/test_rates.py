@@ -1,5 +1,6 @@
 """Rates against the exact mean first-passage time, and the statistics against SciPy's."""
 
+import json
 import math
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ from support import HILLS, ROOM_KT, assert_near, particle
 import metashus as ms
 from metashus.cli.main import cli
 from metashus.estimators import kinetics
+from metashus.files.exit_log import ExitLog
 
 EXIT = "x > 0.8"
 
@@ -31,6 +33,11 @@ def overdamped(method, barrier=15, **options):
         ms.integrators.OverdampedLangevin(2e-4),
     )
     return ms.Simulation(potential, HILLS, method, kernel, kT=1, seed=1, start=[-1], **options)
+
+
+def spying(function, calls):
+    """Return `function`, changed to add the arguments of each call to `calls`."""
+    return lambda *arguments: calls.append(arguments) or function(*arguments)
 
 
 def hills(pace):
@@ -158,7 +165,7 @@ def test_the_p_value_of_exponential_times_is_uniform(limit, monkeypatch):
     assert stats.kstest(found, "uniform").pvalue > 1e-3
 
 
-def test_the_command_writes_the_times_and_the_plot_and_overwrites_nothing(tmp_path, capsys):
+def test_the_command_writes_the_times_and_the_plot_and_loses_no_exit(tmp_path, capsys, monkeypatch):
     (tmp_path / "a.toml").write_text("""
         steps = 1e6
         kT = 1
@@ -176,5 +183,37 @@ def test_the_command_writes_the_times_and_the_plot_and_overwrites_nothing(tmp_pa
     table = np.loadtxt(tmp_path / "out/times.csv", delimiter=",", skiprows=1)
     np.testing.assert_array_equal(table[:, 1], ms.rate(overdamped(hills(20)), EXIT, 20).times)
     assert (tmp_path / "out/survival.png").stat().st_size > 5000
-    with pytest.raises(ms.MetashusError, match="--overwrite"):
-        cli.main(words, standalone_mode=False)
+    searched = []
+    monkeypatch.setattr(ExitLog, "add", spying(ExitLog.add, searched))
+    cli.main([*words, "--replicas", "30"], standalone_mode=False)
+    assert [k for _, replicas, _ in searched for k in replicas] == list(range(20, 30))
+    longer = np.loadtxt(tmp_path / "out/times.csv", delimiter=",", skiprows=1)
+    np.testing.assert_array_equal(longer[:20], table)
+    log = (tmp_path / "out/exits.json").read_bytes()
+    with pytest.warns(ms.MetashusWarning, match="Moved to"), pytest.raises(ms.MetashusError):
+        cli.main([*words, "--overwrite", "--until", "x >"], standalone_mode=False)
+    assert (tmp_path / "out/set-aside/1/exits.json").read_bytes() == log
+
+
+def test_a_larger_max_steps_runs_only_the_censored_replicas_again(tmp_path, monkeypatch):
+    sim, searched = overdamped(hills(20)), []
+    whole = ms.rate(sim, EXIT, 16)
+    short = ms.rate(sim, EXIT, 16, max_steps=int(np.median(whole.steps)), output=tmp_path)
+    monkeypatch.setattr(ExitLog, "add", spying(ExitLog.add, searched))
+    np.testing.assert_array_equal(ms.rate(sim, EXIT, 16, output=tmp_path).times, whole.times)
+    again = sorted(k for _, replicas, _ in searched for k in replicas)
+    assert len(again) == 8 and again == np.flatnonzero(short.censored).tolist()
+    with pytest.raises(ms.MetashusError, match="max_steps was None"):
+        ms.rate(sim, EXIT, 16, max_steps=10, output=tmp_path)
+
+
+def test_a_log_of_exits_may_be_saved_another_way_but_not_changed(tmp_path):
+    sim, path = overdamped(hills(20)), tmp_path / "exits.json"
+    times = ms.rate(sim, EXIT, 16, output=tmp_path).times
+    log = json.loads(path.read_text())
+    path.write_text(json.dumps(log, indent=2, sort_keys=True), "utf-16", newline="\r\n")
+    np.testing.assert_array_equal(ms.rate(sim, EXIT, 16, output=tmp_path).times, times)
+    log["done"]["3"][1] *= 10
+    path.write_text(json.dumps(log))
+    with pytest.raises(ms.MetashusError, match="edited or damaged"):
+        ms.rate(sim, EXIT, 16, output=tmp_path)

@@ -117,7 +117,7 @@ def _read_points(path: Path) -> dict[str, Any]:
     """Return the stored rungs, as (mean, error, censored) by a key that names their settings."""
     if not path.exists():
         return {}
-    with stored_json(path, _FORMAT_VERSION, "Delete it to compute the points again") as data:
+    with stored_json(path, _FORMAT_VERSION, "Restore it, or choose another folder") as data:
         return {_upgrade_key(key): point for key, point in data["points"].items()}
 
 
