@@ -16,7 +16,7 @@ potential = { model = "double-well", barrier = 10, tilt = 1 }
 cv = { formula = "x", bounds = [-1.6, 1.6], bins = 64 }
 method = { kind = "well-tempered", bias_factor = 10, height = 0.2, pace = 3 }
 integrator = { kind = "metropolis", step = 0.15 }
-compare = { until = "x > 1", sweep = { height = [0.2, 0.4] } }
+compare = { until = "x > 1", sweep = { height = [0.2, 0.4] }, replicas = 2 }
 """
 
 
@@ -54,27 +54,28 @@ def test_the_command_goes_on_with_its_own_seed_and_runs_only_what_is_missing(
     assert command(tmp_path) != 0 and not data.exists()
     stored_tasks[0].write_bytes(stored_tasks[0].read_bytes()[:-100])
     assert command(tmp_path) == 0
-    assert stored_tasks[4:] == [stored_tasks[0], stored_tasks[3]]
+    # Two searches for exits and four replicas make six tasks. Two were finished and undamaged.
+    assert len(stored_tasks) == 4 + 4 and not set(stored_tasks[1:3]) & set(stored_tasks[4:])
     assert not (tmp_path / "out/unfinished").exists()
     continued = data.read_text()
 
     assert "already holds a finished comparison" in command(tmp_path)
     (tmp_path / "out/report.html").unlink()  # As after a kill while the figures are drawn.
     assert command(tmp_path) == 0 and (tmp_path / "out/report.html").exists()
-    assert len(stored_tasks) == 6 and data.read_text() == continued
+    assert len(stored_tasks) == 8 and data.read_text() == continued
 
     seed = next(iter(json.loads(continued)["outcomes"].values()))["settings"]["seed"]
     (tmp_path / "c.toml").write_text(f"seed = {seed}\n{CONFIG}")
     assert command(tmp_path, "--overwrite") == 0
-    assert len(stored_tasks) == 10 and data.read_text() == continued
+    assert len(stored_tasks) == 14 and data.read_text() == continued
 
 
 @pytest.mark.parametrize(
     ("change", "reused"), [({"steps": 2000}, 0), ({"estimator": "reweight"}, 0), ({}, 3)]
 )
 def test_replicas_are_reused_only_for_the_same_settings(tmp_path, stored_tasks, change, reused):
-    sims = {f"seed {seed}": well(seed=seed) for seed in range(4)}
-    options = {"steps": 1000, "threads": 1, "output": tmp_path}
+    sims = {f"seed {seed}": well(seed=seed) for seed in range(2)}
+    options = {"steps": 1000, "replicas": 2, "threads": 1, "output": tmp_path}
     options["reference"] = well().run(100_000).free_energy()
     with pytest.raises(KeyboardInterrupt):
         ms.compare(sims, **options)
