@@ -7,7 +7,9 @@ the bias model, the description of the run, the output schedule and the memory c
 """
 
 import math
+import os
 import secrets
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -45,6 +47,17 @@ MAX_WALKERS = 4096
 _SINGLE_RUN_LIMITS, _ENSEMBLE_LIMITS = (2**16, 2**26), (2**12, 2**23)
 #: A run that would need more memory than this (16 GiB) is refused.
 _MAX_BYTES = 2**34
+
+
+def _memory_limit() -> int:
+    """Return the bytes that a run may take: `_MAX_BYTES`, or less if this process has less."""
+    if sys.platform == "win32":
+        return _MAX_BYTES
+    import resource
+
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    allowed = resource.getrlimit(resource.RLIMIT_AS)[0]  # It is negative if there is no limit.
+    return min(limit for limit in (_MAX_BYTES, installed, allowed) if limit > 0)
 
 
 @dataclass(frozen=True)
@@ -233,13 +246,14 @@ class Engine(ABC):
         """Refuse a run, or an ensemble of `replicas`, that would not fit in memory."""
         schedule = self.schedule(ensemble=replicas is not None)
         frames, cells = steps // schedule.stride_at(steps), self.model.grid.size
-        # For each block and grid point there are two numbers of 8 bytes.
-        needed = (frames * self._frame_bytes + 16 * schedule.blocks * cells) * (replicas or 1)
-        if needed > _MAX_BYTES:
+        # The blocks are held up to three times: by the batch, by its record and by the analysis.
+        tables = 3 * schedule.blocks * self.model.block_rows + 2 * schedule.history_rows
+        needed = (frames * self._frame_bytes + 8 * tables * cells) * (replicas or 1)
+        if needed > (limit := _memory_limit()):
             raise SettingError(
                 f"{replicas or 1:,} run(s) of {frames:,} frames on {cells:,} grid points need "
-                f"{needed / 2**30:,.0f} GiB, past the limit of {_MAX_BYTES // 2**30}. "
-                "Raise the stride, keep fewer frame_atoms, use fewer replicas, or "
+                f"{needed / 2**30:,.1f} GiB, past the limit of {limit / 2**30:.3g}. "
+                "Raise the stride, keep fewer frame_atoms, use fewer replicas or bins, or "
                 "stream one run to disk with output=."
             )
 

@@ -47,14 +47,10 @@ class Basin:
 
     Attributes
     ----------
-    region
-        A mask on the `grid`, true at all points of the basin.
-    lower_half
-        A mask of the points less than halfway up to the lowest saddle. It includes the core.
-    core
-        A mask of the points within 1 kT of the minimum.
-    place
-        The position of the minimum as text, such as ``"x = -1.02"``.
+    cells
+        The flat indices of the basin's points on the `grid`, in increasing order.
+    lower_cells, core_cells
+        Those of `lower_half` and of `core`.
     bottom
         The grid index of the minimum.
     saddle
@@ -63,12 +59,38 @@ class Basin:
     """
 
     grid: Grid = field(repr=False)
-    region: np.ndarray = field(repr=False)
-    lower_half: np.ndarray = field(repr=False)
-    core: np.ndarray = field(repr=False)
-    place: str
+    cells: np.ndarray = field(repr=False)
+    lower_cells: np.ndarray = field(repr=False)
+    core_cells: np.ndarray = field(repr=False)
     bottom: Index
     saddle: Index | None
+
+    # The masks are made when they are asked for. Stored, they would need memory in proportion to
+    # the number of basins times the size of the grid.
+    def _mask(self, cells: np.ndarray) -> np.ndarray:
+        mask = np.zeros(self.grid.shape, dtype=bool)
+        mask.flat[cells] = True
+        return mask
+
+    @property
+    def region(self) -> np.ndarray:
+        """A mask on the `grid`, true at all points of the basin."""
+        return self._mask(self.cells)
+
+    @property
+    def lower_half(self) -> np.ndarray:
+        """A mask of the points less than halfway up to the lowest saddle. It includes the core."""
+        return self._mask(self.lower_cells)
+
+    @property
+    def core(self) -> np.ndarray:
+        """A mask of the points within 1 kT of the minimum."""
+        return self._mask(self.core_cells)
+
+    @property
+    def place(self) -> str:
+        """The position of the minimum as text, such as ``"x = -1.02"``."""
+        return self.grid.place(self.bottom)
 
     def contains(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """Tell which points lie in the basin. `values` maps each CV's name to its values."""
@@ -79,7 +101,14 @@ class Basin:
             )
         columns = np.broadcast_arrays(*(values[name] for name in self.grid.names))
         cells = self.grid.index(np.column_stack([column.ravel() for column in columns]))
-        return (self.region.ravel()[cells] & (cells >= 0)).reshape(columns[0].shape)
+        return np.isin(cells, self.cells).reshape(columns[0].shape)
+
+
+def _points_by_label(labels: np.ndarray) -> dict[int, np.ndarray]:
+    """Return the flat indices of the points that have each label, apart from the label −1."""
+    by_label = np.argsort(labels, kind="stable")[np.sum(labels < 0) :]
+    distinct, starts = np.unique(labels[by_label], return_index=True)
+    return dict(zip(distinct.tolist(), np.split(by_label, starts[1:]), strict=True))
 
 
 class _Candidates:
@@ -122,10 +151,8 @@ class _Candidates:
         self._by_height = np.argsort(self.values, kind="stable")
         self._heights = self.values[self._by_height]
         self.saddles = [(a, b, self._saddle_point(a, b, height)) for a, b, height in found.passes]
-        by_label = np.argsort(self.labels, kind="stable")[np.sum(~visited) :]
-        bottoms, starts = np.unique(self.labels[by_label], return_index=True)
-        self._points = dict(zip(bottoms.tolist(), np.split(by_label, starts[1:]), strict=True))
-        self._total_deviations = self._region_statistics(by_label)[0]
+        self._points = _points_by_label(self.labels)
+        self._total_deviations = self._region_statistics(np.flatnonzero(visited))[0]
 
     def _saddle_point(self, one: int, other: int, height: float) -> int:
         """Return the point that touches two candidates, among the points at this `height`."""
@@ -195,10 +222,14 @@ class _Candidates:
                 self._points[lower] = np.r_[self._points[lower], self._points.pop(higher)]
         self.saddles = kept
 
-    def depth_of(self, bottom: int) -> float:
-        """Return the height of a candidate's lowest saddle above its bottom, or 0 if isolated."""
-        heights = [self.values[saddle] for *ends, saddle in self.saddles if bottom in ends]
-        return float(min(heights) - self.values[bottom]) if heights else 0.0
+    def depths(self) -> dict[int, float]:
+        """Return the height of each candidate's lowest saddle above its bottom, if it has one."""
+        # The lowest saddle comes last, and so it is the one that stays in the dictionary.
+        return {
+            end: float(self.values[saddle] - self.values[end])
+            for *ends, saddle in reversed(self.saddles)
+            for end in ends
+        }
 
     def _is_isolated_basin(self, bottom: int) -> bool:
         """Tell whether an isolated candidate is a basin. It has no saddle, and so no depth."""
@@ -242,17 +273,19 @@ def basins_and_saddles(surface: Surface, depth: float) -> tuple[list[Basin], lis
     def on_grid(point: int) -> Index:
         return tuple(int(i) * stride for i in np.unravel_index(point, found.shape))
 
-    bottoms = found.bottoms()
-    saddles = [(bottoms.index(a), bottoms.index(b), on_grid(top)) for a, b, top in found.saddles]
+    bottoms, depths = found.bottoms(), found.depths()
+    numbers = {bottom: number for number, bottom in enumerate(bottoms)}
+    saddles = [(numbers[a], numbers[b], on_grid(top)) for a, b, top in found.saddles]
     to_full_grid = np.ix_(*(np.arange(size) // stride for size in grid.shape))
     labels = found.labels.reshape(found.shape)[to_full_grid]
-    basins = []
+    cells_of, basins = _points_by_label(np.where(surface.visited, labels, -1).ravel()), []
     for label, saddle in zip(bottoms, _saddles_to_lower_basins(len(bottoms), saddles), strict=True):
-        region, bottom = (labels == label) & surface.visited, on_grid(label)
-        heights = surface.values / kT - found.values[label]
-        core = region & (heights < _CORE_HEIGHT)
-        lower_half = core | (region & (heights < found.depth_of(label) / 2))
-        basins.append(Basin(grid, region, lower_half, core, grid.place(bottom), bottom, saddle))
+        cells = cells_of[label]
+        heights = surface.values.flat[cells] / kT - found.values[label]
+        lower = cells[heights < max(depths.get(label, 0.0) / 2, _CORE_HEIGHT)]
+        basins.append(
+            Basin(grid, cells, lower, cells[heights < _CORE_HEIGHT], on_grid(label), saddle)
+        )
     return basins, saddles
 
 

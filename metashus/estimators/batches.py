@@ -41,8 +41,11 @@ def jackknife(sums: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -
     `sums` has shape (quantities, batches). `statistic` takes the quantities on its first axis.
     """
     count = sums.shape[1]
+    # The total minus one batch would lose all its digits if that batch is much the largest.
+    padded = np.pad(sums, ((0, 0), (1, 1)))
+    before, after = padded.cumsum(axis=1)[:, :-2], padded[:, ::-1].cumsum(axis=1)[:, -3::-1]
     with np.errstate(divide="ignore", invalid="ignore"):
-        without_one = statistic(sums @ (1 - np.eye(count)))
+        without_one = statistic(before + after)
         error = math.sqrt(count - 1) * np.std(without_one) * _student_factor(count)
         return Estimate(float(statistic(sums.sum(axis=1))), float(error))
 

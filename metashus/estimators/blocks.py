@@ -54,9 +54,10 @@ class Blocks:
     out_of_bounds: float
 
     @staticmethod
-    def of(samples: Samples, grid: Grid) -> "Blocks":
+    def of(samples: Samples, grid: Grid, edges: np.ndarray | None = None) -> "Blocks":
         """Return the blocks of some samples, on a grid over some of their columns."""
-        edges, cells = block_edges(samples, grid), grid.index(samples.values(grid.names))
+        edges = block_edges(samples, grid) if edges is None else edges
+        cells = grid.index(samples.values(grid.names))
         blocks, weights = np.searchsorted(edges[1:-1], samples.steps), samples.log_weights
         histograms = histograms_by_group(
             grid, cells, bounded_weights(weights), blocks, len(edges) - 1

@@ -28,14 +28,17 @@ def default_estimator(history: BiasHistory, first: int) -> str:
     if not learning.has_deposits:
         # A run may have recorded no visit, and still have the estimate that its method stored.
         return "average" if np.any(history.known) else "reweight"
-    seen, probabilities = history.weights[span].any(axis=0), np.exp(history.last) * history.visited
+    has_switched = learning is Learning.RETARGETED and history.switch_at < history.steps
+    # `Auto` chooses its hills from the bounds. If those are too wide, much of `visited` is a margin
+    # that no walker can reach, and the histogram is the only estimate that resolves the wells.
+    wanted = history.enclosed if has_switched else history.visited
+    seen, probabilities = history.weights[span].any(axis=0), np.exp(history.last) * wanted
     has_no_holes = (
         probabilities @ seen > _PROBABILITY_COVERED * probabilities.sum()
-        and seen.sum() > _CELLS_COVERED * history.visited.sum()
+        and seen.sum() > _CELLS_COVERED * wanted.sum()
     )
     # A bias that responds slowly keeps its early errors. That of `Auto` does after its switch.
     responds_slowly = history.log_sums[-1] - history.log_sums[first] < RESPONSIVE
-    has_switched = learning is Learning.RETARGETED and history.switch_at < history.steps
     if has_switched and history.counting_noise(span, RELEVANT_HEIGHT) > _MAX_COUNTING_NOISE:
         return "average"
     is_uncorrected = history.interpolation_correction(span) is None

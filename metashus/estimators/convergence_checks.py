@@ -17,7 +17,7 @@ from metashus.estimators.verdict import Verdict
 
 #: The entries into each basin that are needed: one for each of the batches that give the error.
 MIN_ENTRIES = 10
-#: The effective sample size that is needed: twenty for each batch, so that its mean is near normal.
+#: The independent samples that are needed: twenty for each batch, so that its mean is near normal.
 MIN_SAMPLES = 200
 #: The largest error of a converged free energy, in kT. That is 20% in a ratio of populations.
 MAX_ERROR = 0.2
@@ -54,11 +54,15 @@ def judge(evidence: Evidence) -> Verdict:
     checks = [_hidden_motion, _exploration, _trapping, _precision, _sampling]
     checks.append(_stability if len(evidence.runs) == 1 else _agreement)
     reasons = tuple(reason for check in checks for reason in check(evidence))
+    if reasons:  # Wide hills explain why a check failed. If none did, they did no harm.
+        reasons = (*_wide_hills(evidence), *reasons)
     return Verdict(doubts + reasons, (*_notes(evidence), *evidence.context.notes))
 
 
 def _run_longer(evidence: Evidence, factor: float) -> str:
     """Return the advice for a run that would just pass if it were `factor` times as long."""
+    if evidence.wide_hills:
+        return "Take narrower hills before you run for longer"
     run = evidence.runs[0]
     factor = min(max(1.5 * factor, 2), 1000)  # The margin is there because `factor` is noisy.
     number, unit = run.samples.clock.length((factor - 1) * max(run.blocks.steps, 1))
@@ -76,11 +80,13 @@ def _length_for_hidden_motion(evidence: Evidence) -> float:
     return max(least * hidden.steps / hidden.run_steps, MIN_SWINGS / max(hidden.swings, 1))
 
 
-def _advice_on_hidden_motion(evidence: Evidence) -> str:
-    if not evidence.hidden.code:
-        return "Bias it too, in a new run."
-    is_full = len(evidence.surface.names) == 3  # A grid takes at most three CVs.
-    return f"{'Take it in place of a CV' if is_full else 'Add it as a CV'}: {evidence.hidden.code}"
+def _wide_hills(evidence: Evidence) -> Iterator[str]:
+    for name, (sigma, well) in evidence.wide_hills.items():
+        yield (
+            f"The hills are too wide: sigma is {sigma:.2g} for {name}, and its most probable well "
+            f"has a standard deviation of {well:.2g} or less. In a new run, give that CV "
+            f"sigma={well:.2g} and no bins."
+        )
 
 
 def _hidden_motion(evidence: Evidence) -> Iterator[str]:
@@ -90,7 +96,7 @@ def _hidden_motion(evidence: Evidence) -> Iterator[str]:
             text += f" It happened only {swings} time(s)."
         if swings == 1:
             text += " If the start was not equilibrated, do that first."
-        yield f"{text} A longer run helps little. {_advice_on_hidden_motion(evidence)}"
+        yield f"{text} A longer run helps little. {evidence.hidden.advice}"
 
 
 def _exploration(evidence: Evidence) -> Iterator[str]:
@@ -98,10 +104,11 @@ def _exploration(evidence: Evidence) -> Iterator[str]:
     if evidence.surface.grid.size == 1:
         yield "There is only one stratum, so the run shows nothing about the CV. Give it more."
     elif len(basins) == 1 and evidence.unseen > 0 and evidence.is_along_biased_cvs:
+        percent = np.format_float_positional(100 * evidence.unseen, 2, fractional=False, trim="-")
         stronger = f"{context.stronger_bias} or " if context.stronger_bias else ""
         yield (
             f"The walker knows one basin only, at {basins[0].place}, and never saw "
-            f"{min(100 * evidence.unseen, 99):.2g}% of the CVs' range, where others may lie. If "
+            f"{percent}% of the CVs' range, where others may lie. If "
             f"none can, {context.narrower_range}. If some can, {stronger}run for longer."
         )
     elif len(basins) > 1 and (entries := evidence.entries.sum(axis=0)).min() < MIN_ENTRIES:
@@ -126,8 +133,9 @@ def _trapping(evidence: Evidence) -> Iterator[str]:
     """Look for a state that was entered once, and late. It has too little weight to be a basin."""
     if not evidence.is_along_biased_cvs:
         return
-    near_basins = np.any([evidence.low, *(basin.lower_half for basin in evidence.basins)], axis=0)
-    if share := np.median([_trapped_share(run, near_basins.ravel()) for run in evidence.runs]):
+    near_basins = evidence.low.flatten()
+    near_basins[np.concatenate([basin.lower_cells for basin in evidence.basins])] = True
+    if share := np.median([_trapped_share(run, near_basins) for run in evidence.runs]):
         yield (
             f"The walker stayed away from every basin for {share:.0%} of the run without a break. "
             "It may be trapped in a state that the free energy puts too high. "
@@ -154,10 +162,12 @@ def _distance(evidence: Evidence, first: Surface, second: Surface) -> float:
     if not both.any():
         return math.inf
     gaps = [np.std(first.values[both] - second.values[both]) / evidence.kT]
+    in_first, in_second = first.probabilities.ravel(), second.probabilities.ravel()
+    lowest_in_first, lowest_in_second = in_first[lowest.cells].sum(), in_second[lowest.cells].sum()
     for basin in others:
         # The ratio of the two products is exp(ΔF on one surface − ΔF on the other).
-        one = first.probabilities[lowest.region].sum() * second.probabilities[basin.region].sum()
-        other = first.probabilities[basin.region].sum() * second.probabilities[lowest.region].sum()
+        one = lowest_in_first * in_second[basin.cells].sum()
+        other = in_first[basin.cells].sum() * lowest_in_second
         gaps.append(abs(math.log(one / other)) if min(one, other) > 0 else math.inf)
     return float(max(gaps))
 
@@ -184,10 +194,9 @@ def _stability(evidence: Evidence) -> Iterator[str]:
     at_saddles = [abs(gaps[basin.saddle]) for basin in evidence.basins if basin.saddle]
     gap = max([_distance(evidence, evidence.surface, histogram), *at_saddles])
     if math.isfinite(gap) and gap > MAX_GAP + noise / evidence.kT:
-        wide = ", or the hills are wider than a well" if run.history.form.sigmas else ""
         yield (
             f"The bias and the reweighted histogram disagree by {gap:.2f} kT: the deposits are too "
-            f"fast for the walker{wide}. {_run_longer(evidence, gap / MAX_GAP)}, or make them "
+            f"fast for the walker. {_run_longer(evidence, gap / MAX_GAP)}, or make the deposits "
             "smaller."
         )
 
@@ -211,12 +220,25 @@ def _sampling(evidence: Evidence) -> Iterator[str]:
         )
     elif beyond > MAX_BEYOND:
         yield f"{beyond:.0%} of the probability lies beyond the CVs' bounds. Widen them."
-    if (size := sum(run.effective_sample_size for run in runs)) < MIN_SAMPLES:
+    if (size := evidence.independent_samples) < MIN_SAMPLES:
         yield (
             f"The effective sample size is low: {size:.0f} of "
-            f"{sum(len(run.samples) for run in runs):,} frames. "
-            f"{_run_longer(evidence, MIN_SAMPLES / size)}, or with a shorter stride."
+            f"{sum(len(run.samples) for run in runs):,} frames, allowing for their weights and "
+            f"their correlation in time. {_advice_on_sample_size(evidence, size)}."
         )
+
+
+def _advice_on_sample_size(evidence: Evidence, size: float) -> str:
+    run = evidence.runs[0]
+    if not run.samples.is_adaptive and run.weights[: len(run.samples) // 10].sum() > 0.9:
+        return (
+            "Nearly all the weight is in the first tenth of the run. If the walker began far from "
+            "where the bias holds it, start it there, or drop that part with with_transient(0.1)"
+        )
+    # More frames help only if the present ones are nearly independent.
+    is_sparse = 2 * size > sum(each.effective_sample_size for each in evidence.runs)
+    stride = ", or with a shorter stride" if is_sparse and run.samples.stride > 1 else ""
+    return _run_longer(evidence, MIN_SAMPLES / size) + stride
 
 
 def _notes(evidence: Evidence) -> Iterator[str]:
@@ -244,6 +266,6 @@ def _notes(evidence: Evidence) -> Iterator[str]:
     if hidden.found and not hidden.coupled:
         yield f"{hidden.finding} The CVs hardly move with it."
     elif hidden.found and _length_for_hidden_motion(evidence) <= 1:
-        yield f"{hidden.finding} Biasing it would save time. {_advice_on_hidden_motion(evidence)}"
+        yield f"{hidden.finding} Biasing it would save time. {hidden.advice}"
     if _NOTEWORTHY < evidence.out_of_bounds <= _MAX_OUT_OF_BOUNDS:
         yield f"The walker spent {evidence.out_of_bounds:.0%} of its time beyond the CVs' bounds."

@@ -12,7 +12,9 @@ import numpy as np
 from metashus.estimators.adjacency import unseen_share
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.hidden import HiddenMotion
+from metashus.estimators.hill_width import wide_hills
 from metashus.estimators.landmarks import Landmarks, NamedBasin
+from metashus.estimators.sample_size import independent_samples
 from metashus.estimators.surface import RELEVANT_HEIGHT, Surface
 from metashus.record.context import Context
 
@@ -75,12 +77,32 @@ class Evidence:
         """The share of the time that was spent beyond the CVs' bounds."""
         return float(np.mean([run.blocks.out_of_bounds for run in self.runs]))
 
+    def _numbered(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Return which of some parts of the grid each cell is in, or −1. Cell −1 is in none."""
+        numbers = np.full(self.surface.grid.size + 1, -1)
+        for number, cells in enumerate(parts):
+            numbers[cells] = number
+        return numbers
+
+    @cached_property
+    def independent_samples(self) -> float:
+        """The effective sample size of all runs, allowing for correlation in time."""
+        basin_of_cell = self._numbered([basin.cells for basin in self.basins])
+        return sum(
+            independent_samples(run.kept, run.grid.names, basin_of_cell[kept_cells(run)])
+            for run in self.runs
+        )
+
+    @cached_property
+    def wide_hills(self) -> dict[str, tuple[float, float]]:
+        """For each CV whose hills are too wide: their σ, and the standard deviation of the well."""
+        run = self.runs[0]
+        return {} if run.has_misleading_hills else wide_hills(run.blocks, run.after_transient)
+
     @cached_property
     def entries(self) -> np.ndarray:
         """How often a walker came to a basin's lower half from another's: shape (runs, basins)."""
-        basin_of_cell = np.full(self.surface.grid.size + 1, -1)  # The last entry is for cell −1.
-        for k, basin in enumerate(self.basins):
-            basin_of_cell[:-1][basin.lower_half.ravel()] = k
+        basin_of_cell = self._numbered([basin.lower_cells for basin in self.basins])
         counts = np.zeros((len(self.runs), len(self.basins)), dtype=int)
         for run, row in zip(self.runs, counts, strict=True):
             basins = basin_of_cell[kept_cells(run)]

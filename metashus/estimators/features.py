@@ -42,6 +42,8 @@ class Feature:
         The four atoms of a molecule's torsion, which is computed with all the others at once.
     pairs
         About how many pairs of atoms one frame's value takes.
+    label
+        The name for a CV along it, if it has a usual one.
     """
 
     name: str
@@ -49,6 +51,7 @@ class Feature:
     is_angle: bool = False
     atoms: tuple[int, ...] = ()
     pairs: int = 0
+    label: str = ""
 
 
 def given_features(features: Any, domains: Mapping[str, tuple[float, float]]) -> list[Feature]:
@@ -94,8 +97,10 @@ def _torsions_in_frames(space: Space) -> list[Feature]:
     held = range(space.shape[0]) if space.kept is None else space.kept
     rows = {atom: row for row, atom in enumerate(held)}
     return [
-        Feature(name, builtin, True, tuple(rows[atom] for atom in atoms))
-        for name, builtin, atoms in (torsions(space.topology) if space.topology and rows else ())
+        Feature(name, builtin, True, tuple(rows[atom] for atom in atoms), label=label)
+        for name, label, builtin, atoms in (
+            torsions(space.topology) if space.topology and rows else ()
+        )
         if rows.keys() >= set(atoms)
     ]
 

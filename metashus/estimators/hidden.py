@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from metashus.base.errors import SettingError
+from metashus.base.grid import MAX_AXES
 from metashus.cv.variable import CV
 from metashus.estimators.features import Feature, default_features, given_features
 from metashus.estimators.observables import observe
@@ -71,6 +72,8 @@ class HiddenMotion:
         `steps` in words, if a motion was found.
     swings
         How often a motion that was found went from one outer quarter of its range to the other.
+    replaces
+        If the run has as many CVs as a grid takes, the name of the one to give up: the fastest.
     """
 
     found: bool
@@ -83,6 +86,7 @@ class HiddenMotion:
     trace: np.ndarray | None = field(default=None)
     duration: str = ""
     swings: int = 0
+    replaces: str = ""
 
     def __bool__(self) -> bool:
         return self.found
@@ -98,8 +102,16 @@ class HiddenMotion:
         beside = f"1/{share:,.0f} of the run" if share >= 2.5 else "much of the run"
         return f"The CVs hide a slow motion: {self.name}. It takes about {self.duration}, {beside}."
 
+    @property
+    def advice(self) -> str:
+        """What to do about a motion that was found."""
+        if not self.replaces:
+            return f"Add it as a CV: {self.code}" if self.code else "Bias it too, in a new run."
+        advice = f"A bias takes at most {MAX_AXES} CVs, so take it in place of {self.replaces}"
+        return f"{advice}: {self.code}" if self.code else f"{advice}."
+
     def __repr__(self) -> str:
-        return f"{self.finding} Add it as a CV: {self.code}" if self.code else self.finding
+        return f"{self.finding} {self.advice}" if self.code else self.finding
 
 
 def _in_turns(samples: Samples) -> np.ndarray:
@@ -161,6 +173,12 @@ def _slowest_time(series: np.ndarray) -> float:
             break
         lag *= 2
     return min(time, len(series))
+
+
+def _fastest(cvs: np.ndarray, periods: list[float]) -> int:
+    """Return the number of the CV that relaxes soonest, and so has the least need of a bias."""
+    alone = (basis_functions(cvs[..., [k]], [period]) for k, period in enumerate(periods))
+    return int(np.argmin([_slowest_time(series) for series in alone]))
 
 
 def _shortlist(hats: np.ndarray, blocks: list[np.ndarray]) -> list[int]:
@@ -249,7 +267,8 @@ def find_hidden_motion(runs: Sequence[Samples], given: Any, has_hills: bool) -> 
 
     cvs = as_series([run.values(run.cvs)[chosen_rows] for run in runs])
     values = as_series([_values(run, chosen_rows, features) for run in runs])
-    hats = basis_functions(cvs, [float(np.ptp(first.domains.get(name, 0))) for name in first.cvs])
+    periods = [float(np.ptp(first.domains.get(name, 0))) for name in first.cvs]
+    hats = basis_functions(cvs, periods)
     blocks = [_columns(feature, values[..., k]) for k, feature in enumerate(features)]
     chosen = _shortlist(hats, blocks)
     series = np.concatenate([hats, *(blocks[k] for k in chosen)], axis=2)
@@ -291,4 +310,5 @@ def find_hidden_motion(runs: Sequence[Samples], given: Any, has_hills: bool) -> 
         trace=np.column_stack([turn_steps, cvs[:, 0, 0], motion[:, 0]]),
         duration=" ".join(first.clock.length(steps)),
         swings=_swings(series @ whole.slowest(of_cvs + groups[best])),
+        replaces=first.cvs[_fastest(cvs, periods)] if len(periods) == MAX_AXES else "",
     )

@@ -5,6 +5,7 @@ usually the best one. Arrays over the grid are flat.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -87,8 +88,21 @@ class BiasHistory(Blocks):
 
         if not seen.any():  # No visit is recorded yet. At σ from its centre, a hill is 0.6 high.
             return (self.last_bias > 0.6 * self.last_bias.max()).ravel()
-        sizes, modes = 2 * self.form.widths.round().astype(int) + 1, self.form.boundary_modes
-        return ndimage.maximum_filter(seen.reshape(self.grid.shape), sizes, mode=modes).ravel()
+        return self._within_sigma(ndimage.maximum_filter, seen)
+
+    @property
+    def enclosed(self) -> np.ndarray:
+        """The `visited` cells, without the margin of σ that hills add around them."""
+        if self.form.sigmas is None:
+            return self.visited
+        from scipy import ndimage
+
+        return self._within_sigma(ndimage.minimum_filter, self.visited)
+
+    def _within_sigma(self, apply: Callable[..., np.ndarray], mask: np.ndarray) -> np.ndarray:
+        """Return a flat mask after one of SciPy's filters, over a box of ±σ around each cell."""
+        sizes = 2 * self.form.widths.round().astype(int) + 1
+        return apply(mask.reshape(self.grid.shape), sizes, mode=self.form.boundary_modes).ravel()
 
     def average(self, span: slice) -> np.ndarray:
         """Return the mean of ln θ over the time of some blocks."""
@@ -137,9 +151,9 @@ class BiasHistory(Blocks):
         a, highest = form.a, log_theta[self.visited].max(initial=log_theta.min())
         relative = np.clip(log_theta - highest, math.log(UNDERFLOW), 0)
         weights = self.weights[span].sum(axis=0)
-        found = np.where(weights > UNDERFLOW, weights, 0.0) * np.exp(-a * relative)
         expected = np.exp((1 - a) * relative) * self.grid.volumes.ravel()
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            found = np.where(weights > UNDERFLOW, weights, 0.0) * np.exp(-a * relative)
             ratio = np.log(form.smoothed(found, width) / form.smoothed(expected, width))
         return np.where(np.isfinite(ratio), ratio, np.nan)
 

@@ -19,13 +19,14 @@ from metashus.base.errors import SettingError, shown, suggestion
 from metashus.base.grid import Grid
 from metashus.estimators.basins import DEPTH, Basin, Index, basins_and_saddles
 from metashus.estimators.estimate import Estimate
-from metashus.estimators.regions import difference
 from metashus.estimators.stationary import StationaryPoint, fit_stationary_point
-from metashus.estimators.surface import Surface
+from metashus.estimators.surface import Surface, free_energies_of_parts
 
 #: A user who gives a point means the minimum that it lies in, even a shallow one. This is the least
 #: depth of such a minimum, in kT. It is empirical: small, but enough to ignore tiny ripples.
 _SHALLOW_DEPTH = 0.2
+#: Each basin and each saddle gets a fit of some 10 ms, so this many take about a minute.
+_MAX_BASINS = 2000
 
 
 def to_cv_values(grid: Grid, positions: np.ndarray) -> np.ndarray:
@@ -34,14 +35,27 @@ def to_cv_values(grid: Grid, positions: np.ndarray) -> np.ndarray:
     return np.column_stack([axis.value_at(x) for axis, x in pairs])
 
 
-def _locate(grid: Grid, point: StationaryPoint) -> tuple[tuple[float, ...], str]:
-    """Return a point's CV values, and those values as text, to about 0.1% of each CV's range."""
-    position, parts = tuple(to_cv_values(grid, point.position[None])[0].tolist()), []
+def _position(grid: Grid, point: StationaryPoint) -> tuple[float, ...]:
+    return tuple(to_cv_values(grid, point.position[None])[0].tolist())
+
+
+def _place(grid: Grid, position: tuple[float, ...]) -> str:
+    """Return CV values as text, to about 0.1% of each CV's range."""
+    parts = []
     for axis, value in zip(grid.axes, position, strict=True):
         digits = max(2 - math.floor(math.log10(np.ptp(axis.edges))), 0)
         text = f"{round(value, digits) + 0.0:.{digits}f}"  # + 0.0 avoids "-0".
         parts.append(f"{axis.name} = {value + 0.0:g}" if axis.labels else f"{axis.name} = {text}")
-    return position, ", ".join(parts)
+    return ", ".join(parts)
+
+
+def _above(
+    one: tuple[float, np.ndarray | None], other: tuple[float, np.ndarray | None]
+) -> Estimate:
+    """Return the difference of two free energies, each of which comes with its deviations."""
+    if one[1] is None or other[1] is None:
+        return Estimate(one[0] - other[0], math.nan)
+    return Estimate(one[0] - other[0], math.hypot(*(one[1] - other[1])))
 
 
 def _basin_name(number: int) -> str:
@@ -76,6 +90,11 @@ class NamedBasin(Basin):
     free_energy: Estimate
     minimum: Estimate
     population: float
+
+    @cached_property
+    def place(self) -> str:
+        """The `position` as text, such as ``"x = -1.02"``."""
+        return _place(self.grid, self.position)
 
     def __repr__(self) -> str:
         return f"<Basin {self.name} at {self.place}: {self.free_energy}>"
@@ -119,13 +138,19 @@ class Landmarks:
     def __init__(self, surface: Surface, depth: float = DEPTH) -> None:
         self.surface, grid = surface, surface.grid
         found, self._grid_saddles = basins_and_saddles(surface, depth)
-        probabilities = surface.probabilities
-        populations = [float(probabilities[basin.region].sum()) for basin in found]
+        if len(found) > _MAX_BASINS:
+            raise SettingError(
+                f"The free energy has {len(found):,} minima, past the limit of {_MAX_BASINS:,} "
+                f"basins. So many usually come from too few visits to each of the {grid.size:,} "
+                "grid points. Use fewer bins or wider hills, or give basins() a larger depth."
+            )
+        energies = free_energies_of_parts(surface, [basin.cells for basin in found])
+        probabilities = surface.probabilities.ravel()
+        populations = [float(probabilities[basin.cells].sum()) for basin in found]
         self._order = np.argsort(np.negative(populations), kind="stable").tolist()
         self.bottoms = [fit_stationary_point(surface, found[k].bottom, 0) for k in self._order]
         self.basins: list[NamedBasin] = []
         for number, (k, bottom) in enumerate(zip(self._order, self.bottoms, strict=True)):
-            position, place = _locate(grid, bottom)
             error = bottom.position_error * [
                 axis.spacing if axis.is_uniform else np.diff(axis.edges)[i]
                 for axis, i in zip(grid.axes, found[k].bottom, strict=True)
@@ -133,11 +158,11 @@ class Landmarks:
             if bottom.deviations is None:
                 error = np.full_like(error, math.nan)
             basin = NamedBasin(
-                **vars(found[k]) | {"place": place},
+                **vars(found[k]),
                 name=_basin_name(number),
-                position=position,
+                position=_position(grid, bottom),
                 position_error=tuple(error.tolist()),
-                free_energy=difference(surface, found[self._order[0]].region, found[k].region),
+                free_energy=_above(energies[k], energies[self._order[0]]),
                 minimum=bottom.above(self.bottoms[0]),
                 population=populations[k],
             )
@@ -146,12 +171,12 @@ class Landmarks:
     @cached_property
     def saddles(self) -> list[Saddle]:
         """The saddles, lowest first. They form a tree that joins the basins by the lowest paths."""
-        saddles = []
+        saddles, grid, numbers = [], self.surface.grid, np.argsort(self._order)
         for *ends, index in self._grid_saddles:
-            a, b = sorted(self._order.index(end) for end in ends)
+            a, b = sorted(numbers[ends].tolist())
             point = fit_stationary_point(self.surface, index, 1)
-            name = f"{_basin_name(a)}–{_basin_name(b)}"
-            saddles.append(Saddle(name, (a, b), index, point, *_locate(self.surface.grid, point)))
+            name, position = f"{_basin_name(a)}–{_basin_name(b)}", _position(grid, point)
+            saddles.append(Saddle(name, (a, b), index, point, position, _place(grid, position)))
         return saddles
 
     def number(self, which: Any) -> int:
@@ -187,16 +212,30 @@ class Landmarks:
 
         Returns None if no path of visited points joins the two basins.
         """
-        routes: dict[int, list[tuple[Saddle, int]]] = {start: []}
+        arrivals: dict[int, Saddle | None] = {start: None}  # The last saddle on the way to each.
         waiting = [start]
-        while waiting:
+        while waiting and stop not in arrivals:
             here = waiting.pop()
-            for saddle in self.saddles:
-                other_end = sum(saddle.ends) - here
-                if here in saddle.ends and other_end not in routes:
-                    routes[other_end] = [*routes[here], (saddle, other_end)]
+            for saddle in self._saddles_of[here]:
+                if (other_end := sum(saddle.ends) - here) not in arrivals:
+                    arrivals[other_end] = saddle
                     waiting.append(other_end)
-        return routes.get(stop)
+        if stop not in arrivals:
+            return None
+        route = []
+        while last := arrivals[stop]:
+            route.append((last, stop))
+            stop = sum(last.ends) - stop
+        return route[::-1]
+
+    @cached_property
+    def _saddles_of(self) -> list[list[Saddle]]:
+        """For each basin, the saddles that lead out of it."""
+        found: list[list[Saddle]] = [[] for _ in self.basins]
+        for saddle in self.saddles:
+            for end in saddle.ends:
+                found[end].append(saddle)
+        return found
 
     def highest_saddle(self, start: int, stop: int) -> StationaryPoint | None:
         """Return the highest saddle on the `route` between two basins, or None without a route."""

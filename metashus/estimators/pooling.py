@@ -13,12 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from metashus.base.errors import warn
+from metashus.base.errors import SettingError, shown, warn
 from metashus.base.grid import Grid
 from metashus.base.logs import log_normalised
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.batches import UNDERFLOW, from_histograms
 from metashus.estimators.from_bias import averaged_log_theta
+from metashus.estimators.hill_width import wide_hills
 from metashus.estimators.history import BiasHistory
 from metashus.estimators.support import with_all_labels
 from metashus.estimators.surface import RELEVANT_HEIGHT, Surface
@@ -29,6 +30,30 @@ _GAP_SHARE = 1 / 3
 _LARGE_SHARED_ERROR = 0.3
 #: A replica gets a warning if the cells that it never visited hold this share of the probability.
 _MISSED = 0.05
+#: The settings that replicas must share. They fix the ensemble, and the scale of the weights.
+_SHARED_SETTINGS = ("potential", "restraint", "constraints")
+
+
+def require_replicas(runs: Sequence[Analysis]) -> None:
+    """Refuse runs that do not sample one system in one way, since they cannot be pooled."""
+
+    def facts(run: Analysis) -> dict[str, Any]:
+        shared = {name: run.context.settings.get(name) for name in _SHARED_SETTINGS}
+        system = run.context.settings.get("openmm", {}).get("files", {}).get("openmm-system.xml")
+        shared["the digest of the OpenMM system"] = system
+        return {"kT": float(f"{run.samples.kT:.6g}"), **shared, "the grid": run.blocks.grid}
+
+    if not runs:
+        raise SettingError("An ensemble of no runs has no estimates. Give it at least one run.")
+    for number, run in enumerate(runs):
+        if run.context.settings is runs[0].context.settings:
+            continue
+        for (name, first), other in zip(facts(runs[0]).items(), facts(run).values(), strict=True):
+            if other != first:
+                raise SettingError(
+                    f"Runs 0 and {number} are not replicas of one simulation: {name} is "
+                    f"{shown(first)} in one, and {shown(other)} in the other. Analyse them apart."
+                )
 
 
 def usual_estimator(runs: Sequence[Analysis], asked: str | None = None, along: Any = None) -> str:
@@ -56,6 +81,8 @@ def pooled(runs: Sequence[Analysis], estimator: str | None = None, along: Any = 
     if surface.deviations is not None:
         has_bias = along is None and all(run.history is not None for run in runs)
         has_bias = has_bias and not runs[0].has_misleading_hills
+        if has_bias and estimator == "reweight":  # Wide hills differ from F, which is no error.
+            has_bias = not wide_hills(runs[0].blocks, runs[0].after_transient)
         _add_shared_errors(surface, _shared_errors(surface, halves, runs if has_bias else ()))
     beyond = [run.beyond for run in runs] if along is None else 1 - np.sum(totals, axis=1)
     surface.beyond = float(np.mean(beyond))

@@ -3,6 +3,7 @@
 The importers do the same for other programs' files. From here on, all runs are treated alike.
 """
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -10,6 +11,8 @@ import numpy as np
 
 from metashus.bias.record import Record
 from metashus.estimators.analysis import Analysis
+from metashus.estimators.batches import UNDERFLOW
+from metashus.estimators.blocks import Blocks
 from metashus.estimators.history import BiasHistory
 from metashus.record.context import Context
 from metashus.record.description import Description
@@ -73,6 +76,17 @@ def _context(description: Description, record: Record) -> Context:
     )
 
 
+def _has_underflowed(weights: np.ndarray) -> bool:
+    """Tell whether the blocks' histograms, per step of the run, lost visits that the frames hold.
+
+    The recorded weights are relative to the highest bias on the grid. A given bias, such as a steep
+    window, may be highest where no walker goes. The frames hold the logarithms of their weights.
+    """
+    total = weights.sum(axis=0)
+    has_lost_visits = ((total > 0) & (total <= UNDERFLOW)).any()
+    return bool(has_lost_visits and weights[-1].max() < math.sqrt(UNDERFLOW))
+
+
 def _history(description: Description, record: Record) -> BiasHistory:
     form = description.bias
     # On strata of unequal widths, −F/kT is ln θ̃ minus the logarithm of the width.
@@ -85,9 +99,13 @@ def _history(description: Description, record: Record) -> BiasHistory:
         sums[-1] += record.blocks[count:].sum(axis=0)
     durations = np.maximum(np.diff(starts, append=record.summed_steps), 1)
     sums[:, 0] = sums[:, 0] / durations[:, None] if record.summed_steps else last
+    edges = np.append(starts, record.steps)
+    if _has_underflowed(sums[:, 1] / max(record.steps, 1)) and len(record.frames):
+        samples = description.samples(record.frames, record.stride)
+        sums[:, 1], sums[:, 2:] = Blocks.of(samples, form.grid, edges).weights, np.nan
     return BiasHistory(
         form.grid,
-        edges=np.append(starts, record.steps),
+        edges=edges,
         weights=sums[:, 1],
         out_of_bounds=1 - record.inside if record.steps else 0.0,
         form=form,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from metashus.base.names import distinct_names
 from metashus.cv.builtin import Builtin
 from metashus.cv.variable import CV
 from metashus.estimators.features import Feature
@@ -16,6 +17,8 @@ from metashus.record.samples import Samples
 _ACROSS = 25
 #: A term smaller than this share of the largest is dropped, to keep the formula readable.
 _MINOR = 0.05
+#: The grid of a third CV has this many points per σ, about as for a CV that is given no sigma.
+_POINTS_PER_SIGMA = 2
 
 
 def _rounded(value: float) -> float:
@@ -57,8 +60,10 @@ def suggested_cv(feature: Feature, values: np.ndarray, samples: Samples, hills: 
     if samples.coordinates is None or isinstance(definition, np.ndarray | list):
         return None
     options: dict[str, Any] = {}
-    if isinstance(definition, str) and definition not in samples.coordinates.space.names:
-        options["name"] = "slow" if "slow" not in samples.cvs else "slower"
+    if not (isinstance(definition, str) and definition in samples.coordinates.space.names):
+        # Without a name of its own, it would rename another CV of its kind: phi would become phi1.
+        name = feature.label or "slow"
+        options["name"] = distinct_names([name], samples.columns, prefix="new_")[name]
     if feature.is_angle:
         options |= {"sigma": 0.35} if hills else {"bins": _ACROSS - 1}
         return CV(definition, (-math.pi, math.pi), periodic=True, **options)
@@ -67,6 +72,8 @@ def suggested_cv(feature: Feature, values: np.ndarray, samples: Samples, hills: 
     if isinstance(definition, Builtin) and definition.measures:  # A length or a bond angle.
         low = max(low, 0)
     options |= {"sigma": width} if hills else {"bins": high - low}
+    if hills and len(samples.cvs) > 1:  # The default of five points per σ would fill the memory.
+        options["bins"] = _POINTS_PER_SIGMA * (high - low)
     bounds = (float(f"{low * width:.10g}"), float(f"{high * width:.10g}"))
     return CV(definition, bounds, wall=_rounded(samples.kT / width**2), **options)
 

@@ -104,12 +104,29 @@ def region_free_energy(surface: Surface, fractions: np.ndarray) -> tuple[float, 
     `fractions` has the grid's shape, and gives the part of each cell that is in the region. The
     changes are None if the surface has no deviations, or the region has no probability.
     """
-    with np.errstate(divide="ignore"):
-        log_shares, total = log_normalised((_log_weights(surface) + np.log(fractions)).ravel())
+    cells = np.flatnonzero(fractions)
+    if not len(cells):
+        return math.inf, None
+    log_weights = _log_weights(surface).ravel()[cells] + np.log(np.ravel(fractions)[cells])
+    return _integral(surface, log_weights, cells)
+
+
+def free_energies_of_parts(
+    surface: Surface, parts: Sequence[np.ndarray]
+) -> list[tuple[float, np.ndarray | None]]:
+    """Return the `region_free_energy` of each of some regions, given by their flat indices."""
+    log_weights = _log_weights(surface).ravel()
+    return [_integral(surface, log_weights[cells], cells) for cells in parts]
+
+
+def _integral(
+    surface: Surface, log_weights: np.ndarray, cells: np.ndarray
+) -> tuple[float, np.ndarray | None]:
+    log_shares, total = log_normalised(log_weights)
     value = -require_kT(surface) * float(total)
     if surface.deviations is None or math.isinf(value):
         return value, None
-    return value, surface.deviations.reshape(-1, log_shares.size) @ np.exp(log_shares)
+    return value, surface.deviations.reshape(-1, surface.grid.size)[:, cells] @ np.exp(log_shares)
 
 
 def in_units(surface: Surface, unit: str) -> Surface:

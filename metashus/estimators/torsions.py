@@ -33,10 +33,11 @@ def solute_atoms(topology: Any) -> list[int]:
     ]
 
 
-def torsions(topology: Any) -> list[tuple[str, Builtin, tuple[int, ...]]]:
-    """Return (description, CV, four atom indices) for one torsion about each bond of the solute.
+def torsions(topology: Any) -> list[tuple[str, str, Builtin, tuple[int, ...]]]:
+    """Return (description, name, CV, four atoms) for a torsion about each bond of the solute.
 
-    Only heavy atoms count, so a bond to a terminal atom or a methyl group has no torsion.
+    Only heavy atoms count, so a bond to a terminal atom or a methyl group has no torsion. A name,
+    such as ``phi2`` or ``chi1_3``, holds the residue's number, and so depends on no other CV.
     """
     from mdtraj.geometry import dihedral
 
@@ -60,9 +61,11 @@ def torsions(topology: Any) -> list[tuple[str, Builtin, tuple[int, ...]]]:
         name, atoms = named.get(frozenset((j, k)), ("", (ends[0][0], j, k, ends[0][1])))
         residue = topology.atom(atoms[1]).residue
         builtin = getattr(cv, name)(residue.index) if name in _NAMED[:2] else cv.dihedral(*atoms)
+        label = f"{name}{'_' if name.startswith('chi') else ''}{residue.resSeq}".replace("-", "m")
+        label = label if name else f"dihedral{j}_{k}"
         name = name or "the dihedral " + "-".join(topology.atom(atom).name for atom in atoms)
         chain = f" in chain {residue.chain.chain_id or residue.chain.index}" if chains > 1 else ""
-        found.append((f"{name} of {residue.name} {residue.resSeq}{chain}", builtin, atoms))
+        found.append((f"{name} of {residue.name} {residue.resSeq}{chain}", label, builtin, atoms))
     return found
 
 

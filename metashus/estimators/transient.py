@@ -19,7 +19,7 @@ def basin_visits(blocks: Blocks) -> np.ndarray:
     """Return whether the bottom of each basin was visited in each block: shape (basins, blocks)."""
     energies = np.where(blocks.visited, -blocks.rough_log_theta(), np.inf)
     basins = find_basins(Surface(blocks.grid, energies, kT=1.0))
-    return np.array([basin.core.ravel() for basin in basins]) @ blocks.weights.T > 0
+    return np.array([blocks.weights[:, basin.core_cells].any(axis=1) for basin in basins])
 
 
 def loses_a_basin(visits: np.ndarray, first: int) -> bool:

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 
 from metashus.estimators.along import with_bounds
+from metashus.estimators.analysis import Analysis
 from metashus.estimators.estimate import Estimate, sample_mean
 from metashus.estimators.findings import findings_of, hidden_in
 from metashus.estimators.hidden import HiddenMotion
-from metashus.estimators.pooling import pooled
+from metashus.estimators.pooling import pooled, require_replicas
 from metashus.estimators.verdict import Verdict
 from metashus.results.data_frames import frames_of_replicas
 from metashus.results.free_energy import FreeEnergy, as_result
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class Ensemble(Sequence[Run]):
-    """Independent runs of one simulation."""
+    """Independent runs of one simulation. Runs of different simulations are not pooled."""
 
     def __init__(self, runs: Sequence[Run]) -> None:
         self._runs = list(runs)
@@ -38,6 +39,12 @@ class Ensemble(Sequence[Run]):
     def __repr__(self) -> str:
         return f"<Ensemble of {len(self)} runs>"
 
+    def _replicas(self, transient: float | None = None) -> list[Analysis]:
+        """Return the analysis of each run, if they can be pooled."""
+        runs = [analysis_of(run).with_transient(transient) for run in self]
+        require_replicas(runs)
+        return runs
+
     def free_energy(
         self, estimator: str | None = None, *, along: Any = None, transient: float | None = None
     ) -> FreeEnergy:
@@ -46,7 +53,7 @@ class Ensemble(Sequence[Run]):
         Estimates from the bias are averaged over the runs that visited each cell. Histograms are
         added. The errors cover the runs' spread, and shifts that they may share.
         """
-        runs = [analysis_of(run).with_transient(transient) for run in self]
+        runs = self._replicas(transient)
         return as_result(pooled(runs, estimator, with_bounds(along, runs)))
 
     def difference(self, a: Any, b: Any, *, transient: float | None = None) -> Estimate:
@@ -54,24 +61,24 @@ class Ensemble(Sequence[Run]):
 
         For states that depend on more than the CVs, the error is that of the runs' spread alone.
         """
-        return difference_of([analysis_of(run).with_transient(transient) for run in self], a, b)
+        return difference_of(self._replicas(transient), a, b)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Return the rows of each `Run.to_pandas`, with the run's index in the column ``replica``.
 
         The weights of each replica sum to 1.
         """
-        return frames_of_replicas([analysis_of(run) for run in self])
+        return frames_of_replicas(self._replicas())
 
     def verdict(self) -> Verdict:
         """Say whether the pooled free energy looks converged, and if not, why and what to do."""
-        return findings_of([analysis_of(run) for run in self]).verdict
+        return findings_of(self._replicas()).verdict
 
     def hidden_motion(self, features: Any = None) -> HiddenMotion:
         """Return `Run.hidden_motion` of the first few runs together."""
-        return hidden_in([analysis_of(run) for run in self], features)
+        return hidden_in(self._replicas(), features)
 
     def mean(self, observable: Any, *, transient: float | None = None) -> Estimate:
         """Return the mean over the runs of `Run.mean`. Its error is that of their spread alone."""
-        means = [run.mean(observable, transient=transient) for run in self]
+        means = [Run(run).mean(observable) for run in self._replicas(transient)]
         return means[0] if len(self) == 1 else sample_mean(np.array([m.value for m in means]))

@@ -108,4 +108,5 @@ def test_a_jump_in_phi_is_named_when_psi_alone_is_biased():
         motion = sim.run(steps).hidden_motion()
     assert motion.name == "phi of ALA 2" and motion.cv.definition == cv.phi(1)
     assert eval(motion.code) == motion.cv and motion.cv.periodic
+    assert motion.cv.name == "phi2"
     assert motion.steps > 3 * before.steps
