@@ -133,13 +133,24 @@ def _detect_encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def _checksum(table: Any) -> int:
+    """Return a CRC-32 of a table's values. It does not depend on how its JSON text is laid out."""
+    values = json.loads(json.dumps(table), parse_int=float)
+    return zlib.crc32(json.dumps(values, sort_keys=True).encode())
+
+
+def write_stored_json(path: PathLike, table: dict[str, Any]) -> None:
+    """Write results as JSON, with a checksum by which `stored_json` notices a changed value."""
+    write_text(path, json.dumps(table | {"checksum": _checksum(table)}) + "\n", is_own=True)
+
+
 @contextlib.contextmanager
 def stored_json(path: PathLike, newest: int, fix: str = "Restore it from a copy") -> Iterator[Any]:
     """Yield the content of a JSON file that metashus wrote.
 
-    A file whose format version is above `newest` is refused. If an entry is missing or unusable,
-    either here or inside the caller's ``with`` block, the file is reported as damaged, and the
-    message ends with the advice in `fix`.
+    A file whose format version is above `newest` is refused, and so is one whose values do not
+    match its checksum, if it has one. If an entry is missing or unusable, either here or inside the
+    caller's ``with`` block, the file is reported as damaged. `fix` is the advice for those cases.
     """
     try:
         table = json.loads(read_text(path))
@@ -147,6 +158,11 @@ def stored_json(path: PathLike, newest: int, fix: str = "Restore it from a copy"
             raise FileError(
                 f"{path} has format version {table['format_version']}, and this metashus reads up "
                 f"to {newest}. Upgrade metashus."
+            )
+        if "checksum" in table and table.pop("checksum") != _checksum(table):
+            raise FileError(
+                f"{path} was edited or damaged. {fix}. If you changed it on purpose, take out its "
+                'entry "checksum".'
             )
         yield table
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:

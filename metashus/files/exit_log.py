@@ -8,7 +8,6 @@ runs only the replicas that are missing.
 import json
 import math
 import threading
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +15,10 @@ import numpy as np
 
 from metashus.base.changes import first_change
 from metashus.base.errors import FileError
-from metashus.base.text import stored_json, write_text
+from metashus.base.text import stored_json, write_stored_json
 
 FILE, _VERSION = "exits.json", 1
 _FIX = "Restore it from a copy, or choose another folder"
-
-
-def _checksum(search: dict[str, Any], done: dict[int, list[float]]) -> int:
-    """Return a CRC-32 of a log's values. It does not depend on how the text is laid out."""
-    return zlib.crc32(json.dumps([search, sorted(done.items())], sort_keys=True).encode())
 
 
 class ExitLog:
@@ -50,9 +44,6 @@ class ExitLog:
         with stored_json(self._path, _VERSION, _FIX) as table:
             stored = dict(table["search"])
             self.done = {int(k): [*map(float, numbers)] for k, numbers in table["done"].items()}
-            # Version 0.2.0 wrote no checksum.
-            if table.get("checksum") not in (None, _checksum(stored, self.done)):
-                raise FileError(f"{self._path} was edited or damaged. {_FIX}.")
         if (stored.get("max_steps") or math.inf) < (self._search.get("max_steps") or math.inf):
             stored["max_steps"] = self._search["max_steps"]
             self.done = {k: numbers for k, numbers in self.done.items() if numbers[0] > 0}
@@ -69,8 +60,7 @@ class ExitLog:
         with self._lock:
             self.done |= dict(zip(replicas, numbers.T.tolist(), strict=True))
             table = {"format_version": _VERSION, "search": self._search, "done": self.done}
-            table["checksum"] = _checksum(self._search, self.done)
-            write_text(self._path, json.dumps(table) + "\n", is_own=True)
+            write_stored_json(self._path, table)
 
 
 def logged_seed(folder: Path) -> int | None:

@@ -25,7 +25,7 @@ from metashus.drivers.simulation import Simulation
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.choice import ESTIMATORS
 from metashus.estimators.estimate import sample_mean
-from metashus.estimators.pooling import usual_estimator
+from metashus.estimators.pooling import pooled, usual_estimator
 from metashus.estimators.quadrature import MAX_SIZE, quadrature
 from metashus.estimators.surface import Surface, efficiency_factor, marginal
 from metashus.fields.function import name_of
@@ -92,10 +92,9 @@ def _references(
             found.append((exact, "quadrature"))
         else:
             pairs = zip(ensembles, systems, strict=True)
-            pooled = _pooled_reference(
-                [run for runs, other in pairs if other == system for run in runs]
-            )
-            found.append((pooled, "the pooled replicas themselves (which hides a shared error)"))
+            alike = [run for runs, other in pairs if other == system for run in runs]
+            source = "the pooled replicas themselves (which hides a shared error)"
+            found.append((_pooled_reference(alike), source))
     return found
 
 
@@ -107,7 +106,7 @@ def _pooled_reference(runs: list[Run]) -> Surface:
     runs = [run for run in runs if run.bias.any()] or runs
     if usual_estimator([analysis_of(run) for run in runs]) != "reweight":
         runs = [run for run in runs if analysis_of(run).history]
-    return Ensemble(runs).free_energy()
+    return pooled([analysis_of(run) for run in runs])
 
 
 def _quadrature_reference(sim: Driver) -> Surface | None:
@@ -146,8 +145,8 @@ def _outcome(
     sizes = np.array([[size for _, size in summary] for summary in summaries])
     form = engine_of(sim).model.form
     with suppressed_warnings():  # The verdict reports the coverage.
-        pooled = runs.free_energy(estimator if form.learning.has_estimate else None)
-    line, true_line = (marginal(surface, surface.names[:1]) for surface in (pooled, truth))
+        together = runs.free_energy(estimator if form.learning.has_estimate else None)
+    line, true_line = (marginal(surface, surface.names[:1]) for surface in (together, truth))
     # The exact efficiency factor is known only if the bias tends to −a·F.
     has_limit = not form.a or (form.learning is Learning.DEPOSITED and not form.has_rho)
     return Outcome(

@@ -16,7 +16,7 @@ import numpy as np
 from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.base.names import distinct_names
-from metashus.base.text import PathLike, stored_json, table, write_csv, write_text
+from metashus.base.text import PathLike, stored_json, table, write_csv, write_stored_json
 from metashus.estimators.estimate import Estimate
 from metashus.pictures import facets
 from metashus.pictures.page import Page, format_setting
@@ -284,7 +284,7 @@ class Comparison:
         folder = Path(folder)
         data = {"format": "metashus comparison", "format_version": FORMAT_VERSION}
         text = json.dumps(data | dataclasses.asdict(self), default=lambda value: value.tolist())
-        write_text(folder / FILE, text + "\n", is_own=True)
+        write_stored_json(folder / FILE, json.loads(text))
         self.to_csv(folder / "comparison.csv")
         curves = (
             [name, steps, *error, *size, steps * o.dt]

@@ -217,3 +217,6 @@ def test_a_log_of_exits_may_be_saved_another_way_but_not_changed(tmp_path):
     path.write_text(json.dumps(log))
     with pytest.raises(ms.MetashusError, match="edited or damaged"):
         ms.rate(sim, EXIT, 16, output=tmp_path)
+    del log["checksum"]
+    path.write_text(json.dumps(log))
+    assert ms.rate(sim, EXIT, 16, output=tmp_path).times[3] == pytest.approx(10 * times[3])

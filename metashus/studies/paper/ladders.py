@@ -6,7 +6,6 @@ the largest β. The slope is fitted to the last few rungs, because the paper's l
 of large β. `experiments` defines the ladders.
 """
 
-import json
 import math
 import threading
 import zlib
@@ -19,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from metashus.base.progress import progress
-from metashus.base.text import stored_json, write_text
+from metashus.base.text import stored_json, write_stored_json
 from metashus.drivers.parallel import on_threads, thread_count
 from metashus.drivers.replicas import many_exit_times
 from metashus.drivers.simulation import Simulation
@@ -145,7 +144,7 @@ def climb(ladders: Sequence[Ladder], path: Path, threads: Any, executor: Any) ->
                 with saving:
                     points[key] = [*astuple(times.lower_bound), int(times.censored.sum())]
                     stored = {"format_version": _FORMAT_VERSION, "points": points}
-                    write_text(path, json.dumps(stored), is_own=True)
+                    write_stored_json(path, stored)
             ladder.rungs.append(Rung(beta, *points[key]))
         bar.update(1)
 
