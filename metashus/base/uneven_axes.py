@@ -6,7 +6,6 @@ the package seldom needs to tell them apart.
 """
 
 import math
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -137,7 +136,9 @@ def axis_from_table(table: dict[str, Any]) -> Axis:
         return EdgeAxis.of(table["name"], edges, table["periodic"], table["unit"])
     if "values" in table:
         return LabelAxis.of(table["name"], table["values"], table["unit"])
-    return Axis(**table | {"bins": operator.index(table["bins"])})
+    if not isinstance(table["bins"], int):
+        raise TypeError("the number of bins is not a whole number")
+    return Axis(**table)
 
 
 def axis_to_table(axis: Axis) -> dict[str, Any]:

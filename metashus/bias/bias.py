@@ -22,7 +22,7 @@ from metashus.bias.model import BiasModel
 from metashus.bias.record import Record
 from metashus.bias.recorder import Recorder
 from metashus.bias.schedule import OutputSchedule
-from metashus.jit.memory import aligned_zeros
+from metashus.jit.allocation import aligned_zeros
 
 #: A damped hill raises ln θ̃ by about its distance below the highest ln θ̃, which is at most the
 #: range of F/kT. A rise beyond this, far more than any such range, shows that the hills are

@@ -7,8 +7,9 @@ that changes the table (``program.deposit``): see `metashus.bias.strata` and `me
 from metashus import equations
 from metashus.bias.program import Program, site_of, walker_count
 from metashus.bias.table import BiasView, one_lane
+from metashus.jit.cells import gather
 from metashus.jit.lanes import Real, any_of, inline, outline, where
-from metashus.jit.memory import Layout, Row, Struct, bind, gather, lane_count, nth, scratch
+from metashus.jit.memory import Layout, Row, Struct, bind, lane_count, nth, scratch
 
 #: The argument ``deposit`` of `Rule.growth`, which explains the fields.
 DEPOSIT = Layout("log_theta", "level", "shift", "log_rho_over_theta", "log_step_size", "memory")

@@ -12,8 +12,9 @@ import numpy as np
 
 from metashus.base.grid import Axis, Grid
 from metashus.base.uneven_axes import EdgeAxis, LabelAxis
+from metashus.jit.cells import gather
 from metashus.jit.lanes import Mask, Real, fabs, floor, inline, where
-from metashus.jit.memory import Layout, Row, Struct, bind, gather, nth
+from metashus.jit.memory import Layout, Row, Struct, bind, nth
 from metashus.jit.source import Source
 from metashus.jit.vmath import larger, smaller
 

@@ -11,18 +11,9 @@ import math
 from metashus import equations
 from metashus.bias.program import Program
 from metashus.bias.table import BiasView, lowest_log_theta, one_lane, table_stride
+from metashus.jit.cells import gather, gather_four
 from metashus.jit.lanes import WIDTH, Real, any_of, floor, fma, inline, outline, where
-from metashus.jit.memory import (
-    Row,
-    Struct,
-    gather,
-    gather_four,
-    lane,
-    lane_count,
-    nth,
-    scratch,
-    widen,
-)
+from metashus.jit.memory import Row, Struct, lane, lane_count, nth, scratch, widen
 from metashus.jit.vmath import larger
 
 #: `_sum_lines` gives up to three lines of four numbers. These are their sizes for all lanes.

@@ -12,8 +12,9 @@ from typing import NamedTuple
 from metashus import equations
 from metashus.bias.program import Program, site_of, walker_count
 from metashus.bias.table import BiasView, log_sum_exp, lowest_log_theta, one_lane
+from metashus.jit.cells import gather, scatter
 from metashus.jit.lanes import Real, floor, inline, outline, where
-from metashus.jit.memory import Layout, Row, Struct, gather, lane, lane_count, nth, scatter
+from metashus.jit.memory import Layout, Row, Struct, lane, lane_count, nth
 from metashus.jit.vmath import exp, larger
 
 #: The events of one chunk of steps. Each has an interval, and the step at which it is next due.

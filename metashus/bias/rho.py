@@ -20,8 +20,9 @@ from metashus.bias.table import BiasView, log_sum_exp, table_stride
 from metashus.formula.codegen import statements
 from metashus.formula.expression import Formula
 from metashus.jit.callbacks import Callback
+from metashus.jit.cells import gather
 from metashus.jit.lanes import Real, any_of, apart, inline, outline, together
-from metashus.jit.memory import Struct, gather
+from metashus.jit.memory import Struct
 from metashus.jit.source import Source
 from metashus.jit.user_functions import fingerprint
 from metashus.jit.vmath import exp, larger, log, log_of_normal, smaller, softplus

@@ -5,8 +5,9 @@ Both raise one entry of the table, and update the two running sums to match.
 
 from metashus import equations
 from metashus.bias.table import BiasView
+from metashus.jit.cells import gather, scatter
 from metashus.jit.lanes import Mask, Real, any_of, apart, inline, together, where
-from metashus.jit.memory import Row, Struct, gather, scatter
+from metashus.jit.memory import Row, Struct
 from metashus.jit.vmath import exp, expm1, log1p, quick_exp, softplus
 
 #: For ln G above this, ln(1 + G) equals ln G to the last bit, and G itself may overflow.

@@ -24,8 +24,9 @@ from metashus.fields.geometry import (
     shortest,
     vector,
 )
+from metashus.jit.allocation import allocate, release
 from metashus.jit.lanes import Real, any_of, floor, inline, lane_numbers, sqrt, total, where
-from metashus.jit.memory import Row, allocate, nth, release, scratch, widen
+from metashus.jit.memory import Row, nth, scratch, widen
 from metashus.jit.vmath import larger, smaller
 
 #: With fewer pairs per particle than this, a loop over all pairs is faster than building the cells.

@@ -1,9 +1,9 @@
 """The building blocks of the code that numba compiles just in time (JIT).
 
 Several replicas of a simulation can advance together in one SIMD vector, where each replica has one
-element, called a lane. This package provides such vectors (`lanes`), access to arrays (`memory`),
-mathematical functions (`vmath`), random numbers (`streams`), and generated modules with their cache
-(`source`, `cache`).
+element, called a lane. This package provides such vectors (`lanes`), access to arrays (`memory`,
+`cells`, `allocation`), mathematical functions (`vmath`), random numbers (`streams`), and generated
+modules with their cache (`source`, `cache`, `checked_cache`).
 
 A function marked `inline` is written once, as if for one number. numba compiles it for a float when
 one replica runs, and for a vector when many do. Both forms give the same bits, because no fast-math

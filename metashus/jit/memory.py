@@ -3,8 +3,8 @@
 The whole state of a run is kept in plain NumPy arrays, which are easy to save and restore. Compiled
 code reads and writes them through views. A view is a bare pointer whose numba type describes the
 memory, so it costs nothing at run time. A row is a view that is indexed by number, and a record is
-a view with the named fields of a `Layout`. `gather` and `scatter` access a different cell of a
-table in each lane.
+a view with the named fields of a `Layout`. The module `cells` accesses a different cell of a table
+in each lane, and `allocation` provides memory.
 
 State is stored with the lanes (the replicas) on the last axis, in an array of shape (fields,
 width). Reading ``point.energy`` or ``point.x[j]`` therefore loads that value for all lanes at once.
@@ -19,7 +19,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, config, types
+from numba.core import cgutils, types
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_global, signature
 from numba.extending import (
     infer_getattr,
@@ -33,15 +33,15 @@ from numba.extending import (
 )
 
 from metashus.base.errors import SettingError, shown
-from metashus.jit.lanes import F64, I32, I64, assemble, call_external, elements, shaped, shuffled
+from metashus.jit.lanes import F64, I64, shaped
 
 #: In compiled code: a record, whose attributes are the fields of a `Layout`.
 Struct = Any
 #: In compiled code: a row of consecutive values, which are read and written by index.
 Row = Any
-_POINTER = F64.as_pointer()
+POINTER = F64.as_pointer()
 #: The size in bytes of a cache line on x86 processors, and of an AVX-512 register.
-_CACHE_LINE = 64
+CACHE_LINE = 64
 #: `copy_row` pays from this length on. Before that, its wide loads wait too long for recent stores.
 LONG_ROW = 16
 
@@ -110,7 +110,7 @@ def _type_of_layout(layout: Layout, _context: Any) -> Layout:
 register_model(Layout)(models.OpaqueModel)
 
 
-class _View(types.Type):
+class View(types.Type):
     """The numba type of a row, or of a record if it has a `layout`.
 
     Each value has `width` lanes, and consecutive values start `stride` doubles apart.
@@ -131,25 +131,25 @@ class _View(types.Type):
         kind = self.layout.fields[name][1]
         if kind is None:
             return self.real
-        return _View(self.width, self.stride, kind if isinstance(kind, Layout) else None)
+        return View(self.width, self.stride, kind if isinstance(kind, Layout) else None)
 
 
-@register_model(_View)
+@register_model(View)
 class _ViewModel(models.PrimitiveModel):
     """Tells numba to represent a view as a pointer to doubles."""
 
-    def __init__(self, manager: Any, view: _View) -> None:
-        super().__init__(manager, view, _POINTER)
+    def __init__(self, manager: Any, view: View) -> None:
+        super().__init__(manager, view, POINTER)
 
 
-def _advance(builder: Any, pointer: Any, count: Any, stride: int) -> Any:
+def advance(builder: Any, pointer: Any, count: Any, stride: int) -> Any:
     """Emit the address that lies `count` times `stride` doubles after `pointer`."""
     return builder.gep(pointer, [builder.mul(count, I64(stride))], inbounds=True)
 
 
-def _value_pointer(builder: Any, view: _View, pointer: Any, index: Any) -> Any:
+def _value_pointer(builder: Any, view: View, pointer: Any, index: Any) -> Any:
     """Emit a pointer to value number `index` of a view, typed to load or store all its lanes."""
-    pointer = _advance(builder, pointer, index, view.stride)
+    pointer = advance(builder, pointer, index, view.stride)
     if view.width == 1:
         return pointer
     return builder.bitcast(pointer, ir.VectorType(F64, view.width).as_pointer())
@@ -159,22 +159,22 @@ def _value_pointer(builder: Any, view: _View, pointer: Any, index: Any) -> Any:
 class _Fields(AttributeTemplate):
     """Tells numba the type of ``record.name``."""
 
-    key = _View
+    key = View
 
-    def generic_resolve(self, view: _View, name: str) -> Any:
+    def generic_resolve(self, view: View, name: str) -> Any:
         return view.field(name) if view.layout is not None and name in view.layout.fields else None
 
 
-@lower_getattr_generic(_View)
+@lower_getattr_generic(View)
 def _get_field(_context: Any, builder: Any, view: Any, pointer: Any, name: str) -> Any:
     """Emit ``record.name``, which is a value or a view of a row or of an inner record."""
     offset = I64(view.layout.fields[name][0])
-    if isinstance(view.field(name), _View):
-        return _advance(builder, pointer, offset, view.stride)
+    if isinstance(view.field(name), View):
+        return advance(builder, pointer, offset, view.stride)
     return builder.load(_value_pointer(builder, view, pointer, offset), align=8)
 
 
-@lower_setattr_generic(_View)
+@lower_setattr_generic(View)
 def _set_field(context: Any, builder: Any, sig: Any, args: Any, name: str) -> None:
     """Emit ``record.name = value``."""
     view = sig.args[0]
@@ -187,7 +187,7 @@ class _GetItem(AbstractTemplate):
     """Tells numba the type of ``row[index]``."""
 
     def generic(self, args: Any, _keywords: Any) -> Any:
-        return signature(args[0].real, args[0], types.int64) if isinstance(args[0], _View) else None
+        return signature(args[0].real, args[0], types.int64) if isinstance(args[0], View) else None
 
 
 @infer_global(operator.setitem)
@@ -195,17 +195,17 @@ class _SetItem(AbstractTemplate):
     """Tells numba the types in ``row[index] = value``."""
 
     def generic(self, args: Any, _keywords: Any) -> Any:
-        if not isinstance(args[0], _View):
+        if not isinstance(args[0], View):
             return None
         return signature(types.none, args[0], types.int64, args[0].real)
 
 
-@lower_builtin(operator.getitem, _View, types.int64)
+@lower_builtin(operator.getitem, View, types.int64)
 def _get_item(_context: Any, builder: Any, sig: Any, args: Any) -> Any:
     return builder.load(_value_pointer(builder, sig.args[0], args[0], args[1]), align=8)
 
 
-@lower_builtin(operator.setitem, _View, types.int64, types.Any)
+@lower_builtin(operator.setitem, View, types.int64, types.Any)
 def _set_item(context: Any, builder: Any, sig: Any, args: Any) -> Any:
     builder.store(args[2], _value_pointer(builder, sig.args[0], args[0], args[1]), align=8)
     return context.get_dummy_value()
@@ -218,7 +218,7 @@ def _same_pointer(_context: Any, _builder: Any, _sig: Any, args: Any) -> Any:
 
 def _advancing_by(stride: int) -> Any:
     """Return an emitter that advances a view by its second argument times `stride` doubles."""
-    return lambda _context, builder, _sig, args: _advance(builder, args[0], args[1], stride)
+    return lambda _context, builder, _sig, args: advance(builder, args[0], args[1], stride)
 
 
 @intrinsic(prefer_literal=True)
@@ -228,19 +228,19 @@ def row(_context: Any, array: Any, width: Any) -> Any:
     def emit(context: Any, builder: Any, _sig: Any, args: Any) -> Any:
         return context.make_array(array)(context, builder, args[0]).data
 
-    return _View(width.literal_value, width.literal_value)(array, width), emit
+    return View(width.literal_value, width.literal_value)(array, width), emit
 
 
 @intrinsic
 def bind(_context: Any, view: Any, layout: Any) -> Any:
     """View the memory that starts at `view` as a record with this `layout`."""
-    return _View(view.width, view.stride, layout)(view, layout), _same_pointer
+    return View(view.width, view.stride, layout)(view, layout), _same_pointer
 
 
 @intrinsic
 def flat(_context: Any, view: Any) -> Any:
     """View a record as the row of all its values."""
-    return _View(view.width, view.stride)(view), _same_pointer
+    return View(view.width, view.stride)(view), _same_pointer
 
 
 @intrinsic
@@ -253,7 +253,7 @@ def nth(_context: Any, view: Any, _index: Any) -> Any:
 @intrinsic
 def lane(_context: Any, view: Any, _index: Any) -> Any:
     """Return the view of only the lane `index`."""
-    return _View(1, view.stride, view.layout)(view, types.int64), _advancing_by(1)
+    return View(1, view.stride, view.layout)(view, types.int64), _advancing_by(1)
 
 
 @intrinsic(prefer_literal=True)
@@ -262,7 +262,7 @@ def widen(_context: Any, view: Any, width: Any) -> Any:
 
     With this, the lanes hold consecutive values of one replica.
     """
-    return _View(width.literal_value, view.stride, view.layout)(view, width), _same_pointer
+    return View(width.literal_value, view.stride, view.layout)(view, width), _same_pointer
 
 
 @intrinsic(prefer_literal=True)
@@ -274,10 +274,10 @@ def scratch(_context: Any, like: Any, size: Any) -> Any:
 
     def emit(_context: Any, builder: Any, _sig: Any, _args: Any) -> Any:
         pointer = cgutils.alloca_once(builder, F64, size=size.literal_value * like.width)
-        pointer.align = _CACHE_LINE
+        pointer.align = CACHE_LINE
         return pointer
 
-    return _View(like.width, like.width)(like, size), emit
+    return View(like.width, like.width)(like, size), emit
 
 
 @intrinsic
@@ -292,81 +292,12 @@ def lane_count(_context: Any, view: Any) -> Any:
     return types.int64(view), lambda *_: I64(view.width)
 
 
-def _cell_addresses(context: Any, builder: Any, pointer: Any, size: Any, cell: Any) -> list[Any]:
-    """Emit the address of each lane's `cell` in a table with shape (lanes, size).
-
-    If `size` is 0, all lanes share one table.
-    """
-    if isinstance(cell.type, ir.VectorType):
-        indices = elements(builder, builder.fptosi(cell, ir.VectorType(I32, cell.type.count)))
-    else:
-        indices = [builder.fptosi(cell, I64)]
-    addresses = []
-    for k, index in enumerate(indices):
-        index = builder.zext(index, I64)
-        if config.BOUNDSCHECK:
-            # The comparison is unsigned, so a size of 0 sets no limit.
-            last = builder.sub(size, I64(1))
-            with builder.if_then(builder.icmp_unsigned(">", index, last), likely=False):
-                context.call_conv.return_user_exc(builder, IndexError, ("cell is off the grid",))
-        addresses.append(builder.gep(_advance(builder, pointer, size, k), [index], inbounds=True))
-    return addresses
-
-
-@intrinsic
-def gather(_context: Any, table: Any, _size: Any, cell: Any) -> Any:
-    """Return ``table[k, cell[k]]`` in each lane k, for a table with shape (lanes, size).
-
-    `cell` holds whole numbers as floats. If `size` is 0, all lanes share one table.
-    """
-
-    def emit(context: Any, builder: Any, _sig: Any, args: Any) -> Any:
-        addresses = _cell_addresses(context, builder, *args)
-        return assemble(builder, [builder.load(address) for address in addresses])
-
-    return cell(table, types.int64, cell), emit
-
-
-@intrinsic
-def gather_four(_context: Any, table: Any, _size: Any, cell: Any) -> Any:
-    """Return the results of `gather` for `cell` and for the three cells after it, as a tuple."""
-
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        four = ir.VectorType(F64, 4).as_pointer()
-        addresses = _cell_addresses(context, builder, *args)
-        # Load four cells per lane at once, concatenate the loads in pairs until one vector is left,
-        # and take every fourth element of that vector for each result.
-        loads = [builder.load(builder.bitcast(at, four), align=8) for at in addresses]
-        while len(loads) > 1:
-            mask_type = ir.VectorType(I32, 8 * cell.width // len(loads))
-            order = mask_type(list(range(mask_type.count)))
-            pairs = zip(loads[::2], loads[1::2], strict=True)
-            loads = [builder.shuffle_vector(*pair, order) for pair in pairs]
-        parts = [shuffled(builder, loads[0], range(m, 4 * len(addresses), 4)) for m in range(4)]
-        return context.make_tuple(builder, sig.return_type, parts)
-
-    return types.containers.UniTuple(cell, 4)(table, types.int64, cell), emit
-
-
-@intrinsic
-def scatter(_context: Any, table: Any, _size: Any, cell: Any, _value: Any) -> Any:
-    """Set ``table[k, cell[k]]`` to `value` in each lane k. See `gather` for the arguments."""
-
-    def emit(context: Any, builder: Any, _sig: Any, args: Any) -> Any:
-        addresses = _cell_addresses(context, builder, *args[:3])
-        for scalar, at in zip(elements(builder, args[3]), addresses, strict=True):
-            builder.store(scalar, at)
-        return context.get_dummy_value()
-
-    return types.none(table, types.int64, cell, cell), emit
-
-
 @intrinsic
 def call_back(_context: Any, _address: Any, first: Any, second: Any) -> Any:
     """Call the C function ``double f(double *, double *)`` at an address, on two one-lane rows."""
 
     def emit(_context: Any, builder: Any, _sig: Any, args: Any) -> Any:
-        kind = ir.FunctionType(F64, [_POINTER, _POINTER]).as_pointer()
+        kind = ir.FunctionType(F64, [POINTER, POINTER]).as_pointer()
         return builder.call(builder.inttoptr(args[0], kind), args[1:])
 
     return types.float64(types.int64, first, second), emit
@@ -384,36 +315,3 @@ def copy_row(_context: Any, target: Any, origin: Any, _size: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(target, origin, types.int64), emit
-
-
-@intrinsic
-def allocate(_context: Any, _size: Any) -> Any:
-    """Return a one-lane row of zeros on the heap, for data that is too large for the stack.
-
-    The caller must free the row with `release`.
-    """
-
-    def emit(_context: Any, builder: Any, _sig: Any, args: Any) -> Any:
-        memory = call_external(builder, cgutils.voidptr_t, "calloc", [args[0], I64(8)])
-        return builder.bitcast(memory, _POINTER)
-
-    return _View(1, 1)(types.int64), emit
-
-
-@intrinsic
-def release(_context: Any, view: Any) -> Any:
-    """Free a row that `allocate` returned."""
-
-    def emit(context: Any, builder: Any, _sig: Any, args: Any) -> Any:
-        call_external(builder, ir.VoidType(), "free", [builder.bitcast(args[0], cgutils.voidptr_t)])
-        return context.get_dummy_value()
-
-    return types.none(view), emit
-
-
-def aligned_zeros(*shape: int) -> np.ndarray:
-    """Return an array of zeros that starts on a cache line, so that vector loads are aligned."""
-    size = int(np.prod(shape))
-    padded = np.zeros(size + 8)
-    start = -padded.ctypes.data % _CACHE_LINE // 8
-    return padded[start : start + size].reshape(shape)

@@ -13,8 +13,8 @@ from metashus.bias.bias import Bias
 from metashus.bias.record import Record
 from metashus.bias.schedule import OutputSchedule
 from metashus.integrators import OverdampedLangevin
+from metashus.jit.allocation import aligned_zeros
 from metashus.jit.lanes import WIDTH
-from metashus.jit.memory import aligned_zeros
 from metashus.jit.streams import block_shape
 from metashus.loop.batch import Batch
 from metashus.loop.failures import explain_failure

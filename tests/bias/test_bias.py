@@ -94,7 +94,8 @@ def test_beyond_a_bound_the_bias_keeps_its_edge_value_and_takes_no_deposit(cv):
 def test_no_value_reads_or_writes_off_the_grid_under_bounds_checking():
     script = """
 import numba, numpy as np, metashus as ms, pytest
-from metashus.jit.memory import gather, row
+from metashus.jit.cells import gather
+from metashus.jit.memory import row
 from support import *
 with pytest.raises(IndexError):
     numba.njit(lambda table: gather(row(table, 1), 4, 4.0))(np.zeros(4))
