@@ -10,6 +10,7 @@ import contextlib
 import csv
 import gzip
 import io
+import itertools
 import json
 import os
 import re
@@ -91,12 +92,14 @@ def read_text(path: PathLike, limit: int | None = None, line_limit: int | None =
     valid UTF-8 become U+FFFD, which is harmless in a comment and causes an error wherever the text
     matters.
 
-    A file of more than `limit` bytes is refused. If `limit` is given, the file is not decompressed.
-    A line of more than `line_limit` bytes is refused as soon as it is read.
+    A file of more than `limit` bytes after decompression is refused, and so is a line of more than
+    `line_limit` bytes. Neither is read to its end.
     """
     try:
         with open(path, "rb") as file:
-            chunks = _read_chunks(file, path) if limit is None else iter([file.read(limit + 1)])
+            chunks = _read_chunks(file, path)
+            if limit is not None:
+                chunks = itertools.islice(chunks, limit // _CHUNK_BYTES + 1)
             if line_limit is not None:
                 chunks = _check_line_lengths(chunks, path, line_limit)
             data = b"".join(chunks)

@@ -14,14 +14,13 @@ import click
 
 from metashus.base.errors import MetashusError, SettingError
 from metashus.base.text import table
+from metashus.cli.options import PATH, output_option
 from metashus.files.plumed.sum_hills import listed, per_cv
 from metashus.files.plumed.tables import bound_value
-from metashus.importers.files import lists_gaussians
+from metashus.importers.files import role_of
 from metashus.pictures import states
 from metashus.results.loaded import load_plumed
 from metashus.results.run import findings_on
-
-_PATH = click.Path(path_type=Path)
 
 
 def with_flags(text: str) -> str:
@@ -32,7 +31,10 @@ def with_flags(text: str) -> str:
 
     text = re.sub(r"\bbias=(\[(?:'[^'\\]*'(?:, )?)*\])", bias, text)
     text = re.sub(r"\bkT=(?=\d)", "--kt ", text)
-    text = text.replace("cvs={name: (low, high)}", "--cvs, --min and --max")
+    text = text.replace("input_file=False", "--input none").replace("input_file=", "--input")
+    text = text.replace("kT= ", "--kt ").replace(
+        "cvs={name: (low, high)}", "--cvs, --min and --max"
+    )
     return re.sub(r"\b(bias|cvs|hills|colvar|temperature|unit)=", r"--\1", text)
 
 
@@ -57,6 +59,7 @@ def analyze_files(
     files: Sequence[Path],
     hills: Sequence[str],
     colvar: Sequence[str],
+    input_file: str | None,
     kT: float | None,
     temperature: float | None,
     unit: str | None,
@@ -71,26 +74,28 @@ def analyze_files(
     """Analyse the files, and yield each paragraph to print as soon as it is ready.
 
     The arguments are the command's options. `low` and `high` are --min and --max. Each of the
-    `files` is recognised as a list of Gaussians or as a COLVAR file by its content.
+    `files` is recognised as a list of Gaussians, a COLVAR file or an input by its content.
     """
-    hills_paths, colvar_paths = _paths(hills), _paths(colvar)
-    if (kT is None) == (temperature is None):
-        raise SettingError(
-            "PLUMED's files do not record the temperature. Give one of --temperature, in kelvin "
-            "for files in kJ/mol or --unit, and --kt, in the files' unit of energy."
-        )
+    paths = {"hills": _paths(hills), "colvar": _paths(colvar), "input_file": []}
+    if input_file not in (None, "none"):
+        paths["input_file"].append(Path(str(input_file)))
+    if kT is not None and temperature is not None:
+        raise SettingError("Give --temperature or --kt, not both.")
     if transient is not None and not 0 <= transient < 1:
         raise SettingError(f"--transient {transient:g} must be a fraction below 1, such as 0.2.")
     for path in files:
-        (hills_paths if lists_gaussians(path) else colvar_paths).append(path)
+        paths[role_of(path)].append(path)
+    if len(paths["input_file"]) > 1:
+        raise SettingError(f"Give one input, not {' and '.join(map(str, paths['input_file']))}.")
     for path in filter(None, (output, fes)):
-        if path.resolve() in [given.resolve() for given in hills_paths + colvar_paths]:
+        if path.resolve() in [given.resolve() for some in paths.values() for given in some]:
             raise SettingError(f"Writing {path} would replace one of the run's files. Rename it.")
     bias_argument: Any = [] if bias == "none" else bias
     try:
         run = load_plumed(
-            hills_paths,
-            colvar_paths,
+            paths["hills"],
+            paths["colvar"],
+            input_file=False if input_file == "none" else next(iter(paths["input_file"]), None),
             kT=kT,
             temperature=temperature,
             cvs=_cvs_argument(cvs, low, high),
@@ -113,9 +118,14 @@ def analyze_files(
 
 
 @click.command()
-@click.argument("files", nargs=-1, type=_PATH)
+@click.argument("files", nargs=-1, type=PATH)
 @click.option("--hills", multiple=True, help="HILLS, KERNELS or STATE files, separated by commas.")
 @click.option("--colvar", multiple=True, help="COLVAR files, one for each walker.")
+@click.option(
+    "--input",
+    "input_file",
+    help="The run's plumed.dat or Colvars input, or 'none'.  [default: one beside the files]",
+)
 @click.option("--kt", "--kT", "kT", type=float, help="The thermal energy, in the files' unit.")
 @click.option("--temperature", type=float, help="In kelvin, for files in kJ/mol or --unit.")
 @click.option("--unit", help="The files' unit of energy: kJ/mol, kcal/mol or eV.")
@@ -129,11 +139,9 @@ def analyze_files(
     "--transient", type=float, help="The fraction to discard.  [default: the filling phase]"
 )
 @click.option(
-    "--fes", type=_PATH, help="Also write the free energy: .dat, .csv, .png, .pdf or .svg."
+    "--fes", type=PATH, help="Also write the free energy: .dat, .csv, .png, .pdf or .svg."
 )
-@click.option(
-    "-o", "--output", type=_PATH, help="The report.", show_default=True, default="report.html"
-)
+@output_option("The report.", default="report.html")
 def analyze(**options: Any) -> None:
     """Analyse a run of PLUMED or Colvars: error bars, basins, barriers and a verdict.
 

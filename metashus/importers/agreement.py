@@ -14,20 +14,24 @@ import numpy as np
 from metashus.base import units
 from metashus.base.errors import FileError, SettingError
 from metashus.base.logs import log_normalised
+from metashus.importers.kinds import IF_PARALLEL
 from metashus.importers.reading import Reading
 from metashus.importers.timeline import time_tolerance
 from metashus.importers.tracks import Track
 
-#: The largest relative difference that is accepted between the files' kT and the given one.
-TOLERANCE = 0.02
-#: The weights give only a rough kT. A warning is given if it differs by more than this factor.
-_WEIGHTS_KT_FACTOR = 1.4
+#: The weights give only a rough kT, which may be this much lower or higher than the true one.
+#: PLUMED's c(t) also counts the parts of its grid that the hills do not fill, such as those beyond
+#: an INTERVAL, and that can only raise the result. Confusing kcal with kJ gives a factor of 4.2.
+_WEIGHTS_KT_RANGE = (1 / 1.4, 3.0)
+#: A bias column is compared with the hills in this many stretches of the run.
+_STRETCHES = 8
 
 
-def require_same_path(deposits: Track, rows: Track, names: Sequence[str]) -> None:
+def require_same_path(deposits: Track, rows: Track, names: Sequence[str]) -> bool:
     """Raise an error if the hills are not centred where the walkers were.
 
     The CVs `names` of about 500 `deposits` are compared with the `rows` that have the same time.
+    Return whether there were enough such rows to tell.
     """
     margin, some = time_tolerance(deposits.times, rows.times), deposits[:: len(deposits) // 500 + 1]
     firsts, stops = (np.searchsorted(rows.times, some.times + s) for s in (-margin, margin))
@@ -52,35 +56,43 @@ def require_same_path(deposits: Track, rows: Track, names: Sequence[str]) -> Non
             f"is at {_point_text(names, values[firsts[k]])}. They differ for {len(misses)} of "
             f"{len(present)} hills. Give the files of one run.{hint if ', ' in rows.source else ''}"
         )
+    return len(present) >= 5
 
 
 def _point_text(names: Sequence[str], point: np.ndarray) -> str:
     return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, point, strict=True))
 
 
+def _exceeds(table: np.ndarray, kT: float) -> np.ndarray:
+    """Tell which rows differ. The columns are a printed bias, the hills' sum and a height."""
+    printed, summed, heights = table.T[:3]
+    # The allowance is 2% for PLUMED's grid, two hills for the order of events, and 0.3 kT.
+    return np.abs(printed - summed) > 0.02 * np.abs(summed) + 2 * np.abs(heights) + 0.3 * kT
+
+
 def require_same_bias(
     name: str, rows: Track, summed: np.ndarray, heights: np.ndarray, kT: float
-) -> None:
+) -> bool:
     """Raise an error if the bias in the column `name` differs from `summed`, the sum of the hills.
 
-    `heights` has the height of the last hill before each row, which the row may or may not include.
+    A program may print the bias at the middle of a grid cell, so only means over stretches of the
+    run must agree. Return whether the single rows agree too.
     """
-    printed = rows.column(name, "the bias")
-    # Allow 2% for interpolation on a grid, and two hills for the order of events. The files
-    # disagree if a further 0.3 kT is exceeded in a quarter of the rows.
-    gaps = np.abs(printed - summed) - 0.02 * np.abs(summed) - 2 * np.abs(heights)
-    if np.mean(gaps > 0.3 * kT) > 0.25:
-        row = int(np.argsort(gaps)[len(gaps) * 9 // 10])
+    table = np.column_stack([rows.column(name, "the bias"), summed, heights, rows.times])
+    stretches = np.array_split(table, min(_STRETCHES, len(table)))
+    means = np.array([stretch.mean(axis=0) for stretch in stretches])
+    if (wrong := _exceeds(means, kT)).mean() > 0.25:
+        printed, total, _, time = means[wrong][-1]
         cause = (
             "Hills are missing: give those of every walker, and of every earlier part of the run"
-            if printed[row] > summed[row]
+            if printed > total
             else "There are hills that this run did not deposit: give only its own"
         )
         raise FileError(
-            f"{name} in {rows.source} is not the sum of these hills: at time {rows.times[row]:g} "
-            f"it is {printed[row]:.4g}, and they add up to {summed[row]:.4g}. {cause}. Or else the "
-            "files are of two different runs."
+            f"{name} in {rows.source} is not the sum of these hills: around time {time:g} it is "
+            f"{printed:.4g}, and they add up to {total:.4g}. {cause}. {IF_PARALLEL}"
         )
+    return bool(_exceeds(table, kT).mean() < 0.05)
 
 
 def _normalising_kT(reduced: np.ndarray) -> float | None:
@@ -107,10 +119,10 @@ def check_weights(bias: np.ndarray, offset: np.ndarray, reading: Reading) -> Non
     `offset` is c(t). A constant c(t), as this package writes for OPES, is only a placeholder and is
     not checked. The first quarter of the run is left out, because the bias changes fast there.
     """
-    if np.ptp(offset) < 1e-3 * np.ptp(bias):
+    if reading.is_kT_stated or np.ptp(offset) < 1e-3 * np.ptp(bias):
         return
     found = _normalising_kT((bias - offset)[len(bias) // 4 :])
-    if found and not 1 / _WEIGHTS_KT_FACTOR < found / reading.kT < _WEIGHTS_KT_FACTOR:
+    if found and not _WEIGHTS_KT_RANGE[0] < found / reading.kT < _WEIGHTS_KT_RANGE[1]:
         reading.doubt(
             f"The temperature may be wrong: kT is given as {reading.kT:.4g}, but the weights "
             f"average to 1, as they should, only at about kT = {found:.2g}. Check it and the "

@@ -1,25 +1,22 @@
-"""Works out what the columns of a COLVAR file are: biases, walls, c(t), CVs or other quantities.
+"""Tells from the names and the values of a COLVAR file's columns what they are.
 
-The file gives only names and numbers, but the weights depend on which columns are biases. PLUMED
-names a column ``label.component``, such as ``metad.bias``. The component ``rct`` is the offset c(t)
-of the bias, and ``rbias`` is V_bias − c(t). Where the names are not enough, the values decide, by
-empirical thresholds. `metadynamics` and `reweighted` use these functions.
+PLUMED names a column ``label.component``, such as ``metad.bias``. The component ``rct`` is the
+offset c(t) of the bias, and ``rbias`` is V_bias − c(t). The tests on the values have empirical
+thresholds. `identification` draws the conclusions from them.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
-from metashus.base.errors import FileError, MetashusError, SettingError, shown, warn
+from metashus.base.errors import FileError, MetashusError, SettingError, shown
 from metashus.base.grid import MAX_AXES
 from metashus.importers.tracks import Track
 
-#: The components that only OPES prints.
-_OPES_ONLY = ("zed", "neff", "nker")
 #: The components that describe a bias, and not the system.
-_OF_BIASES = (*_OPES_ONLY, "bias", "rbias", "rct", "work", "acc", "force2", "maxbias", "transbias")
+_OF_BIASES = ("zed", "neff", "nker", "bias", "rbias", "rct", "work", "acc", "force2", "maxbias")
 #: A wall's energy is zero in at least this fraction of the rows.
 _ZERO_FRACTION = 0.05
 #: A bias is still growing if its mean rises by this many kT from the run's second fifth to its
@@ -28,6 +25,11 @@ _GROWTH_IN_KT = 1.5
 #: The most rows that are used to find the biased CVs, and the largest fraction of the variance of
 #: the bias that those CVs may leave unexplained.
 _MAX_ROWS, _MAX_UNEXPLAINED = 2000, 0.25
+#: `is_fixed` takes this many rows, and compares this share of them, but at least this many.
+_SAMPLE_ROWS, _CLOSEST_SHARE, _MIN_PAIRS = 20_000, 0.02, 50
+#: A fixed bias differs between those by less than this share of kT plus its own spread. A bias
+#: that settles, as those of OPES and VES do, is within the second share. A moving restraint is not.
+EXACTLY, NEARLY = 0.1, 0.25
 
 
 def parse_bias_names(bias: Any) -> list[str] | None:
@@ -51,18 +53,19 @@ def sibling(rows: Track, name: str, component: str) -> str | None:
     return other if other in rows.columns else None
 
 
-def bias_columns(rows: Track) -> list[str]:
+def bias_columns(names: Collection[str]) -> list[str]:
     """Return one column for each bias: its ``bias``, or its ``rbias`` if only that was printed."""
     return [
         name
-        for name in rows.columns
-        if name.endswith(".bias") or (name.endswith(".rbias") and not sibling(rows, name, "bias"))
+        for name in names
+        if name.endswith(".bias")
+        or (name.endswith(".rbias") and f"{label_of(name)}.bias" not in names)
     ]
 
 
 def features(rows: Track, taken: Sequence[str]) -> list[str]:
     """Return the finite, varying columns that describe the system, except those in `taken`."""
-    labels = {label_of(name) for name in bias_columns(rows)}
+    labels = {label_of(name) for name in bias_columns(rows.columns)}
     return [
         name
         for name, values in rows.columns.items()
@@ -73,76 +76,47 @@ def features(rows: Track, taken: Sequence[str]) -> list[str]:
     ]
 
 
-def is_of_opes(rows: Track, name: str) -> bool:
-    """Tell whether a column is an OPES bias, from its label or the action's other components."""
-    return "opes" in name.lower() or any(sibling(rows, name, part) for part in _OPES_ONLY)
-
-
-def is_of_metadynamics(rows: Track, name: str) -> bool:
-    """Tell whether a column is a metadynamics bias, from its label or the other components."""
-    marked = sibling(rows, name, "rbias") or sibling(rows, name, "rct") or "meta" in name.lower()
-    return bool(marked) and not is_of_opes(rows, name)
-
-
-def is_wall(values: np.ndarray) -> bool:
+def is_wall(by_walker: Sequence[np.ndarray]) -> bool:
     """Tell whether a bias is a wall: never negative, and often zero in the run's second half."""
-    return bool(values.min() >= 0 and np.mean(values[len(values) // 2 :] == 0) >= _ZERO_FRACTION)
+    zeros = np.mean([np.mean(values[len(values) // 2 :] == 0) for values in by_walker])
+    return bool(min(map(np.min, by_walker)) >= 0 and zeros >= _ZERO_FRACTION)
 
 
 def grows(bias: np.ndarray, kT: float) -> bool:
-    """Tell whether a bias is still growing, so that its weights need the offset c(t)."""
+    """Tell whether a bias that is not fixed is still growing."""
     fifths = np.array_split(bias, 5)
     return len(bias) >= 50 and bool(fifths[-1].mean() - fifths[1].mean() > _GROWTH_IN_KT * kT)
 
 
-def _minus_offset(rows: Track, name: str, kT: float) -> np.ndarray:
-    """Return a bias minus its c(t). A growing bias with no c(t) is an error, except for OPES."""
-    bias = rows.column(name, "a bias")
-    if offset := offset_in(rows, name):
-        return bias - offset[0]
-    if grows(bias, kT) and not is_of_opes(rows, name):
-        raise FileError(
-            f"{name} in {rows.source} is a second bias that grows, and the file has no c(t) to "
-            "weigh its rows by. Have PLUMED print its rbias, with CALC_RCT."
-        )
-    return bias
+def is_fixed(
+    tracks: Sequence[Track], cvs: Sequence[str], column: str, kT: float, share: float = EXACTLY
+) -> bool:
+    """Tell whether a bias is the same function of the columns `cvs` in all parts of a run.
 
-
-def other_biases(
-    rows: Track, main: str | None, bias_names: list[str] | None, kT: float, notes: list[str]
-) -> np.ndarray:
-    """Return for each row the sum of the biases, other than `main`, that the weights must undo.
-
-    These are the columns in `bias_names`, which is the user's ``bias=``. If that is None they are
-    the walls, and any other bias is an error. Each decision is added to `notes`.
+    The parts are the `tracks`, or the fifths of a single one. Each row is paired with the nearest
+    row of another part, and the bias must agree in the closest pairs.
     """
-    own = {main, *(sibling(rows, main or "", part) for part in ("bias", "rbias"))}
-    others = [name for name in bias_columns(rows) if name not in own]
-    only_main = [main] if main else []
-    if bias_names is None:
-        for name in others:
-            if not is_wall(rows.column(name, "a bias")):
-                raise SettingError(
-                    f"{rows.source} has the bias {name}, which is not a wall. To take it out of "
-                    f"the free energy, give bias={only_main + others}. If it is part of "
-                    f"the system, give bias={only_main}."
-                )
-        if others:
-            notes.append(
-                f"The walls {', '.join(others)} count in the weights, so the free energy is that "
-                f"of the system without them. To keep them in it, give bias={only_main}."
-            )
-    counted = others if bias_names is None else [name for name in bias_names if name not in own]
-    if bias_names is not None and counted:
-        notes.append(f"{', '.join(counted)} is taken out of the free energy, as asked.")
-    for name in counted:
-        if "." in name and name in features(rows, []):
-            warn(
-                f"{name} is taken out as a bias, but PLUMED calls those .bias. For a CV, use cvs=."
-            )
-    if kept := [name for name in others if name not in counted]:
-        notes.append(f"{', '.join(kept)} is left in the free energy, as part of the system.")
-    return sum((_minus_offset(rows, name, kT) for name in counted), np.zeros(len(rows)))
+    from scipy.spatial import KDTree
+
+    if not cvs or sum(map(len, tracks)) < _MIN_PAIRS:
+        return False
+    stride = sum(map(len, tracks)) // _SAMPLE_ROWS + 1
+    tables = [track[::stride].values([*cvs, column]) for track in tracks]
+    rows = np.vstack(tables)
+    parts = np.repeat(np.arange(len(tables)), list(map(len, tables)))
+    parts = parts % 5 if len(tables) > 1 else np.arange(len(rows)) * 5 // len(rows)
+    points, bias = rows[:, :-1] / np.maximum(rows[:, :-1].std(axis=0), 1e-300), rows[:, -1]
+    distances, gaps = np.empty((2, len(rows)))
+    for own in (parts == part for part in np.unique(parts)):
+        distances[own], nearest = KDTree(points[~own]).query(points[own])
+        gaps[own] = bias[own] - bias[~own][nearest]
+    closest = np.argsort(distances)[: max(int(_CLOSEST_SHARE * len(rows)), _MIN_PAIRS)]
+    return bool(np.sqrt(np.mean(gaps[closest] ** 2)) < share * (kT + bias.std()))
+
+
+def has_offset(names: Collection[str], label: str) -> bool:
+    """Tell whether the columns `names` give c(t) for the bias with this label."""
+    return f"{label}.rbias" in names or f"{label}.rct" in names
 
 
 def offset_in(rows: Track, main: str) -> tuple[np.ndarray, str] | None:
@@ -153,7 +127,7 @@ def offset_in(rows: Track, main: str) -> tuple[np.ndarray, str] | None:
     """
     if rbias := sibling(rows, main, "rbias"):
         return rows.column(main, "the bias") - rows.column(rbias, "the bias less c(t)"), rbias
-    if (rct := sibling(rows, main, "rct")) and not is_of_opes(rows, main):
+    if rct := sibling(rows, main, "rct"):
         return rows.column(rct, "c(t)"), rct
     return None
 
@@ -181,8 +155,6 @@ def biased_columns(rows: Track, main: str | None) -> list[str]:
     not halve the unexplained variance.
     """
     candidates = features(rows, [main or ""])
-    if len(candidates) == 1:
-        return candidates
     chosen, left = list[str](), math.inf
     late = rows[len(rows) // 4 :]
     late = late[:: len(late) // _MAX_ROWS + 1]

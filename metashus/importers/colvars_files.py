@@ -27,6 +27,12 @@ def is_of_colvars(path: PathLike) -> bool:
     return bool(re.search(r"(colvars|hills)\.traj", Path(path).name)) and not first_fields(path)
 
 
+def is_named_by_colvars(path: PathLike) -> bool:
+    """Tell whether a file comes from Colvars, which writes those of OPES in PLUMED's format."""
+    is_of_opes = re.search(r"\.colvars\..*\.(kernels\.dat|misc\.traj)", Path(path).name)
+    return bool(is_of_opes) or is_of_colvars(path)
+
+
 def lists_hills(path: PathLike) -> bool:
     """Tell whether a Colvars file lists hills, and is not a trajectory."""
     return "hills.traj" in Path(path).name

@@ -42,11 +42,13 @@ def _column_of(steps: np.ndarray, centres: np.ndarray, tracks: Sequence[Track]) 
     )
 
 
-def _names(table: np.ndarray, tracks: Sequence[Track], cvs: Sequence[ChosenCV]) -> list[str]:
-    """Return the CVs' names: from the trajectory, or else the user's, or else cv1, cv2, ..."""
-    count = table.shape[1] // 2 - 1
+def _names(table: np.ndarray, tracks: Sequence[Track], reading: Reading) -> list[str]:
+    """Return the CVs' names: from the trajectory, the input or the user, or else cv1, cv2, ..."""
+    count, cvs = table.shape[1] // 2 - 1, reading.cvs
     if tracks:
         return [_column_of(table[:, 0], table[:, 1 + k], tracks) for k in range(count)]
+    if len(reading.own) == 1 and len(reading.own[0].cvs) == count:
+        return list(reading.own[0].cvs)
     names, given = [f"cv{k + 1}" for k in range(count)], [cv.name for cv in cvs]
     return given if len(given) == count and not set(given) & set(names) else names
 
@@ -71,14 +73,19 @@ def _as_hills(table: np.ndarray, names: list[str], domains: dict[str, tuple[str,
     return Hills(tuple(names), domains, None, *columns, all_false, all_false, np.zeros(len(table)))
 
 
-def _fit_tempering(hills: Hills) -> tuple[float, float]:
+def _fit_tempering(groups: list[list[Hills]]) -> tuple[float, float]:
     """Fit the well-tempered law h = h₀·exp(−V_bias/kΔT) to the heights. Return kΔT and the misfit.
 
-    The misfit is the scatter of ln h around the fit, divided by its scatter from hill to hill.
+    The hills of each of the `groups` of files are tempered by that group's own sum. The misfit is
+    the scatter of ln h around the fit, divided by its scatter from hill to hill.
     """
-    cvs = [ChosenCV(name) for name in hills.names]
-    grid = gaussians_grid(cvs, hills.centres, hills.widths, domains_of(hills))
-    bias, log_drops = bias_at_centres(hills, grid, 1.0)[1], np.log(hills.heights[0] / hills.heights)
+    sums, drops = [], []
+    for hills in (merged(align_times(group, [], [])[0]) for group in groups):
+        cvs = [ChosenCV(name) for name in hills.names]
+        grid = gaussians_grid(cvs, hills.centres, hills.widths, domains_of(hills))
+        sums.append(bias_at_centres(hills, grid, 1.0)[1])
+        drops.append(np.log(hills.heights[0] / hills.heights))
+    bias, log_drops = np.concatenate(sums), np.concatenate(drops)
     if not bias @ log_drops > 0:
         return np.inf, np.inf
     k_delta_T = float(bias @ bias / (bias @ log_drops))
@@ -89,11 +96,16 @@ def _fit_tempering(hills: Hills) -> tuple[float, float]:
 def _tempered(parts: list[Hills], reading: Reading) -> list[Hills]:
     """Return well-tempered hills with their bias factor, and with heights scaled as PLUMED does.
 
-    Colvars wrote 2σ as the width before 2020. Both meanings are tried, and the better fit is used.
+    Colvars wrote 2σ as the width before 2020, and tempered each walker by its own hills alone
+    before July 2025. Both conventions are tried for each, and the best fit is used.
     """
     halved = [replace(part, covariances=part.covariances / 4) for part in parts]
-    fits = [(*_fit_tempering(merged(align_times(p, [], [])[0])), p) for p in (parts, halved)]
-    k_delta_T, misfit, best = min(fits, key=lambda fit: fit[1])
+    fits = []
+    for hills in (parts, halved):
+        walkers = [[part] for part in align_times(hills, [], [])[0]]
+        for groups in ([hills], walkers)[: len(walkers)]:
+            fits.append((*_fit_tempering(groups), len(groups), hills))
+    k_delta_T, misfit, shares, best = min(fits, key=lambda fit: fit[1])
     if not misfit < _MAX_MISFIT:
         raise FileError(
             "The hills' heights vary, but do not follow from the hills before them as "
@@ -102,11 +114,17 @@ def _tempered(parts: list[Hills], reading: Reading) -> list[Hills]:
         )
     if best is halved:
         reading.notes.append("The heights show that the widths are 2σ, as they were before 2020.")
-    factor = 1 + k_delta_T / reading.kT
     reading.notes.append(
-        f"The heights show a biasTemperature of {factor - 1:.3g} times the temperature. If it was "
-        "not that, then kT is wrong or hills are missing."
+        f"The heights show a biasTemperature of {k_delta_T / reading.kT:.3g} times the "
+        "temperature. If it was not that, then kT is wrong or hills are missing."
     )
+    # A walker that is tempered by 1/n of the bias acts like one with n times the biasTemperature.
+    factor = 1 + shares * k_delta_T / reading.kT
+    if shares > 1:
+        reading.notes.append(
+            f"Each walker was tempered by its own hills, as before July 2025. Together they have "
+            f"the bias factor {factor:.3g}."
+        )
     a = 1 - 1 / factor
     return [
         replace(part, heights=part.heights / a, bias_factors=np.full(len(part), factor))
@@ -116,7 +134,7 @@ def _tempered(parts: list[Hills], reading: Reading) -> list[Hills]:
 
 def complete_hills(tables: list[np.ndarray], tracks: list[Track], reading: Reading) -> list[Hills]:
     """Return the `Hills` of each file's table. The trajectories `tracks` give the CVs' names."""
-    notes, names = reading.notes, _names(tables[0], tracks, reading.cvs)
+    notes, names = reading.notes, _names(tables[0], tracks, reading)
     if len({table.shape[1] for table in tables}) > 1:
         raise FileError("The files' hills differ in their number of CVs. Give those of one bias.")
     if len(names) > MAX_AXES:
@@ -125,11 +143,15 @@ def complete_hills(tables: list[np.ndarray], tracks: list[Track], reading: Readi
         raise FileError("Two files list the same hills. Give each file once.")
     whole, domains = np.vstack(tables), {}
     for k, name in enumerate(names, 1):
-        if ends := _angle_bounds(whole[:, k], whole[0, k + len(names)]):
-            domains[name] = ends
-    periodic = f"Taken as periodic, in degrees: {', '.join(domains) or 'none'}."
+        if reading.stated is None:
+            if ends := _angle_bounds(whole[:, k], whole[0, k + len(names)]):
+                domains[name] = ends
+        elif bounds := reading.stated.domains.get(name.removeprefix("r_")):
+            domains[name] = (str(bounds[0]), str(bounds[1]))
+    periodic = f"Taken as periodic: {', '.join(domains) or 'none'}."
     notes.append(f"The hills are along {', '.join(names)}. {periodic}")
-    if any(name.startswith("r_") for name in names):
+    is_extended = any(n.startswith("r_") and n[2:] in t.columns for n in names for t in tracks)
+    if is_extended and reading.stated is None:
         reading.doubt(
             "The hills act on an extended variable. If ABF did too, as in meta-eABF, they hold "
             "only a part of the bias, and this free energy is wrong."
@@ -137,5 +159,9 @@ def complete_hills(tables: list[np.ndarray], tracks: list[Track], reading: Readi
     parts = [_as_hills(table, names, domains) for table in tables]
     if heights_vary(whole[:, -1]):
         return _tempered(parts, reading)
-    notes.append("The hills are untempered, and their widths are taken as σ, as since 2020.")
+    sigmas = [bias.numbers("SIGMA") for bias in reading.own if bias.numbers("SIGMA")]
+    if not sigmas:
+        notes.append("The hills are untempered, and their widths are taken as σ, as since 2020.")
+    elif parts[0].widths[-1, 0] > 1.5 * sigmas[0][0]:
+        return [replace(part, covariances=part.covariances / 4) for part in parts]
     return parts

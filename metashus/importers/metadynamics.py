@@ -6,24 +6,27 @@ returns the same kind of `Analysis` as a simulation gives. With no COLVAR file, 
 serve as the rows. `files.read_run` calls it, for both PLUMED and Colvars.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from metashus.base.errors import FileError
-from metashus.base.grid import MAX_AXES
+from metashus.base.grid import MAX_AXES, Grid
 from metashus.bias.form import BiasForm, Learning
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.blocks import Blocks, block_edges
 from metashus.files.plumed.hills import Hills, merged
 from metashus.files.plumed.hills_on_grid import deposited_heights, flattened_fractions
-from metashus.importers import agreement, columns, tempering
+from metashus.importers import agreement, columns, removal, tempering
 from metashus.importers.hill_history import hill_history, snapshot_times
+from metashus.importers.kinds import IF_PARALLEL, Bias, Kind, numbers_in
 from metashus.importers.mirrors import is_original, mirror_bounds
 from metashus.importers.ranges import domains_of, gaussians_grid, histogram_grid
 from metashus.importers.reading import Reading, RowBias
-from metashus.importers.replay import hills_before, replay
+from metashus.importers.replay import final_bias, hills_before, replay
+from metashus.importers.reweighted import read_reweighted
 from metashus.importers.timeline import align_times, time_tolerance, typical_interval
 from metashus.importers.tracks import Track, in_time_order, split_interleaved
 
@@ -31,6 +34,9 @@ from metashus.importers.tracks import Track, in_time_order, split_interleaved
 #: value. It is well below 1, so that a column is still found, and checked, if some hills are
 #: missing.
 _MIN_CORRELATION = 0.8
+#: If over this share of the rows come after the last hill, the average of the bias would rest too
+#: much on one moment. It is the size of one of the batches that give the error.
+_MAX_FROZEN = 0.1
 
 
 def _centres(hills: Hills) -> Track:
@@ -69,21 +75,48 @@ def _method(hills: Hills, notes: list[str]) -> dict[str, object]:
     return kind | {"hills": len(hills), "first_height": float(deposited_heights(hills[:1])[0])}
 
 
-def _within_the_hills(tracks: list[Track], hills: Hills, notes: list[str]) -> list[Track]:
-    """Return the tracks without the rows after the last hill, whose bias is not known.
+def _frozen_bias(hills: Hills, grid: Grid, tracks: list[Track], reading: Reading) -> Bias | None:
+    """Return the bias whose column is the sum of all the hills in every row, or None."""
+    for bias in reading.biases:
+        if not bias.column or bias.kind is Kind.WALL:
+            continue
+        if columns.is_fixed(tracks, hills.names, bias.column, reading.kT):
+            rows = np.vstack(
+                [t[:: len(t) // 2000 + 1].values([*hills.names, bias.column]) for t in tracks]
+            )
+            summed = final_bias(hills, grid, reading.kT, rows[:, :-1])
+            gaps = rows[:, -1] - summed
+            # Later hills would raise the mean. A coarse grid only scatters the single rows.
+            is_level = abs(gaps.mean()) < 0.1 * reading.kT + 0.003 * summed.mean()
+            if is_level and gaps.std() < 0.3 * summed.std():
+                return bias
+    return None
+
+
+def _rows_with_known_bias(
+    tracks: list[Track], hills: Hills, grid: Grid, reading: Reading
+) -> list[Track]:
+    """Return the tracks, without the rows after the last hill unless the bias was frozen there.
 
     A note is added if rows are dropped, or if the rows miss over 2% of the hills' time at one end.
     """
     first, last, pace = hills.times[0], hills.times[-1], typical_interval(hills.times)
-    end = last + pace + time_tolerance(hills.times)
+    end, notes = last + pace + time_tolerance(hills.times), reading.notes
     start, stop = min(t.times[0] for t in tracks), max(t.times[-1] for t in tracks)
     if start > end or stop < first - pace:
         raise FileError(
             f"The hills run from time {first:g} to {last:g}, and {tracks[0].source} from {start:g} "
             f"to {stop:g}. They are files of different runs, or of different parts of one."
         )
-    if stop > end:
-        notes.append(f"The rows after time {end:.6g} are left out, since the hills end there.")
+    if later := [track[track.times > end] for track in tracks if track.times[-1] > end]:
+        limits = [time for bias in reading.own for time in bias.numbers("UPDATE_UNTIL")]
+        if any(0 <= limit - last <= 2 * pace for limit in limits) or _frozen_bias(
+            hills, grid, later, reading
+        ):
+            notes.append(f"The hills end at time {last:g}. The later rows felt that frozen bias.")
+            end = stop
+        else:
+            notes.append(f"The rows after time {end:.6g} are left out, since the hills end there.")
     margin = 0.02 * (last - first) + pace + max(typical_interval(track.times) for track in tracks)
     if start > first + margin or stop < last - margin:
         notes.append(
@@ -94,46 +127,84 @@ def _within_the_hills(tracks: list[Track], hills: Hills, notes: list[str]) -> li
     return [track for track in cut if len(track)]
 
 
-def _hills_bias_column(rows: Track, summed: np.ndarray, reading: Reading) -> str | None:
-    """Return the column that should hold the bias of the hills, or None.
+def _own_bias(rows: Track, summed: np.ndarray, reading: Reading) -> Bias | None:
+    """Return the bias that these hills make up, or None if neither the input nor a column has it.
 
-    `summed` is the sum of the hills at each row. A column qualifies if it is correlated with that
-    sum, is named like metadynamics, or grows. The best correlated of those is chosen.
+    `summed` is the sum of the hills at each row. Of several candidates, the best correlated counts.
     """
-    names = list(dict.fromkeys([*columns.bias_columns(rows), *(reading.bias_names or ())]))
-    correlation = {}
-    for name in names:
-        values = rows.column(name, "a bias")
+
+    def correlation(bias: Bias) -> float:
+        values = rows.column(bias.column, "a bias") if bias.column else summed[:1]
         varies = np.ptp(values) > 0 and np.ptp(summed) > 0
-        correlation[name] = float(np.corrcoef(values, summed)[0, 1]) if varies else 0.0
-    likely = [
-        name
-        for name in names
-        if correlation[name] > _MIN_CORRELATION
-        or columns.is_of_metadynamics(rows, name)
-        or columns.grows(rows.columns[name], reading.kT)
+        return float(np.corrcoef(values, summed)[0, 1]) if varies else 0.0
+
+    likely = reading.own or [
+        bias
+        for bias in reading.biases
+        if bias.kind is Kind.HILLS or correlation(bias) > _MIN_CORRELATION
     ]
-    return max(likely, key=correlation.__getitem__, default=None)
+    return max(likely, key=correlation, default=None)
 
 
-def _with_printed_bias(rows: Track, summed: RowBias, reading: Reading) -> RowBias:
-    """Return the bias of each row, with the walls added.
+def _with_printed_bias(
+    rows: Track, summed: RowBias, printed: str | None, reading: Reading
+) -> RowBias:
+    """Return the bias and c(t) of the column `printed` if it has them, and otherwise `summed`."""
+    heights = np.asarray(summed.height)
+    if printed and agreement.require_same_bias(printed, rows, summed.bias, heights, reading.kT):
+        offset, source = columns.offset_in(rows, printed) or (summed.offset, "the hills")
+        reading.notes.append(f"{printed} is the sum of the hills, and c(t) comes from {source}.")
+        return replace(summed, bias=rows.columns[printed], offset=offset)
+    reading.notes.append("The bias and c(t) of each row are computed from the hills.")
+    return summed
 
-    The bias and c(t) come from the COLVAR file if it has them, and otherwise from `summed`, which
-    was computed from the hills.
+
+def _is_on_path(hills: Hills, tracks: list[Track]) -> bool:
+    """Tell whether the rows are those of the walkers that deposited the hills, at their times."""
+    try:
+        return agreement.require_same_path(_centres(hills), in_time_order(tracks), hills.names)
+    except FileError:
+        return False
+
+
+def _add_up_to_free_energy(
+    deposits: Hills,
+    bias: np.ndarray,
+    parts: list[Hills],
+    grid: Grid,
+    is_complete: bool,
+    reading: Reading,
+) -> bool:
+    """Tell whether the sum of the hills tends to the free energy. If not, they only give weights.
+
+    `bias` is V_bias at the centres of the `deposits`. `is_complete` says that a column has shown
+    that no hill is missing. Otherwise heights that follow no known law are an error.
     """
-    notes, main = reading.notes, _hills_bias_column(rows, summed.bias, reading)
-    printed = None if main is None or main.endswith(".rbias") else main
-    if printed:
-        heights = np.asarray(summed.height)
-        agreement.require_same_bias(printed, rows, summed.bias, heights, reading.kT)
-    walls = columns.other_biases(rows, main, reading.bias_names, reading.kT, notes)
-    if not printed:
-        notes.append("The bias and c(t) of each row are computed from the hills.")
-        return replace(summed, walls=walls)
-    offset, source = columns.offset_in(rows, printed) or (summed.offset, "the hills")
-    notes.append(f"{printed} is the sum of the hills, and c(t) comes from {source}.")
-    return replace(summed, bias=rows.columns[printed], offset=offset, walls=walls)
+    options = {key: value for own in reading.own for key, value in own.options.items()}
+    widths = len(np.unique(deposits.widths))
+    if "TARGET" in options or (deposits.multivariate.any() and widths > len(deposits) / 10):
+        is_regular = False
+    elif (
+        not (is_regular := tempering.follow_their_law(deposits, bias, parts, grid, reading))
+        and not is_complete
+    ):
+        raise FileError(
+            "The hills' heights do not follow from the hills before them. Hills are missing: give "
+            "those of every walker, and of every earlier part of the run. Or, if METAD had a "
+            f"TARGET, give the run's input or its COLVAR too. {IF_PARALLEL}"
+        )
+    lacks_walkers = len(parts) < max(numbers_in(options.get("WALKERS_N", "")), default=1)
+    if (lacks_walkers or "GRID_RFILE" in options) and not (is_complete or reading.kT_evidence):
+        reading.doubt(
+            f"{reading.stated} states further walkers or an earlier bias, so hills may be missing. "
+            "Give those of every walker and of every earlier part, and the COLVAR to confirm it."
+        )
+    if not is_regular:
+        reading.notes.append(
+            "These hills have adaptive widths or a target, so their sum is not the free energy, "
+            "and the frames are reweighted."
+        )
+    return is_regular
 
 
 def _larger_sample(
@@ -163,20 +234,31 @@ def read_metadynamics(reading: Reading, parts: list[Hills], tracks: list[Track])
     # Merge the walkers' hills, and choose a grid for them.
     cvs = reading.biased_cvs(names)
     parts = [_reordered(part, [cv.name for cv in cvs]) for part in parts]
-    parts, tracks = align_times(parts, tracks, notes)
+    for track, name in itertools.product(tracks, names):
+        track.column(name, "a CV of the hills (they can be analysed alone)")
     hills = merged(parts)
-    mirrors, method = mirror_bounds(hills), _method(hills, notes)
-    deposits = hills[is_original(hills, mirrors)]
+    mirrors = mirror_bounds(hills)
     limits = [hills.interval] if hills.interval else mirrors
     grid = gaussians_grid(cvs, hills.centres, hills.widths, domains_of(hills), limits)
     if np.isfinite(mirrors).any():
         notes.append("Some hills are mirror images, and the CVs end where they are mirrored.")
 
+    # A COLVAR file may hold the final bias in every row: it was recomputed, or is of a later run.
+    early = [track[track.times <= hills.times.max()] for track in tracks]
+    if final := _frozen_bias(hills, grid, early if all(map(len, early)) else tracks, reading):
+        notes.append(f"{final.column} is the final bias, the sum of all the hills, in every row.")
+        if not _is_on_path(hills[is_original(hills, mirrors)], tracks):
+            frozen = replace(final, kind=Kind.FIXED, cvs=hills.names)
+            reading.biases = [frozen if bias is final else bias for bias in reading.biases]
+            reading.own = []
+            return read_reweighted(reading, [], tracks)
+    parts, tracks = align_times(parts, tracks, notes)
+    hills = merged(parts)
+    method, deposits = _method(hills, notes), hills[is_original(hills, mirrors)]
+
     # Take the rows from the COLVAR files, or else from the hills' centres.
     if tracks:
-        rows = in_time_order(_within_the_hills(tracks, hills, notes))
-        for name in names:
-            rows.column(name, "a CV of the hills (they can be analysed alone)")
+        rows = in_time_order(_rows_with_known_bias(tracks, hills, grid, reading))
         agreement.require_same_path(_centres(deposits), rows, hills.names)
     else:
         other_cvs = [cv.name for cv in reading.cvs if cv.name not in names]
@@ -204,20 +286,22 @@ def read_metadynamics(reading: Reading, parts: list[Hills], tracks: list[Track])
         RowBias(replayed.bias[some], replayed.offset[some], height=heights[some])
         for some in (slice(len(rows)), slice(len(rows), None))
     )
+    own = final or (_own_bias(rows, at_rows.bias, reading) if tracks else None)
+    printed = own.column if own and not final and not str(own.column).endswith(".rbias") else None
     if tracks:
-        at_rows = _with_printed_bias(rows, at_rows, reading)
+        at_rows = _with_printed_bias(rows, at_rows, printed, reading)
+    own = own or next(iter(reading.own), None)
+    walls = removal.other_biases(rows, own, at_rows.log_weights(reading.kT), reading)
+    at_rows = replace(at_rows, walls=walls)
     samples = reading.weighted(samples, at_rows)
 
-    # Check the temperature. The heights cannot show it if the widths adapt from hill to hill.
-    is_adaptive = hills.multivariate.any() and len(np.unique(deposits.widths)) > len(deposits) / 10
-    shows_kT = reading.has_bias_factors and not is_adaptive
-    implied = tempering.kT_from_heights(deposits, at_centres.bias) if shows_kT else None
-    tempering.check(implied, parts, grid, reading)
-    if implied is None and tracks:
+    is_complete = bool(printed or final)
+    is_regular = _add_up_to_free_energy(
+        deposits, at_centres.bias, parts, grid, is_complete, reading
+    )
+    if tracks and is_regular and not reading.kT_evidence:
         agreement.check_weights(at_rows.bias, np.asarray(at_rows.offset), reading)
-
-    if is_adaptive:
-        notes.append("Adaptive hills add up to no free energy, so the frames are reweighted.")
+    if not is_regular or np.mean(rows.times > hills.times[-1]) > _MAX_FROZEN:
         blocks = Blocks.of(samples, histogram_grid(cvs, rows))
     else:
         a = float(flattened_fractions(hills)[-1])

@@ -110,6 +110,12 @@ def hills_before(hills: Hills, times: np.ndarray) -> np.ndarray:
     return np.searchsorted(hills.times, times - time_tolerance(hills.times, times))
 
 
+def final_bias(hills: Hills, grid: Grid, kT: float, values: np.ndarray) -> np.ndarray:
+    """Return the bias of all the hills at some CV `values`."""
+    counts, no_blocks = np.full(len(values), len(hills)), np.zeros((0, 1))
+    return replay(hills, grid, mirror_bounds(hills), kT, values, counts, no_blocks).bias
+
+
 def bias_at_centres(hills: Hills, grid: Grid, kT: float) -> tuple[Hills, np.ndarray]:
     """Return the hills that are not mirror images, and V_bias at each centre before its deposit."""
     mirrors = mirror_bounds(hills)

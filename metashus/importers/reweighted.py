@@ -15,88 +15,113 @@ from metashus.bias.form import BiasForm, Learning
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.blocks import Blocks
 from metashus.estimators.history import BiasHistory
+from metashus.estimators.resolution import resolved_blocks
 from metashus.files.plumed.hills import Files, cv_names, headers_of
-from metashus.importers import agreement, columns, opes
+from metashus.importers import agreement, columns, colvars_files, opes, removal
+from metashus.importers.kinds import IF_PARALLEL, Bias, Kind, matching
+from metashus.importers.plumed_input import arguments
 from metashus.importers.ranges import ChosenCV, gaussians_grid, histogram_grid
-from metashus.importers.reading import Reading, RowBias
-from metashus.importers.timeline import align_times, time_tolerance
+from metashus.importers.reading import KT_TOLERANCE, Reading, RowBias
+from metashus.importers.timeline import align_times, time_tolerance, typical_interval
 from metashus.importers.tracks import Track, as_track, distinct, in_time_order, split_interleaved
 
+#: OPES deposits at a constant pace. A restart may leave a gap, but this many need an explanation.
+_MIN_GAPS = 3
 
-def _main_column(rows: Track, bias_names: list[str] | None) -> str | None:
-    """Return the column of the bias that drove the sampling, or None for an unbiased run.
 
-    `bias_names` is the user's ``bias=``. If it is None, exactly one column must qualify.
+def _main_bias(rows: Track, is_opes: bool, reading: Reading) -> Bias | None:
+    """Return the bias that drove the sampling, or None for an unbiased run.
+
+    `is_opes` is true if the user also gave a KERNELS or STATE file.
     """
-    names = columns.bias_columns(rows) if bias_names is None else bias_names
-    for name in names:
-        rows.column(name, "a bias")
-    marked = [
-        n for n in names if columns.is_of_opes(rows, n) or columns.is_of_metadynamics(rows, n)
-    ]
-    driving = marked or [name for name in names if not columns.is_wall(rows.columns[name])]
-    if bias_names is None and len(driving) != 1:
+    named, printed = reading.bias_names, [bias for bias in reading.biases if bias.column]
+    chosen = [bias for bias in printed if named is None or bias.column in named]
+    adapting = [bias for bias in [*reading.own, *printed] if bias.column and bias.kind.adapts]
+    driving = adapting[:1] or [bias for bias in chosen if bias.kind is not Kind.WALL]
+    if named is not None and (missing := [b.column for b in adapting if b.column not in named]):
         raise SettingError(
-            f"{rows.source} has the biases {', '.join(driving)}. Name those that are to be taken "
-            f"out of the free energy, as in bias={names!r}."
+            f"{missing[0]} changes during the run, so it must be taken out of the free energy too. "
+            f"Give bias={list(dict.fromkeys([*missing, *named]))}."
+        )
+    if (named is None and len(driving) != 1) or (is_opes and not driving):
+        removal.require_printed(reading.biases, reading)
+        raise SettingError(
+            f"{rows.source} has the biases {', '.join(map(str, driving))}. Name those that are to "
+            f"be taken out of the free energy, as in bias={[bias.column for bias in driving]}."
             if driving
             else f"{rows.source} has no column of a bias that drove the run, such as metad.bias. "
             "Give the hills too, or name the column with bias=. If there was none, give bias=[]."
         )
-    return next(iter(driving or names), None)
+    return next(iter(driving), None)
 
 
-def _row_bias(rows: Track, is_opes: bool, reading: Reading) -> tuple[RowBias, str | None, str]:
-    """Return the bias of each row, the name of its main column, and the kind of method.
-
-    `is_opes` is true if the user also gave a KERNELS or STATE file.
-    """
-    bias_names, notes = reading.bias_names, reading.notes
-    main = _main_column(rows, bias_names)
-    of_opes = [name for name in columns.bias_columns(rows) if columns.is_of_opes(rows, name)]
-    if is_opes and bias_names is not None and (not bias_names or (of_opes and main not in of_opes)):
-        fix = f"Give bias={of_opes[:1] + bias_names}." if of_opes else "Name its column with bias=."
-        raise SettingError(f"The run used OPES, whose own bias must be taken out too. {fix}")
-    others = columns.other_biases(rows, main, bias_names, reading.kT, notes)
-    if main is None:
-        return RowBias(others), None, "unbiased"
-    bias, is_opes = rows.columns[main], is_opes or columns.is_of_opes(rows, main)
-    if offset := None if is_opes else columns.offset_in(rows, main):
+def _row_bias(
+    rows: Track, main: Bias | None, is_opes: bool, reading: Reading
+) -> tuple[RowBias, str]:
+    """Return the `main` bias of each row, and the name of the method."""
+    if main is None or main.column is None:
+        return RowBias(np.zeros(len(rows))), "unbiased"
+    bias, notes = rows.column(main.column, "a bias"), reading.notes
+    if is_opes or main.kind in (Kind.QUASI_STATIC, Kind.EXPANDED):
+        notes.append(f"{main} soon stops changing: a row weighs exp(bias/kT), with no c(t).")
+        return RowBias(bias), "ves" if main.action.startswith("VES") else "opes"
+    if main.kind is Kind.HILLS and (offset := columns.offset_in(rows, main.column)):
         notes.append(f"The weights come from {offset[1]}. With the hills, more could be checked.")
         agreement.check_weights(bias, offset[0], reading)
-        return RowBias(bias, offset[0], others), main, "reweighted"
-    grows = columns.grows(bias + others, reading.kT)
-    if not is_opes and (grows or (columns.is_of_metadynamics(rows, main) and not bias_names)):
+        return RowBias(bias, offset[0]), "reweighted"
+    if main.kind is Kind.HILLS:
         raise FileError(
-            f"{main} in {rows.source} {'grows' if grows else 'looks like the bias of hills'}, and "
-            "the file has no c(t) to weigh its rows by. Give the hills too, or OPES's KERNELS."
-            + ("" if grows else " If the bias was fixed, name it with bias=.")
+            f"{main} in {rows.source} changes as the bias of hills does, and the file has no c(t) "
+            f"to weigh its rows by. Give the hills too, or OPES's KERNELS. {IF_PARALLEL}"
         )
-    nature = "the bias of OPES" if is_opes else "taken as a bias that is fixed, or nearly so"
-    notes.append(f"{main} is {nature}: a row weighs exp(bias/kT), with no c(t).")
-    return RowBias(bias, walls=others), main, "opes" if is_opes else "fixed bias"
+    if main.kind is Kind.UNKNOWN:
+        problem = (
+            f"{main} in {rows.source} is not one fixed function of the other columns. It looks "
+            "like a moving restraint or several umbrella windows, which weights cannot undo."
+        )
+        if reading.bias_names is None or rows.walker is not None:
+            raise FileError(f"{problem} If it is something else, give the run's input too.")
+        reading.doubt(f"{problem} If it was fixed, print its CVs, or give the run's input too.")
+    notes.append(f"{main} is a bias that is fixed, or nearly so: a row weighs exp(bias/kT).")
+    return RowBias(bias), "fixed bias"
 
 
-def _check_deposits(
-    deposits: Track, names: list[str], rows: Track, bias: np.ndarray, reading: Reading
-) -> None:
-    """Check that a KERNELS file belongs to the same run as the rows, and confirms the temperature.
+def _check_deposits(deposits: Track, names: list[str], rows: Track, reading: Reading) -> list[str]:
+    """Check kT against a KERNELS file, and return the bias columns that its weights consist of.
 
-    Its column ``logweight`` is V_bias/kT, and the rows' `bias` is V_bias, so their ratio is kT.
+    Its column ``logweight`` is the bias of OPES, plus any EXTRA_BIAS, divided by kT.
     """
     margin = time_tolerance(deposits.times, rows.times)
     agreement.require_same_path(deposits, rows, names)
     at = np.minimum(np.searchsorted(rows.times, deposits.times - margin), len(rows) - 1)
-    values = rows.columns[names[0]]
+    values, logs = rows.columns[names[0]], deposits.column("logweight", "the weight")
     same = np.abs(rows.times[at] - deposits.times) <= margin
     same &= np.abs(values[at] - deposits.columns[names[0]]) <= 1e-3 * np.ptp(values)
     # A bias near zero gives a noisy ratio, and a median needs a few values.
-    usable = same & (np.abs(deposits.columns["logweight"]) > 0.5)
-    if usable.sum() >= 5:
-        implied = float(np.median(bias[at[usable]] / deposits.columns["logweight"][usable]))
-        if abs(implied / reading.kT - 1) > agreement.TOLERANCE:
-            raise agreement.wrong_temperature(reading.kT, implied, "KERNELS shows")
-        reading.notes.append(f"KERNELS confirms the temperature: kT = {implied:.4g}.")
+    usable, printed = same & (np.abs(logs) > 0.5), [b.column for b in reading.biases if b.column]
+    if usable.sum() < 5 + len(printed) or not printed:
+        return []
+    energies, logs = rows[at[usable]].values(printed), logs[usable]
+    factors = np.linalg.lstsq(energies, logs, rcond=None)[0]
+    is_part = factors > factors.max() / 2
+    low, implied, high = np.percentile(energies @ is_part / logs, [10, 50, 90]).tolist()
+    if not high - low < KT_TOLERANCE * implied:  # A part of the weights was not printed.
+        return []
+    if abs(implied / reading.kT - 1) > KT_TOLERANCE:
+        raise agreement.wrong_temperature(reading.kT, implied, "KERNELS shows")
+    reading.kT_evidence = f"KERNELS confirms the temperature: kT = {implied:.4g}."
+    return [name for name, counts in zip(printed, is_part, strict=True) if counts]
+
+
+def _require_all_deposits(deposits: list[Track], reading: Reading) -> None:
+    """Refuse the Gaussians of OPES as the only data if it did not deposit everywhere."""
+    gaps = sum(np.sum(np.diff(t.times) > 1.5 * typical_interval(t.times)) for t in deposits)
+    if gaps >= _MIN_GAPS or any("EXCLUDED_REGION" in bias.options for bias in reading.own):
+        raise FileError(
+            "OPES left out some of its deposits, as it does in an EXCLUDED_REGION, so its "
+            "Gaussians do not show where the walker was. Give the run's COLVAR file too."
+        )
+    removal.require_printed([b for b in reading.biases if b not in reading.own[:1]], reading)
 
 
 def _check_state(state: opes.State, rows: Track, bias: np.ndarray, reading: Reading) -> None:
@@ -117,7 +142,7 @@ def _check_state(state: opes.State, rows: Track, bias: np.ndarray, reading: Read
             f"The bias in {rows.source} around time {time:g} is not that of {state.block.path}. "
             "They are files of two different runs: give those of one."
         )
-    if abs(implied / reading.kT - 1) > agreement.TOLERANCE + 2 * scatter:
+    if abs(implied / reading.kT - 1) > KT_TOLERANCE + 2 * scatter:
         raise agreement.wrong_temperature(reading.kT, implied, "the STATE file shows about")
 
 
@@ -147,9 +172,6 @@ def _state_alone(reading: Reading, state: opes.State) -> Analysis:
     order, domains = [state.names.index(w.name) for w in cvs], state.block.domains(state.names)
     grid = gaussians_grid(cvs, state.centres[:, order], state.widths[:, order], domains)
     reading.notes.append("The free energy is OPES's own last estimate, from its Gaussians.")
-    reading.notes.append(
-        f"kT = {reading.kT:.4g} is taken on trust: only a COLVAR could confirm it."
-    )
     reading.doubts.append(
         "A STATE file holds one moment, which gives no error bars and no verdict. Give the run's "
         "COLVAR or KERNELS too."
@@ -160,9 +182,13 @@ def _state_alone(reading: Reading, state: opes.State) -> Analysis:
     return reading.analysis(no_rows, reading.samples(no_rows, grid.names), history, method)
 
 
-def _biased_names(rows: Track, main: str | None, reading: Reading) -> list[str]:
-    """Return the CVs that the bias `main` acts on. If that is not clear, return the user's CVs."""
-    names = columns.biased_columns(rows, main)
+def _biased_names(rows: Track, bias: Bias | None, reading: Reading) -> list[str]:
+    """Return the CVs that a bias acts on. If that is not clear, return the user's CVs."""
+    main = bias.column if bias else None
+    candidates = columns.features(rows, [main or ""])
+    if bias and 0 < len(bias.cvs) <= len(names := matching(bias.cvs, candidates)):
+        return names
+    names = candidates if len(candidates) == 1 else columns.biased_columns(rows, main)
     if reading.cvs:
         return names if main and names else [cv.name for cv in reading.cvs]
     if not names:
@@ -179,28 +205,42 @@ def read_reweighted(reading: Reading, files: Files, tracks: list[Track]) -> Anal
     listed = [[b for b in blocks if len(b) and not opes.is_state(b)] for _, blocks in files]
     by_file = distinct([as_track(blocks) for blocks in listed if blocks])
     deposits = [walker for track in by_file for walker in split_interleaved(track)]
+    if not tracks:
+        _require_all_deposits(deposits, reading)
     if state and not (tracks or deposits):
         return _state_alone(reading, state)
-    names = cv_names(headers[0]) if headers else []
+    names, main = cv_names(headers[0]) if headers else [], None
     rows = in_time_order(align_times([], tracks or deposits, notes)[1])
+    if headers:
+        rows = replace(rows, domains=rows.domains | headers[0].domains(names))
     if tracks:
-        at_rows, main, kind = _row_bias(rows, bool(headers), reading)
         for name in names:
             rows.column(name, "a CV of OPES")
-        if deposits and all(np.all(np.diff(track.times) >= 0) for track in [*deposits, *tracks]):
-            _check_deposits(in_time_order(deposits), names, rows, at_rows.bias, reading)
-        elif state:
+        # The kernels of Colvars have times in ps, and its trajectory has steps.
+        is_comparable = not any(map(colvars_files.is_of_colvars, reading.files["colvar"]))
+        is_comparable &= all(np.all(np.diff(track.times) >= 0) for track in [*deposits, *tracks])
+        if deposits and is_comparable:
+            reading.extra_biases = _check_deposits(in_time_order(deposits), names, rows, reading)
+        main = _main_bias(rows, bool(headers), reading)
+        extra = arguments(main.options.get("EXTRA_BIAS", "")) if main else ()
+        reading.extra_biases += matching(extra, list(rows.columns))
+        at_rows, kind = _row_bias(rows, main, bool(headers), reading)
+        if state and not reading.kT_evidence:
             _check_state(state, rows, at_rows.bias, reading)
-        names = names or _biased_names(rows, main, reading)
+        walls = removal.other_biases(rows, main, at_rows.log_weights(reading.kT), reading)
+        at_rows = replace(at_rows, walls=walls)
     else:
         notes.append("With no COLVAR file, the frames are OPES's deposits, and any walls stay in.")
         at_rows, kind = RowBias(reading.kT * rows.column("logweight", "the weight")), "opes"
         rows = replace(rows, columns={name: rows.columns[name] for name in ("time", *names)})
-    if not any("temperature" in note for note in notes + reading.doubts):
-        notes.append(f"kT = {reading.kT:.4g} is taken on trust: these files do not confirm it.")
-    grid = histogram_grid(reading.biased_cvs(names), rows)
+    # An expanded ensemble biases the energy, along which there are no basins to judge.
+    is_expanded = bool(main and main.kind is Kind.EXPANDED and reading.cvs)
+    if is_expanded:
+        names = [cv.name for cv in reading.cvs]
+        reading.remarks.append("There is no free energy where only a few negligible weights reach.")
+    grid = histogram_grid(reading.biased_cvs(names or _biased_names(rows, main, reading)), rows)
     samples = reading.weighted(reading.samples(rows, grid.names, kind != "unbiased"), at_rows)
-    blocks = Blocks.of(samples, grid)
+    blocks = resolved_blocks(samples, grid) if is_expanded else Blocks.of(samples, grid)
     if state and set(grid.names) == set(names):
         blocks = _with_state(blocks, state, reading.kT)
     method = opes.method_of(headers[0]) if headers else {"kind": kind}

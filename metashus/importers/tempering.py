@@ -14,14 +14,18 @@ from metashus.base.errors import FileError
 from metashus.base.grid import Grid
 from metashus.files.plumed.hills import Hills, joined, merged
 from metashus.importers import agreement
-from metashus.importers.reading import Reading
+from metashus.importers.reading import KT_TOLERANCE, Reading
 from metashus.importers.replay import bias_at_centres
 
 #: The fewest pairs of successive hills from which kT is estimated.
 _MIN_PAIRS = 10
 #: Empirical limits on the relative scatter of the estimates of kT. Below the first, the heights
-#: follow the law exactly. Above the second, they do not follow it at all.
-_EXACT_SCATTER, _MAX_SCATTER = 0.02, 0.5
+#: follow the law exactly. Above the second, they do not follow it at all. Between them are walkers
+#: that read each other's hills late, so for one walker the third limit holds instead.
+_EXACT_SCATTER, _MAX_SCATTER, _MAX_SCATTER_ALONE = 0.02, 0.5, 0.1
+#: Untempered heights may fall over time, but not depend on the place. So in 0.5% of the run most
+#: of them change by less than this share. A fall like 1/t gives 1%.
+_MAX_CHANGE = 0.03
 #: The most files that are tested for a walker that ran alone. Each test sums the file's hills.
 _MAX_FILES_TRIED = 4
 
@@ -86,26 +90,26 @@ def _kT_of_lone_walker(
     return None
 
 
-def check(
-    implied: tuple[float, float] | None, parts: list[Hills], grid: Grid, reading: Reading
-) -> None:
-    """Compare the given kT with `implied`, which `kT_from_heights` gave for all the hills.
+def follow_their_law(
+    deposits: Hills, bias: np.ndarray, parts: list[Hills], grid: Grid, reading: Reading
+) -> bool:
+    """Tell whether the heights are those of plain or well-tempered hills, and if so check kT.
 
-    `parts` has each walker's hills. The outcome is a note, a warning or an error.
+    `bias` is V_bias at the centres of the `deposits`, and `parts` has each walker's hills.
     """
-    if implied is None:
-        reading.notes.append(f"kT = {reading.kT:.4g} is taken on trust: the hills do not show it.")
-        return
+    if (deposits.bias_factors <= 1).all():
+        lag, heights = len(deposits) // 200 + 1, deposits.heights
+        changes = np.abs(heights[lag:] - heights[:-lag]) > _MAX_CHANGE * np.abs(heights[lag:])
+        return len(changes) < 2 * _MIN_PAIRS or bool(changes.mean() < 0.5)
+    if reading.is_colvars or (implied := kT_from_heights(deposits, bias)) is None:
+        return True  # The bias factor of Colvars was itself fitted to the heights.
     kT, scatter = _kT_of_lone_walker(implied[1], parts, grid, reading) or implied
-    if scatter > _MAX_SCATTER:
-        reading.doubt(
-            "The hills' heights do not follow from the hills before them. Unless METAD had a "
-            "TARGET or the like, hills are missing and the free energy is wrong: give those of "
-            "every walker, and of every earlier part of the run."
-        )
-    elif abs(kT / reading.kT - 1) > agreement.TOLERANCE + scatter / 2:
+    is_alone = len(parts) == 1 and not deposits.clocks.any() and np.diff(deposits.times).all()
+    if scatter > (_MAX_SCATTER_ALONE if is_alone else _MAX_SCATTER):
+        return False
+    if abs(kT / reading.kT - 1) > KT_TOLERANCE + scatter / 2:
         missing = " Or, if the temperature is right, other walkers' hills are missing."
         advice = missing if kT < reading.kT and scatter > _EXACT_SCATTER else ""
         raise agreement.wrong_temperature(reading.kT, kT, "the hills were tempered at", advice)
-    else:
-        reading.notes.append(f"The heights of the hills confirm the temperature: kT = {kT:.4g}.")
+    reading.kT_evidence = f"The heights of the hills confirm the temperature: kT = {kT:.4g}."
+    return True

@@ -5,14 +5,16 @@ comparable. But a run may be split over several files, a restart may set the tim
 may run at different speeds. The importers call `align_times`, which handles all three cases.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from metashus.base.errors import FileError
 from metashus.files.plumed.hills import Hills, joined
-from metashus.importers.tracks import Track, concatenated
+from metashus.importers.tracks import Track, concatenated, require_time_to_pass
 
 #: A file continues another if their times overlap by less than this fraction of the shorter one.
 #: The empirical value allows for a restart from an earlier checkpoint.
@@ -54,6 +56,22 @@ def _group_files(series: Sequence[np.ndarray]) -> list[list[int]]:
         else:
             chains.append([k])
     return sorted(chains, key=min)
+
+
+def require_usable_times(files: Sequence[tuple[str, np.ndarray]]) -> None:
+    """Refuse a file whose time stands still, or a backup that overlaps the file that replaced it.
+
+    `files` holds the name and the times of each file.
+    """
+    times_of = {Path(name): times for name, times in files}
+    for path, times in times_of.items():
+        require_time_to_pass(str(path), times)
+        newer = times_of.get(path.with_name(re.sub(r"^bck\.\w+?\.", "", path.name)), times)
+        if newer is not times and len(_group_files([times, newer])) > 1:
+            raise FileError(
+                f"{path} is PLUMED's backup from an earlier run, which the later one did not "
+                "continue. Leave it out."
+            )
 
 
 def _shared_restarts(series: Sequence[np.ndarray]) -> list[list[int]]:

@@ -15,6 +15,10 @@ from metashus.base.text import PathLike
 from metashus.files.plumed.hills import is_opes
 from metashus.files.plumed.tables import Block, joined_column, read_blocks
 
+#: The most walkers whose rows may take turns in one file. If the file has one time only, then a
+#: time that stands still is the likelier cause, and the second limit holds.
+_MAX_WALKERS, _MAX_WALKERS_AT_START = 4096, 16
+
 
 @dataclass(frozen=True, eq=False)
 class Track:
@@ -98,11 +102,23 @@ def in_time_order(tracks: Sequence[Track]) -> Track:
     return rows[np.argsort(rows.times, kind="stable")]
 
 
+def require_time_to_pass(source: str, times: np.ndarray) -> None:
+    """Refuse times that repeat more often than walkers can explain."""
+    repeats = len(times) / (np.count_nonzero(np.diff(times)) + 1)
+    if repeats > (_MAX_WALKERS if np.ptp(times) else _MAX_WALKERS_AT_START):
+        raise FileError(
+            f"The time column of {source} hardly changes: {repeats:,.0f} rows have the same time. "
+            "The engine may have passed no time step. Fill that column with the number of the "
+            "step, in each of the run's files."
+        )
+
+
 def split_interleaved(track: Track) -> list[Track]:
     """Split a track in which each time appears once for each walker into one track per walker.
 
     A time with a missing row is left out, because it is not known which walker is missing.
     """
+    require_time_to_pass(track.source, track.times)
     starts = np.flatnonzero(np.diff(track.times, prepend=np.nan) != 0)
     counts = np.diff(starts, append=len(track))
     # The number of walkers is the number of repeats that most rows have.

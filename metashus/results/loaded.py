@@ -1,7 +1,7 @@
 """`load_plumed`, which opens the files of a run of PLUMED or Colvars as a `Run`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from metashus.base import checks, units
 from metashus.base.text import PathLike
@@ -22,6 +22,7 @@ def load_plumed(
     cvs: Any = None,
     bias: Any = None,
     unit: str | None = None,
+    input_file: PathLike | Literal[False] | None = None,
 ) -> Run:
     """Return the run that PLUMED or Colvars wrote, or is still writing, to some files.
 
@@ -36,6 +37,7 @@ def load_plumed(
         A COLVAR or ``.colvars.traj`` file, or one for each walker in the same order.
     kT, temperature
         One of the thermal energy in the files' unit, and the kelvin of files in kJ/mol or `unit`.
+        Neither is needed if the run's input states the temperature.
     cvs
         The columns that the free energy is along: names, a dictionary of bounds by name, or
         `CV` objects for bounds and bins. The default is the biased ones, as far as they went.
@@ -44,10 +46,13 @@ def load_plumed(
         system. The default is the method's own bias and the walls. Hills are always taken out.
     unit
         The files' unit of energy, for the results: ``"kJ/mol"``, ``"kcal/mol"`` or ``"eV"``.
+    input_file
+        The run's ``plumed.dat`` or Colvars input, which states what each bias is, the temperature
+        and the units. The default is one beside the files that fits them. False uses none.
     """
-    checks.one_of(kT=kT, temperature=temperature)
-    thermostat = Thermostat.given(kT, temperature=temperature)
+    thermostat = None
+    if kT is not None or temperature is not None:
+        checks.one_of(kT=kT, temperature=temperature)
+        thermostat = Thermostat.given(kT, temperature=temperature)
     unit = "" if unit is None else checks.choice("unit", unit, units.ENERGIES)
-    if unit and thermostat.kelvin:
-        thermostat = Thermostat(thermostat.kT / units.ENERGIES[unit])
-    return Run(read_run(hills, colvar, thermostat, cvs, bias, unit))
+    return Run(read_run(hills, colvar, thermostat, cvs, bias, unit, input_file))

@@ -186,7 +186,11 @@ def hills_by_file(files: Files) -> list[Hills]:
         blocks = blocks or [first]  # If no file has a hill, each gives an empty `Hills`.
         for block in blocks:
             if sorted(cv_names(block)) != sorted(names):
-                raise block.error(f"the CVs are {cv_names(block)}, but were {names} at first.")
+                raise block.error(
+                    f"the CVs are {cv_names(block)}, but were {names} at first. Hills on different "
+                    "CVs, as from PBMETAD or bias exchange, do not add up to one bias. Sum each "
+                    "file by itself, with metashus sum-hills."
+                )
             if block.domains(names) != domains:
                 raise block.error("the CVs' periods differ from those of the first header.")
         parts = [_hill_arrays(block, names) for block in blocks]

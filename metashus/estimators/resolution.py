@@ -1,0 +1,37 @@
+"""Finds the cells of a histogram that only a few negligible weights reach.
+
+Along a CV that was not biased, the weights in one cell can differ by many orders of magnitude. In
+a multithermal run, for example, only hot frames reach the top of a barrier. Their weights say
+nothing about the cold frames that a longer run would bring, so such a cell gets no free energy.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from metashus.base.grid import Grid
+from metashus.estimators.blocks import Blocks, bounded_weights
+from metashus.record.samples import Samples
+
+#: A cell is negligible if its weight is below this share of that of one typical sample. One more
+#: such sample would then lower its free energy by over 2 kT.
+_NEGLIGIBLE = 0.1
+#: It still counts if its samples share the weight, as they do where a bias has led them. Where
+#: weights differ by orders of magnitude, the heaviest few carry all of it. So the effective sample
+#: size must be half of the cell's samples, limited to this range.
+_MIN_EFFECTIVE_SAMPLES = (4.0, 10.0)
+
+
+def is_resolved(cells: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
+    """Return a mask of the `size` cells whose weight is known. Cell −1 is off the grid."""
+    counts, sums, squares = (np.bincount(cells + 1, weights**k, size + 1)[1:] for k in range(3))
+    typical = (weights @ weights) / weights.sum()
+    is_shared = (squares > 0) & (sums**2 >= np.clip(counts / 2, *_MIN_EFFECTIVE_SAMPLES) * squares)
+    return np.asarray((sums >= _NEGLIGIBLE * typical) | is_shared)
+
+
+def resolved_blocks(samples: Samples, grid: Grid) -> Blocks:
+    """Return the blocks of some samples, with no visits in the cells that are not resolved."""
+    blocks, late = Blocks.of(samples, grid), samples[len(samples) // 10 :]
+    cells, weights = grid.index(late.values(grid.names)), bounded_weights(late.log_weights)
+    return replace(blocks, weights=blocks.weights * is_resolved(cells, weights, grid.size))
