@@ -144,6 +144,8 @@ def interval(name: str, value: Any, *, infinite: bool = False) -> tuple[float, f
     low, high = number(name, low, infinite=infinite), number(name, high, infinite=infinite)
     if not low < high:
         raise SettingError(f"{name}={shown(value)} is empty. Give (low, high) with low < high.")
+    if math.isfinite(low) and math.isfinite(high) and math.isinf(high - low):
+        raise SettingError(f"{name}={shown(value)} is too wide for a double. Give a narrower range.")
     return low, high
 
 
@@ -154,7 +156,7 @@ def array(name: str, value: Any) -> np.ndarray:
             result = np.array(value, dtype=float)
         except ValueError:
             result = np.vectorize(_parse_number, otypes=[float])(np.array(value, dtype=str))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise SettingError(
             f"{name}={shown(value)} is not an array of numbers. Give numbers, "
             "in rows of one length."

@@ -71,10 +71,16 @@ def test_a_kt_whose_square_is_no_double_is_refused(given):
         well(**given)
 
 
+def test_bounds_whose_width_is_no_double_are_refused():
+    with pytest.raises(ms.MetashusError, match="too wide"):
+        ms.CV("x", (-1e308, 1e308), bins=4)
+
+
 def test_a_number_of_thousands_of_digits_is_refused(tmp_path):
     for make in (
         lambda number: well(seed=number),
         lambda number: well(kT=number),
+        lambda number: well(start=[number]),
         lambda number: well(cv=HILLS).run(number),
         lambda number: ms.CV("x", (0, number), bins=4),
         lambda number: ms.WellTempered(bias_factor=5, height=1, pace=-number),
