@@ -145,7 +145,9 @@ def interval(name: str, value: Any, *, infinite: bool = False) -> tuple[float, f
     if not low < high:
         raise SettingError(f"{name}={shown(value)} is empty. Give (low, high) with low < high.")
     if math.isfinite(low) and math.isfinite(high) and math.isinf(high - low):
-        raise SettingError(f"{name}={shown(value)} is too wide for a double. Give a narrower range.")
+        raise SettingError(
+            f"{name}={shown(value)} is too wide for a double. Give a narrower range."
+        )
     return low, high
 
 

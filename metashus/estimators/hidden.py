@@ -139,6 +139,13 @@ def _affordable(samples: Samples, features: list[Feature]) -> int:
 
 def _values(samples: Samples, chosen: np.ndarray, features: list[Feature]) -> np.ndarray:
     """Return the features of the `chosen` samples, shape (chosen, features)."""
+    # Choosing samples copies their coordinates, so they are taken a piece at a time.
+    numbers = len(chosen) * samples[-1:].configurations.rows.shape[1]
+    pieces = np.array_split(chosen, min(numbers // _VALUES + 1, len(chosen)))
+    return np.vstack([_values_of_piece(samples, piece, features) for piece in pieces])
+
+
+def _values_of_piece(samples: Samples, chosen: np.ndarray, features: list[Feature]) -> np.ndarray:
     some = samples[chosen]
     if features[0].atoms:
         return torsion_values(some.configurations.points, [feature.atoms for feature in features])

@@ -9,6 +9,8 @@ from support import HILLS, well
 
 import metashus as ms
 from metashus.cli.main import main
+from metashus.estimators import hidden
+from metashus.estimators.features import Feature
 from metashus.fields.space import Space
 from metashus.pictures import time_series
 from metashus.record.samples import Coordinates, Samples
@@ -54,15 +56,19 @@ def test_no_file_has_two_columns_of_one_name(tmp_path, name):
         assert len(set(header)) == len(header), file
 
 
-def test_a_plot_against_time_copies_no_coordinates():
-    rows = np.broadcast_to(0.0, (8000, 3000))
-    coordinates = Coordinates(Space(tuple(f"x{k}" for k in range(3000))), rows)
-    samples = Samples.of({"s": np.arange(8000.0)}, ["s"], coordinates=coordinates)
+def test_a_report_copies_only_a_small_part_of_the_coordinates(monkeypatch):
+    monkeypatch.setattr(hidden, "_VALUES", 100_000)
+    ramp = np.arange(8000.0)
+    rows = np.broadcast_to(ramp[:, None], (8000, 1000))
+    coordinates = Coordinates(Space(tuple(f"x{k}" for k in range(1000))), rows)
+    samples = Samples.of({"s": ramp}, ["s"], coordinates=coordinates)
     tracemalloc.start()
     shown = time_series._thinned(samples)
+    searched = hidden._values(samples, np.arange(1, 8000, 4), [Feature("twice", "2*x7")])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert shown.columns["s"][[0, -1]].tolist() == [0, 7999] and peak < rows.nbytes / 100
+    assert shown.columns["s"][[0, -1]].tolist() == [0, 7999] and peak < rows.nbytes / 20
+    np.testing.assert_array_equal(searched[:, 0], 2 * ramp[1::4])
 
 
 @pytest.mark.parametrize("given", [{"kT": 1e200}, {"kT": 1e-200}, {"kT": None, "beta": 1e-320}])

@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from support import well
+from support import particle, well
 
 import metashus as ms
 from metashus.cli.main import main
@@ -82,3 +82,13 @@ def test_replicas_are_reused_only_for_the_same_settings(tmp_path, stored_tasks, 
     result = ms.compare(sims, **options | change)
     assert len(stored_tasks) == 8 - reused
     assert str(result) == str(ms.compare(sims, **options | change | {"output": None}))
+
+
+@pytest.mark.long
+def test_a_comparison_on_openmm_goes_on(tmp_path, stored_tasks):
+    methods = (ms.WellTempered(bias_factor=5, height=1, pace=50), ms.OPES(10, 50))
+    sims = {type(method).__name__: particle(method) for method in methods}
+    with pytest.raises(KeyboardInterrupt):
+        ms.compare(sims, 2000, 2, threads=1, output=tmp_path)
+    result = ms.compare(sims, 2000, 2, threads=1, output=tmp_path)
+    assert len(stored_tasks) == 5 and str(result) == str(ms.compare(sims, 2000, 2, threads=1))
