@@ -14,6 +14,7 @@ from metashus.base.units import ANGSTROM, ELECTRONVOLT
 from metashus.fields.field import Field
 from metashus.fields.function import FunctionField
 from metashus.fields.space import Particles, Space
+from metashus.potentials.calculator_folders import CalculatorFolders
 from metashus.potentials.constraints import free_projectors
 from metashus.potentials.potential import Potential
 
@@ -32,6 +33,9 @@ class ASE(Potential):
 
     The energy must be consistent with the forces, so ASE's ``free_energy`` is used if the
     calculator provides it. With electronic smearing it differs from ``energy``.
+
+    On an executor, each copy of a calculator that writes files gets a new folder inside its
+    ``directory``.
     """
 
     _molecular = True
@@ -50,11 +54,16 @@ class ASE(Potential):
         particles = Particles(atoms.get_chemical_symbols(), 3, atoms.get_masses(), box)
         super().__init__(self._energy, gradient=self._gradient, particles=particles)
         self.start = atoms.positions * ANGSTROM
+        self._folders = CalculatorFolders()
         self._force_consistent: bool | None = None
 
     def _atoms_at(self, x: np.ndarray) -> Any:
         """Move our copy of the atoms to the flat coordinates `x`, in nm, and return it."""
-        self._atoms.positions = x.reshape(-1, 3) / ANGSTROM
+        positions = x.reshape(-1, 3) / ANGSTROM
+        self._folders.before_calculation(
+            self._atoms.calc, (positions != self._atoms.positions).any()
+        )
+        self._atoms.positions = positions
         if self._force_consistent is None:
             self._force_consistent = _forces_follow_free_energy(self._atoms)
         return self._atoms

@@ -10,6 +10,7 @@ from pathlib import Path
 from openmm import app
 
 from metashus.base.errors import SettingError, warn
+from metashus.cv.indexing import first_letter
 
 
 def standard_names(residue: str) -> tuple[str, dict[str, str]]:
@@ -52,7 +53,7 @@ def check_atom_order(names: Sequence[str], topology: app.Topology, path: Path) -
     if not first:
         return
     # Programs number the hydrogens of a group differently, so only other atoms show the order.
-    given_letters, letters = ([_letter(name) for name in each] for each in (given, expected))
+    given_letters, letters = ([first_letter(name) for name in each] for each in (given, expected))
     is_reordered = sorted(given) == sorted(expected) and set(letters) != {"H"}
     if is_reordered or (given_letters != letters and sorted(given_letters) == sorted(letters)):
         raise SettingError(f"{first} Put the atoms of the two files in the same order.")
@@ -60,10 +61,6 @@ def check_atom_order(names: Sequence[str], topology: app.Topology, path: Path) -
         f"{first} The names of {len(given):,} atom(s) differ. The topology's are used, so check "
         "that both files list the same atoms in the same order."
     )
-
-
-def _letter(name: str) -> str:
-    return name.lstrip("0123456789")[:1].upper()
 
 
 def take_residue_numbers(

@@ -18,7 +18,7 @@ from metashus import integrators, methods, potentials
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown, suggestion
 from metashus.config.given_bias import read_array, read_bias
-from metashus.config.structures import read_structures
+from metashus.config.structures import structure_arguments
 from metashus.config.user_file import run_file
 from metashus.cv.bonded import Bonded
 from metashus.cv.points import tables_to_centers
@@ -276,15 +276,13 @@ class Builder:
             for k, (name, table) in enumerate(tables.items())
         }
 
-    def _argument(self, key: str, value: Any) -> Any:
-        """Convert one argument of a built-in CV: read a file of structures, or create centres.
-
-        Any other value is returned as it is.
-        """
-        if key in ("reference", "frames") and isinstance(value, str):
-            structures = read_structures(self.path(key, value))
-            return structures if key == "frames" else structures[0]
-        return tables_to_centers(value)
+    def _arguments(self, table: Mapping[str, Any]) -> Table:
+        """Return a built-in CV's arguments: read any file of structures, and create centres."""
+        arguments = {key: tables_to_centers(value) for key, value in table.items()}
+        for key in ("reference", "frames"):
+            if isinstance(table.get(key), str):
+                arguments |= structure_arguments(self.path(key, table[key]), key, table)
+        return arguments
 
     def _definition(self, table: Any, where: str, ignored: Collection[str] = ()) -> Any:
         """Return the definition of a CV, a restraint or a monitor.
@@ -297,7 +295,7 @@ class Builder:
             with errors_in(where):
                 kinds = [name for name in builtin_cvs.__all__ if name not in ("formula", "center")]
                 kind = getattr(builtin_cvs, checks.choice("kind", table["kind"], kinds))
-                table = {key: self._argument(key, value) for key, value in table.items()}
+                table = self._arguments(table)
             names = _parameters(kind)
             # A distance, angle or dihedral may give the list `atoms` instead of i, j, k and l.
             if issubclass(kind, Bonded) and "i" in names and "atoms" in table:

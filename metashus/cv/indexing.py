@@ -5,7 +5,7 @@ these into *points*, each of which is an atom index or a `Centre`, and then into
 compiled function reads. The built-in CVs, the OpenMM engine and the trajectory export use it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -71,6 +71,20 @@ class Indexer:
                 f"here are: {', '.join(similar[:8])}."
             )
         return found
+
+    def check_names(self, names: Mapping[int, str], source: str) -> None:
+        """Refuse `names`, by atom index, that are clearly not those of the topology.
+
+        Programs name atoms differently, so only the first letter is compared.
+        """
+        for index, name in names.items() if self._topology else ():
+            atom = self._topology.atom(index)
+            if atom.name != "X" and first_letter(atom.name) != first_letter(name):
+                raise SettingError(
+                    f"In {source}, the serial number {index + 1} is the atom {name}, but that atom "
+                    f"of the system is {atom}. Number the atoms by their places in the system, "
+                    "from 1, or name them with atoms."
+                )
 
     def _index(self, given: Any) -> int:
         """Return `given` as an int, after checking that the system has this atom."""
@@ -205,6 +219,11 @@ class CentreIndexer(Indexer):
     def trees(self) -> list[Tree]:
         """The trees of all points that have been numbered, in the same order."""
         return [self.tree(point) for point in self._places]
+
+
+def first_letter(name: str) -> str:
+    """Return the letter that an atom's name begins with, after any digits. It shows the element."""
+    return name.lstrip("0123456789")[:1].upper()
 
 
 def _distinct(given: Any, found: list[Any], least: int) -> list[Any]:

@@ -1,20 +1,19 @@
 """The built-in CVs `radius_of_gyration` and `rmsd`, and the rigid fit that the path CVs also use.
 
-Neither CV is weighted by mass. They do not use the minimum-image convention: coordinates are never
-wrapped into the box, so a group that starts whole stays whole. The compiled functions `_gyration`
-and `_rmsd` have the arguments that `Geometric` describes.
+By default, neither CV is weighted by mass. They do not use the minimum-image convention:
+coordinates are never wrapped into the box, so a group that starts whole stays whole. The compiled
+functions `_gyration` and `_rmsd` have the arguments that `Geometric` describes.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from metashus.base import checks, units
 from metashus.base.errors import SettingError
 from metashus.cv.builtin import FunctionAndNumbers, Geometric
 from metashus.cv.indexing import Indexer
-from metashus.cv.points import Atoms, Centre, Point
+from metashus.cv.points import Atoms
+from metashus.cv.reference import Fitted, Reference
 from metashus.fields.geometry import (
     Vector,
     add_to_point,
@@ -104,12 +103,34 @@ def _best_rotation(m: Matrix) -> Matrix:
 
 
 @inline
-def _fit(x: Row, numbers: Row, atoms: Row, n: int, reference: Row) -> tuple[Vector, Matrix]:
-    """Return the translation and rotation that best fit a centred `reference` onto `atoms`."""
-    centre = _mean_position(x, numbers, atoms, n)
+def _group(group: Row) -> tuple[int, Row, Row, Row]:
+    """Return the number of atoms, their indices, and their weights in the fit and in the mean.
+
+    `group` starts with the numbers of `Reference.numbers`. Its second says whether the two kinds of
+    weight differ.
+    """
+    n = int(group[0])
+    return n, nth(group, 2), nth(group, 2 + n), nth(group, 2 + 2 * n)
+
+
+@inline
+def structure(group: Row, k: int) -> Row:
+    """Return the coordinates of reference structure `k`. The structures follow the `group`."""
+    return nth(group, 2 + 3 * int(group[0]) * (k + 1))
+
+
+@inline
+def best_fit(x: Row, numbers: Row, group: Row, reference: Row) -> tuple[Vector, Matrix]:
+    """Return the translation and rotation that best fit a centred `reference` onto the atoms."""
+    n, atoms, weights, _ = _group(group)
+    centre = scaled(weights[0], position(x, numbers, atoms[0]))
+    for a in range(1, n):
+        centre = plus(centre, weights[a], position(x, numbers, atoms[a]))
+    centre = scaled(1.0 / n, centre)
     m0 = m1 = m2 = scaled(0.0, centre)
     for a in range(n):
-        d, y = plus(position(x, numbers, atoms[a]), -1.0, centre), vector(reference, 3 * a)
+        d = plus(position(x, numbers, atoms[a]), -1.0, centre)
+        y = scaled(weights[a], vector(reference, 3 * a))
         m0, m1, m2 = plus(m0, y[0], d), plus(m1, y[1], d), plus(m2, y[2], d)
     return centre, _best_rotation((m0, m1, m2))
 
@@ -122,65 +143,76 @@ def _residual(point: Vector, reference: Vector, fit: tuple[Vector, Matrix]) -> V
 
 @inline
 def mean_square_deviation(
-    x: Row, gradient: Row, numbers: Row, atoms: Row, n: int, frame: Row, slope: Real, forces: bool
+    x: Row, numbers: Row, group: Row, reference: Row, fit: tuple[Vector, Matrix]
 ) -> Real:
-    """Return the mean square deviation D of `n` atoms from a centred `frame`, after the best fit.
-
-    If `forces` is true, also add slope·∇D to `gradient`.
-    """
-    fit, square = _fit(x, numbers, atoms, n, frame), 0.0 * slope
+    """Return D, the weighted mean of the atoms' squared distances from the fitted `reference`."""
+    n, atoms, _, weights = _group(group)
+    square = 0.0 * fit[0][0]
     for a in range(n):
-        residual = _residual(position(x, numbers, atoms[a]), vector(frame, 3 * a), fit)
-        square += dot(residual, residual)
-        if forces:
-            add_to_point(gradient, numbers, atoms[a], 2.0 * slope / n, residual)
+        residual = _residual(position(x, numbers, atoms[a]), vector(reference, 3 * a), fit)
+        square += weights[a] * dot(residual, residual)
     return square / n
 
 
 @inline
+def add_deviation_gradient(
+    x: Row,
+    gradient: Row,
+    numbers: Row,
+    group: Row,
+    reference: Row,
+    fit: tuple[Vector, Matrix],
+    factor: Real,
+) -> None:
+    """Add factor·(n/2)·∇D to `gradient`, for the D of `mean_square_deviation` of n atoms.
+
+    Let r_a be an atom's residual, z_a its rotated reference, and v_a and w_a its weights in the fit
+    and in D. Then (n/2)·∇_a D = w_a·r_a − v_a·(Σ w·r/n + u × z_a). The last two terms come from the
+    change of the best translation and rotation, and are zero if the fit minimises D itself. Here u
+    solves (tr S − S)·u = Σ w·z × r, where S = Σ v·z·(z + r)ᵀ is symmetric at the best fit.
+    """
+    n, atoms, fit_weights, weights = _group(group)
+    for a in range(n):
+        residual = _residual(position(x, numbers, atoms[a]), vector(reference, 3 * a), fit)
+        add_to_point(gradient, numbers, atoms[a], factor * weights[a], residual)
+    if group[1] == 0.0:
+        return
+    pull = torque = s0 = s1 = s2 = scaled(0.0, fit[0])
+    for a in range(n):
+        z = _matrix_times(fit[1], vector(reference, 3 * a))
+        d = plus(position(x, numbers, atoms[a]), -1.0, fit[0])
+        pull, torque = (
+            plus(pull, weights[a], plus(d, -1.0, z)),
+            plus(torque, weights[a], cross(z, d)),
+        )
+        z = scaled(fit_weights[a], z)
+        s0, s1, s2 = plus(s0, -d[0], z), plus(s1, -d[1], z), plus(s2, -d[2], z)
+    trace = -(s0[0] + s1[1] + s2[2])
+    s0, s1, s2 = (
+        (s0[0] + trace, s0[1], s0[2]),
+        (s1[0], s1[1] + trace, s1[2]),
+        (s2[0], s2[1], s2[2] + trace),
+    )
+    cofactors = (cross(s1, s2), cross(s2, s0), cross(s0, s1))
+    u = scaled(inverse(dot(s0, cofactors[0])), _matrix_times(cofactors, torque))
+    for a in range(n):
+        turn = cross(u, _matrix_times(fit[1], vector(reference, 3 * a)))
+        add_to_point(
+            gradient, numbers, atoms[a], -factor * fit_weights[a], plus(turn, 1.0 / n, pull)
+        )
+
+
+@inline
 def _rmsd(x: Row, gradient: Row, numbers: Row, forces: bool) -> Real:
-    """Return the RMSD.
-
-    The parameters are the number of atoms, their indices and the centred reference. The first sweep
-    over the atoms computes the value. The second sweep needs that value, and adds the gradient.
-    """
-    n, atoms = int(own(numbers)[0]), nth(own(numbers), 1)
-    reference = nth(atoms, n)
-    fit = _fit(x, numbers, atoms, n, reference)
-    square = value = 0.0 * fit[0][0]
-    for sweep in range(2 if forces else 1):
-        for a in range(n):
-            residual = _residual(position(x, numbers, atoms[a]), vector(reference, 3 * a), fit)
-            if sweep:
-                add_to_point(gradient, numbers, atoms[a], inverse(n * value), residual)
-            else:
-                square += dot(residual, residual)
-        value = sqrt(square / n)
+    """Return the RMSD. The parameters are the group of atoms, and the centred reference."""
+    group = own(numbers)
+    reference = structure(group, 0)
+    fit = best_fit(x, numbers, group, reference)
+    value = sqrt(mean_square_deviation(x, numbers, group, reference, fit))
+    if forces:
+        factor = inverse(group[0] * value)
+        add_deviation_gradient(x, gradient, numbers, group, reference, fit, factor)
     return value
-
-
-def centred_reference(name: str, given: Any, points: list[Any], system: Indexer) -> np.ndarray:
-    """Return the centred positions of `points` in the structure `given`, with shape (points, 3).
-
-    `given` has one row for each point, or one for each particle of the system. `name` is how error
-    messages refer to it.
-    """
-    rows = np.array(given)
-    if len(rows) != len(points):
-        if len(rows) != system.count:
-            raise SettingError(f"{name} has {len(rows)} rows, for {len(points)} atoms.")
-        rows = np.array([_position_of(point, rows) for point in points])
-    rows = np.pad(rows - rows.mean(axis=0), ((0, 0), (0, 3 - rows.shape[1])))
-    extents = np.linalg.svd(rows, compute_uv=False)
-    # The rotation about the long axis of so thin a structure is not defined. 1e-4 is empirical.
-    if extents[1] <= 1e-4 * extents[0]:
-        raise SettingError(f"{name} lies on a line, so the best fit is not unique. Use distances.")
-    return rows
-
-
-def _position_of(point: Point, rows: np.ndarray) -> np.ndarray:
-    """Return the position of an atom or a centre in a structure with one row per particle."""
-    return point.weights @ rows[list(point.atoms)] if isinstance(point, Centre) else rows[point]
 
 
 @dataclass(frozen=True)
@@ -196,11 +228,12 @@ class radius_of_gyration(Geometric):
 
 
 @dataclass(frozen=True)
-class rmsd(Geometric):
+class rmsd(Fitted):
     """The root-mean-square distance of `atoms` from `reference`, after the best rigid fit.
 
     `reference` has one row for each of `atoms`, or one for each particle of the system. A system in
-    two dimensions is fitted in three, so its mirror image also fits.
+    two dimensions is fitted in three, so its mirror image also fits. The keywords `fit_weights` and
+    `weights` give each row a weight in the fit, and in the mean after the fit.
     """
 
     reference: Any
@@ -212,12 +245,12 @@ class rmsd(Geometric):
         if rows.ndim != 2 or rows.shape[1] not in (2, 3):
             raise SettingError(f"reference has shape {rows.shape}. Give one row per particle.")
         checks.set_fields(self, reference=tuple(map(tuple, rows.tolist())))
+        self._check_columns(len(rows))
 
-    def target(self, system: Indexer) -> tuple[list[Any], np.ndarray]:
-        """Return the atoms, and their centred reference positions in three dimensions."""
-        points = system.group(self.atoms, least=3)
-        return points, centred_reference("reference", self.reference, points, system)
+    def target(self, system: Indexer) -> Reference:
+        """Return the atoms, their centred reference positions and their weights."""
+        return self._reference("reference", [self.reference], self.atoms, system)
 
     def routine(self, system: Indexer) -> FunctionAndNumbers:
-        atoms, rows = self.target(system)
-        return _rmsd, [len(atoms), *system.places(atoms), *rows.flat]
+        target = self.target(system)
+        return _rmsd, [*target.numbers(system), *target.structures.flat]

@@ -48,6 +48,9 @@ class Particles:
         if isinstance(self.elements, str) or not np.iterable(self.elements):
             raise SettingError(f"elements={shown(self.elements)} is not a list like ['Ar', 'Ar'].")
         elements = tuple(map(str, self.elements))
+        for element in dict.fromkeys(elements):
+            if not (element.isprintable() and element.strip()):
+                raise SettingError(f"elements has {shown(element)}. Give symbols such as 'Ar'.")
         dimensions = checks.count("dimensions", self.dimensions, 2, 3)
         checks.count("len(elements)", len(elements))
         masses = checks.array("masses", units.plain("masses", self.masses, "mass"))

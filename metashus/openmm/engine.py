@@ -105,6 +105,7 @@ class MolecularEngine(Engine):
         dt = units.plain("dt", integrator.getStepSize(), "time")
         super().__init__(common, Thermostat.given(temperature=kelvin), dt, needs_forces=True)
         check_growth(self.model)
+        setup_warnings.warn_of_drude(system, integrator)
         if not topology.getNumAtoms():
             topology = placeholder_topology(system)
         given = Start.of(positions, system)

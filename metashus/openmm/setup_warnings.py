@@ -7,6 +7,7 @@ engine calls these functions once, before the first step.
 from collections.abc import Sequence
 
 import numpy as np
+import openmm
 
 from metashus.base.errors import warn
 from metashus.cv.bonded import distance
@@ -23,6 +24,17 @@ _FAR_FRACTION = 0.25
 #: A restraint gets a warning if its energy at the start is above this many kT.
 _MAX_START_ENERGY = 200
 _ADVICE = "Lengths are in nm unless they have a unit, as in '2.8 A', and atoms are counted from 0."
+
+
+def warn_of_drude(system: openmm.System, integrator: openmm.Integrator) -> None:
+    """Warn if an integrator with a single thermostat would heat a system's Drude particles."""
+    has_drude = any(isinstance(force, openmm.DrudeForce) for force in system.getForces())
+    may_cool = openmm.DrudeIntegrator | openmm.DrudeNoseHooverIntegrator | openmm.CustomIntegrator
+    if has_drude and not isinstance(integrator, may_cool):
+        warn(
+            f"The system has Drude particles, and {type(integrator).__name__} does not keep them "
+            "cold, so this is not the force field as it was made. Use DrudeLangevinIntegrator."
+        )
 
 
 def warn_of_start(cvs: Sequence[CV], values: np.ndarray) -> None:

@@ -50,17 +50,17 @@ def image_pairs(definition: Any, target: Target) -> list[tuple[int, int]]:
     return [pair for pair in pairs if not has_centres(pair)]
 
 
-def _forces_in(force: openmm.Force) -> Iterator[openmm.Force]:
+def forces_in(force: openmm.Force) -> Iterator[openmm.Force]:
     """Yield a force and all the forces that are nested in it."""
     yield force
     if isinstance(force, openmm.CustomCVForce):
         for k in range(force.getNumCollectiveVariables()):
-            yield from _forces_in(force.getCollectiveVariable(k))
+            yield from forces_in(force.getCollectiveVariable(k))
 
 
 def pair_forces(force: openmm.Force) -> list[openmm.Force]:
     """Return the forces inside `force` that were built here and have a cut-off."""
-    return [part for part in _forces_in(force) if part.getName() == _PAIR_FORCE_NAME]
+    return [part for part in forces_in(force) if part.getName() == _PAIR_FORCE_NAME]
 
 
 def tie_bonds(
@@ -72,7 +72,7 @@ def tie_bonds(
     GPU platform then moves each group into the box as a whole, so its shape is not broken. A
     barostat does not see these bonds.
     """
-    shapes = (p for p in _forces_in(force) if isinstance(p, openmm.RGForce | openmm.RMSDForce))
+    shapes = (p for p in forces_in(force) if isinstance(p, openmm.RGForce | openmm.RMSDForce))
     bonds = openmm.CustomCompoundBondForce(2, "0")
     for group in (*(part.getParticles() or range(particles) for part in shapes), *more):
         for pair in itertools.pairwise(group):
@@ -252,7 +252,10 @@ def _tied_callback(
 
     Such a CV uses no periodic images between its points, so its atoms are added to `target.tied`.
     """
-    points = target.atoms.group(definition.atoms)
+    if isinstance(definition, cv.radius_of_gyration):
+        points = target.atoms.group(definition.atoms)
+    else:
+        points = definition.target(target.atoms).points
     target.tied.append([atom for point in points for atom in atoms_of(point)])
     return compiled_force(definition, target)
 
@@ -265,8 +268,8 @@ def _gyration(definition: cv.radius_of_gyration, target: Target) -> openmm.Force
 
 @force_of.register
 def _rmsd(definition: cv.rmsd, target: Target) -> openmm.Force:
-    atoms, rows = definition.target(target.atoms)
-    if has_centres(atoms):
+    atoms, (rows,), *weights = definition.target(target.atoms)
+    if has_centres(atoms) or np.ptp(weights):  # OpenMM's RMSD has no weights.
         return _tied_callback(definition, target)
     reference = np.zeros(target.space.shape)
     reference[atoms] = rows

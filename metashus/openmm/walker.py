@@ -17,7 +17,7 @@ from openmm import app, unit
 
 from metashus.base import units
 from metashus.base.errors import FileError, SettingError, SimulationError
-from metashus.openmm import generator
+from metashus.openmm import generator, rmsd_guard
 from metashus.openmm.agreement import CheckedVariable, FrameCheck, ImageCheck
 from metashus.openmm.bias_force import BiasForce
 from metashus.openmm.blueprint import Blueprint
@@ -33,8 +33,6 @@ _XML = openmm.XmlSerializer
 #: When the box has become too small for the cut-off of pair sums, the new cut-off is this fraction
 #: of its shortest side. OpenMM needs less than 0.5, and the margin lets the box shrink further.
 _SHRUNK_REACH = 0.45
-#: The names of the context parameters that hold a thermostat's or a barostat's temperature.
-_TEMPERATURES = ("AndersenTemperature", "MonteCarloTemperature")
 #: The keywords of ``getState`` for a state from which a run can continue.
 _WHOLE_STATE = ("getPositions", "getVelocities", "getParameters", "getIntegratorParameters")
 
@@ -99,6 +97,11 @@ class Walker:
             force.setCutoffDistance(self.reach)
         self._system = system = blueprint.system.make()
         bias.setForceGroup(blueprint.group)
+        self._needs_guard = blueprint.platform in ON_THE_HOST and rmsd_guard.has_rmsd(bias)
+        if blueprint.platform in ON_THE_HOST:
+            rmsd_guard.guard_own_forces(system)
+        if self._needs_guard:
+            rmsd_guard.add_guard(system, bias)
         system.addForce(bias)
         if blueprint.periodic and blueprint.platform not in ON_THE_HOST:
             bonds = tie_bonds(bias, system.getNumParticles(), blueprint.tied)
@@ -183,7 +186,9 @@ class Walker:
     def _fixed_settings(self) -> list[Any]:
         """Return the step size and the temperatures, which must not change during a run."""
         integrator, parameters = self.simulation.integrator, dict(self._context.getParameters())
-        temperatures = [parameters.get(name) for name in _TEMPERATURES]
+        # Each thermostat and barostat gives the name of the parameter that holds its temperature.
+        forces = (force for force in self._system.getForces() if hasattr(force, "Temperature"))
+        temperatures = [parameters.get(force.Temperature()) for force in forces]
         return [integrator.getStepSize(), own_temperatures(integrator), temperatures]
 
     def check_settings(self) -> None:
@@ -278,6 +283,8 @@ class Walker:
 
     def variables(self) -> Sequence[float]:
         """Return the values of the CVs, followed by those of the other restrained quantities."""
+        if self._needs_guard:
+            rmsd_guard.require_finite(self._context.getState(getPositions=True))
         return self._force.force.getCollectiveVariableValues(self._context)
 
     def _finite_cv_values(self) -> Sequence[float]:

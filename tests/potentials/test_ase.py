@@ -1,11 +1,14 @@
 """ASE calculators: the energy that goes with the forces, and the units."""
 
+import pickle
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
 from ase import Atoms
 from ase.calculators.calculator import Calculator
+from ase.calculators.mixing import SumCalculator
 
 import metashus as ms
 from metashus.potentials.potential import Landscape
@@ -80,3 +83,37 @@ def test_ordinary_and_deliberately_low_temperatures_get_no_notice():
         warnings.simplefilter("error")
         for given in ({"kT": 2.494}, {"temperature": 3}):
             simulation(Spring(), **given)
+
+
+class Files(Calculator):
+    """½·x², through a file with a fixed name, which is then removed if `tidy` is set."""
+
+    implemented_properties = ("energy", "forces")
+
+    def calculate(self, atoms=None, *_):
+        super().calculate(atoms)
+        np.savetxt(path := Path(self.directory, "POSCAR"), atoms.positions)
+        x = np.loadtxt(path)
+        self.results = {"energy": 0.5 * np.sum(x**2), "forces": -x}
+        if self.parameters.get("tidy"):
+            path.unlink()
+
+
+@pytest.mark.parametrize("kind", ["plain", "tidy", "wrapped", "no files"])
+def test_each_copy_of_a_calculator_that_uses_files_has_its_own_folder(tmp_path, kind):
+    calculator = Spring() if kind == "no files" else Files(tidy=kind == "tidy")
+    calculator.directory = tmp_path
+    atoms = Atoms("Cu2", [[0, 0, 0], [2.2, 0, 0]])
+    potential = ms.potentials.ASE(
+        atoms, SumCalculator([calculator]) if kind == "wrapped" else calculator
+    )
+    points = potential.start.ravel() + 0.01 * np.arange(4)[:, None]
+    potential._evaluate(points[0])
+    copies = [pickle.loads(pickle.dumps(potential)) for _ in range(2)]
+    for point in points:
+        for copy in copies:
+            assert copy._evaluate(point)[0] == pytest.approx(50 * EV * point @ point)
+    folders = list(tmp_path.glob("replica-*"))
+    assert len(folders) == (0 if kind == "no files" else 2)
+    assert all((folder / "POSCAR").exists() == (kind != "tidy") for folder in folders)
+    assert Path(calculator.directory) == tmp_path
