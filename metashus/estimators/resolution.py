@@ -13,21 +13,23 @@ from metashus.base.grid import Grid
 from metashus.estimators.blocks import Blocks, bounded_weights
 from metashus.record.samples import Samples
 
-#: A cell is negligible if its weight is below this share of that of one typical sample. One more
-#: such sample would then lower its free energy by over 2 kT.
+#: A cell with the weight of this many typical samples has an error of about 0.5 kT or less.
+_FEW = 4.0
+#: A lighter cell counts if its samples share the weight, as they do where a bias has led them.
+#: Where weights differ by orders of magnitude, the heaviest few carry all of it. So the effective
+#: sample size must be half of the cell's samples, or else this number.
+_MANY = 10.0
+#: A cell needs at least `_FEW` samples if it has under this share of one typical sample's weight.
 _NEGLIGIBLE = 0.1
-#: It still counts if its samples share the weight, as they do where a bias has led them. Where
-#: weights differ by orders of magnitude, the heaviest few carry all of it. So the effective sample
-#: size must be half of the cell's samples, limited to this range.
-_MIN_EFFECTIVE_SAMPLES = (4.0, 10.0)
 
 
 def is_resolved(cells: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
     """Return a mask of the `size` cells whose weight is known. Cell −1 is off the grid."""
     counts, sums, squares = (np.bincount(cells + 1, weights**k, size + 1)[1:] for k in range(3))
     typical = (weights @ weights) / weights.sum()
-    is_shared = (squares > 0) & (sums**2 >= np.clip(counts / 2, *_MIN_EFFECTIVE_SAMPLES) * squares)
-    return np.asarray((sums >= _NEGLIGIBLE * typical) | is_shared)
+    needed = np.clip(counts / 2, np.where(sums < _NEGLIGIBLE * typical, _FEW, 0), _MANY)
+    is_shared = (squares > 0) & (sums**2 >= needed * squares)
+    return np.asarray((sums >= _FEW * typical) | is_shared)
 
 
 def resolved_blocks(samples: Samples, grid: Grid) -> Blocks:

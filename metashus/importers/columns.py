@@ -154,7 +154,10 @@ def biased_columns(rows: Track, main: str | None) -> list[str]:
     The best column is then added repeatedly, until the bias is explained and a further column would
     not halve the unexplained variance.
     """
-    candidates = features(rows, [main or ""])
+    # A column that nearly always rises is a clock, which would make any bias look fixed.
+    candidates = [
+        n for n in features(rows, [main or ""]) if np.mean(np.diff(rows.columns[n]) > 0) < 0.95
+    ]
     chosen, left = list[str](), math.inf
     late = rows[len(rows) // 4 :]
     late = late[:: len(late) // _MAX_ROWS + 1]

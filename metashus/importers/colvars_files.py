@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from metashus.base.errors import FileError
+from metashus.base.errors import FileError, warn
 from metashus.base.text import PathLike, read_text
 from metashus.files.plumed.rows import read_rows
 from metashus.files.plumed.tables import MAX_LINE, Block, first_fields
@@ -86,6 +86,8 @@ def _blocks(path: PathLike) -> list[Block]:
             block.lines, block.values = read_rows(path, numbers, line + 1, len(block.fields))
             blocks.append(block)
         line += text.count("\n") + 1
+    if not blocks:
+        warn(f"{path} holds no row yet, and is left out.")
     return blocks
 
 

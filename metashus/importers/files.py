@@ -142,7 +142,7 @@ def read_run(
     if input_file is not False:
         path_given = None if input_file is None else as_paths(input_file)[0]
         stated = inputs.find_input(path_given, paths, listings, tracks, is_colvars, notes)
-    thermostat, unit = inputs.thermostat_of(given, unit, stated, is_colvars)
+    thermostat, unit = inputs.thermostat_of(given, unit, stated, is_colvars, notes)
     listed = {"hills": hill_paths, "colvar": colvar_paths}
     file_names = {key: list(map(str, some)) for key, some in listed.items() if some}
     reading = Reading(

@@ -1,13 +1,15 @@
 """Identifies each bias of a run, confirms that against the data, and refuses what cannot be undone.
 
-There are three sources, in this order: the run's input, the names of the columns, and their values.
-The values also check the other two, since a restraint that the input calls fixed may still differ
+There are three sources: the run's input, the names of the columns, and their values. The columns
+overrule the input, which may have been edited. And a restraint that it calls fixed may still differ
 from file to file. `files.read_run` calls `identify` before it chooses a reader.
 """
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from metashus.base.errors import FileError
 from metashus.base.grid import MAX_AXES
@@ -42,8 +44,7 @@ def _kind_by_names(bias: Bias, tracks: Sequence[Track]) -> Kind:
     names, column = tracks[0].columns, bias.column or ""
     for kind, pattern in _SIGNATURES.items():
         pattern = pattern.replace("LABEL", re.escape(bias.label))
-        overrules = bias.kind is Kind.UNKNOWN or (kind in REFUSED and bias.kind not in REFUSED)
-        if overrules and any(re.fullmatch(pattern, name) for name in names):
+        if bias.kind not in REFUSED and any(re.fullmatch(pattern, name) for name in names):
             return kind
     if bias.kind is not Kind.UNKNOWN:
         return bias.kind
@@ -53,6 +54,8 @@ def _kind_by_names(bias: Bias, tracks: Sequence[Track]) -> Kind:
     if kind is Kind.QUASI_STATIC and any(map(_ENERGY.match, names)):
         biased = columns.biased_columns(tracks[0], column)
         return Kind.EXPANDED if any(map(_ENERGY.match, biased)) else kind
+    if kind is Kind.UNKNOWN and any(n.startswith("x0_") and np.ptp(names[n]) for n in names):
+        return Kind.MOVING  # Colvars prints the centre of a restraint as x0_NAME.
     return Kind.HILLS if kind is Kind.UNKNOWN and columns.has_offset(names, bias.label) else kind
 
 
@@ -98,8 +101,9 @@ def _listed(stated: RunInput | None, printed: list[str]) -> list[Bias]:
 def _refuse(bias: Bias, stated: RunInput | None) -> None:
     """Raise an error if the bias is of a kind that cannot be analysed."""
     if bias.kind in REFUSED:
-        source = f" in {stated}" if bias.action else ""
-        raise FileError(f"The bias {bias}{source} is {REFUSED[bias.kind]}.")
+        doubt = f" If {stated} is not this run's input, give input_file=False."
+        is_from_input = bias.action and bias.kind is not Kind.WINDOWS
+        raise FileError(f"The bias {bias} is {REFUSED[bias.kind]}.{doubt if is_from_input else ''}")
 
 
 def identify(reading: Reading, listings: Sequence[Listing], tracks: Sequence[Track]) -> list[Bias]:

@@ -95,6 +95,10 @@ def _misfit(
         labels -= {*stated.actions, *(bias.label for bias in stated.biases)}
         if not files or any(not label.startswith("@") for label in labels):
             return f"it does not print the columns of {track.source}"
+        for bias in (bias for bias in stated.biases if bias.action == "OPES_METAD"):
+            # That bias is negative wherever the walker has seldom been. That of hills never is.
+            if np.min(track.columns.get(f"{bias.label}.bias", -1)) >= 0:
+                return f"{bias.label}.bias in {track.source} is not a bias of OPES"
         if is_beside and all(_is_another_file(stated, file, track.source) for file in files):
             return f"it writes {files[0]}, and not {track.source}"
     return ""
@@ -113,7 +117,8 @@ def _candidates(paths: Sequence[PathLike]) -> list[Path]:
 
 def _meaning(stated: RunInput) -> tuple[Any, ...]:
     """Return the statements of an input that an analysis depends on."""
-    biases = [(b.label, b.kind, b.cvs, "TARGET" in b.options) for b in stated.biases]
+    changing = [bias for bias in stated.biases if bias.kind not in (Kind.FIXED, Kind.WALL)]
+    biases = [(bias.label, bias.kind, bias.cvs, "TARGET" in bias.options) for bias in changing]
     return biases, stated.temperatures, stated.energy, stated.is_natural, stated.domains
 
 
@@ -153,11 +158,16 @@ def find_input(
         notes += unused[:3]
         return None
     if others := [stated for stated in fitting if _meaning(stated) != _meaning(fitting[0])]:
-        raise SettingError(
-            f"Both {fitting[0]} and {others[0]} could be the input of these files, and they differ "
-            "in their biases, temperature or units. If the files are of different runs, analyse "
-            "each run by itself. Otherwise name the right input with input_file=."
+        problem = (
+            f"Both {fitting[0]} and {others[0]} fit, but differ in biases, temperature or units."
         )
+        if max(len(listings), len(tracks)) > 1:
+            raise SettingError(
+                f"{problem} If the files are of different runs or replicas, analyse each by "
+                "itself. Otherwise name the right input with input_file=."
+            )
+        notes.append(f"{problem} Neither is used. Name the right one with input_file=.")
+        return None
     return fitting[0]
 
 
@@ -173,11 +183,12 @@ def stated_kT(stated: RunInput | None) -> float | None:
 
 
 def thermostat_of(
-    given: Thermostat | None, unit: str, stated: RunInput | None, is_colvars: bool
+    given: Thermostat | None, unit: str, stated: RunInput | None, is_colvars: bool, notes: list[str]
 ) -> tuple[Thermostat, str]:
     """Return the thermal energy in the files' unit, and that unit's name if it is known.
 
-    What the user has `given` comes first, and the input adds what is missing.
+    What the user has `given` comes first, and the input adds what is missing. The `notes` say why
+    any input was not used.
     """
     size = stated.energy if stated else None
     if unit and size and not np.isclose(units.ENERGIES[unit], size, 1e-3):
@@ -191,7 +202,7 @@ def thermostat_of(
             raise SettingError(
                 "These files do not record the temperature, and no input that fits them states "
                 "it. Give temperature=, in kelvin for files in kJ/mol or unit=, or give kT= in "
-                "the files' unit of energy."
+                f"the files' unit of energy. {' '.join(notes)}".strip()
             )
         return Thermostat(kT), unit
     if not given.kelvin:

@@ -19,21 +19,17 @@ from metashus.estimators.analysis import Analysis
 from metashus.estimators.blocks import Blocks, block_edges
 from metashus.files.plumed.hills import Hills, merged
 from metashus.files.plumed.hills_on_grid import deposited_heights, flattened_fractions
-from metashus.importers import agreement, columns, removal, tempering
+from metashus.importers import agreement, printed_bias, removal, tempering
 from metashus.importers.hill_history import hill_history, snapshot_times
-from metashus.importers.kinds import IF_PARALLEL, Bias, Kind, numbers_in
+from metashus.importers.kinds import IF_PARALLEL, Kind, numbers_in
 from metashus.importers.mirrors import is_original, mirror_bounds
 from metashus.importers.ranges import domains_of, gaussians_grid, histogram_grid
 from metashus.importers.reading import Reading, RowBias
-from metashus.importers.replay import final_bias, hills_before, replay
+from metashus.importers.replay import hills_before, replay
 from metashus.importers.reweighted import read_reweighted
-from metashus.importers.timeline import align_times, time_tolerance, typical_interval
+from metashus.importers.timeline import align_times
 from metashus.importers.tracks import Track, in_time_order, split_interleaved
 
-#: A column is taken as the hills' bias if its correlation with their sum is above this empirical
-#: value. It is well below 1, so that a column is still found, and checked, if some hills are
-#: missing.
-_MIN_CORRELATION = 0.8
 #: If over this share of the rows come after the last hill, the average of the bias would rest too
 #: much on one moment. It is the size of one of the batches that give the error.
 _MAX_FROZEN = 0.1
@@ -73,90 +69,6 @@ def _method(hills: Hills, notes: list[str]) -> dict[str, object]:
         {"kind": "well-tempered", "bias_factor": factor} if factor > 1 else {"kind": "untempered"}
     )
     return kind | {"hills": len(hills), "first_height": float(deposited_heights(hills[:1])[0])}
-
-
-def _frozen_bias(hills: Hills, grid: Grid, tracks: list[Track], reading: Reading) -> Bias | None:
-    """Return the bias whose column is the sum of all the hills in every row, or None."""
-    for bias in reading.biases:
-        if not bias.column or bias.kind is Kind.WALL:
-            continue
-        if columns.is_fixed(tracks, hills.names, bias.column, reading.kT):
-            rows = np.vstack(
-                [t[:: len(t) // 2000 + 1].values([*hills.names, bias.column]) for t in tracks]
-            )
-            summed = final_bias(hills, grid, reading.kT, rows[:, :-1])
-            gaps = rows[:, -1] - summed
-            # Later hills would raise the mean. A coarse grid only scatters the single rows.
-            is_level = abs(gaps.mean()) < 0.1 * reading.kT + 0.003 * summed.mean()
-            if is_level and gaps.std() < 0.3 * summed.std():
-                return bias
-    return None
-
-
-def _rows_with_known_bias(
-    tracks: list[Track], hills: Hills, grid: Grid, reading: Reading
-) -> list[Track]:
-    """Return the tracks, without the rows after the last hill unless the bias was frozen there.
-
-    A note is added if rows are dropped, or if the rows miss over 2% of the hills' time at one end.
-    """
-    first, last, pace = hills.times[0], hills.times[-1], typical_interval(hills.times)
-    end, notes = last + pace + time_tolerance(hills.times), reading.notes
-    start, stop = min(t.times[0] for t in tracks), max(t.times[-1] for t in tracks)
-    if start > end or stop < first - pace:
-        raise FileError(
-            f"The hills run from time {first:g} to {last:g}, and {tracks[0].source} from {start:g} "
-            f"to {stop:g}. They are files of different runs, or of different parts of one."
-        )
-    if later := [track[track.times > end] for track in tracks if track.times[-1] > end]:
-        limits = [time for bias in reading.own for time in bias.numbers("UPDATE_UNTIL")]
-        if any(0 <= limit - last <= 2 * pace for limit in limits) or _frozen_bias(
-            hills, grid, later, reading
-        ):
-            notes.append(f"The hills end at time {last:g}. The later rows felt that frozen bias.")
-            end = stop
-        else:
-            notes.append(f"The rows after time {end:.6g} are left out, since the hills end there.")
-    margin = 0.02 * (last - first) + pace + max(typical_interval(track.times) for track in tracks)
-    if start > first + margin or stop < last - margin:
-        notes.append(
-            f"Only the time from {start:g} to {min(stop, end):g} is analysed, since the COLVAR "
-            f"rows cover no more. The hills alone cover {first:g} to {last:g}."
-        )
-    cut = [track[: np.searchsorted(track.times, end, "right")] for track in tracks]
-    return [track for track in cut if len(track)]
-
-
-def _own_bias(rows: Track, summed: np.ndarray, reading: Reading) -> Bias | None:
-    """Return the bias that these hills make up, or None if neither the input nor a column has it.
-
-    `summed` is the sum of the hills at each row. Of several candidates, the best correlated counts.
-    """
-
-    def correlation(bias: Bias) -> float:
-        values = rows.column(bias.column, "a bias") if bias.column else summed[:1]
-        varies = np.ptp(values) > 0 and np.ptp(summed) > 0
-        return float(np.corrcoef(values, summed)[0, 1]) if varies else 0.0
-
-    likely = reading.own or [
-        bias
-        for bias in reading.biases
-        if bias.kind is Kind.HILLS or correlation(bias) > _MIN_CORRELATION
-    ]
-    return max(likely, key=correlation, default=None)
-
-
-def _with_printed_bias(
-    rows: Track, summed: RowBias, printed: str | None, reading: Reading
-) -> RowBias:
-    """Return the bias and c(t) of the column `printed` if it has them, and otherwise `summed`."""
-    heights = np.asarray(summed.height)
-    if printed and agreement.require_same_bias(printed, rows, summed.bias, heights, reading.kT):
-        offset, source = columns.offset_in(rows, printed) or (summed.offset, "the hills")
-        reading.notes.append(f"{printed} is the sum of the hills, and c(t) comes from {source}.")
-        return replace(summed, bias=rows.columns[printed], offset=offset)
-    reading.notes.append("The bias and c(t) of each row are computed from the hills.")
-    return summed
 
 
 def _is_on_path(hills: Hills, tracks: list[Track]) -> bool:
@@ -244,8 +156,7 @@ def read_metadynamics(reading: Reading, parts: list[Hills], tracks: list[Track])
         notes.append("Some hills are mirror images, and the CVs end where they are mirrored.")
 
     # A COLVAR file may hold the final bias in every row: it was recomputed, or is of a later run.
-    early = [track[track.times <= hills.times.max()] for track in tracks]
-    if final := _frozen_bias(hills, grid, early if all(map(len, early)) else tracks, reading):
+    if final := printed_bias.final_in_every_row(hills, grid, tracks, reading):
         notes.append(f"{final.column} is the final bias, the sum of all the hills, in every row.")
         if not _is_on_path(hills[is_original(hills, mirrors)], tracks):
             frozen = replace(final, kind=Kind.FIXED, cvs=hills.names)
@@ -258,7 +169,7 @@ def read_metadynamics(reading: Reading, parts: list[Hills], tracks: list[Track])
 
     # Take the rows from the COLVAR files, or else from the hills' centres.
     if tracks:
-        rows = in_time_order(_rows_with_known_bias(tracks, hills, grid, reading))
+        rows = in_time_order(printed_bias.rows_with_known_bias(tracks, hills, grid, reading))
         agreement.require_same_path(_centres(deposits), rows, hills.names)
     else:
         other_cvs = [cv.name for cv in reading.cvs if cv.name not in names]
@@ -286,10 +197,10 @@ def read_metadynamics(reading: Reading, parts: list[Hills], tracks: list[Track])
         RowBias(replayed.bias[some], replayed.offset[some], height=heights[some])
         for some in (slice(len(rows)), slice(len(rows), None))
     )
-    own = final or (_own_bias(rows, at_rows.bias, reading) if tracks else None)
+    own = final or (printed_bias.own_bias(rows, at_rows.bias, reading) if tracks else None)
     printed = own.column if own and not final and not str(own.column).endswith(".rbias") else None
     if tracks:
-        at_rows = _with_printed_bias(rows, at_rows, printed, reading)
+        at_rows = printed_bias.with_printed_bias(rows, at_rows, printed, reading)
     own = own or next(iter(reading.own), None)
     walls = removal.other_biases(rows, own, at_rows.log_weights(reading.kT), reading)
     at_rows = replace(at_rows, walls=walls)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from metashus.base import checks
-from metashus.base.errors import FileError, SettingError
+from metashus.base.errors import FileError, SettingError, warn
 from metashus.base.text import PathLike, read_start, read_text
 from metashus.files.plumed.rows import read_rows
 from metashus.formula.expression import Formula
@@ -103,11 +103,14 @@ def _header_lines(text: str) -> Iterator[tuple[int, int, list[str]]]:
     restart appends it directly to a row that was left incomplete when the run was killed.
     """
     for match in re.finditer(r"#![^\S\n]+(?:FIELDS|SET)[^\S\n].*\n?", text):
-        start, words = text.rfind("\n", 0, match.start()) + 1, match[0].split()[1:]
+        start, words = (
+            text.rfind("\n", 0, match.start()) + 1,
+            match[0][2:].partition(" #")[0].split(),
+        )
         before = text[start : match.start()].strip()
         if words[0] == "FIELDS" and words[1:] and "#" not in before:
             yield match.start(), match.end(), words
-        elif words[0] == "SET" and len(words) == 3 and not before:
+        elif words[0] == "SET" and not before and (len(words) == 3 or match[0].endswith("\n")):
             yield start, match.end(), words
     yield len(text), len(text), []
 
@@ -140,7 +143,11 @@ def read_blocks(path: PathLike, may_be_empty: bool = False) -> list[Block]:
             if len(lines):
                 block.lines, block.values = lines, values
         line += rows.count("\n")
-        if words[:1] == ["FIELDS"]:
+        if "\0" in "".join(words):
+            raise FileError(f"{path}, line {line}: the header has a zero byte, so it is damaged.")
+        if words[:1] == ["SET"] and len(words) != 3:
+            warn(f"{path}, line {line}: '#! SET' needs one name and one value, so it is left out.")
+        elif words[:1] == ["FIELDS"]:
             blocks.append(Block(path, line, words[1:]))
         elif words and blocks:
             if len(blocks[-1]):  # A constant that is set between rows applies to the later rows.
