@@ -82,11 +82,18 @@ def _kind_by_values(bias: Bias, tracks: Sequence[Track], kT: float) -> Kind:
     return Kind.FIXED if columns.is_fixed(late, cvs, column, kT, columns.NEARLY) else Kind.UNKNOWN
 
 
+def _is_zero(column: str, tracks: Sequence[Track]) -> bool:
+    """Tell whether a bias never acted, as with BIASFACTOR=1 or in an unbiased run of metashus."""
+    return not any(track.column(column, "a bias").any() for track in tracks)
+
+
 def _listed(stated: RunInput | None, printed: list[str]) -> list[Bias]:
     """Return the input's biases with their columns, and one for each other `printed` column."""
     biases, by_label = list(stated.biases) if stated else [], {}
     for column in printed:
-        by_label[columns.label_of(column) if column.endswith("bias") else column] = column
+        by_label[columns.label_of(column) if column.endswith((".bias", ".rbias")) else column] = (
+            column
+        )
     # PLUMED numbers the actions that have no label, as in @3, in a way that depends on its version.
     numbered = [label for label in by_label if label.startswith("@")]
     unlabelled = [k for k, bias in enumerate(biases) if not bias.label]
@@ -135,6 +142,9 @@ def identify(reading: Reading, listings: Sequence[Listing], tracks: Sequence[Tra
         _refuse(bias, stated)
         biases.append(bias)
     for k, bias in enumerate(biases):
+        if bias.column and bias.kind.adapts and not listings and _is_zero(bias.column, tracks):
+            biases[k] = replace(bias, kind=Kind.FIXED)
+            continue
         needs_values = bias.kind in (Kind.UNKNOWN, Kind.FIXED, Kind.WALL) or (
             bias.kind is Kind.HILLS and not listings and not columns.has_offset(names, bias.label)
         )

@@ -79,6 +79,11 @@ def _is_on_path(hills: Hills, tracks: list[Track]) -> bool:
         return False
 
 
+def _has_adaptive_widths(hills: Hills) -> bool:
+    """Tell whether the widths change from hill to hill. A few values may come from restarts."""
+    return bool(hills.multivariate.any() and len(np.unique(hills.widths)) > len(hills) / 10)
+
+
 def _add_up_to_free_energy(
     deposits: Hills,
     bias: np.ndarray,
@@ -93,13 +98,11 @@ def _add_up_to_free_energy(
     that no hill is missing. Otherwise heights that follow no known law are an error.
     """
     options = {key: value for own in reading.own for key, value in own.options.items()}
-    widths = len(np.unique(deposits.widths))
-    if "TARGET" in options or (deposits.multivariate.any() and widths > len(deposits) / 10):
-        is_regular = False
-    elif (
-        not (is_regular := tempering.follow_their_law(deposits, bias, parts, grid, reading))
-        and not is_complete
-    ):
+    is_other = "TARGET" in options or _has_adaptive_widths(deposits)
+    scatter = (
+        0.0 if is_other else tempering.scatter_of_heights(deposits, bias, parts, grid, reading)
+    )
+    if scatter > tempering.MAX_SCATTER and not is_complete:
         raise FileError(
             "The hills' heights do not follow from the hills before them. Hills are missing: give "
             "those of every walker, and of every earlier part of the run. Or, if METAD had a "
@@ -111,12 +114,15 @@ def _add_up_to_free_energy(
             f"{reading.stated} states further walkers or an earlier bias, so hills may be missing. "
             "Give those of every walker and of every earlier part, and the COLVAR to confirm it."
         )
-    if not is_regular:
+    # Only other walkers, or an input that has no TARGET, can explain heights that fit roughly.
+    is_explained = len(parts) > 1 or not np.diff(deposits.times).all() or reading.own
+    if is_other or scatter > (tempering.MAX_SCATTER if is_explained else tempering.ROUGH_SCATTER):
         reading.notes.append(
-            "These hills have adaptive widths or a target, so their sum is not the free energy, "
-            "and the frames are reweighted."
+            "These hills have adaptive widths, or heights that may aim at a target. So their sum "
+            "is not taken as the free energy, and the frames are reweighted."
         )
-    return is_regular
+        return False
+    return True
 
 
 def _larger_sample(
@@ -206,11 +212,11 @@ def read_metadynamics(reading: Reading, parts: list[Hills], tracks: list[Track])
     at_rows = replace(at_rows, walls=walls)
     samples = reading.weighted(samples, at_rows)
 
-    is_complete = bool(printed or final)
+    is_complete = bool(final) or at_rows.bias is rows.columns.get(printed or "")
     is_regular = _add_up_to_free_energy(
         deposits, at_centres.bias, parts, grid, is_complete, reading
     )
-    if tracks and is_regular and not reading.kT_evidence:
+    if tracks and (is_regular or _has_adaptive_widths(deposits)) and not reading.kT_evidence:
         agreement.check_weights(at_rows.bias, np.asarray(at_rows.offset), reading)
     if not is_regular or np.mean(rows.times > hills.times[-1]) > _MAX_FROZEN:
         blocks = Blocks.of(samples, histogram_grid(cvs, rows))

@@ -20,9 +20,9 @@ from metashus.importers.replay import bias_at_centres
 #: The fewest pairs of successive hills from which kT is estimated.
 _MIN_PAIRS = 10
 #: Empirical limits on the relative scatter of the estimates of kT. Below the first, the heights
-#: follow the law exactly. Above the second, they do not follow it at all. Between them are walkers
-#: that read each other's hills late, so for one walker the third limit holds instead.
-_EXACT_SCATTER, _MAX_SCATTER, _MAX_SCATTER_ALONE = 0.02, 0.5, 0.1
+#: follow the law exactly. Above the third, they do not follow it at all. Above the second they
+#: follow it roughly, as with a coarse grid, walkers that read each other late, or a mild TARGET.
+_EXACT_SCATTER, ROUGH_SCATTER, MAX_SCATTER = 0.02, 0.1, 0.5
 #: Untempered heights may fall over time, but not depend on the place. So in 0.5% of the run most
 #: of them change by less than this share. A fall like 1/t gives 1%.
 _MAX_CHANGE = 0.03
@@ -90,26 +90,25 @@ def _kT_of_lone_walker(
     return None
 
 
-def follow_their_law(
+def scatter_of_heights(
     deposits: Hills, bias: np.ndarray, parts: list[Hills], grid: Grid, reading: Reading
-) -> bool:
-    """Tell whether the heights are those of plain or well-tempered hills, and if so check kT.
+) -> float:
+    """Return how far the heights are from those of plain or well-tempered hills, and check kT.
 
     `bias` is V_bias at the centres of the `deposits`, and `parts` has each walker's hills.
     """
     if (deposits.bias_factors <= 1).all():
         lag, heights = len(deposits) // 200 + 1, deposits.heights
         changes = np.abs(heights[lag:] - heights[:-lag]) > _MAX_CHANGE * np.abs(heights[lag:])
-        return len(changes) < 2 * _MIN_PAIRS or bool(changes.mean() < 0.5)
+        return math.inf if len(changes) >= 2 * _MIN_PAIRS and changes.mean() > 0.5 else 0.0
     if reading.is_colvars or (implied := kT_from_heights(deposits, bias)) is None:
-        return True  # The bias factor of Colvars was itself fitted to the heights.
+        return 0.0  # The bias factor of Colvars was itself fitted to the heights.
     kT, scatter = _kT_of_lone_walker(implied[1], parts, grid, reading) or implied
-    is_alone = len(parts) == 1 and not deposits.clocks.any() and np.diff(deposits.times).all()
-    if scatter > (_MAX_SCATTER_ALONE if is_alone else _MAX_SCATTER):
-        return False
+    if scatter > MAX_SCATTER:
+        return scatter
     if abs(kT / reading.kT - 1) > KT_TOLERANCE + scatter / 2:
-        missing = " Or, if the temperature is right, other walkers' hills are missing."
-        advice = missing if kT < reading.kT and scatter > _EXACT_SCATTER else ""
+        other = " Or, if the temperature is right, hills are missing, or the run had a TARGET."
+        advice = f"{other} The run's input would tell." if scatter > _EXACT_SCATTER else ""
         raise agreement.wrong_temperature(reading.kT, kT, "the hills were tempered at", advice)
     reading.kT_evidence = f"The heights of the hills confirm the temperature: kT = {kT:.4g}."
-    return True
+    return scatter

@@ -245,6 +245,13 @@ def test_a_second_bias_that_changes_is_never_left_in(tmp_path):
         ms.load_plumed(LONG / "HILLS.gz", input_file=tmp_path / "plumed.dat")
 
 
+def test_a_bias_that_is_zero_throughout_need_not_be_taken_out(tmp_path):
+    x, zeros = np.random.default_rng(1).normal(size=200), np.zeros(200)
+    path = write(tmp_path / "COLVAR", {"x": x, "metad.bias": zeros, "metad.rbias": zeros})
+    for bias in (None, []):
+        assert not ms.load_plumed(colvar=path, kT=1, bias=bias).log_weights.any()
+
+
 def test_the_opes_files_of_colvars_are_read_with_either_trajectory(tmp_path):
     folder = DATA / "plumed-runs/opes"
     kernels = shutil.copy(folder / "KERNELS.gz", tmp_path / "a.colvars.opes_metad1.kernels.dat")
