@@ -23,7 +23,7 @@ _MANY = 10.0
 _NEGLIGIBLE = 0.1
 
 
-def has_known_weight(cells: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
+def is_resolved(cells: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
     """Return a mask of the `size` cells whose weight is known. Cell −1 is off the grid."""
     counts, sums, squares = (np.bincount(cells + 1, weights**k, size + 1)[1:] for k in range(3))
     typical = (weights @ weights) / weights.sum()
@@ -36,4 +36,4 @@ def resolved_blocks(samples: Samples, grid: Grid) -> Blocks:
     """Return the blocks of some samples, with no visits in the cells that are not resolved."""
     blocks, late = Blocks.of(samples, grid), samples[len(samples) // 10 :]
     cells, weights = grid.index(late.values(grid.names)), bounded_weights(late.log_weights)
-    return replace(blocks, weights=blocks.weights * has_known_weight(cells, weights, grid.size))
+    return replace(blocks, weights=blocks.weights * is_resolved(cells, weights, grid.size))
