@@ -4,14 +4,11 @@ Each subcommand is a short click function that calls the Python interface and pr
 docstring is the text of ``--help``. The entry point is `main`, at the end of the file.
 """
 
-import contextlib
 import io
 import re
-import signal
 import sys
-import threading
+import time
 import warnings
-from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -32,16 +29,13 @@ from metashus.cli.options import (
     threads_option,
 )
 from metashus.cli.rate import rate
+from metashus.cli.run import resume, run
+from metashus.cli.status import status
 from metashus.cli.sum_hills import write_sums
-from metashus.config.executors import check_executor_name, executor_of
+from metashus.config.executors import executor_of
 from metashus.config.file import Config
-from metashus.files import store
 from metashus.studies import comparison
 from metashus.studies.demo import demo as run_demo
-
-_walkers_executor = click.option(
-    "--executor", help="Where a molecule's walkers run: 'processes', or a Dask scheduler's address."
-)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -53,6 +47,9 @@ def cli() -> None:
 cli.add_command(analyze)
 cli.add_command(compare)
 cli.add_command(rate)
+cli.add_command(run)
+cli.add_command(resume)
+cli.add_command(status)
 
 
 @cli.command()
@@ -94,81 +91,10 @@ def verify(config: Path | None, seed: int) -> None:
 def init(path: Path, overwrite: bool) -> None:
     """Write a commented configuration to start from."""
     if path.exists() and not overwrite:
-        raise FileError(f"{path} exists. Give another name, or --overwrite.")
+        raise FileError(f"{path} exists. Give another name.")
     starter = resources.files("metashus.cli").joinpath("starter.toml").read_text(encoding="utf-8")
     write_text(path, starter)
     click.echo(f"Wrote {path}. Next: metashus run {path} -o run")
-
-
-def _check_executor(executor: str | None, has_molecule: bool) -> None:
-    """Refuse an executor whose name is not valid, or that is given for a run without a molecule."""
-    if executor is not None and not has_molecule:
-        raise SettingError("executor is only for the walkers of a [molecule]. Leave it out.")
-    check_executor_name(executor)
-
-
-@contextlib.contextmanager
-def _resume_hint_on_stop(folder: Path) -> Iterator[None]:
-    """Print how to resume the run if Ctrl-C, or a job scheduler's SIGTERM, stops the block."""
-    advice = f"Stopped. Go on with: metashus resume {folder}"
-
-    def terminate(number: int, _frame: Any) -> None:
-        click.echo(advice, err=True)
-        signal.signal(number, signal.SIG_DFL)
-        signal.raise_signal(number)
-
-    # Do not replace another program's handler. Only the main thread may install one.
-    is_default = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    if install_handler := is_default and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, terminate)
-    try:
-        yield
-    except KeyboardInterrupt:
-        click.echo(advice, err=True)
-        sys.exit(130)
-    finally:
-        if install_handler:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
-
-
-def _run_and_summarise(sim: Any, steps: int | None, folder: Path, executor: Any) -> None:
-    """Run `sim` for `steps`, or to its stored target if that is None. Print the verdict."""
-    with _resume_hint_on_stop(folder), executor_of(executor, sim.walkers) as workers:
-        result = sim.run(steps) if workers is None else sim.run(steps, executor=workers)
-    click.echo(f"{result.steps:,} steps, seed {result.seed}, in {folder}\n{result.verdict()}")
-    if (surface := folder / store.SURFACE).exists():
-        click.echo(f"The free energy is in {surface}. For more: metashus report {folder}")
-
-
-@cli.command()
-@click.argument("config", type=PATH)
-@output_option("The folder to stream the run to.", required=True)
-@overwrite_option
-@_walkers_executor
-def run(config: Path, output: Path, overwrite: bool, executor: str | None) -> None:
-    """Run a configuration."""
-    settings = Config(config)
-    executor = executor or settings.executor
-    _check_executor(executor, settings.has_molecule)  # Before the folder is made or emptied.
-    sim = settings.simulation(output=output, overwrite=overwrite)
-    _run_and_summarise(sim, settings.steps, output, executor)
-
-
-@cli.command()
-@click.argument("folder", type=PATH)
-@click.option("--steps", metavar="N", help="Run N more steps from the last checkpoint.")
-@click.option("--to", metavar="N", help="Run until N steps are done in all.")
-@_walkers_executor
-def resume(folder: Path, steps: str | None, to: str | None, executor: str | None) -> None:
-    """Finish a stored run, or extend it."""
-    if steps is not None and to is not None:
-        raise click.UsageError("Give --steps or --to, not both.")
-    sim = ms.resume(folder)
-    _check_executor(executor, not isinstance(sim, ms.Simulation))
-    more = None if steps is None else checks.count("--steps", steps, least=0)
-    if to is not None:
-        more = checks.count("--to", to, least=sim.steps) - sim.steps
-    _run_and_summarise(sim, more, folder, executor)
 
 
 def _parse_atom_ranges(text: str) -> list[int]:
@@ -265,7 +191,9 @@ def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
-            cli.main(arguments, prog_name="metashus")
+            # A command's wall time counts from its start, which includes the time for imports.
+            started = ms._IMPORTED_AT if arguments is None else time.monotonic()
+            cli.main(arguments, prog_name="metashus", obj=started)
         except ms.MetashusError as error:
             sys.exit(f"Error: {error}")
         except OSError as error:

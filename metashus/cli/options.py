@@ -27,3 +27,14 @@ def replicas_executor(settings: Config, scheduler: str | None, threads: int | No
     The configuration's executor is used only if neither ``--scheduler`` nor ``--threads`` is given.
     """
     return executor_of(scheduler or (settings.executor if threads is None else None))
+
+
+def question_options(command: Any) -> Any:
+    """Add the options that state the question of a verdict."""
+    between = click.option(
+        "--between", nargs=2, metavar="A B", help="Judge only ΔF between two states: 'x<0' 'x>0'."
+    )
+    tolerance = click.option(
+        "--tolerance", type=float, help="The standard error that is wanted, in kT.  [default: 0.2]"
+    )
+    return between(tolerance(command))

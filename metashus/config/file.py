@@ -4,15 +4,18 @@ The keys of the file are the arguments of the Python interface. This file checks
 assembles a simulation from the objects that `parts.Builder` makes of each table.
 """
 
+import contextlib
 import copy
+import json
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from metashus.base import checks
-from metashus.base.errors import SettingError
+from metashus.base import checks, units
+from metashus.base.errors import MetashusError, SettingError, warn
 from metashus.base.text import read_text
+from metashus.base.wall_time import wall_seconds
 from metashus.config.executors import check_executor_name
 from metashus.config.parts import (
     COMMON_KEYS,
@@ -26,9 +29,12 @@ from metashus.config.parts import (
     which_key,
 )
 from metashus.drivers.driver import Driver, engine_of
-from metashus.drivers.settings import Table
+from metashus.drivers.output import DEVICE_KEYS, PlannedOutput
+from metashus.drivers.settings import Table, digest
 from metashus.drivers.simulation import Simulation
 from metashus.drivers.variations import match_first_deposits, sweep
+from metashus.estimators.question import Question
+from metashus.estimators.stopping import NO_LIMIT
 from metashus.methods import Static, Unbiased
 
 #: A configuration is a short text, so a larger file was probably named by mistake.
@@ -62,8 +68,8 @@ class Config:
 
     Attributes
     ----------
-    steps
-        The number of steps of a run.
+    until_converged, wall_time
+        As in `Simulation.run`.
     executor
         Where replicas or a molecule's walkers run. `executor_of` describes the values.
     has_molecule
@@ -73,18 +79,57 @@ class Config:
     def __init__(self, path: Path) -> None:
         self._path, self._builder = path, Builder(path.parent)
         self._table = check_keys(str(path), _parse(path), _KEYS)
-        for key in ("steps", "cv", "method", "integrator"):
+        for key in ("cv", "method", "integrator"):
             if key not in self._table:
                 raise SettingError(
                     f"{path} needs {key!r}. 'metashus init' writes a file to start from."
                 )
         with errors_in(str(path)):
-            self.steps = checks.count("steps", self._table["steps"])
+            self._check_job()
             self.has_molecule = which_key(self._table, ("potential", "molecule")) == "molecule"
             self.executor = self._table.get("executor")
             check_executor_name(self.executor)
         known = [*_COMPARE_ARGUMENTS, "sweep", "method", "match_first_deposit"]
         self._compare = check_keys("[compare]", self._table.get("compare", {}), known)
+
+    def _check_job(self) -> None:
+        """Check the length and the limits of the run, as far as that needs no simulation."""
+        self.until_converged = self._table.get("until_converged", False)
+        self.wall_time = self._table.get("wall_time")
+        Question.of_option(self.until_converged)
+        if self.wall_time is not None:
+            wall_seconds("wall_time", self.wall_time)
+        if "steps" in self._table and not units.is_quantity(self._table["steps"]):
+            self._table["steps"] = checks.count("steps", self._table["steps"])
+
+    @property
+    def steps(self) -> int | str:
+        """The length of a run: a number of steps, or a time."""
+        if "steps" not in self._table:
+            raise SettingError(
+                f"{self._path} needs 'steps', such as steps = 1e6 or steps = '10 ns'. Only a run "
+                "with until_converged may leave it out."
+            )
+        return self._table["steps"]
+
+    def output(self, folder: Path, steps: str | None, until_converged: Any) -> PlannedOutput:
+        """Return the ``output`` of a run in `folder`. `steps`, if given, overrides the file."""
+        is_open = until_converged and "steps" not in self._table
+        length = steps or (NO_LIMIT if is_open else self.steps)
+        return PlannedOutput(folder, length, until_converged, self._molecule_inputs())
+
+    def _molecule_inputs(self) -> Table:
+        """Return the table [molecule], and the digest of each file that gives its start."""
+        table = self._table.get("molecule")
+        if not isinstance(table, dict):
+            return {}
+        inputs: Table = {"molecule": {key: table[key] for key in table if key not in DEVICE_KEYS}}
+        for key in table.keys() & {"pdb", "coordinates", "state"}:
+            # A file that cannot be read gets its error when the molecule is built.
+            with contextlib.suppress(OSError, MetashusError):
+                data = self._builder.path(key, table[key]).read_bytes()
+                inputs[f"the digest of {table[key]}"] = digest(data)
+        return json.loads(json.dumps(inputs, default=str))  # TOML also has dates.
 
     def _methods(self) -> list[tuple[Any, Any]]:
         """Return (name or None, method) for each table of [method] and then of [compare]."""
@@ -109,6 +154,8 @@ class Config:
         common["monitor"] = builder.monitor(table.get("monitor", {}))
         if "output" in output:
             common |= {key: table.get(key) for key in OUTPUT_KEYS}
+        elif unused := [key for key in ("wall_time", "until_converged") if table.get(key)]:
+            warn(f"Only 'metashus run' uses {' and '.join(unused)}. It has no effect here.")
         if self.has_molecule:
             from metashus.config.molecule import simulation_from_tables
 
@@ -125,7 +172,9 @@ class Config:
         """
         known = ("until", "replicas", "max_steps")
         table = check_keys("[rate]", self._table.get("rate", {}), known)
-        arguments = {"replicas": 100, "max_steps": self.steps} | table | given
+        arguments = {"replicas": 100} | table | given
+        if "max_steps" not in arguments:
+            arguments["max_steps"] = self.steps
         if "until" not in arguments:
             raise SettingError(f"{self._path} needs a [rate] with the exit, as in until = 'x > 1'.")
         return {"sim": self.simulation(seed=self._table.get("seed", seed))} | arguments

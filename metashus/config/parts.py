@@ -33,7 +33,9 @@ COMMON_KEYS = ("seed", "stride", "walkers", "checkpoint_seconds", "initial_bias"
 MODEL_KEYS = ("kT", "beta", "temperature", "start")
 #: The top-level keys that apply only if the run is written to a folder.
 OUTPUT_KEYS = ("colvar_stride", "fes_unit")
-TOP_LEVEL_KEYS = ("steps", "executor", *OUTPUT_KEYS, *COMMON_KEYS, *MODEL_KEYS)
+#: The top-level keys that say how long a run is, and where it runs.
+_JOB_KEYS = ("steps", "until_converged", "wall_time", "executor")
+TOP_LEVEL_KEYS = (*_JOB_KEYS, *OUTPUT_KEYS, *COMMON_KEYS, *MODEL_KEYS)
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 

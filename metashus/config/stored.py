@@ -15,14 +15,14 @@ from metashus.base.changes import first_change
 from metashus.base.errors import FileError, SettingError, suppressed_warnings
 from metashus.base.text import PathLike, read_text
 from metashus.config.parts import Builder
-from metashus.drivers.driver import Driver, Resumption
+from metashus.drivers.driver import Driver
 from metashus.drivers.functions import require_same_functions
+from metashus.drivers.output import Resumption
 from metashus.drivers.settings import Table
 from metashus.drivers.simulation import Simulation
 from metashus.estimators.recorded import analyse
 from metashus.fields.space import positive_masses
 from metashus.files import store
-from metashus.files.writer import Writer
 from metashus.integrators import Integrator
 from metashus.methods import Method
 from metashus.potentials import Potential
@@ -103,14 +103,10 @@ def resume(
     folder = Path(folder)
     manifest = store.read_manifest(folder)
     settings = manifest.description.settings
-    writer = Writer(folder, manifest.description, manifest.streaming)
-    with writer.locked():
-        checkpoint = store.read_checkpoint(folder, manifest, store.NEEDED_STREAMS)
-    writer.adopt(manifest, checkpoint)
     given = {"potential": potential, "cvs": cvs, "method": method, "integrator": integrator}
     given |= {"restraints": restraints, "monitor": monitor}
     given = {name: part for name, part in given.items() if part is not None}
-    output = Resumption(writer, checkpoint, lambda new: _checked_description(new, settings, given))
+    output = Resumption.of(folder, manifest, lambda new: _checked_description(new, settings, given))
     openmm_options = {"forces": forces, "executor": executor}
     return _rebuild(folder, manifest.description, given, openmm_options, output)
 

@@ -12,6 +12,9 @@ import time
 from collections.abc import Iterator
 from types import FrameType
 
+#: The signal with which a job scheduler gives notice of the time limit. Windows has none.
+NOTICE = getattr(signal, "SIGUSR1", None)
+
 
 def chunk_lengths(first: int, seconds: float = 0.1) -> Iterator[int]:
     """Yield the number of steps for each chunk, adjusted so that a chunk takes about `seconds`.
@@ -30,10 +33,11 @@ def chunk_lengths(first: int, seconds: float = 0.1) -> Iterator[int]:
 
 @contextlib.contextmanager
 def deferred_signals(terminate: bool) -> Iterator[list[int]]:
-    """Delay Ctrl-C, and also SIGTERM if `terminate` is true, until the ``with`` block ends.
+    """Delay Ctrl-C, SIGUSR1, and also SIGTERM if `terminate` is true, until the block ends.
 
     It yields the list of signals caught so far, so that the block can finish early. A second Ctrl-C
-    acts at once. Outside the main thread, where Python handles no signals, the list stays empty.
+    acts at once. SIGUSR1 only asks for that early finish, so the process goes on afterwards.
+    Outside the main thread, where Python handles no signals, the list stays empty.
     """
     caught: list[int] = []
     if threading.current_thread() is not threading.main_thread():
@@ -41,13 +45,13 @@ def deferred_signals(terminate: bool) -> Iterator[list[int]]:
         return
 
     def collect(number: int, _frame: FrameType | None) -> None:
-        if caught and number == signal.SIGINT:
+        if number == signal.SIGINT and number in caught:
             raise KeyboardInterrupt
         caught.append(number)
 
-    wanted = [signal.SIGINT, signal.SIGTERM] if terminate else [signal.SIGINT]
+    wanted = [signal.SIGINT, NOTICE, signal.SIGTERM if terminate else None]
     previous = {}
-    for number in wanted:
+    for number in filter(None, wanted):
         # None is a handler that was not installed from Python, and could not be restored.
         if signal.getsignal(number) not in (None, signal.SIG_IGN):
             previous[number] = signal.signal(number, collect)
@@ -56,5 +60,6 @@ def deferred_signals(terminate: bool) -> Iterator[list[int]]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
-    if caught:
-        signal.raise_signal(caught[0])
+    for received in dict.fromkeys(caught):
+        if received != NOTICE or callable(previous[NOTICE]):
+            signal.raise_signal(received)

@@ -1,50 +1,32 @@
 """`Driver`, the base class of the built-in `Simulation` and the OpenMM `Simulation`.
 
-It holds the state of one run, as a batch that the simulation's `Engine` makes. `Driver.run`
-advances that batch in short chunks. Between chunks it shows progress, reacts to Ctrl-C and, if
-there is an output folder, writes new frames and checkpoints from which the run can be resumed.
+It holds the state of one run, as a batch that the simulation's `Engine` makes, with the run's goal
+and any output folder. Each call of `Driver.run` hands them to a `Stepping`.
 """
 
 import contextlib
 import inspect
-import math
-import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 from metashus.base import checks
-from metashus.base.errors import AssignmentError, SettingError
-from metashus.base.progress import progress
-from metashus.bias.record import Record
-from metashus.drivers.chunks import chunk_lengths, deferred_signals
+from metashus.base.errors import AssignmentError, SettingError, warn
+from metashus.drivers import goals
+from metashus.drivers.chunks import deferred_signals
+from metashus.drivers.deadline import Deadline
 from metashus.drivers.engine import Engine
-from metashus.estimators.recorded import analyse
-from metashus.files import store
+from metashus.drivers.output import Resumption, continuation, planned, stored_manifest
+from metashus.drivers.stepping import Stepping
+from metashus.estimators.stopping import Goal
 from metashus.files.streaming import Streaming
 from metashus.files.writer import Writer
 from metashus.jit.user_functions import is_ours
 from metashus.loop.batch import Batch
-from metashus.record.description import Description
-from metashus.results.free_energy import FreeEnergy
 from metashus.results.run import Run
 
 #: The default number of steps between the frames that are written to a folder.
 _STORED_STRIDE = 1000
-
-
-@dataclass(frozen=True)
-class Resumption:
-    """Passed as ``output=``, it makes a new simulation continue a stored run.
-
-    `check_description` takes the new simulation's description. It raises an error if that does not
-    match the stored run, and otherwise returns the description to use.
-    """
-
-    writer: Writer
-    checkpoint: store.Checkpoint | None
-    check_description: Callable[[Description], Description]
 
 
 class Driver(ABC):
@@ -65,30 +47,42 @@ class Driver(ABC):
     #: The settings that `sweep` varied to make this simulation, or None if it is from no sweep.
     _swept: tuple[Any, ...] | None = None
 
-    def __init__(self, engine: Engine, output: Any, overwrite: bool, **streaming: Any) -> None:
+    def __init__(
+        self, engine: Engine, output: Any, overwrite: bool, resume: bool, **options: Any
+    ) -> None:
+        """`options` are the arguments of `Streaming`, apart from the stride."""
         common = engine.common
         self.cvs, self.method, self.kT = common.cvs, common.method, engine.thermostat.kT
         self.seed, self.walkers, self.restraints = common.seed, common.walkers, common.restraints
-        self.arena, self._engine = engine.model.setup, engine
+        self.arena, self._engine, self._goal = engine.model.setup, engine, Goal()
         self._batch: Batch | None = None
         self._writer: Writer | None = None
+        streaming = partial(Streaming, common.stride or _STORED_STRIDE, **options)
+        if checks.flag("overwrite", overwrite) and resume:
+            raise SettingError("resume continues a run, and overwrite deletes it. Give one.")
+        plan = planned(output)
         if isinstance(output, Resumption):
-            engine.description, self._writer = (
-                output.check_description(engine.description),
-                output.writer,
-            )
-            if output.checkpoint is not None:
-                self._own_batch().restore(output.checkpoint.record, output.checkpoint.arrays)
+            self._continue(output)
+        elif manifest := stored_manifest(output, resume):
+            self._continue(continuation(plan, manifest, streaming()))
+            self._goal = plan.goal(engine.description, self._goal, self.steps)
         elif output is not None:
-            overwrite, stride = checks.flag("overwrite", overwrite), common.stride or _STORED_STRIDE
-            self._writer = Writer(output, engine.description, Streaming(stride, **streaming))
+            self._writer = Writer(plan.folder, engine.description, streaming())
+            self._goal = plan.goal(engine.description, self._goal, self.steps)
+            self._check_start()
+            self._writer.create(overwrite, engine.attachments, self._goal, plan.inputs)
         else:
             for name, other in (("colvar_stride", "stride="), ("fes_unit", "use in_units")):
-                if streaming[name] is not None:
+                if options[name] is not None:
                     raise SettingError(f"{name} is for a folder's files. Give output=, or {other}.")
+            self._check_start()
+
+    def _continue(self, stored: Resumption) -> None:
+        self._engine.description = stored.check_description(self._engine.description)
+        self._writer, self._goal = stored.writer, stored.writer.goal
+        if stored.checkpoint is not None:
+            self._own_batch().restore(stored.checkpoint.record, stored.checkpoint.arrays)
         self._check_start()
-        if self._writer is not None and not isinstance(output, Resumption):
-            self._writer.create(overwrite, engine.attachments)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Refuse an assignment to a setting, because the engine would ignore the new value."""
@@ -128,7 +122,7 @@ class Driver(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the simulation as it was at step 0, with no output folder."""
-        return vars(self) | {"_batch": None, "_writer": None}
+        return vars(self) | {"_batch": None, "_writer": None, "_goal": Goal()}
 
     def __repr__(self) -> str:
         description = self._engine.description
@@ -140,42 +134,82 @@ class Driver(ABC):
         """The steps done so far."""
         return 0 if self._batch is None else self._batch.bias.steps
 
+    @property
+    def finished(self) -> bool:
+        """Whether the run has done what it was last asked, or else was stopped early."""
+        return self._goal.is_met(self.steps)
+
     @checks.keywords
-    def run(self, steps: int | None = None) -> Run:
+    def run(
+        self,
+        steps: int | str | None = None,
+        *,
+        to: int | str | None = None,
+        until_converged: Any = None,
+        wall_time: Any = None,
+    ) -> Run:
         """Advance by `steps`, and return a `Run` of everything so far.
 
-        With no `steps`, a resumed simulation does the steps that remain of its last call. Ctrl-C
-        stops at the end of a chunk and loses nothing: ``run(0)`` then returns the result.
+        A run that was stopped early goes on with ``run()``, which does what remains of the last
+        call. Ctrl-C stops at the end of a chunk and loses nothing: ``run(0)`` then returns the
+        result. SIGUSR1 ends the call as the wall time does. With an output folder, SIGTERM ends the
+        process only after a checkpoint.
+
+        Parameters
+        ----------
+        steps
+            A number of steps, or a time such as ``"10 ns"``. With `until_converged` or `wall_time`
+            it may be left out.
+        to
+            In place of `steps`: the length of the whole run, with the steps that are done.
+        until_converged
+            If true, stop early once the verdict is "converged" at two checks in a row. It may be a
+            dictionary of the arguments of `Run.verdict`, to ask one question.
+        wall_time
+            Stop early, with a warning, so that this call ends within a real time such as ``"2 h"``.
         """
-        writer, engine = self._writer, self._engine
-        if steps is None and writer is None:
-            raise SettingError("run needs the number of steps, such as run(1_000_000).")
-        if writer is not None and steps is None:
-            steps = max(writer.target - self.steps, 0)
-        last = self.steps + checks.count("steps", steps, 0, checks.MAX_COUNT - self.steps)
-        if writer is None:
-            engine.check_memory(last)
+        deadline = wall_time if isinstance(wall_time, Deadline) else Deadline(wall_time)
+        goal, writer = (
+            self._goal_of(steps, to, until_converged, wall_time is not None),
+            self._writer,
+        )
+        # run(0) only asks for the result, so the steps that remain of the last call still count.
+        is_kept = steps is None or goal.steps > self.steps
+        if writer is None and goal.limit is not None:
+            self._engine.check_memory(goal.limit)
         with (
-            deferred_signals(terminate=writer is not None) as caught,
-            contextlib.nullcontext() if writer is None else writer.session(last if steps else None),
+            deferred_signals(terminate=writer is not None) as signals,
+            writer.session(goal if is_kept else None) if writer else contextlib.nullcontext(),
         ):
             batch = self._own_batch()
             batch.refresh()
-            # After a second Ctrl-C, the last chunk may still be unwritten.
-            self._write_new_rows(batch)
+            stepping = Stepping(self._engine, batch, writer, goal, deadline, signals)
             try:
-                self._advance(batch, last, caught)
-            except Exception:
-                if batch.intact:
-                    self._save(batch)
-                raise
-            record = self._save(batch)
-            run = Run(analyse(engine.description, record))
-            if writer is not None:
-                with contextlib.suppress(SettingError):  # A short run has no free energy yet.
-                    _save_surface(run.free_energy(), writer)
-        engine.warn_of(record)
-        return run
+                return stepping.run()
+            finally:
+                if is_kept:
+                    self._goal = stepping.goal
+
+    def _goal_of(self, steps: Any, to: Any, until_converged: Any, has_wall_time: bool) -> Goal:
+        """Return the goal that the arguments of `run` state."""
+        old, description = self._goal, self._engine.description
+        question = goals.question_of(
+            False if until_converged is None else until_converged, description
+        )
+        if question is not None and self._writer is not None:
+            question.to_table()  # This refuses states that a folder cannot store.
+        if (last := goals.last_step(steps, to, self.steps, description)) is not None:
+            return old.changed_to(last, question)
+        # A stored run that is finished stays so, however often its job is submitted.
+        is_open = question is not None or (has_wall_time and not (self._writer and old.steps))
+        if self.finished and not is_open:
+            if self._writer is None:
+                raise SettingError("run needs the number of steps, such as run(1_000_000).")
+            if not old.steps:
+                warn(f"The run in {self._writer.folder} was never given a length. Give it steps.")
+        return goals.goal_without_length(
+            old, self.steps, old.question if until_converged is None else question, is_open
+        )
 
     def _own_batch(self) -> Batch:
         """Return the batch that holds this simulation's state. It is made on first use."""
@@ -184,45 +218,13 @@ class Driver(ABC):
             self._batch = self._engine.new_batch([0], self._engine.schedule(streamed_stride=stride))
         return self._batch
 
-    def _advance(self, batch: Batch, last: int, caught: list[int]) -> None:
-        """Run in chunks up to the step `last`, or until a signal appears in the list `caught`."""
-        writer, bias = self._writer, batch.bias
-        seconds = min(
-            batch.chunk_seconds, writer.streaming.checkpoint_seconds if writer else math.inf
-        )
-        with progress(last - bias.steps, "step") as bar:
-            for length in chunk_lengths(self._engine.first_chunk_steps, seconds):
-                before = bias.steps
-                if before >= last or caught:
-                    return
-                batch.advance_to(min(last, batch.chunk_end(length)), self._write_new_rows)
-                bar.update(bias.steps - before)
-                if writer is not None and time.monotonic() > writer.due and bias.steps < last:
-                    self._save(batch)
-
-    def _write_new_rows(self, batch: Batch) -> None:
-        """Append the new frames and deposits to the output folder, if there is one."""
-        if self._writer is not None:
-            self._writer.append(batch.bias.steps, *batch.bias.recorder.take_new_rows())
-
-    def _save(self, batch: Batch) -> Record:
-        """Return the record of the run so far, and write a checkpoint if there is a folder."""
-        self._write_new_rows(batch)
-        record = batch.record()
-        if self._writer is None:
-            return record
-        arrays = batch.bias.checkpoint_arrays() | batch.checkpoint_arrays()
-        return self._writer.checkpoint(record, arrays)
-
-
-def _save_surface(surface: FreeEnergy, writer: Writer) -> None:
-    """Write the free energy to the folder, and also as a table if `fes_unit` was given."""
-    surface.save(writer.folder / store.SURFACE)
-    if unit := writer.streaming.fes_unit:
-        surface.in_units(unit).save(writer.folder / store.TABLES[unit])
-
 
 def engine_of(sim: Any, name: str = "sim") -> Engine:
     """Return a simulation's engine, for use inside the package. `name` is for the error message."""
     checks.instance(name, sim, Driver, "an ms.Simulation")
     return sim._engine
+
+
+def goal_of(sim: Driver) -> Goal:
+    """Return what a simulation was last asked to do, for use inside the package."""
+    return sim._goal

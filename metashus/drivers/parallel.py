@@ -14,32 +14,43 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 from metashus.base import checks
 from metashus.base.errors import SettingError, shown
-from metashus.base.progress import progress
+from metashus.base.progress import Counter, Detail, Progress
 from metashus.drivers.engine import Engine
 from metashus.drivers.workers import LostWorkerError, StopRequest, end_with_parent, is_dask
 from metashus.files.task_log import TaskLog
 
-#: A task calls this between chunks, with the amount of work that it has just done. It updates the
-#: progress bar, and raises an exception if the task must stop.
-Tick = Callable[[int], None]
 _ADVICE = (
     "A worker may have been killed, for example for lack of memory. Try again with a new executor, "
     "or with none. A rate or a comparison with an output folder goes on where it stopped."
 )
 
 
+class Tick(Protocol):
+    """A task calls this between chunks, with the `work` that it has just done.
+
+    It shows the progress, with any `detail`, and raises an exception if the task must stop.
+    """
+
+    def __call__(self, work: int, detail: Detail | None = None) -> None: ...
+
+
 @dataclass(frozen=True)
 class Task:
-    """The call ``function(engine, tick, *arguments)``. `work` is its size on the progress bar."""
+    """The call ``function(engine, tick, *arguments)``. `work` is its size on the progress bar.
+
+    An executor's workers cannot tick. There, ``describe(task, result)`` of the last task that
+    finished is the detail of a progress line.
+    """
 
     function: Callable[..., Any]
     engine: Engine
     arguments: tuple[Any, ...]
     work: int
+    describe: Callable[["Task", Any], str] = lambda task, result: ""
 
 
 def check_executor(executor: Any) -> None:
@@ -68,23 +79,23 @@ def execute(
     tasks: Sequence[Task],
     threads: int,
     executor: Any,
-    unit: str,
+    counter: Counter,
     stop: threading.Event | None = None,
     keep: Callable[[Task, Any], None] = lambda task, result: None,
 ) -> list[Any]:
     """Run the tasks on `executor`, or else on `threads` threads, and return the results in order.
 
-    `unit` names the unit of work on the progress bar. ``keep(task, result)`` is called as soon as
+    `counter` puts the progress of the work in words. ``keep(task, result)`` is called as soon as
     each task finishes. A caller that is itself on a thread passes the event `stop`, and sets it to
     cancel the work. Such a caller shows its own progress, so no bar is shown here.
     """
     failed = threading.Event()
-    with progress(sum(task.work for task in tasks), unit, hidden=stop is not None) as bar:
+    with Progress(sum(task.work for task in tasks), counter, hidden=stop is not None) as bar:
 
-        def tick(work: int) -> None:
+        def tick(work: int, detail: Detail | None = None) -> None:
             if failed.is_set() or (stop is not None and stop.is_set()):
                 raise concurrent.futures.CancelledError
-            bar.update(work)
+            bar.update(work, detail)
 
         if executor is not None:
             return _on_executor(tasks, executor, tick, keep)
@@ -156,6 +167,7 @@ def _on_executor(
     options = {"pure": False} if stop.on_dask else {}
     in_pool = isinstance(executor, concurrent.futures.ProcessPoolExecutor)
     results: dict[int, Any] = {}
+    detail: Detail | None = None
     try:
         for task in tasks:
             try:
@@ -170,7 +182,7 @@ def _on_executor(
                 raise LostWorkerError.after(error, _ADVICE) from error
         while waiting := [k for k in range(len(tasks)) if k not in results]:
             if not (ready := [k for k in waiting if futures[k].done()]):
-                tick(0)  # This raises an exception if the work was cancelled.
+                tick(0, detail)  # This raises an exception if the work was cancelled.
                 time.sleep(0.01)
             errors = []
             for k in ready:
@@ -180,7 +192,8 @@ def _on_executor(
                     errors.append(error)
                 else:
                     keep(tasks[k], results[k])
-                    tick(tasks[k].work)
+                    detail = partial(tasks[k].describe, tasks[k], results[k])
+                    tick(tasks[k].work, detail)
             if errors:
                 raise errors[0]
         return [results[k] for k in range(len(tasks))]

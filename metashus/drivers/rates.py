@@ -16,6 +16,7 @@ import numpy as np
 
 from metashus.base import checks
 from metashus.base.errors import SettingError, SimulationError, warn
+from metashus.base.progress import Counter
 from metashus.base.text import PathLike
 from metashus.drivers.driver import Driver, engine_of
 from metashus.drivers.parallel import Task, execute, thread_count
@@ -24,6 +25,7 @@ from metashus.drivers.settings import Table
 from metashus.fields.function import name_of
 from metashus.files.exit_log import ExitLog
 from metashus.files.locking import only_writer
+from metashus.record.lengths import steps_of
 from metashus.results.rate import Rate
 
 
@@ -61,7 +63,7 @@ def rate(
     sim: Driver,
     until: Any,
     replicas: int,
-    max_steps: int | None = None,
+    max_steps: int | str | None = None,
     threads: int | None = None,
     executor: Any = None,
     output: PathLike | None = None,
@@ -90,13 +92,13 @@ def rate(
     # Replicas that cannot run in parallel get small tasks, so that each is logged when it ends.
     wanted = threads if executor is None and engine.parallel else most
     tasks = exit_tasks(sim, until, replicas, max_steps, wanted, most, timed=True)
-    run = partial(execute, threads=threads, executor=executor, unit="replica")
+    run = partial(execute, threads=threads, executor=executor, counter=Counter("replica"))
     if output is None:
         exits, rescaled_steps, exit_bias = np.hstack(run(tasks))
     else:
         folder = checks.folder("output", output)
         settings = engine.description.settings | {"functions near the start": engine.fingerprint()}
-        settings["max_steps"] = None if max_steps is None else checks.count("max_steps", max_steps)
+        settings["max_steps"] = max_steps and steps_of("max_steps", max_steps, engine.description)
         exits, rescaled_steps, exit_bias = _run_with_log(run, tasks, folder, settings, until)
     if not (np.isfinite(rescaled_steps).all() and rescaled_steps.all()):
         raise SimulationError(

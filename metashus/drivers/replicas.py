@@ -15,6 +15,7 @@ import numpy as np
 
 from metashus.base import checks
 from metashus.base.errors import SettingError, shown, warn
+from metashus.base.progress import Counter
 from metashus.bias.record import Record
 from metashus.drivers.chunks import chunk_lengths
 from metashus.drivers.driver import Driver, engine_of
@@ -22,8 +23,10 @@ from metashus.drivers.engine import Engine
 from metashus.drivers.parallel import Task, Tick, execute_logged, thread_count
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.recorded import analyse
+from metashus.estimators.transitions import transitions_in_words
 from metashus.files.task_log import TaskLog
 from metashus.loop.until import Until
+from metashus.record.lengths import StepCounter, steps_of
 from metashus.results.ensemble import Ensemble
 from metashus.results.exits import ExitTimes
 from metashus.results.run import Run
@@ -42,6 +45,16 @@ def _split(replicas: int, parts: int) -> list[range]:
     return [range(start, stop) for start, stop in itertools.pairwise(cuts)]
 
 
+def _describe_replica(engine: Engine, number: int, record: Record) -> str:
+    """Return the words of a progress line about one replica."""
+    transitions = transitions_in_words(analyse(engine.description, record))
+    return f"replica {number} has made {transitions} in {record.steps:,} steps"
+
+
+def _describe_batch(task: Task, results: list[tuple[Record, list[Any]]]) -> str:
+    return _describe_replica(task.engine, task.arguments[0][0], results[0][0])
+
+
 def _run_batch(
     engine: Engine, tick: Tick, replicas: range, stops: Sequence[int], summary: Summary | None
 ) -> list[tuple[Record, list[Any]]]:
@@ -54,10 +67,14 @@ def _run_batch(
     batch.bias.recorder.thin(schedule.stride_at(stops[0]))
     summaries: list[list[Any]] = [[] for _ in lanes]
     sizes = chunk_lengths(engine.first_chunk_steps)
+
+    def detail() -> str:
+        return _describe_replica(engine, replicas[0], batch.record())
+
     for stop in stops:
         while (before := batch.bias.steps) < stop:
             batch.advance_to(min(stop, before + next(sizes)))
-            tick((batch.bias.steps - before) * len(replicas))
+            tick((batch.bias.steps - before) * len(replicas), detail)
         if summary is not None:
             for lane in lanes:
                 summaries[lane].append(summary(analyse(engine.description, batch.record(lane))))
@@ -82,10 +99,12 @@ def run_ensembles(
         engine, count = engine_of(sim), checks.count("replicas", replicas, most=MAX_REPLICAS)
         engine.check_memory(stops[-1], count)
         for part in _split(count, math.ceil(count / engine.lanes(count))):
-            tasks.append(Task(_run_batch, engine, (part, stops, summary), len(part) * stops[-1]))
+            arguments, work = (part, stops, summary), len(part) * stops[-1]
+            tasks.append(Task(_run_batch, engine, arguments, work, _describe_batch))
     # The results come in the order of the tasks, so each plan takes the next `count` of them.
     threads = thread_count(threads, executor)
-    results = itertools.chain(*execute_logged(log, tasks, threads, executor, "step"))
+    counter = StepCounter.of(*(task.engine.description for task in tasks))
+    results = itertools.chain(*execute_logged(log, tasks, threads, executor, counter))
     ensembles = []
     for sim, _ in plans:
         engine = engine_of(sim)
@@ -98,9 +117,9 @@ def run_ensembles(
 
 @checks.keywords
 def run_ensemble(
-    sim: Driver, steps: int, replicas: int, threads: int | None = None, executor: Any = None
+    sim: Driver, steps: int | str, replicas: int, threads: int | None = None, executor: Any = None
 ) -> Ensemble:
-    """Run independent replicas of `sim` from its start, for `steps` each.
+    """Run independent replicas of `sim` from its start, for `steps` each, or for a time.
 
     Replica 0 is the run that `sim` itself makes. `sim` does not advance, and its `output` is not
     used.
@@ -112,7 +131,8 @@ def run_ensemble(
     executor
         A `concurrent.futures.Executor` or a Dask client, in place of threads.
     """
-    return run_ensembles([(sim, [checks.count("steps", steps)])], replicas, threads, executor)[0][0]
+    length = steps_of("steps", steps, engine_of(sim).description)
+    return run_ensembles([(sim, [length])], replicas, threads, executor)[0][0]
 
 
 def _find_exits(
@@ -134,7 +154,7 @@ def exit_tasks(
     sim: Driver,
     until: Any,
     replicas: int,
-    max_steps: int | None,
+    max_steps: int | str | None,
     wanted: int,
     most: int,
     timed: bool = False,
@@ -144,7 +164,7 @@ def exit_tasks(
     A task's first argument is its range of replicas, and its result is that of `_find_exits`.
     """
     engine, count = engine_of(sim), checks.count("replicas", replicas, most=MAX_REPLICAS)
-    limit = math.inf if max_steps is None else checks.count("max_steps", max_steps)
+    limit = math.inf if max_steps is None else steps_of("max_steps", max_steps, engine.description)
     condition = Until(until, engine.space, engine.description, timed)
     points, values = engine.start_values()
     condition.prepare(points[0])
@@ -163,7 +183,7 @@ def many_exit_times(
     sims: Sequence[Driver],
     until: Any,
     replicas: int,
-    limits: Sequence[int | None],
+    limits: Sequence[int | str | None],
     threads: int | None,
     executor: Any,
     stop: threading.Event | None = None,
@@ -180,7 +200,7 @@ def many_exit_times(
         for sim, limit in zip(sims, limits, strict=True)
         for task in exit_tasks(sim, until, replicas, limit, math.ceil(most / len(sims)), most)
     ]
-    found = execute_logged(log, tasks, threads, executor, "replica", stop)
+    found = execute_logged(log, tasks, threads, executor, Counter("replica"), stop)
     exits = np.hstack(found).reshape(len(sims), -1)
     return [ExitTimes(np.abs(row).astype(np.int64), row < 0) for row in exits]
 
@@ -190,7 +210,7 @@ def exit_times(
     sim: Driver,
     until: Any,
     replicas: int,
-    max_steps: int | None = None,
+    max_steps: int | str | None = None,
     threads: int | None = None,
     executor: Any = None,
 ) -> ExitTimes:
@@ -202,7 +222,7 @@ def exit_times(
         A condition on the coordinates and CVs, such as ``"x > 1"``, or a function of the
         coordinates. With several walkers, the first to meet it ends the replica.
     max_steps
-        A replica that has not exited by then is censored.
+        A replica that has not exited by then is censored. It may be a time, such as ``"10 ns"``.
     threads, executor
         As in `run_ensemble`.
     """

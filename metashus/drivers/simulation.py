@@ -13,6 +13,7 @@ from metashus.base.thermostat import Thermostat
 from metashus.drivers.builtin_engine import BuiltinEngine
 from metashus.drivers.driver import Driver
 from metashus.drivers.engine import CommonArguments
+from metashus.drivers.output import seed_for
 from metashus.integrators import Integrator
 from metashus.methods import Method
 from metashus.potentials import Potential
@@ -50,6 +51,9 @@ class Simulation(Driver):
     output, overwrite, checkpoint_seconds
         A folder to stream the run to, whether a run already there may be replaced, and the time
         between checkpoints.
+    resume
+        Whether to continue the run in `output`, if there is one. It must have the same settings.
+        With ``run(to=...)``, the same script then starts a run or goes on with it.
     colvar_stride
         The steps between the rows of the folder's COLVAR. The default is `stride`.
     fes_unit
@@ -78,11 +82,13 @@ class Simulation(Driver):
         frame_atoms: Any = None,
         output: PathLike | None = None,
         overwrite: bool = False,
+        resume: bool = False,
         checkpoint_seconds: float = 10.0,
         colvar_stride: int | None = None,
         fes_unit: str | None = None,
     ) -> None:
         checks.instance("potential", potential, Potential, "ms.Potential(formula or function)")
+        seed = seed_for(seed, output, resume)
         common = CommonArguments(
             cvs, method, seed, stride, walkers, initial_bias, restraints, monitor, frame_atoms
         )
@@ -93,6 +99,7 @@ class Simulation(Driver):
             engine,
             output,
             overwrite,
+            resume,
             checkpoint_seconds=checkpoint_seconds,
             colvar_stride=colvar_stride,
             fes_unit=fes_unit,

@@ -1,7 +1,8 @@
-"""The difference in free energy between two states, from the weights of the samples in each.
+"""The difference in free energy between two states: the one answer that a run gives for it.
 
-A state is a basin, or a condition on any columns and coordinates. This needs no grid, so the states
-may depend on quantities that were never biased.
+A state is a basin, or a condition on any columns and coordinates. States that depend on the biased
+CVs alone are regions of the free energy. For any others, the weights of the samples in each are
+added up, which needs no grid.
 """
 
 import math
@@ -12,12 +13,14 @@ import numpy as np
 
 from metashus.base.errors import SettingError, shown, warn
 from metashus.base.logs import log_normalised
+from metashus.estimators import regions
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.basins import Basin
 from metashus.estimators.batches import batch_starts, jackknife
 from metashus.estimators.estimate import Estimate
-from metashus.estimators.landmarks import is_basin_name
-from metashus.estimators.observables import samples_in
+from metashus.estimators.landmarks import is_basin_name, resolve_basin_name
+from metashus.estimators.pooling import pooled
+from metashus.estimators.transitions import kept_in
 from metashus.formula.expression import condition
 
 
@@ -34,7 +37,7 @@ def is_region_of_grid(state: Any, run: Analysis) -> bool:
 def _log_weights_in(state: Any, run: Analysis) -> np.ndarray:
     """Return the normalised log-weights after the transient, which are −∞ outside `state`."""
     run.require_samples()
-    inside = samples_in(run.samples, state)[run.first_kept :]
+    inside = kept_in(run, state)
     return np.where(inside, log_normalised(run.kept.log_weights)[0], -np.inf)
 
 
@@ -58,3 +61,16 @@ def reweighted_difference(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
     starts = batch_starts(lengths[0]) if len(runs) == 1 else np.cumsum([0, *lengths[:-1]])
     sums, kT = np.add.reduceat(weights, starts, axis=1), runs[0].samples.kT
     return jackknife(sums, lambda total: kT * (np.log(total[0] / total[1]) + tops[0] - tops[1]))
+
+
+def difference_of(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
+    """Return F(b) − F(a) of one run, or of pooled replicas, as `Run.difference` describes."""
+    on_grid = all(is_region_of_grid(state, runs[0]) for state in (a, b))
+    if on_grid or is_basin_name(a) or is_basin_name(b):
+        surface = pooled(runs)
+        a, b = resolve_basin_name(surface, a), resolve_basin_name(surface, b)
+        has_frames = all(isinstance(state, str | Basin) for state in (a, b)) and runs[0].kept
+        is_resolved = on_grid and all(regions.is_resolved(surface, state) for state in (a, b))
+        if is_resolved or (on_grid and not has_frames):
+            return regions.difference(surface, a, b, warnings=True)
+    return reweighted_difference(runs, a, b)

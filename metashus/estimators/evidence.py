@@ -1,6 +1,6 @@
 """The measurements on which a verdict rests, for one run or for several replicas together.
 
-`metashus.estimators.convergence_checks` compares them with its limits.
+The checks compare them with their limits.
 """
 
 from collections.abc import Sequence
@@ -16,24 +16,24 @@ from metashus.estimators.hill_width import wide_hills
 from metashus.estimators.landmarks import Landmarks, NamedBasin
 from metashus.estimators.sample_size import independent_samples
 from metashus.estimators.surface import RELEVANT_HEIGHT, Surface
+from metashus.estimators.transitions import basin_entries, cell_numbers, kept_cells
 from metashus.record.context import Context
 
 #: In kT. With no bias along a CV, a walker climbs this high often enough to measure F there.
 _THERMAL_RANGE = 3.0
 
 
-def kept_cells(run: Analysis) -> np.ndarray:
-    """Return the cell of each sample after the transient, or −1 for one beyond the grid."""
-    return run.grid.index(run.kept.values(run.grid.names))
-
-
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Some `runs`, the basins of their default free energy, and any hidden motion in them."""
+    """Some `runs`, the basins of their default free energy, and any hidden motion in them.
+
+    `tolerance` is the largest standard error that is acceptable, in kT.
+    """
 
     runs: Sequence[Analysis]
     landmarks: Landmarks
     hidden: HiddenMotion
+    tolerance: float
 
     @property
     def surface(self) -> Surface:
@@ -77,17 +77,10 @@ class Evidence:
         """The share of the time that was spent beyond the CVs' bounds."""
         return float(np.mean([run.blocks.out_of_bounds for run in self.runs]))
 
-    def _numbered(self, parts: Sequence[np.ndarray]) -> np.ndarray:
-        """Return which of some parts of the grid each cell is in, or −1. Cell −1 is in none."""
-        numbers = np.full(self.surface.grid.size + 1, -1)
-        for number, cells in enumerate(parts):
-            numbers[cells] = number
-        return numbers
-
     @cached_property
     def independent_samples(self) -> float:
         """The effective sample size of all runs, allowing for correlation in time."""
-        basin_of_cell = self._numbered([basin.cells for basin in self.basins])
+        basin_of_cell = cell_numbers(self.surface.grid.size, [basin.cells for basin in self.basins])
         return sum(
             independent_samples(run.kept, run.grid.names, basin_of_cell[kept_cells(run)])
             for run in self.runs
@@ -102,14 +95,7 @@ class Evidence:
     @cached_property
     def entries(self) -> np.ndarray:
         """How often a walker came to a basin's lower half from another's: shape (runs, basins)."""
-        basin_of_cell = self._numbered([basin.lower_cells for basin in self.basins])
-        counts = np.zeros((len(self.runs), len(self.basins)), dtype=int)
-        for run, row in zip(self.runs, counts, strict=True):
-            basins = basin_of_cell[kept_cells(run)]
-            for indices in run.kept.by_walker():
-                path = basins[indices][basins[indices] >= 0]
-                row += np.bincount(path[1:][np.diff(path) != 0], minlength=len(self.basins))
-        return counts
+        return np.array([basin_entries(run, self.basins) for run in self.runs])
 
     @cached_property
     def barrier_errors(self) -> dict[str, tuple[float, float]]:

@@ -7,12 +7,16 @@ from typing import Any
 from metashus.base.errors import SettingError, suppressed_warnings
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.convergence_checks import judge
+from metashus.estimators.difference_checks import judge_difference
 from metashus.estimators.evidence import Evidence
 from metashus.estimators.hidden import HiddenMotion, find_hidden_motion
 from metashus.estimators.history import BiasHistory
-from metashus.estimators.landmarks import Landmarks
+from metashus.estimators.landmarks import Landmarks, is_basin_name
+from metashus.estimators.observables import samples_in
 from metashus.estimators.pooling import pooled, usual_estimator
+from metashus.estimators.question import WHOLE_SURFACE, Question
 from metashus.estimators.verdict import Verdict
+from metashus.record.samples import Samples
 
 #: The search for a hidden motion has a fixed budget of samples. Shared among more replicas than
 #: this, each would get too few to show a time scale.
@@ -37,16 +41,28 @@ def hidden_in(runs: Sequence[Analysis], features: Any = None) -> HiddenMotion:
     return find_hidden_motion(samples, features, has_hills)
 
 
-def findings_of(runs: Sequence[Analysis]) -> Findings:
+def check_states(question: Question, samples: Samples) -> None:
+    """Refuse a condition that cannot be read, or that names what these samples do not have."""
+    for state in question.between or ():
+        if isinstance(state, str) and not is_basin_name(state):
+            samples_in(samples[:0], state)
+
+
+def findings_of(runs: Sequence[Analysis], question: Question = WHOLE_SURFACE) -> Findings:
     """Return the findings on one run, or on replicas that are pooled."""
+    check_states(question, runs[0].samples)
     estimator, hidden = usual_estimator(runs), hidden_in(runs)
-    try:
-        with suppressed_warnings():  # The verdict says the same as these warnings.
+    with suppressed_warnings():  # The verdict says the same as these warnings.
+        try:
             landmarks = Landmarks(pooled(runs))
-    except SettingError as error:
-        return Findings(estimator, None, hidden, Verdict((str(error),)))
-    verdict = judge(Evidence(runs, landmarks, hidden))
+        except SettingError as error:
+            return Findings(estimator, None, hidden, Verdict((str(error),)))
+        evidence = Evidence(runs, landmarks, hidden, question.tolerance)
+        if question.between is not None:
+            verdict = judge_difference(evidence, question.between)
+            return Findings(estimator, landmarks, hidden, verdict)
+    verdict = judge(evidence)
     if runs[0].biased_blocks is not None:  # A run must also be converged along the CVs it biased.
-        more = findings_of([run.along_biased_cvs for run in runs]).verdict.reasons
+        more = findings_of([run.along_biased_cvs for run in runs], question).verdict.reasons
         verdict = Verdict(tuple(dict.fromkeys(more + verdict.reasons)), verdict.notes)
     return Findings(estimator, landmarks, hidden, verdict)

@@ -24,7 +24,7 @@ from metashus.estimators.surface import Surface, free_energies_of_parts
 
 #: A user who gives a point means the minimum that it lies in, even a shallow one. This is the least
 #: depth of such a minimum, in kT. It is empirical: small, but enough to ignore tiny ripples.
-_SHALLOW_DEPTH = 0.2
+SHALLOW_DEPTH = 0.2
 #: Each basin and each saddle gets a fit of some 10 ms, so this many take about a minute.
 _MAX_BASINS = 2000
 
@@ -273,7 +273,7 @@ def find_end_basins(surface: Surface, a: Any, b: Any) -> tuple[Landmarks, int, i
     found = Landmarks(surface)
     ends = [found.basins[found.number(end)] if isinstance(end, str) else end for end in (a, b)]
     if not all(isinstance(end, str) for end in (a, b)):
-        shallow = Landmarks(surface, _SHALLOW_DEPTH)
+        shallow = Landmarks(surface, SHALLOW_DEPTH)
         deep_bottoms = {basin.bottom for basin in found.basins}
         if any(shallow.basins[shallow.number(end)].bottom not in deep_bottoms for end in ends):
             found = shallow

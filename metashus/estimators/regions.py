@@ -119,6 +119,11 @@ def _interpolated(
     return inside.reshape(by_cell).sum(axis=2) / total.reshape(by_cell).sum(axis=2)
 
 
+def cells_in(surface: Surface, region: Region) -> np.ndarray:
+    """Return a mask of the cells that lie mostly in a region."""
+    return _cell_fractions(surface, region)[0] > 0.5
+
+
 def is_resolved(surface: Surface, region: Region) -> bool:
     """Tell whether a region's border cuts no visited cell in which F cannot be interpolated."""
     if all(axis.is_smooth for axis in surface.grid.axes):

@@ -5,6 +5,8 @@
 
 from dataclasses import dataclass
 
+from metashus.estimators.estimate import Estimate
+
 
 @dataclass(frozen=True, repr=False)
 class Verdict:
@@ -16,10 +18,13 @@ class Verdict:
         One text for each check that failed. Each says what is wrong and what to do.
     notes
         Further remarks, which do not count against convergence.
+    difference
+        For a verdict ``between`` two states that were both sampled: F(b) − F(a).
     """
 
     reasons: tuple[str, ...]
     notes: tuple[str, ...] = ()
+    difference: Estimate | None = None
 
     @property
     def converged(self) -> bool:

@@ -74,7 +74,7 @@ def clear_for_new_run(folder: Path, attachments: Iterable[str], overwrite: bool)
             _remove(folder / name)
     else:
         raise FileError(
-            f"{folder} already holds a run. Go on with it, by ms.resume or metashus resume, or "
+            f"{folder} already holds a run. Go on with it, by resume=True or --resume, or "
             "choose another folder."
         )
 

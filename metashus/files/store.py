@@ -29,6 +29,8 @@ from metashus.base.units import ENERGIES
 from metashus.bias.deposits import HillDeposit, OpesDeposit
 from metashus.bias.form import BiasForm, Learning
 from metashus.bias.record import Record
+from metashus.estimators.question import Question
+from metashus.estimators.stopping import Goal
 from metashus.fields.space import Particles, Space
 from metashus.files.migrations import migrate_checkpoint, migrate_manifest
 from metashus.files.streaming import Streaming
@@ -55,8 +57,10 @@ STREAMS = (FRAMES, COLVAR, HILLS, KERNELS)
 NEEDED_STREAMS = (FRAMES, HILLS, KERNELS)
 #: The files that are computed from a checkpoint.
 RESULT_FILES = (STATE, SURFACE, *TABLES.values())
+#: How fast the last job ran.
+SPEED = "speed.json"
 #: The files of any run, apart from the attachments that its settings name.
-RUN_FILES = (MANIFEST, *CHECKPOINTS, *STREAMS, *RESULT_FILES)
+RUN_FILES = (MANIFEST, *CHECKPOINTS, *STREAMS, *RESULT_FILES, SPEED)
 #: The settings that only name a function or the origin of an array. They may change, because
 #: functions and arrays are compared by their values.
 NAMING_KEYS = ("python", "gradient", "from")
@@ -116,12 +120,31 @@ class Phase(enum.StrEnum):
 
 @dataclass(frozen=True)
 class Manifest:
-    """The content of ``run.json``. `target` is the step that the run was last asked to reach."""
+    """The content of ``run.json``.
+
+    `goal` is what the run was last asked to do. `inputs` says what a configuration file built its
+    molecule from, and is empty for any other run.
+    """
 
     description: Description
     streaming: Streaming
-    target: int
+    goal: Goal
     phase: Phase
+    inputs: dict[str, Any]
+
+
+def goal_to_table(goal: Goal) -> dict[str, Any]:
+    """Return the entries of the manifest that hold a goal."""
+    question = False if goal.question is None else goal.question.to_table()
+    return {"target": goal.steps, "until_converged": question, "passed_checks": goal.passed}
+
+
+def _goal_from_table(table: dict[str, Any]) -> Goal:
+    return Goal(
+        checks.count("target", table["target"], least=0),
+        Question.of_option(table.get("until_converged", False)),
+        tuple(checks.count("passed_checks", step) for step in table.get("passed_checks", ())),
+    )
 
 
 def fixed_entries(description: Description, streaming: Streaming) -> dict[str, Any]:
@@ -152,8 +175,8 @@ def read_manifest(folder: PathLike) -> Manifest:
         description = _description_from_table(table["description"], table["settings"])
         names = [field.name for field in dataclasses.fields(Streaming)]
         streaming = Streaming(**{name: table.get(name) for name in names})
-        target = checks.count("target", table["target"], least=0)
-        return Manifest(description, streaming, target, Phase(table.get("phase", Phase.STOPPED)))
+        phase, inputs = Phase(table.get("phase", Phase.STOPPED)), table.get("inputs", {})
+        return Manifest(description, streaming, _goal_from_table(table), phase, inputs)
 
 
 def attachments_in(folder: Path) -> list[str]:

@@ -21,16 +21,19 @@ from typing import IO, Any
 import numba
 import numpy as np
 
-from metashus.base.errors import FileError, SettingError, reason, shown, warn
+from metashus.base import checks
+from metashus.base.errors import FileError, SettingError, reason, warn
 from metashus.base.text import PathLike, replacing, retry_if_denied, write_text
 from metashus.base.version import VERSION
 from metashus.bias.deposits import HillDeposit, OpesDeposit
 from metashus.bias.record import Record
+from metashus.estimators.stopping import Goal
 from metashus.files import store, streams
 from metashus.files.clearing import clear_for_new_run, remove_leftovers, set_aside
 from metashus.files.locking import only_writer
 from metashus.files.plumed.opes_writing import OpesFormat
 from metashus.files.plumed.writing import ColvarFormat, HillsFormat
+from metashus.files.speed import write_speed
 from metashus.files.store import Phase
 from metashus.files.streaming import Streaming
 from metashus.files.streams import Extent, size_of
@@ -53,23 +56,22 @@ class Writer:
 
     Attributes
     ----------
-    target
-        The step that the run was last asked to reach.
+    goal
+        What the run was last asked to do.
     due
         The value of ``time.monotonic()`` at which the next checkpoint should be written.
     """
 
     def __init__(self, folder: PathLike, description: Description, streaming: Streaming) -> None:
-        if not isinstance(folder, str | os.PathLike):
-            raise SettingError(f"output={shown(folder)} is not a folder's name. Give a path.")
-        self.folder, self._description = Path(folder).absolute(), description
+        self.folder, self._description = checks.folder("output", folder).absolute(), description
         self.streaming = streaming
         if streaming.fes_unit not in (None, "kT") and not description.molecular:
             raise SettingError(
                 f"fes_unit={streaming.fes_unit!r} needs energies in kJ/mol, and this potential has "
                 "units of its own. Give 'kT', or temperature= if they are kJ/mol."
             )
-        self.target, self.due = 0, 0.0
+        self.goal, self.due = Goal(), 0.0
+        self._inputs: dict[str, Any] = {}
         self._colvar = ColvarFormat(description)
         # The format of the file that lists the deposits, by its name, if the method has one.
         self._formats: dict[str, HillsFormat | OpesFormat] = {}
@@ -110,8 +112,11 @@ class Writer:
             self._holds_lock = holds_lock
             yield
 
-    def create(self, overwrite: bool, attachments: dict[str, bytes]) -> None:
+    def create(
+        self, overwrite: bool, attachments: dict[str, bytes], goal: Goal, inputs: dict[str, Any]
+    ) -> None:
         """Start a new run in the folder. `attachments` are extra files to write, by name."""
+        self.goal, self._inputs = goal, inputs
         with self.locked():
             clear_for_new_run(self.folder, attachments, overwrite)
             for name, data in attachments.items():
@@ -120,7 +125,7 @@ class Writer:
 
     def adopt(self, manifest: store.Manifest, checkpoint: store.Checkpoint | None) -> None:
         """Continue the run that is in the folder, from `checkpoint` or, with None, from step 0."""
-        self.target, self._phase = manifest.target, manifest.phase
+        self.goal, self._phase, self._inputs = manifest.goal, manifest.phase, manifest.inputs
         if checkpoint is None:
             has_data = any(size_of(self.folder / name) for name in store.STREAMS)
             self._went_back = has_data and manifest.phase != Phase.STARTING
@@ -134,7 +139,8 @@ class Writer:
             "format": store.FORMAT,
             "format_version": store.FORMAT_VERSION,
             "versions": versions | {"numpy": np.__version__, "numba": numba.__version__},
-            "target": self.target,
+            **store.goal_to_table(self.goal),
+            "inputs": self._inputs,
             "phase": self._phase,
             **dataclasses.asdict(self.streaming),
             **self._fixed_entries,
@@ -142,11 +148,12 @@ class Writer:
         write_text(self.folder / store.MANIFEST, json.dumps(table, indent=1) + "\n", is_own=True)
         self._known_stats |= self._file_stats(_STATE_FILES)
 
-    def _refuse_to_start(self, target: int | None) -> None:
-        """Raise an error if a run to `target` cannot start in the folder as it is now."""
+    def _refuse_to_start(self, goal: Goal | None) -> None:
+        """Raise an error if a run to `goal` cannot start in the folder as it is now."""
         if self._touched(_STATE_FILES):
             raise FileError(f"{self.folder} has changed since this simulation wrote it. Resume it.")
-        if self._went_back and self._saved_extents is None and target != self.target:
+        is_changed = goal is None or goal.steps != self.goal.steps
+        if self._went_back and self._saved_extents is None and is_changed:
             raise FileError(
                 f"The run in {self.folder} has lost its checkpoints, so it cannot be extended. "
                 f"Nothing was changed. Put {store.CHECKPOINTS[0]} back. Or resume it with no "
@@ -195,20 +202,20 @@ class Writer:
             self._files[name] = file
 
     @contextlib.contextmanager
-    def session(self, target: int | None) -> Iterator[None]:
-        """Lock the folder and open the streams, for a run to step `target`.
+    def session(self, goal: Goal | None) -> Iterator[None]:
+        """Lock the folder and open the streams, for a run to `goal`.
 
-        None keeps the current target. The streams are cut back to the last checkpoint.
+        None keeps the current goal. The streams are cut back to the last checkpoint.
         """
         if not self.folder.exists():
             raise FileError(f"{self.folder} was moved or deleted. Resume it where it is now.")
         with self.locked(), contextlib.ExitStack() as stack:
-            self._refuse_to_start(target)
+            self._refuse_to_start(goal)
             with self._writing():
                 remove_leftovers(self.folder)
                 self._repair_text_streams()
                 self._set_aside_surplus()
-                self.target = self.target if target is None else target
+                self.goal = goal or self.goal
                 self._phase = Phase.RUNNING if self._saved_extents else Phase.STARTING
                 self._write_manifest()
                 self._open_streams(stack)
@@ -218,6 +225,13 @@ class Writer:
             self._thread = stack.enter_context(ThreadPoolExecutor(1))
             self.due = time.monotonic() + self.streaming.checkpoint_seconds
             yield
+
+    def store_goal(self, goal: Goal) -> None:
+        """Replace the goal during a session, with one that has the results of another check."""
+        is_new, self.goal = goal.passed != self.goal.passed, goal
+        if is_new:
+            with self._writing():
+                self._write_manifest()
 
     def _note_clean_stop(self) -> None:
         """Say in the manifest that the run has stopped, if its last checkpoint covers every row."""
@@ -308,8 +322,11 @@ class Writer:
                 self._wait_for_append()
                 self._pending = self._thread.submit(self._append, step, frames.copy(), hills)
 
-    def checkpoint(self, record: Record, arrays: dict[str, np.ndarray]) -> Record:
-        """Write a checkpoint atomically. Return `record` with its frames read from the disk."""
+    def checkpoint(self, record: Record, arrays: dict[str, np.ndarray], speed: float) -> Record:
+        """Write a checkpoint atomically. Return `record` with its frames read from the disk.
+
+        `speed` is the steps per second, or 0 if that is not known.
+        """
         started = time.monotonic()
         newest, previous = (self.folder / name for name in store.CHECKPOINTS)
         record = dataclasses.replace(record, stride=self.streaming.stride)
@@ -334,6 +351,8 @@ class Writer:
             opes = self._formats.get(store.KERNELS)
             if isinstance(opes, OpesFormat) and arrays["method.listed"]:
                 _write_whole(self.folder / store.STATE, opes.state(record.steps, arrays).encode())
+            if speed:
+                write_speed(self.folder, speed)
             frames = self._stored_frames()
         # Waiting at least as long as this checkpoint took keeps half the time for the simulation.
         now = time.monotonic()

@@ -19,6 +19,7 @@ from metashus.base.text import PathLike
 from metashus.base.thermostat import Thermostat
 from metashus.drivers.driver import Driver
 from metashus.drivers.engine import CommonArguments
+from metashus.drivers.output import seed_for
 from metashus.drivers.workers import LostWorkerError
 from metashus.methods import Method
 from metashus.openmm.batch import MolecularBatch
@@ -54,7 +55,7 @@ class Simulation(Driver):
         in parallel. The results do not depend on the executor.
     seed, stride, walkers, initial_bias, restraints, monitor, frame_atoms
         As in `metashus.Simulation`.
-    output, overwrite, checkpoint_seconds, colvar_stride, fes_unit
+    output, overwrite, resume, checkpoint_seconds, colvar_stride, fes_unit
         As in `metashus.Simulation`.
 
     Attributes
@@ -86,6 +87,7 @@ class Simulation(Driver):
         frame_atoms: Any = None,
         output: PathLike | None = None,
         overwrite: bool = False,
+        resume: bool = False,
         checkpoint_seconds: float = 10.0,
         colvar_stride: int | None = None,
         fes_unit: str | None = None,
@@ -95,6 +97,7 @@ class Simulation(Driver):
         checks.instance(
             "integrator", integrator, openmm.Integrator, "LangevinMiddleIntegrator(...)"
         )
+        seed = seed_for(seed, output, resume)
         common = CommonArguments(
             cvs, method, seed, stride, walkers, initial_bias, restraints, monitor, frame_atoms
         )
@@ -108,6 +111,7 @@ class Simulation(Driver):
                 engine,
                 output,
                 overwrite,
+                resume,
                 checkpoint_seconds=checkpoint_seconds,
                 colvar_stride=colvar_stride,
                 fes_unit=fes_unit,
@@ -122,11 +126,21 @@ class Simulation(Driver):
                 self._engine.check_start(batch)
 
     @checks.keywords
-    def run(self, steps: int | None = None, executor: Any = None) -> Run:
+    def run(
+        self,
+        steps: int | str | None = None,
+        executor: Any = None,
+        *,
+        to: int | str | None = None,
+        until_converged: Any = None,
+        wall_time: Any = None,
+    ) -> Run:
         """Run as `metashus.Simulation.run` does. `executor` replaces the simulation's executor."""
         try:
             with self._own_batch().on(self._executor if executor is None else executor):
-                return super().run(steps)
+                return super().run(
+                    steps, to=to, until_converged=until_converged, wall_time=wall_time
+                )
         except LostWorkerError:
             self._executor = None
             raise

@@ -52,6 +52,11 @@ class Description:
     ase_atoms: str = field(default="", compare=False, repr=False)
 
     @property
+    def clock(self) -> Clock:
+        """What turns the simulation's steps into times."""
+        return Clock(self.dt, "ps" if self.molecular else "")
+
+    @property
     def engine_columns(self) -> int:
         """The number of a frame's columns that come before the CVs."""
         box = 0 if self.space.topology is None else 9
@@ -91,7 +96,7 @@ class Description:
             range(first, first + len(rows)),
             self.walkers,
             stride,
-            Clock(self.dt, "ps" if self.molecular else ""),
+            self.clock,
             is_adaptive=self.bias.learning.is_adaptive,
             bias_columns=of_bias,
             coordinates=Coordinates(

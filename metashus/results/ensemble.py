@@ -5,16 +5,19 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
+from metashus.base import checks
 from metashus.estimators.along import with_bounds
 from metashus.estimators.analysis import Analysis
+from metashus.estimators.differences import difference_of
 from metashus.estimators.estimate import Estimate, sample_mean
 from metashus.estimators.findings import findings_of, hidden_in
 from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.pooling import pooled, require_replicas
+from metashus.estimators.question import Question
 from metashus.estimators.verdict import Verdict
 from metashus.results.data_frames import frames_of_replicas
 from metashus.results.free_energy import FreeEnergy, as_result
-from metashus.results.run import Run, analysis_of, difference_of
+from metashus.results.run import Run, analysis_of
 
 if TYPE_CHECKING:
     import pandas
@@ -70,9 +73,10 @@ class Ensemble(Sequence[Run]):
         """
         return frames_of_replicas(self._replicas())
 
-    def verdict(self) -> Verdict:
-        """Say whether the pooled free energy looks converged, and if not, why and what to do."""
-        return findings_of(self._replicas()).verdict
+    @checks.keywords
+    def verdict(self, *, between: Any = None, tolerance: float | None = None) -> Verdict:
+        """Say whether the pooled result looks converged. The arguments are as in `Run.verdict`."""
+        return findings_of(self._replicas(), Question.given(between, tolerance)).verdict
 
     def hidden_motion(self, features: Any = None) -> HiddenMotion:
         """Return `Run.hidden_motion` of the first few runs together."""

@@ -5,7 +5,6 @@ It is a thin layer over an `Analysis`, the pictures and the trajectory writers.
 
 import copy
 import math
-from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,16 +18,15 @@ from metashus.base.text import PathLike
 from metashus.estimators import regions
 from metashus.estimators.along import with_bounds
 from metashus.estimators.analysis import Analysis
-from metashus.estimators.basins import Basin
-from metashus.estimators.differences import is_region_of_grid, reweighted_difference
+from metashus.estimators.differences import difference_of
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.findings import Findings, findings_of, hidden_in
 from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.history import BiasHistory
 from metashus.estimators.landmarks import is_basin_name, resolve_basin_name
 from metashus.estimators.observables import observe, samples_in
-from metashus.estimators.pooling import pooled
 from metashus.estimators.progress import differences_by_block, surfaces_so_far
+from metashus.estimators.question import Question
 from metashus.estimators.verdict import Verdict
 from metashus.pictures import time_series
 from metashus.pictures.history import plot_history
@@ -280,9 +278,21 @@ class Run:
     def _findings(self) -> Findings:
         return findings_of([self._analysis])
 
-    def verdict(self) -> Verdict:
-        """Say whether the run looks converged, and if not, why and what to do."""
-        return self._findings.verdict
+    @checks.keywords
+    def verdict(self, *, between: Any = None, tolerance: float | None = None) -> Verdict:
+        """Say whether the run looks converged, and if not, why and what to do.
+
+        Parameters
+        ----------
+        between
+            Two states, as `difference` takes them. The verdict is then about their difference
+            alone, and needs ten round trips between them. The default is the whole free energy.
+        tolerance
+            The largest standard error that is acceptable, in kT. The default is 0.2.
+        """
+        if between is None and tolerance is None:
+            return self._findings.verdict
+        return findings_of([self._analysis], Question.given(between, tolerance)).verdict
 
     @checks.keywords
     def hidden_motion(self, features: Any = None) -> HiddenMotion:
@@ -421,16 +431,3 @@ def analysis_of(run: Run) -> Analysis:
 def findings_on(run: Run) -> Findings:
     """Return all that a run's verdict rests on. This is not public either."""
     return run._findings
-
-
-def difference_of(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
-    """Return F(b) − F(a) of one run, or of pooled replicas, as `Run.difference` describes."""
-    on_grid = all(is_region_of_grid(state, runs[0]) for state in (a, b))
-    if on_grid or is_basin_name(a) or is_basin_name(b):
-        surface = pooled(runs)
-        a, b = resolve_basin_name(surface, a), resolve_basin_name(surface, b)
-        has_frames = all(isinstance(state, str | Basin) for state in (a, b)) and runs[0].kept
-        is_resolved = on_grid and all(regions.is_resolved(surface, state) for state in (a, b))
-        if is_resolved or (on_grid and not has_frames):
-            return regions.difference(surface, a, b, warnings=True)
-    return reweighted_difference(runs, a, b)

@@ -31,6 +31,7 @@ from metashus.estimators.surface import Surface, efficiency_factor, marginal
 from metashus.fields.function import name_of
 from metashus.files.store import MANIFEST
 from metashus.files.task_log import TaskLog
+from metashus.record.lengths import steps_of
 from metashus.results.ensemble import Ensemble
 from metashus.results.exits import ExitTimes
 from metashus.results.free_energy import FreeEnergy
@@ -195,7 +196,7 @@ def _total_steps(sim: Driver, steps: Any, time: Any) -> int:
     """Return the steps of one replica, summed over its walkers. One of the two lengths is None."""
     least = 100 * sim.walkers  # The first measurement is after 1% of the run.
     if time is None:
-        return checks.count("steps", steps, least)
+        return steps_of("steps", steps, engine_of(sim).description, least)
     time = checks.positive("time", units.plain("time", time, "time"))
     dt = engine_of(sim).description.dt
     if round(time / dt) < least:
@@ -208,13 +209,13 @@ def _total_steps(sim: Driver, steps: Any, time: Any) -> int:
 @checks.keywords
 def compare(
     sims: Mapping[str, Driver] | Driver,
-    steps: int | None = None,
+    steps: int | str | None = None,
     replicas: int = 16,
     until: Any = None,
     *,
     time: Any = None,
     barrier: Any = None,
-    max_steps: int | None = None,
+    max_steps: int | str | None = None,
     reference: FreeEnergy | Mapping[str, FreeEnergy] | None = None,
     cutoff: float = 10.0,
     estimator: str | None = None,
@@ -234,6 +235,7 @@ def compare(
         pace and first deposit.
     steps
         The total number of steps in a replica. With W walkers, each walker takes steps/W.
+        For a molecule it may be a time, such as ``"10 ns"``.
     time
         In place of `steps`: the total simulated time in a replica. Each simulation then takes
         time/dt steps, and the results are shown against time.
@@ -283,7 +285,9 @@ def compare(
     replicas, cutoff = checks.count("replicas", replicas, 2), checks.positive("cutoff", cutoff)
     if estimator:
         estimator = checks.choice("estimator", estimator, ESTIMATORS)
-    budgets = lengths if max_steps is None else [checks.count("max_steps", max_steps)] * len(sims)
+    budgets = lengths
+    if max_steps is not None:
+        budgets = [steps_of("max_steps", max_steps, engine_of(sim).description) for sim in drivers]
     derived, positions = [derived_settings(sim) for sim in drivers], positions_in_sweep(drivers)
     if problem := unmatched_deposits(list(map(str, sims)), derived, positions):
         warn(problem)
@@ -304,7 +308,8 @@ def compare(
     for k, name in enumerate(sims):
         measured = (*plans[k], results[k], exits[k], references[k], cutoff, estimator)
         outcomes[str(name)] = _outcome(*measured, derived=derived[k], position=positions[k])
-    result = Comparison(outcomes, replicas, condition, cutoff, "steps" if time is None else "time")
+    measure = "steps" if time is None and not units.is_quantity(steps) else "time"
+    result = Comparison(outcomes, replicas, condition, cutoff, measure)
     if folder is not None and log is not None:
         if log.reused and (callable(until) or any(map(_has_own_code, drivers))):
             warn(

@@ -14,7 +14,7 @@ import numpy as np
 
 from metashus.base import checks
 from metashus.base.errors import SettingError
-from metashus.base.progress import progress
+from metashus.base.progress import Counter, Progress
 from metashus.bias.external import follow
 from metashus.drivers.driver import Driver, engine_of
 from metashus.integrators import Metropolis, OverdampedLangevin
@@ -155,7 +155,7 @@ def verify(seed: int = 1, *, simulation: Driver | None = None) -> Verification:
         _bias_limit(seed),
         _step_sizes(seed),
     )
-    with progress(len(groups), "group") as bar:
+    with Progress(len(groups), Counter("group")) as bar:
         for group in groups:
             found += [replace(check, figure=float(check.figure)) for check in group]
             bar.update(1)

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from metashus.base.progress import progress
+from metashus.base.progress import Counter, Progress
 from metashus.base.text import stored_json, write_stored_json
 from metashus.drivers.parallel import on_threads, thread_count
 from metashus.drivers.replicas import many_exit_times
@@ -148,7 +148,7 @@ def climb(ladders: Sequence[Ladder], path: Path, threads: Any, executor: Any) ->
             ladder.rungs.append(Rung(beta, *points[key]))
         bar.update(1)
 
-    with progress(len(ladders), "curve") as bar:
+    with Progress(len(ladders), Counter("curve")) as bar:
         longest_first = sorted(ladders, key=lambda ladder: -ladder.budget)
         tasks = [partial(fill, ladder) for ladder in longest_first]
         on_threads(tasks, len(ladders) if executor else threads, stop)

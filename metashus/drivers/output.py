@@ -1,0 +1,145 @@
+"""Turns a simulation's argument ``output=`` into a `Writer`, for a new run or for a stored one.
+
+With ``resume=True``, a simulation continues the run in its folder, if it has the same settings.
+"""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from metashus.base import checks
+from metashus.base.changes import first_change
+from metashus.base.errors import SettingError, warn
+from metashus.drivers import goals
+from metashus.drivers.functions import require_same_functions
+from metashus.drivers.settings import Table
+from metashus.estimators.stopping import Goal
+from metashus.files import store
+from metashus.files.streaming import Streaming
+from metashus.files.writer import Writer
+from metashus.record.description import Description
+
+#: The next job may run on another device.
+DEVICE_KEYS = ("platform", "properties")
+#: A molecule's start. A minimisation on several threads does not repeat it to the last bit.
+_START_FILES = ("openmm-start.json", "openmm-state.json")
+_ADVICE = "A run can continue only with its own settings. Put that back, or choose another folder."
+
+
+@dataclass(frozen=True)
+class Resumption:
+    """Passed as ``output=``, it makes a new simulation continue a stored run.
+
+    `check_description` takes the new simulation's description. It raises an error if that does not
+    match the stored run, and otherwise returns the description to use.
+    """
+
+    writer: Writer
+    checkpoint: store.Checkpoint | None
+    check_description: Callable[[Description], Description]
+
+    @classmethod
+    def of(
+        cls, folder: Path, manifest: store.Manifest, check: Callable[[Description], Description]
+    ) -> "Resumption":
+        """Read the last checkpoint of the run in `folder`."""
+        writer = Writer(folder, manifest.description, manifest.streaming)
+        with writer.locked():
+            checkpoint = store.read_checkpoint(folder, manifest, store.NEEDED_STREAMS)
+        writer.adopt(manifest, checkpoint)
+        return cls(writer, checkpoint, check)
+
+
+@dataclass(frozen=True)
+class PlannedOutput:
+    """Passed as ``output=``, it gives a `folder` and what a configuration file says about its run.
+
+    Attributes
+    ----------
+    length, until_converged
+        The arguments ``to`` and ``until_converged`` of the run. The folder holds them from its
+        first moment, so a job that is killed at once can still be resumed.
+    inputs
+        What a molecule was built from, in the words of the configuration.
+    """
+
+    folder: Any
+    length: Any = None
+    until_converged: Any = False
+    inputs: Table = field(default_factory=dict)
+
+    def goal(self, description: Description, old: Goal, done: int) -> Goal:
+        """Return the goal of a run that had the goal `old`, and has some steps `done`."""
+        if self.length is None:
+            return old
+        last = goals.total_steps("steps", self.length, done, description)
+        return old.changed_to(last, goals.question_of(self.until_converged, description))
+
+
+def planned(output: Any) -> PlannedOutput:
+    """Return the plan of an ``output=``. One that is only a folder has no length."""
+    return output if isinstance(output, PlannedOutput) else PlannedOutput(output)
+
+
+def stored_manifest(output: Any, resume: bool) -> store.Manifest | None:
+    """Return the manifest of the run that a new simulation must continue, if there is one."""
+    if not checks.flag("resume", resume):
+        return None
+    folder = planned(output).folder
+    if not isinstance(folder, str | os.PathLike):
+        raise SettingError("resume=True continues the run in a folder. Give that as output=.")
+    return store.read_manifest(folder) if (Path(folder) / store.MANIFEST).exists() else None
+
+
+def seed_for(seed: Any, output: Any, resume: bool) -> Any:
+    """Return the given `seed`. If it is None, return that of the run to continue, if any."""
+    manifest = stored_manifest(output, resume)
+    return manifest.description.seed if seed is None and manifest is not None else seed
+
+
+def continuation(plan: PlannedOutput, manifest: store.Manifest, streaming: Streaming) -> Resumption:
+    """Return what continues the run of a `manifest`, unless a setting has changed."""
+    stored = manifest.description.settings
+
+    def check(new: Description) -> Description:
+        then = _fixed_settings(stored, manifest.streaming)
+        now = _fixed_settings(new.settings, streaming)
+        has_inputs = plan.inputs and manifest.inputs
+        change = first_change(manifest.inputs, plan.inputs) if has_inputs else ""
+        if change := change or first_change(then, now, ignored=store.NAMING_KEYS):
+            raise SettingError(f"The run in {plan.folder} has other settings: {change}. {_ADVICE}")
+        require_same_functions(stored, new.settings)
+        _check_molecule(stored.get("openmm", {}), new.settings.get("openmm", {}), bool(has_inputs))
+        return replace(new, settings=stored)
+
+    return Resumption.of(Path(plan.folder), replace(manifest, streaming=streaming), check)
+
+
+def _fixed_settings(settings: Table, streaming: Streaming) -> Table:
+    """Return the settings that must stay exactly the same. Functions are compared by value."""
+    fixed: Table = settings | {"stride": streaming.stride, "colvar_stride": streaming.colvar_stride}
+    fixed.pop("functions", None)
+    if molecule := fixed.pop("openmm", None):
+        for name, digest in molecule["files"].items():
+            if name not in _START_FILES:
+                fixed[f"the digest of {name}"] = digest
+        free = ("files", "python_forces", *DEVICE_KEYS)
+        fixed |= {f"openmm {key}": value for key, value in molecule.items() if key not in free}
+    return fixed
+
+
+def _check_molecule(then: Table, now: Table, has_same_inputs: bool) -> None:
+    """Compare what depends on the start, given the ``openmm`` settings of both simulations."""
+    starts = [[each.get("files", {}).get(name) for name in _START_FILES] for each in (then, now)]
+    if starts[0] == starts[1]:
+        stored, found = (each.get("python_forces", 0) for each in (then, now))
+        if not np.allclose(stored, found, rtol=1e-4, atol=1e-5):
+            raise SettingError(
+                f"A PythonForce gives other values than when the run began. {_ADVICE}"
+            )
+    elif not has_same_inputs:
+        warn("The positions are not those that the run began with. It goes on from its checkpoint.")
