@@ -11,7 +11,8 @@ import os
 import time
 from typing import TYPE_CHECKING
 
-_IMPORTED_AT = time.monotonic()
+#: A command counts its wall time from here.
+IMPORTED_AT = time.monotonic()
 
 # A checkout without symbolic links has plain files where `integrators` and `potentials` belong.
 if os.path.isfile(os.path.join(__path__[0], "integrators")):

@@ -10,6 +10,7 @@ from hypothesis import settings
 
 os.environ.setdefault("METASHUS_CACHE", str(Path(__file__).parents[1] / ".pytest_cache/compiled"))
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["METASHUS_PROGRESS"] = "0"
 # Each core has a worker already, and idle threads of these libraries spin.
 os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 # numba keeps millions of objects, and every full collection walks them all.

@@ -192,7 +192,7 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = _show_warning
         try:
             # A command's wall time counts from its start, which includes the time for imports.
-            started = ms._IMPORTED_AT if arguments is None else time.monotonic()
+            started = ms.IMPORTED_AT if arguments is None else time.monotonic()
             cli.main(arguments, prog_name="metashus", obj=started)
         except ms.MetashusError as error:
             sys.exit(f"Error: {error}")

@@ -49,7 +49,12 @@ def load(folder: PathLike, *, frames: bool = True) -> Run:
         description = dataclasses.replace(description, potential=potential)
     if "openmm" in description.settings:
         description = _with_masses(Path(folder), description)
-    return Run(analyse(description, record))
+    analysis = analyse(description, record)
+    if not frames:
+        doubts = (*analysis.context.doubts, "This needs the frames. Load without frames=False.")
+        context = dataclasses.replace(analysis.context, doubts=doubts)
+        analysis = dataclasses.replace(analysis, context=context)
+    return Run(analysis)
 
 
 def _with_masses(folder: Path, description: Description) -> Description:

@@ -140,7 +140,7 @@ class StopRequest:
                 self.path.touch()
                 atexit.register(self.path.unlink, missing_ok=True)
 
-    def obey(self, _work: int = 0) -> None:
+    def obey(self, _work: int = 0, _detail: object = None) -> None:
         """In a worker, raise an exception if the task must stop."""
         if self.on_dask:
             from distributed import get_worker

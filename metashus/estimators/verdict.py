@@ -5,6 +5,7 @@
 
 from dataclasses import dataclass
 
+from metashus.base.document import Document
 from metashus.estimators.estimate import Estimate
 
 
@@ -44,3 +45,15 @@ class Verdict:
         return "\n- ".join([self.headline, *self.reasons, *notes])
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        document = Document("")
+        add_verdict(document, self)
+        return document.fragment()
+
+
+def add_verdict(document: Document, verdict: Verdict) -> None:
+    """Add a verdict's box to a document, and its notes below that."""
+    document.verdict(verdict.headline, verdict.reasons, verdict.converged)
+    for note in verdict.notes:
+        document.aside(note)

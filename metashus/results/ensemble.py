@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 
 from metashus.base import checks
+from metashus.base.errors import SettingError
 from metashus.estimators.along import with_bounds
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.differences import difference_of
@@ -15,6 +16,7 @@ from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.pooling import pooled, require_replicas
 from metashus.estimators.question import Question
 from metashus.estimators.verdict import Verdict
+from metashus.pictures import notebook
 from metashus.results.data_frames import frames_of_replicas
 from metashus.results.free_energy import FreeEnergy, as_result
 from metashus.results.run import Run, analysis_of
@@ -41,6 +43,12 @@ class Ensemble(Sequence[Run]):
 
     def __repr__(self) -> str:
         return f"<Ensemble of {len(self)} runs>"
+
+    def _repr_html_(self) -> str | None:
+        try:
+            return notebook.findings_html(repr(self)[1:-1], findings_of(self._replicas()))
+        except SettingError:  # These runs cannot be pooled, so the notebook shows the plain text.
+            return None
 
     def _replicas(self, transient: float | None = None) -> list[Analysis]:
         """Return the analysis of each run, if they can be pooled."""

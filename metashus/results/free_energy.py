@@ -17,6 +17,7 @@ from metashus.estimators.paths import profile
 from metashus.estimators.regions import Region
 from metashus.estimators.surface import Surface, efficiency_factor, in_units, marginal, require_kT
 from metashus.files.surface import surface_columns, write_surface
+from metashus.pictures import notebook
 from metashus.pictures.marks import draw_path
 from metashus.pictures.style import (
     PICTURE_SUFFIXES,
@@ -56,6 +57,9 @@ class FreeEnergy(Surface):
         points = " × ".join(map(str, self.grid.shape))
         visited = f"{self.visited.mean():.0%} visited"
         return f"<FreeEnergy of {', '.join(self.names)}: {points} points, {visited}>"
+
+    def _repr_html_(self) -> str:
+        return notebook.surface_html(repr(self)[1:-1], self)
 
     def efficiency_factor(self, a: float) -> float:
         """Return the paper's EF(a) = 1/(Σ θ^(1−a) · Σ θ^(1+a)), for a bias of −a·F."""

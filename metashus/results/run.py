@@ -28,7 +28,7 @@ from metashus.estimators.observables import observe, samples_in
 from metashus.estimators.progress import differences_by_block, surfaces_so_far
 from metashus.estimators.question import Question
 from metashus.estimators.verdict import Verdict
-from metashus.pictures import time_series
+from metashus.pictures import notebook, time_series
 from metashus.pictures.history import plot_history
 from metashus.pictures.style import Axes
 from metashus.record.samples import Samples
@@ -62,6 +62,9 @@ class Run:
     def __repr__(self) -> str:
         method = self._analysis.context.method_name
         return f"<Run of {method}: {self.steps:,} steps, {len(self._samples):,} frames>"
+
+    def _repr_html_(self) -> str:
+        return notebook.findings_html(repr(self)[1:-1], self._findings, self._analysis)
 
     @property
     def _samples(self) -> Samples:

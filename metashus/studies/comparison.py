@@ -260,8 +260,8 @@ class Comparison:
         picture.draw(ax)
         return ax
 
-    def report(self, path: PathLike) -> Path:
-        """Write one self-contained HTML page, with the verdict first."""
+    def _page(self, pictures: list[views.Picture]) -> Page:
+        """Return a page with the verdict, the results, the pictures and the differing settings."""
         page, verdict, outcomes = Page("Comparison of methods"), self.verdict, self.outcomes
         complete = all(
             o.coverage > _FULL_COVERAGE and not o.censored.any() for o in outcomes.values()
@@ -269,13 +269,21 @@ class Comparison:
         page.verdict(verdict[0], verdict[1:], complete and not self._unmatched_deposits())
         page.heading("Results")
         page.table(*self._table())
-        for picture in self._views.all_pictures():
+        for picture in pictures:
             page.figure(picture.draw, picture.caption, picture.inches)
         if any((own := differences.differing_settings(outcomes)).values()):
             page.heading("Settings that differ")
             page.table(["method", "settings"], own.items())
+        return page
+
+    def _repr_html_(self) -> str:
+        return self._page(self._views.main_pictures()).fragment()
+
+    def report(self, path: PathLike) -> Path:
+        """Write one self-contained HTML page, with the verdict first."""
+        page = self._page(self._views.all_pictures())
         page.heading("Settings that all share")
-        shared = differences.shared_settings(outcomes)
+        shared = differences.shared_settings(self.outcomes)
         page.table(["setting", "value"], [[k, format_setting(v)] for k, v in shared.items()])
         return page.write(path)
 
