@@ -13,7 +13,6 @@ from metashus.fields.space import Space
 from metashus.integrators.integrator import Integrator, is_stable, reflected, within_walls
 from metashus.jit.lanes import Mask, Real, inline
 from metashus.jit.memory import Row, Struct
-from metashus.jit.vmath import smaller
 
 
 def euler_numbers(dt: float, kT: float) -> dict[str, Any]:
@@ -37,16 +36,7 @@ def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) 
 
 @inline
 def judge(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
-    """Accept every stable step, and update the diagnostic ``strain``.
-
-    ``strain`` is the sum of Δ∇U·Δx/(2·kT·size) over all steps. Its mean per step estimates dt times
-    the mean curvature of U. The run warns that `dt` is too long if this is large.
-    """
-    work = 0.0
-    for j in range(size):
-        work += (trial.gradient[j] - here.gradient[j]) * (trial.x[j] - here.x[j])
-    # The cap is empirical. It stops a few steps at a very steep wall from dominating the mean.
-    trial.own.strain = here.own.strain + smaller(work * (0.5 * kernel.beta / size), 20.0)
+    """Accept every stable step."""
     return is_stable(kernel, trial.energy - here.energy, size)
 
 
@@ -61,6 +51,3 @@ class OverdampedLangevin(Integrator):
 
     def numbers(self, kT: float, space: Space) -> dict[str, Any]:
         return euler_numbers(self.dt, kT)
-
-    def carried(self, size: int) -> dict[str, int | None]:
-        return {"strain": None}

@@ -11,11 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from metashus import equations
 from metashus.base.errors import SettingError, SimulationError
 from metashus.base.logs import log_normalised
-from metashus.bias.deposits import HillDeposit, OpesDeposit
+from metashus.bias.deposits import OpesDeposit
 from metashus.bias.form import Learning
+from metashus.bias.hills import UNSTABLE_RISE
 from metashus.bias.hooks import Revision, call_hook, describe_failure
 from metashus.bias.method import Method, Visits
 from metashus.bias.model import BiasModel
@@ -23,11 +23,6 @@ from metashus.bias.record import Record
 from metashus.bias.recorder import Recorder
 from metashus.bias.schedule import OutputSchedule
 from metashus.jit.allocation import aligned_zeros
-
-#: A damped hill raises ln θ̃ by about its distance below the highest ln θ̃, which is at most the
-#: range of F/kT. A rise beyond this, far more than any such range, shows that the hills are
-#: unstable.
-_UNSTABLE_RISE = 1e4
 
 
 class Bias:
@@ -145,25 +140,24 @@ class Bias:
         Below α = 1, a hill is larger the further the walker is below the highest bias. If the bias
         hardly moves the walker, such hills raise that highest bias too, and so grow without end.
         """
-        model = self.model
-        if isinstance(model.deposit, HillDeposit) and model.rule.a:
-            height = float(self.fields["height"].max())
-            rise = equations.log_theta_of_bias(height, model.rule.a, model.setup.kT)
-            if rise > model.deposit.damp_above + _UNSTABLE_RISE:
-                raise SimulationError(
-                    f"By step {self.steps:,}, a hill was {height / model.setup.kT:.2g} kT high, "
-                    "and the hills grow without end. They are too large for a bias with a="
-                    f"{model.rule.a:.2g}. In a new run, take alpha=1, a larger bias factor or a, "
-                    f"or first hills of at most a·kT = {model.rule.a * model.setup.kT:.2g}."
-                )
+        steps, a = self.fields["unstable_at"], self.model.rule.a
+        if a and steps.any():
+            raise SimulationError(
+                f"At step {int(steps[steps > 0].min()):,}, a hill was over {a * UNSTABLE_RISE:.2g} "
+                f"kT high, and the hills grow without end. They are too large for a bias with a="
+                f"{a:.2g}. In a new run, take alpha=1, a larger bias factor or a, or first hills "
+                f"of at most a·kT = {a * self.model.setup.kT:.2g}."
+            )
 
     def copy_lane(self, other: "Bias", lane: int) -> None:
         """Make the first lane the same as a lane of `other`."""
         self.state[:, 0], self.table[0] = other.state[:, lane], other.table[lane]
         self._revisions[0] = other.method_state(lane)
 
-    def record(self, lane: int, accepted: float, inside: float, dt_curvature: float) -> Record:
-        """Return the results of one lane. The last three arguments come from the engine."""
+    def record(
+        self, lane: int, accepted: float, inside: float, dt_curvature: float, energy_error: float
+    ) -> Record:
+        """Return the results of one lane. The other arguments come from the engine."""
         model, recorder, steps = self.model, self.recorder, self.steps
         interval = recorder.schedule.snapshot_interval_at(steps)
         log_theta = self.table_of("log_theta", lane).copy()
@@ -186,6 +180,7 @@ class Bias:
             accepted=accepted,
             inside=inside,
             dt_curvature=dt_curvature,
+            energy_error=energy_error,
         )
 
     def _views_to_save(self) -> dict[str, np.ndarray]:

@@ -100,6 +100,12 @@ class ExternalBias(Bias):
         frames, *others = (self.recorder.due_steps(event, last) for event in EVENTS)
         return [(step, step in frames) for step in sorted({last}.union(frames, *others))]
 
+    def evaluate(self, cv_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `energies` and `slopes` at one row of CVs for each walker. Nothing is recorded."""
+        self.cv_values[...] = cv_values
+        self.update(self.steps)  # All that was due at this step is done already.
+        return self.energies.copy(), self.slopes.copy()
+
     def update(self, step: int) -> None:
         """Record the walkers and deposit, as far as that is due at `step`."""
         self.module.update(*self.arrays, *self.recorder.arrays, float(step))

@@ -33,6 +33,10 @@ _ROW = MAX_SPAN + 2 * PADDING
 _ROWS = 3 * _ROW
 #: After a hill higher than this, the sums are computed from the table: an update could overflow.
 _LARGE_HEIGHT = 100.0
+#: A damped hill raises ln θ̃ by about its distance below the highest ln θ̃, which is at most the
+#: range of F/kT. A rise beyond this, far more than any such range, shows that the hills are
+#: unstable.
+UNSTABLE_RISE = 1e4
 #: Up to this height, the series in `_rise_of_term` is accurate to 2 parts in 10^10.
 _SMALL_HEIGHT = 1.2
 #: The queue is emptied when it holds more grid points than this. It has three rows.
@@ -172,6 +176,8 @@ def _add_hill(bias: BiasView, site: Struct, log_increment: float, cvs: int, list
     height = hill_height(model, log_increment)
     log_size = log_increment + (1.0 - model.a) * site.log_theta
     state.height = equations.bias_of_log_theta(height, model.a, model.kT)
+    if height > model.damp_above + UNSTABLE_RISE and not state.unstable_at:
+        state.unstable_at = state.steps
     box = scratch(site, 9)
     for images in range(3**cvs):  # Its digits in base 3 choose the image along each axis.
         touches_grid, is_listed = True, listed[0] >= 0.0

@@ -34,8 +34,8 @@ class Record:
         interpolated: the same histogram, but weighted by each stratum's own bias.
     accepted, inside
         The shares of the steps that were accepted, and that ended within the CVs' bounds.
-    dt_curvature
-        dt times the mean curvature of the potential, for overdamped Langevin dynamics, or 0.
+    dt_curvature, energy_error
+        The two measures of `metashus.loop.step_errors`. They are 0 if there is a Metropolis test.
     switch_at
         The step after which the method goes on as α = 1, or infinity.
     """
@@ -55,4 +55,5 @@ class Record:
     accepted: float
     inside: float
     dt_curvature: float
+    energy_error: float
     switch_at: float = math.inf

@@ -20,12 +20,15 @@ class RunSetup:
         The time that one step stands for.
     sigmas
         The hills' widths, or None on strata.
+    walkers
+        The number of walkers that deposit on the bias.
     """
 
     grid: Grid
     thermostat: Thermostat
     dt: float
     sigmas: Sequence[float] | None = None
+    walkers: int = 1
 
     @property
     def kT(self) -> float:

@@ -50,6 +50,7 @@ def state_layout(own: Iterable[str] = ()) -> Layout:
         "log_biased_sum",  # ln Σ exp(log_theta − shift − V_bias/kT)
         "log_step_size",  # ln γ_n of the last deposit
         "height",  # how much the last deposit raised V_bias
+        "unstable_at",  # the step of the first hill that was absurdly high, or 0
         "memory",  # a number that the method passes from one deposit to the next
         "revise_at",  # the step of the next call of `Method.revise`
         "revisions",

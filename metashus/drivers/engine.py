@@ -140,7 +140,8 @@ class Engine(ABC):
     ) -> None:
         cvs = common.cvs
         sigmas = None if cvs[0].sigma is None else tuple(cv.sigma for cv in cvs)
-        setup = RunSetup(grid_of(cvs, "nm" if thermostat.kelvin else ""), thermostat, dt, sigmas)
+        grid = grid_of(cvs, "nm" if thermostat.kelvin else "")
+        setup = RunSetup(grid, thermostat, dt, sigmas, common.walkers)
         walls = [cv.wall or 0.0 for cv in cvs]
         self.model = BiasModel(common.method, setup, walls, needs_forces, common.initial_bias)
         self.common, self.thermostat = common, thermostat

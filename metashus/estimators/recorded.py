@@ -17,22 +17,31 @@ from metashus.estimators.history import BiasHistory
 from metashus.record.context import Context
 from metashus.record.description import Description
 
-#: In a harmonic well, overdamped Langevin dynamics gets the variance wrong by about half of dt
-#: times the curvature. So this limit allows 15%.
-_MAX_DT_CURVATURE = 0.3
+#: The limits of the two measures of `metashus.loop.step_errors`. In a harmonic well, the schemes of
+#: Euler and of Verlet get the variance wrong by about half of the first, so it allows 15%. The
+#: second, in kT, was set with benchmarks/time_step.py.
+_MAX_DT_CURVATURE, _MAX_ENERGY_ERROR = 0.3, 0.12
+#: The suggested time step is this many times shorter than one that would just meet the limits. The
+#: measures grow only about in proportion to dt, and a step at the limit still has a visible error.
+_MARGIN = 3
 #: The best acceptance of a random-walk Metropolis move is 23% or more, so this is far too low.
 _LOW_ACCEPTANCE = 0.05
 
 
 def time_step_doubt(description: Description, record: Record) -> str:
     """Return a sentence if the run shows that its time step is too long, or else nothing."""
-    if record.dt_curvature <= _MAX_DT_CURVATURE:
+    curvature, error = record.dt_curvature, record.energy_error
+    excess = max(curvature / _MAX_DT_CURVATURE, error / _MAX_ENERGY_ERROR)
+    if excess <= 1:
         return ""
-    shorter = description.dt * _MAX_DT_CURVATURE / record.dt_curvature / 3
+    if curvature > _MAX_DT_CURVATURE:
+        finding = f"variances may be off by {min(curvature / 2, 1):.0%} or more"
+    else:
+        finding = f"the forces miss {error:.2g} kT of the change in energy in a typical step"
+    exact = "" if description.molecular else ", or use MALA, which is exact"
     return (
-        f"The time step is too long: dt={description.dt:g} times the mean curvature is "
-        f"{record.dt_curvature:.2g}, and variances are off by about half of that. Take "
-        f"dt={shorter:.1g}, or use MALA, which is exact."
+        f"The time step is too long: dt={description.dt:g} does not resolve the potential or the "
+        f"bias, and {finding}. Take dt={description.dt / excess / _MARGIN:.1g}{exact}."
     )
 
 

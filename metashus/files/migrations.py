@@ -71,3 +71,6 @@ def migrate_checkpoint(arrays: dict[str, np.ndarray], description: Description) 
         arrays |= {new: arrays[old] for old, new in _RENAMED.items() if old in arrays}
         arrays["record.bias"] = form.bias(arrays["record.log_theta"]).ravel()
         arrays["record.history"] = np.zeros((0, 2 + 2 * form.grid.size))
+        # The checks of the time step and of unstable hills start afresh where the run goes on.
+        arrays["record.energy_error"] = arrays["bias.unstable_at"] = np.array(0.0)
+        arrays["walkers.step_sums"] = np.zeros((description.walkers, 4))

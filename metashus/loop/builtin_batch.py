@@ -12,13 +12,13 @@ from metashus.base.errors import SimulationError, warn
 from metashus.bias.bias import Bias
 from metashus.bias.record import Record
 from metashus.bias.schedule import OutputSchedule
-from metashus.integrators import OverdampedLangevin
 from metashus.jit.allocation import aligned_zeros
 from metashus.jit.lanes import WIDTH
 from metashus.jit.streams import block_shape
 from metashus.loop.batch import Batch
 from metashus.loop.failures import explain_failure
 from metashus.loop.linking import link
+from metashus.loop.step_errors import mean_errors
 from metashus.loop.system import System
 from metashus.loop.until import Until
 
@@ -100,6 +100,7 @@ class CompiledBatch(Batch):
 
     def _fail(self) -> None:
         """Raise the error that says why the compiled loop stopped."""
+        self.bias.require_bounded_hills()  # If the hills are unstable, that is the cause.
         culprits = np.argwhere(self._field("failed"))
         walker, lane = culprits[0] if len(culprits) else (0, 0)
         self._stored("failed")[...] = 0
@@ -124,13 +125,20 @@ class CompiledBatch(Batch):
         def per_step(path: str) -> float:
             return float(self._field(path)[:, lane].mean()) / max(self.bias.steps, 1)
 
-        is_overdamped = isinstance(self._system.integrator, OverdampedLangevin)
-        dt_curvature = per_step("here.own.strain") if is_overdamped else 0.0
-        return self.bias.record(lane, per_step("accepted"), per_step("inside"), dt_curvature)
+        errors = mean_errors(self._field("step_sums")[..., lane].T)
+        return self.bias.record(lane, per_step("accepted"), per_step("inside"), *errors)
 
     def _saved_fields(self) -> list[str]:
         own = [f"here.own.{name}" for name in self._system.carried.fields]
-        return ["accepted", "inside", "here.x", "here.potential", "here.site.value", *own]
+        return [
+            "accepted",
+            "inside",
+            "step_sums",
+            "here.x",
+            "here.potential",
+            "here.site.value",
+            *own,
+        ]
 
     def checkpoint_arrays(self) -> dict[str, np.ndarray]:
         return {f"walkers.{path}": self._field(path)[..., 0].T for path in self._saved_fields()}

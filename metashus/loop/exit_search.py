@@ -60,7 +60,7 @@ def find_exits(
     """
     stale, state, progress = True, bias.state, search.progress
     for _ in range(int(progress.budget)):
-        if not move(program, numbers, bias, walkers, noise, stale):
+        if not move(program, numbers, bias, walkers, noise, stale, False):
             return False
         exited = 0.0
         for w in range(walker_count(program, numbers)):

@@ -10,9 +10,13 @@ from metashus.bias.program import Program, group_count
 from metashus.bias.recording import Output, record
 from metashus.bias.table import BiasView
 from metashus.fields.restrained import restraint
-from metashus.jit.lanes import Mask, any_of, inline, where
+from metashus.jit.lanes import Mask, Real, any_of, inline, where
 from metashus.jit.memory import LONG_ROW, Row, Struct, copy_row, flat, lane, length, nth
 from metashus.jit.vmath import finite
+from metashus.loop.step_errors import add_step, energy_error
+
+#: The time-step check looks at one step in this many, which makes its cost negligible.
+_MEASURED_EVERY = 64
 
 
 @inline
@@ -63,12 +67,35 @@ def _is_finite(program: Program, point: Struct) -> Mask:
 
 
 @inline
+def _measure_step(program: Program, walker: Struct, beta: float, step: Real) -> None:
+    """Add the step from ``here`` to ``trial`` to the sums of the time-step check."""
+    here, trial = walker.here, walker.trial
+    before = after = bias_before = bias_after = 0.0
+    for j in range(program.SIZE):
+        shift = beta * (trial.x[j] - here.x[j])
+        before += shift * here.gradient[j]
+        after += shift * trial.gradient[j]
+        bias_before += shift * (here.gradient[j] - here.potential_gradient[j])
+        bias_after += shift * (trial.gradient[j] - trial.potential_gradient[j])
+    error = energy_error(beta * (trial.energy - here.energy), before, after)
+    of_bias = energy_error(beta * (trial.site.bias - here.site.bias), bias_before, bias_after)
+    add_step(walker.step_sums, step, program.SIZE, after - before, error, of_bias)
+
+
+@inline
 def move(
-    program: Program, numbers: Struct, bias: BiasView, walkers: Struct, noise: Row, stale: bool
+    program: Program,
+    numbers: Struct,
+    bias: BiasView,
+    walkers: Struct,
+    noise: Row,
+    stale: bool,
+    measured: bool,
 ) -> bool:
     """Move every walker one step under the same bias. If any cannot, move none and return False.
 
     `stale` says that the bias has changed since it was read at the walkers' present points.
+    `measured` says that this step is one of those that the time-step check looks at.
     """
     state = bias.state
     for w in range(group_count(program, numbers)):
@@ -104,6 +131,8 @@ def move(
         walker.taken = where(taken, 1.0, 0.0)
     for w in range(group_count(program, numbers)):
         walker = nth(walkers, w)
+        if program.FORCES and not program.ADJUSTED and measured:
+            _measure_step(program, walker, numbers.kernel.beta, state.steps + 1.0)
         old, new = flat(walker.here), flat(walker.trial)
         chosen = walker.taken > 0.0
         if program.WALKER_LANES == 1 and program.SIZE >= LONG_ROW:
@@ -148,7 +177,7 @@ def advance(
     """Run to the plan's last step. Return False if a walker failed."""
     stale, event = True, 0.0
     for step in range(int(lane(bias.state, 0).steps) + 1, int(output.plan.last_step) + 1):
-        if not move(program, numbers, bias, walkers, noise, stale):
+        if not move(program, numbers, bias, walkers, noise, stale, step % _MEASURED_EVERY == 0):
             return False
         if step >= event:
             event = record(program, numbers, bias, walkers, output)

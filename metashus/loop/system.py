@@ -14,6 +14,7 @@ from metashus.integrators.confinement import confine, define_no_constraints
 from metashus.integrators.proposal import Proposal
 from metashus.jit.memory import Layout
 from metashus.jit.source import Source
+from metashus.loop.step_errors import STEP_SUMS
 
 
 @dataclass(frozen=True)
@@ -118,4 +119,4 @@ class System:
             cv_gradients=cvs * size * forces,
         )
         counters = ("stream", "taken", "failed", "accepted", "inside", "clock")
-        return Layout(*counters, here=point, trial=point)
+        return Layout(*counters, here=point, trial=point, step_sums=STEP_SUMS)

@@ -18,11 +18,12 @@ from metashus.bias.schedule import OutputSchedule
 from metashus.drivers.channels import channels_to
 from metashus.drivers.workers import LostWorkerError
 from metashus.loop.batch import Batch
+from metashus.loop.step_errors import STEP_SUMS, add_step, energy_error, mean_errors
 from metashus.openmm.blueprint import Blueprint
 from metashus.openmm.platforms import ON_THE_HOST
 from metashus.openmm.pool import LocalPool, SharedState
 from metashus.openmm.remote import RemotePool
-from metashus.openmm.walker import Walker, WalkerCheckpoint
+from metashus.openmm.walker import Walker, WalkerCheckpoint, WalkerReading
 
 #: The seconds that a chunk should take on an executor, and its minimum number of steps. Without the
 #: minimum, a slow network could shrink a chunk to a single step.
@@ -49,6 +50,7 @@ class MolecularBatch(Batch):
         self.bias = ExternalBias(blueprint.model, schedule, count, blueprint.frame_layout.size)
         self._shared = SharedState(replica, self.bias.table_of("log_theta"))
         self._checkpoints: Sequence[WalkerCheckpoint | None] = [None] * count
+        self._step_sums = np.zeros((count, STEP_SUMS))
         self._pool: LocalPool | RemotePool | None = None
         self._executor: Any = None
         self._warned: set[str] = set()
@@ -167,6 +169,8 @@ class MolecularBatch(Batch):
             stops, deposits_before, self.intact = bias.stops(last), deposits[0], False
             all_readings = self._call_walkers("advance", bias.steps, stops)
             for k, (step, has_frame) in enumerate(stops):
+                if all_readings[0][k].probe is not None:
+                    self._measure_step(step, [readings[k] for readings in all_readings])
                 for w, readings in enumerate(all_readings):
                     bias.cv_values[w] = readings[k].values
                     if has_frame:
@@ -176,6 +180,24 @@ class MolecularBatch(Batch):
                 self._walker_pool().send_bias()
             self.intact = True
         self._issue_warnings()
+
+    def _measure_step(self, step: int, readings: Sequence[WalkerReading]) -> None:
+        """Add the last step of each walker to the sums of the time-step check."""
+        model, probes = self.bias.model, [reading.probe for reading in readings if reading.probe]
+        before = np.array([probe.cv_values for probe in probes])
+        after = np.array([reading.values for reading in readings])
+        shifts = after - before
+        for k, axis in enumerate(model.grid.axes):
+            if axis.periodic:
+                period = axis.high - axis.low
+                shifts[:, k] -= period * np.round(shifts[:, k] / period)
+        (first, first_slopes), (last, last_slopes) = map(self.bias.evaluate, (before, after))
+        slopes = (np.sum(each * shifts, axis=1) for each in (first_slopes, last_slopes))
+        errors_of_bias = energy_error(last - first, *slopes)
+        for sums, probe, of_bias in zip(self._step_sums, probes, errors_of_bias, strict=True):
+            in_kT = np.array([probe.slope_change, probe.error, of_bias]) / model.setup.kT
+            if np.isfinite(in_kT).all():
+                add_step(sums, step, probe.size, *in_kT)
 
     def cv_values(self, lane: int) -> np.ndarray:
         return self.read(positions=False)[1]
@@ -189,10 +211,10 @@ class MolecularBatch(Batch):
         self.check_frames()
         visits = self.bias.steps // self.bias.recorder.schedule.visit_interval
         inside = float(self.bias.visits_inside.mean()) / visits if visits else 1.0
-        return self.bias.record(lane, accepted=1.0, inside=inside, dt_curvature=0.0)
+        return self.bias.record(lane, 1.0, inside, *mean_errors(self._step_sums))
 
     def checkpoint_arrays(self) -> dict[str, np.ndarray]:
-        arrays = {"walkers.inside": self.bias.visits_inside}
+        arrays = {"walkers.inside": self.bias.visits_inside, "walkers.step_sums": self._step_sums}
         for w, saved in enumerate(self._call_walkers("checkpoint", True)):
             for name, data in (("state", saved.state.encode()), ("checkpoint", saved.binary)):
                 arrays[f"openmm.{name}.{w}"] = np.frombuffer(data, dtype=np.uint8)
@@ -204,6 +226,7 @@ class MolecularBatch(Batch):
         """Continue from a stored checkpoint. Call this before any context is created."""
         self.bias.restore(record, arrays)
         self.bias.visits_inside[...] = arrays["walkers.inside"]
+        self._step_sums[...] = arrays["walkers.step_sums"]
         if "openmm.reach" in arrays:
             self._shared.reach = float(arrays["openmm.reach"])
         self._checkpoints = [

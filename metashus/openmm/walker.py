@@ -25,6 +25,7 @@ from metashus.openmm.integrator import own_temperatures
 from metashus.openmm.platforms import ON_THE_HOST
 from metashus.openmm.serial import pickles, require_loadable, stored_pickles, translated_errors
 from metashus.openmm.states import box_in, positions_in
+from metashus.openmm.step_probe import StepProbe, is_probed, state_for_probe
 from metashus.openmm.target import MOLECULES_PER_JOIN
 from metashus.openmm.unbiased_energy import energy_gauge
 from metashus.openmm.variables import pair_forces, tie_bonds
@@ -42,6 +43,7 @@ class WalkerReading(NamedTuple):
 
     values: Sequence[float]
     row: np.ndarray | None
+    probe: StepProbe | None = None
 
 
 @dataclass(frozen=True)
@@ -256,6 +258,17 @@ class Walker:
                 if not self._shrink_reach(last - end + self._context.getStepCount()):
                     raise
 
+    def _step_and_probe(self, first: int, last: int) -> StepProbe | None:
+        """Run to step `last`. If the time-step check is due then, return the last step's probe."""
+        if not is_probed(last, self._blueprint.model):
+            self._step(first, last)
+            return None
+        if first < last - 1:
+            self._step(first, last - 1)
+        cv_values, before = self._finite_cv_values(), state_for_probe(self._context)
+        self._step(last - 1, last)
+        return StepProbe.of(cv_values, before, state_for_probe(self._context))
+
     def _shrink_reach(self, step: int) -> bool:
         """Shorten the cut-off of pair sums if the box is too small. Return whether it changed."""
         side, before = float(box_in(self._context.getState()).diagonal().min()), self.reach
@@ -318,9 +331,9 @@ class Walker:
         with self._using_generator():
             for step, has_frame in stops:
                 try:
-                    self._step(done, step)
-                    values = self._finite_cv_values()
-                    readings.append(WalkerReading(values, self._frame_row() if has_frame else None))
+                    probe = self._step_and_probe(done, step)
+                    values, row = self._finite_cv_values(), self._frame_row() if has_frame else None
+                    readings.append(WalkerReading(values, row, probe))
                 except openmm.OpenMMException as error:
                     raise _simulation_error(error, done, step) from None
                 self.check_frame(step)

@@ -31,13 +31,17 @@ _ALPHA = 0.6
 #: After a switch at the n-th deposit, 1/γ starts at n times the first number. Each deposit adds the
 #: second, which is the paper's μ. Both were tuned on the problems of benchmarks/suite.json.
 _FIRST_INVERSE_STEP, _MU = 1 / 6, 1 / 3
+#: More walkers than this share the deposits of this many. More walkers make the deposits less noisy,
+#: but each one moves no faster, so none could keep up with a bias that grew in proportion.
+_FULL_WALKERS = 16
 
 
 @inline
 def log_increment(method: Struct, state: Struct, deposit: Struct) -> Real:
     """ln G for G = γ/q, with γ = scale/(steps − delay)^power. The shift is −ln q."""
     own = state.own
-    deposit.log_step_size = own.log_scale - own.power * log(state.steps - own.delay)
+    log_scale = own.log_scale + method.log_share
+    deposit.log_step_size = log_scale - own.power * log(state.steps - own.delay)
     return deposit.log_step_size + deposit.shift
 
 
@@ -71,7 +75,10 @@ class Auto(Retargeting):
         )
 
     def rule(self, arena: RunSetup) -> Rule:
-        return Rule(1.0, log_increment, pace=self.pace, deposit=deposit_for(arena, damp_above=1.0))
+        numbers = {"log_share": math.log(min(_FULL_WALKERS / arena.walkers, 1.0))}
+        return Rule(
+            1.0, log_increment, numbers, self.pace, deposit=deposit_for(arena, damp_above=1.0)
+        )
 
     def start(self, state: State) -> None:
         basin_map.start_epochs(state, self.pace)
@@ -101,7 +108,7 @@ class Auto(Retargeting):
             own["log_target"] = capped_target(energies, barrier)
         else:
             own["log_target"] = basins.grid.on_fine_grid(focused_target(basins, barrier))
-            _set_converging_deposits(state, len(visits.cv_values) / self.pace)
+            _set_converging_deposits(state, min(len(visits.cv_values), _FULL_WALKERS) / self.pace)
         state.bias = state.kT * (log_theta - own["log_target"])
 
 
