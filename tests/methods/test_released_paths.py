@@ -29,7 +29,7 @@ STORED = {
     "shus": "shus/metropolis/strata/alone",
     "openmm": "tempered/openmm/hills/walkers",
 }
-#: The hills of a replica reach 10⁵ kT. Version 0.2.0 went on, but now the run may be stopped.
+#: The hills of a replica reach 10⁵ kT. Version 0.2.0 went on, but now the run is stopped.
 UNSTABLE = "shus/langevin/hills/replicas"
 
 
@@ -46,6 +46,8 @@ def is_quick(case):
 @pytest.mark.parametrize("case", [long_unless(is_quick(c), c) for c in recorded_paths.CASES])
 def test_every_method_takes_the_path_of_version_0_2(case, monkeypatch):
     if case == UNSTABLE:
+        with pytest.raises(ms.MetashusError, match=r"At step \d+, .* hills grow without end"):
+            recorded_paths.run_of(case)
         monkeypatch.setattr(Bias, "require_bounded_hills", lambda bias: None)
     if "openmm" in case and not SAME_OPENMM:
         pytest.skip("The path was recorded with OpenMM 8.6.")

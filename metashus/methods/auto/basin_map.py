@@ -29,6 +29,9 @@ _DEPOSITS, _STEPS, _GROWTH = 20, 200, 0.2
 _DEPTH, _CORE = 3.0, 1.5
 #: A basin is lost if it was not visited in this many epochs, which are the last half of the run.
 _LOST_AFTER = 4
+#: Strata are too coarse if the walkers reached at most this many along each CV in this many epochs.
+#: Two basins and a barrier need five strata. On finer ones, the filling alone covers more.
+_FEW_STRATA, _SEARCHED_EPOCHS = 5, 10
 
 
 def _coarse_grid(state: State) -> CoarseGrid:
@@ -90,6 +93,18 @@ def visited(state: State) -> np.ndarray:
 def visited_twice(state: State) -> np.ndarray:
     """Return which coarse cells a walker has been in during more than one epoch."""
     return np.isfinite(state.own["visited_in"][1])
+
+
+def is_too_coarse(state: State) -> bool:
+    """Return whether the search has reached so few strata that it cannot find basins in them.
+
+    A barrier then lies within a stratum, where no bias helps to cross it. Large deposits would pile
+    up without limit on the side where the walker waits.
+    """
+    if state.sigmas is not None or state.own["epochs"] < _SEARCHED_EPOCHS:
+        return False
+    reached = _coarse_grid(state).fine_cells_in(visited(state)).nonzero()
+    return all(0 < len(np.unique(indices)) <= _FEW_STRATA for indices in reached)
 
 
 def crosses_often(state: State, found: BasinMap) -> bool:

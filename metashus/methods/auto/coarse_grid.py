@@ -89,6 +89,10 @@ class CoarseGrid:
         """Return a histogram of the fine grid, added up in the coarse cells."""
         return _along_each_axis(self._cells, counts)
 
+    def fine_cells_in(self, mask: np.ndarray) -> np.ndarray:
+        """Return which cells of the fine grid lie in some coarse cells."""
+        return _along_each_axis([cells.T for cells in self._cells], mask).reshape(self._shape) > 0
+
     def on_fine_grid(self, values: np.ndarray) -> np.ndarray:
         """Return a coarse table, interpolated smoothly to the fine grid."""
         return _along_each_axis(self._up, values).reshape(self._shape)

@@ -7,6 +7,8 @@ so it samples q once the estimate is right. Deposits improve the estimate. At th
 1. Filling, with deposits of 1 kT, until the estimate spans the barrier.
 2. Searching, with deposits that shrink slowly, until the walkers cross between the basins.
 3. Converging, with deposits that shrink as 1/n, and a q that favours the barriers.
+
+If the walkers reach too few strata to show any basins, the third stage keeps the q of the second.
 """
 
 import math
@@ -31,8 +33,8 @@ _ALPHA = 0.6
 #: After a switch at the n-th deposit, 1/γ starts at n times the first number. Each deposit adds the
 #: second, which is the paper's μ. Both were tuned on the problems of benchmarks/suite.json.
 _FIRST_INVERSE_STEP, _MU = 1 / 6, 1 / 3
-#: More walkers than this share the deposits of this many. More walkers make the deposits less noisy,
-#: but each one moves no faster, so none could keep up with a bias that grew in proportion.
+#: More walkers than this share the deposits of this many. A walker moves no faster in a crowd, so
+#: none could keep up with a bias that grew in proportion to their number.
 _FULL_WALKERS = 16
 
 
@@ -96,7 +98,13 @@ class Auto(Retargeting):
         if not own["filled_at"] and (energies.max() > barrier or basin_map.visited(state).all()):
             own["filled_at"] = state.step
             _set_searching_deposits(state)
-        if own["filled_at"]:
+        if own["switch_at"] == math.inf and basin_map.is_too_coarse(state):
+            # What the search has added beyond the barrier shows only how long the walker waited.
+            own["switch_at"], own["is_coarse"] = state.step, True
+            energies = np.minimum(energies, barrier)
+            log_theta = log_theta.max() - energies
+        is_coarse = own.get("is_coarse", False)
+        if own["filled_at"] and not is_coarse:
             basins = BasinMap.of(state)
             if own["switch_at"] < math.inf and _must_search_again(state, basins, barrier):
                 _set_searching_deposits(state)
@@ -104,10 +112,11 @@ class Auto(Retargeting):
                 own["switch_at"], own["known"] = state.step, basin_map.visited_twice(state)
                 # Go on from the time average, which is less noisy.
                 log_theta = own["mean"] + np.mean(log_theta - own["mean"])
-        if own["switch_at"] == math.inf:
+        if own["switch_at"] == math.inf or is_coarse:
             own["log_target"] = capped_target(energies, barrier)
         else:
             own["log_target"] = basins.grid.on_fine_grid(focused_target(basins, barrier))
+        if own["switch_at"] < math.inf:
             _set_converging_deposits(state, min(len(visits.cv_values), _FULL_WALKERS) / self.pace)
         state.bias = state.kT * (log_theta - own["log_target"])
 
