@@ -18,7 +18,9 @@ import metashus as ms
 PROBLEMS = {
     "tuning": {
         "double well": ("10*(x^2 - 1)^2 + x + y^2", (-1.6, 1.6), -1.0, 80),
-        "narrow and wide": ("-log(exp(-100*(x + 0.7)^2) + 0.3*exp(-8*(x - 0.8)^2)) + y^2", (-1.1, 2), -0.7, 200),
+        "narrow and wide": (
+            "-log(exp(-100*(x + 0.7)^2) + 0.3*exp(-8*(x - 0.8)^2)) + y^2", (-1.1, 2), -0.7, 200
+        ),
         "stiffening": ("5*(x^2 - 1)^2 + 20*exp(1.5*tanh(2*x))*y^2", (-1.7, 1.7), -1.0, 180),
     },
     "set-aside": {
@@ -102,7 +104,8 @@ def main():
     warnings.simplefilter("ignore", ms.MetashusWarning)
     group, engine = [*sys.argv[1:], *["set-aside", "built-in"][len(sys.argv) - 1 :]]
     print(
-        "| Integrator | Runs | Over 0.3 kT off | Converged | Their largest error | Alarms at ordinary steps |"
+        "| Integrator | Runs | Over 0.3 kT off | Converged | Their largest error | "
+        "Alarms at ordinary steps |"
     )
     print("|---" * 6 + "|")
     for name, (kind, make) in integrators(engine).items():

@@ -6,7 +6,7 @@ compiled code. Its `Method.revise` may change the whole bias now and then, in pl
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.base.grid import Grid
 from metashus.bias.deposits import Deposit
+from metashus.bias.record import Record
 from metashus.bias.setup import RunSetup
 
 
@@ -131,6 +132,8 @@ class Method:
 
     #: Whether a CV with neither bins nor sigma gets a default sigma.
     _needs_no_sigma = False
+    #: How the user can make the bias reach higher, as a phrase for the verdict.
+    _stronger_bias = ""
 
     def rule(self, arena: RunSetup) -> Rule:
         """Return how the method deposits in compiled code. By default it makes no deposits."""
@@ -145,6 +148,19 @@ class Method:
     def free_energy(self, state: State) -> np.ndarray | None:
         """Return the method's own estimate of F on the grid. Without one, F is −V_bias/a."""
         return None
+
+    @staticmethod
+    def _doubts(settings: dict[str, Any], grid: Grid, record: Record) -> Iterator[str]:
+        """Yield the method's own reasons why a run is not converged.
+
+        A stored run has no method object, so this and `_notes` take its table of `settings`.
+        """
+        yield from ()
+
+    @staticmethod
+    def _notes(settings: dict[str, Any], record: Record) -> Iterator[str]:
+        """Yield the method's own notes for the verdict."""
+        yield from ()
 
     def _setting_names(self) -> list[str]:
         """Return the settings that `_with_settings` can change."""

@@ -261,8 +261,7 @@ class Engine(ABC):
     def warn_of(self, record: Record) -> None:
         """Warn, once for each, if a run shows that the time step or a CV's period is wrong."""
         doubt = time_step_doubt(self.description, record)
-        # The first steps are not typical.
-        if doubt and record.steps >= 1000 and not self._warned_of_time_step:
+        if doubt and not self._warned_of_time_step:
             self._warned_of_time_step = True
             warn(doubt)
         # This check reads many frames, so it is repeated only after the run has grown by 10%.

@@ -30,15 +30,7 @@ Table = dict[str, Any]
 #: The attribute in which an object loaded by ``python = "file.py:name"`` keeps that text. A resumed
 #: run uses it to load the object again.
 ORIGIN = "_metashus_origin"
-METHODS: dict[str, type] = {
-    "well-tempered": methods.WellTempered,
-    "shus": methods.SHUS,
-    "wang-landau": methods.WangLandau,
-    "auto": methods.Auto,
-    "opes": methods.OPES,
-    "static": methods.Static,
-    "unbiased": methods.Unbiased,
-}
+METHODS = methods.METHODS
 KERNELS: dict[str, type] = {
     "metropolis": integrators.Metropolis,
     "metropolis-hastings": integrators.MetropolisHastings,

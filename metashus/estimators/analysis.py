@@ -26,6 +26,7 @@ from metashus.estimators.estimate import Estimate
 from metashus.estimators.from_bias import averaged_log_theta, bias_surface, gap_to_histogram
 from metashus.estimators.history import BiasHistory
 from metashus.estimators.observables import observe
+from metashus.estimators.resolution import is_resolved
 from metashus.estimators.support import meets_a_wall, with_labels
 from metashus.estimators.surface import Surface
 from metashus.estimators.transient import find_transient
@@ -234,7 +235,10 @@ class Analysis:
         cells = grid.index(np.column_stack(columns))
         starts, weights = batches.batch_starts(len(cells)), self.weights[self.first_kept :]
         groups = np.searchsorted(starts, np.arange(len(cells)), "right") - 1
-        return grid, batches.histograms_by_group(grid, cells, weights, groups, len(starts))
+        histograms = batches.histograms_by_group(grid, cells, weights, groups, len(starts))
+        if not set(self.samples.cvs) <= set(grid.names):
+            histograms = histograms * is_resolved(cells, weights, grid.size)
+        return grid, histograms
 
     def require_samples(self) -> None:
         """Refuse an estimate from the samples of a run that has none."""

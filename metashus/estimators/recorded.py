@@ -4,7 +4,6 @@ The importers do the same for other programs' files. From here on, all runs are 
 """
 
 import math
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -14,6 +13,7 @@ from metashus.estimators.analysis import Analysis
 from metashus.estimators.batches import UNDERFLOW
 from metashus.estimators.blocks import Blocks
 from metashus.estimators.history import BiasHistory
+from metashus.methods import METHODS, Method
 from metashus.record.context import Context
 from metashus.record.description import Description
 
@@ -45,42 +45,22 @@ def time_step_doubt(description: Description, record: Record) -> str:
     )
 
 
-def _doubts(description: Description, record: Record) -> Iterator[str]:
-    if doubt := time_step_doubt(description, record):
-        yield doubt
-    grid, empty = description.bias.grid, np.flatnonzero(~record.raised)
-    if description.settings["method"].get("flatness") and record.steps and len(empty):
-        place = grid.place(np.unravel_index(empty[0], grid.shape))
-        yield (
-            f"The flatness rule waits for {len(empty)} strata that were never visited, such as "
-            f"{place}, so the step size has never fallen. If no state can be there, leave flatness "
-            "out, or give the CV only the values= or the bounds that can occur."
-        )
-
-
-def _notes(description: Description, record: Record) -> Iterator[str]:
-    method = description.settings["method"]
-    if record.accepted < _LOW_ACCEPTANCE:
-        yield f"Only {record.accepted:.1%} of the moves were accepted. Try shorter ones."
-    if "python" not in method and method.get("alpha", 1) < 1 and record.switch_at > record.steps:
-        yield (
-            "With alpha < 1 the deposits stay large, which costs accuracy where the CVs hide a "
-            "slow motion. With switch_at='auto' they shrink once the walker crosses between the "
-            "basins."
-        )
-
-
 def _context(description: Description, record: Record) -> Context:
-    settings = description.settings
-    stronger = "raise the bias factor" if settings["method"]["kind"] == "well-tempered" else ""
+    settings, of_method = description.settings, description.settings["method"]
+    method = Method if "python" in of_method else METHODS[of_method["kind"]]
+    doubts = [time_step_doubt(description, record)]
+    doubts += method._doubts(of_method, description.bias.grid, record)
+    notes = list(method._notes(of_method, record))
+    if record.accepted < _LOW_ACCEPTANCE:
+        notes.insert(0, f"Only {record.accepted:.1%} of the moves were accepted. Try shorter ones.")
     return Context(
         settings,
         description.seed,
         record.accepted,
         walled_cvs=tuple(cv["name"] for cv in settings["cv"] if "wall" in cv),
-        doubts=tuple(_doubts(description, record)),
-        notes=tuple(_notes(description, record)),
-        stronger_bias="raise barrier" if "barrier" in settings["method"] else stronger,
+        doubts=tuple(filter(None, doubts)),
+        notes=tuple(notes),
+        stronger_bias=method._stronger_bias,
         wider_range="Widen them, or set wall=",
     )
 

@@ -125,7 +125,7 @@ class CompiledBatch(Batch):
         def per_step(path: str) -> float:
             return float(self._field(path)[:, lane].mean()) / max(self.bias.steps, 1)
 
-        errors = mean_errors(self._field("step_sums")[..., lane].T)
+        errors = mean_errors(self._field("step_sums")[..., lane].T, self.bias.steps)
         return self.bias.record(lane, per_step("accepted"), per_step("inside"), *errors)
 
     def _saved_fields(self) -> list[str]:

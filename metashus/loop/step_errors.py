@@ -53,10 +53,13 @@ def add_step(
     sums[3] -= step * larger(-error_of_bias * error_of_bias, -_MAX_SQUARED_ERROR)
 
 
-def mean_errors(sums: np.ndarray) -> tuple[float, float]:
-    """Return the mean curvature, and the larger of the two RMS energy errors.
+def mean_errors(sums: np.ndarray, steps: int) -> tuple[float, float]:
+    """Return the mean curvature, and the larger of the two RMS energy errors, after some `steps`.
 
-    `sums` has shape (walkers, `STEP_SUMS`). Both results are zero if no step was added.
+    `sums` has shape (walkers, `STEP_SUMS`). The most that one step can add is taken off, so that a
+    run with few measured steps raises no alarm by chance. Both results are then zero.
     """
     weight, curvature, *squares = sums.sum(axis=0).tolist()
-    return (curvature / weight, math.sqrt(max(squares) / weight)) if weight else (0.0, 0.0)
+    curvature = max(curvature - steps * _MAX_CURVATURE, 0.0)
+    square = max(max(squares) - steps * _MAX_SQUARED_ERROR, 0.0)
+    return (curvature / weight, math.sqrt(square / weight)) if weight else (0.0, 0.0)

@@ -10,3 +10,14 @@ from metashus.methods.wang_landau import WangLandau
 from metashus.methods.well_tempered import WellTempered
 
 __all__ = ["OPES", "SHUS", "Auto", "Method", "Static", "Unbiased", "WangLandau", "WellTempered"]
+
+#: The built-in methods, by their ``kind`` in a configuration and in a stored run.
+METHODS: dict[str, type[Method]] = {
+    "well-tempered": WellTempered,
+    "shus": SHUS,
+    "wang-landau": WangLandau,
+    "auto": Auto,
+    "opes": OPES,
+    "static": Static,
+    "unbiased": Unbiased,
+}

@@ -54,6 +54,7 @@ class OPES(Method):
     sigma_min: Any = None
 
     _needs_no_sigma = True
+    _stronger_bias = "raise barrier"
 
     def __post_init__(self) -> None:
         checks.set_fields(

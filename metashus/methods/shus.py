@@ -20,7 +20,7 @@ from metashus.jit.lanes import Real, inline, where
 from metashus.jit.memory import Struct
 from metashus.methods.rho_assumptions import check_rho
 from metashus.methods.settings import exponent_alpha, hill_tempering, switch_step
-from metashus.methods.switching import has_switched, switch_for
+from metashus.methods.switching import has_switched, notes_on_switching, switch_for
 
 #: A run stalls if its first deposit raises ln S by more than the first number, and leaves a step
 #: size below the second. It then needs over 10⁴ deposits before the other strata even begin to
@@ -95,6 +95,7 @@ class SHUS(Method):
     damp_above: float = 1.0
     tempering: str = "center"
     rho: Any = None
+    _notes = staticmethod(notes_on_switching)
 
     def __post_init__(self) -> None:
         checks.set_fields(

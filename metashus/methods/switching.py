@@ -5,10 +5,13 @@ Large deposits help to leave a basin, and small ones give a precise estimate. `W
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from metashus import equations
 from metashus.bias.method import Method, State, Visits
+from metashus.bias.record import Record
 from metashus.jit.lanes import Mask, inline
 from metashus.jit.memory import Struct
 from metashus.methods.auto import basin_map
@@ -42,6 +45,16 @@ def switch_for(switch_at: int | str | None, alpha: float, a: float, pace: int) -
     if isinstance(switch_at, int):
         return switch_at
     return SwitchWatcher(a, pace) if switch_at == "auto" and alpha < 1 else math.inf
+
+
+def notes_on_switching(settings: dict[str, Any], record: Record) -> Iterator[str]:
+    """Yield a note for the verdict, if a method with these `settings` still has α < 1."""
+    if settings.get("alpha", 1) < 1 and record.switch_at > record.steps:
+        yield (
+            "With alpha < 1 the deposits stay large, which costs accuracy where the CVs hide a "
+            "slow motion. With switch_at='auto' they shrink once the walker crosses between the "
+            "basins."
+        )
 
 
 @inline

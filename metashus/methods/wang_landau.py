@@ -4,13 +4,18 @@ It has the update of SHUS, but its step sizes γ_n are set beforehand, or by a f
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
 from metashus.base import checks
 from metashus.base.errors import SettingError
+from metashus.base.grid import Grid
 from metashus.bias.deposits import deposit_for
 from metashus.bias.method import Method, Rule
+from metashus.bias.record import Record
 from metashus.bias.setup import RunSetup, cells_per_deposit
 from metashus.jit.lanes import Real, inline, outline
 from metashus.jit.memory import Row, Struct
@@ -107,6 +112,17 @@ class WangLandau(Method):
 
     def _with_larger_deposits(self, rule: Rule, log_factor: float) -> Method:
         return self._with_settings({"gamma": math.exp(rule.numbers["log_gamma"] + log_factor)})
+
+    @staticmethod
+    def _doubts(settings: dict[str, Any], grid: Grid, record: Record) -> Iterator[str]:
+        empty = np.flatnonzero(~record.raised)
+        if settings.get("flatness") and record.steps and len(empty):
+            place = grid.place(np.unravel_index(empty[0], grid.shape))
+            yield (
+                f"The flatness rule waits for {len(empty)} strata that were never visited, such as "
+                f"{place}, so the step size has never fallen. If no state can be there, leave "
+                "flatness out, or give the CV only the values= or the bounds that can occur."
+            )
 
     def rule(self, arena: RunSetup) -> Rule:
         cells, covered = arena.grid.size, cells_per_deposit(arena.grid, arena.sigmas)

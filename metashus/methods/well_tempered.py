@@ -20,7 +20,7 @@ from metashus.jit.lanes import Real, inline, where
 from metashus.jit.memory import Struct
 from metashus.methods.settings import bias_factor, exponent_alpha, hill_tempering, switch_step
 from metashus.methods.shus import SHUS
-from metashus.methods.switching import has_switched, switch_for
+from metashus.methods.switching import has_switched, notes_on_switching, switch_for
 
 
 @inline
@@ -83,6 +83,8 @@ class WellTempered(Method):
     update: str = "shus"
     tempering: str = "center"
     switch_at: int | str | None = None
+    _stronger_bias = "raise the bias factor"
+    _notes = staticmethod(notes_on_switching)
 
     def __post_init__(self) -> None:
         if checks.one_of(bias_factor=self.bias_factor, delta_T=self.delta_T) == "bias_factor":

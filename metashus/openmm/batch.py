@@ -158,7 +158,9 @@ class MolecularBatch(Batch):
         The first array holds all coordinates and then the monitors, and is filled only if
         `positions` is true. The second has the shape (walkers, CVs).
         """
-        values, points = zip(*self._call_walkers("read", self.bias.steps, positions), strict=True)
+        values, points, _ = zip(
+            *self._call_walkers("read", self.bias.steps, positions), strict=True
+        )
         self._issue_warnings()
         return np.array(points), np.array(values)
 
@@ -211,7 +213,7 @@ class MolecularBatch(Batch):
         self.check_frames()
         visits = self.bias.steps // self.bias.recorder.schedule.visit_interval
         inside = float(self.bias.visits_inside.mean()) / visits if visits else 1.0
-        return self.bias.record(lane, 1.0, inside, *mean_errors(self._step_sums))
+        return self.bias.record(lane, 1.0, inside, *mean_errors(self._step_sums, self.bias.steps))
 
     def checkpoint_arrays(self) -> dict[str, np.ndarray]:
         arrays = {"walkers.inside": self.bias.visits_inside, "walkers.step_sums": self._step_sums}

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
+from support import HILLS, WELL_DELTA_F, assert_near, long_unless, well
 from support import (
     HILLS,
     ROOM_KT,
@@ -123,3 +124,18 @@ def test_a_basin_is_a_minimum_that_no_lower_point_joins_within_its_depth(seed, s
     assert sorted(found.bottoms) == bottoms and len(found.passes) == len(bottoms) - 1
     for one, other, height in found.passes:
         assert flooded(one, height)[other]
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(("walkers", "steps"), [(256, 30_000), long_unless(False, 4096, 10_000)])
+def test_auto_settles_with_many_walkers(walkers, steps):
+    run = well(ms.Auto(12), HILLS, walkers=walkers).run(steps)
+    assert run.switched_at < steps / 2
+    assert_near(run.difference("x < 0", "x > 0"), WELL_DELTA_F, most=0.06)
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(("bounds", "bins"), [((-1.6, 1.6), 4), ((-5, 5), 12)])
+def test_auto_settles_where_the_walker_reaches_few_strata(bounds, bins):
+    run = well(ms.Auto(12), ms.CV("x", bounds, bins=bins)).run(20_000_000)
+    assert_near(run.difference("x < 0", "x > 0"), WELL_DELTA_F, most=0.25)
