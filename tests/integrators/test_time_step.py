@@ -47,6 +47,7 @@ def test_the_measures_of_a_harmonic_well_are_those_of_the_closed_form():
     assert record.energy_error == 0
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_the_check_is_the_same_in_lanes_after_a_resume_and_in_a_stored_run(tmp_path):
     def make(**options):

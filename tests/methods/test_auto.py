@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
-from support import HILLS, WELL_DELTA_F, assert_near, long_unless, well
 from support import (
     HILLS,
     ROOM_KT,
@@ -13,6 +12,7 @@ from support import (
     WELL_DELTA_F,
     assert_near,
     assert_same_run,
+    long_unless,
     particle_in_the_well,
     three_hole,
     well,
