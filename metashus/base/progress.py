@@ -27,6 +27,11 @@ _WAIT_OVER_COST = 50
 Detail = Callable[[], str]
 
 
+def to_digits(number: float, digits: int) -> str:
+    """Return a number to some significant digits, with no exponent unless it is extreme."""
+    return f"{float(f'{number:.{digits}g}'):,.12g}"
+
+
 @dataclass(frozen=True)
 class Counter:
     """Puts into words the progress of a task that counts some `unit`, such as replicas."""
@@ -40,7 +45,7 @@ class Counter:
     def speed(self, per_second: float) -> str:
         """Return a speed, to three digits."""
         unit, number = ("s", per_second) if per_second >= 1 else ("h", 3600 * per_second)
-        return f"{float(f'{number:.3g}'):,.12g} {self.unit}s/{unit}"
+        return f"{to_digits(number, 3)} {self.unit}s/{unit}"
 
     def summary(self, done: int, total: int | None, per_second: float) -> str:
         """Return the amount, its share, the speed and the time left, as far as they are known."""

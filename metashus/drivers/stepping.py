@@ -17,7 +17,7 @@ from metashus.drivers.chunks import chunk_lengths
 from metashus.drivers.deadline import Deadline
 from metashus.drivers.engine import Engine
 from metashus.estimators.analysis import Analysis
-from metashus.estimators.findings import findings_of
+from metashus.estimators.findings import is_converged
 from metashus.estimators.recorded import analyse
 from metashus.estimators.stopping import Goal
 from metashus.estimators.transitions import transitions_in_words
@@ -112,8 +112,8 @@ class Stepping:
 
     def _check_convergence(self) -> None:
         assert self.goal.question is not None
-        verdict = findings_of([self._analysis()], self.goal.question).verdict
-        self.goal = self.goal.after_check(self._steps, verdict.converged)
+        passed = is_converged(self._analysis(), self.goal.question)
+        self.goal = self.goal.after_check(self._steps, passed)
         if self._writer is not None:
             self._writer.store_goal(self.goal)
 

@@ -53,8 +53,13 @@ def _exploration(evidence: Evidence) -> Iterator[str]:
         )
 
 
+def rms_error(surface: Surface, cells: np.ndarray) -> float:
+    """Return the root mean square of the standard errors in a mask of `cells`."""
+    return math.sqrt(np.mean(surface.error[cells] ** 2))
+
+
 def _precision(evidence: Evidence) -> Iterator[str]:
-    errors = {"The free energy": math.sqrt(np.mean(evidence.surface.error[evidence.low] ** 2))}
+    errors = {"The free energy": rms_error(evidence.surface, evidence.low)}
     for basin in evidence.basins[1:]:
         errors[f"ΔF to the basin at {basin.place}"] = basin.free_energy.error
     errors |= {name: sampling for name, (sampling, _) in evidence.barrier_errors.items()}

@@ -6,8 +6,9 @@ from typing import Any
 
 from metashus.base.errors import SettingError, suppressed_warnings
 from metashus.estimators.analysis import Analysis
-from metashus.estimators.convergence_checks import judge
+from metashus.estimators.convergence_checks import judge, rms_error
 from metashus.estimators.difference_checks import judge_difference
+from metashus.estimators.differences import difference_of
 from metashus.estimators.evidence import Evidence
 from metashus.estimators.hidden import HiddenMotion, find_hidden_motion
 from metashus.estimators.history import BiasHistory
@@ -15,6 +16,7 @@ from metashus.estimators.landmarks import Landmarks, is_basin_name
 from metashus.estimators.observables import samples_in
 from metashus.estimators.pooling import pooled, usual_estimator
 from metashus.estimators.question import WHOLE_SURFACE, Question
+from metashus.estimators.surface import RELEVANT_HEIGHT
 from metashus.estimators.verdict import Verdict
 from metashus.record.samples import Samples
 
@@ -66,3 +68,18 @@ def findings_of(runs: Sequence[Analysis], question: Question = WHOLE_SURFACE) ->
         more = findings_of([run.along_biased_cvs for run in runs], question).verdict.reasons
         verdict = Verdict(tuple(dict.fromkeys(more + verdict.reasons)), verdict.notes)
     return Findings(estimator, landmarks, hidden, verdict)
+
+
+def is_converged(run: Analysis, question: Question) -> bool:
+    """Tell whether a run's verdict is "converged". This is quick while its error is too large."""
+    try:
+        with suppressed_warnings():
+            if question.between is None:
+                surface = run.surface()
+                error = rms_error(surface, surface.values < RELEVANT_HEIGHT * run.samples.kT)
+            else:
+                error = difference_of([run], *question.between).error
+    except SettingError:  # There is no free energy yet, or no basin of that name.
+        return False
+    is_precise = error / run.samples.kT <= question.tolerance
+    return is_precise and findings_of([run], question).verdict.converged

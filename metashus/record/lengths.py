@@ -6,7 +6,7 @@ from typing import Any
 
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown
-from metashus.base.progress import Counter
+from metashus.base.progress import Counter, to_digits
 from metashus.record.clock import Clock
 from metashus.record.description import Description
 
@@ -19,7 +19,7 @@ def _time_in_words(picoseconds: float, digits: int) -> str:
         ((unit, size) for unit, size in (("µs", 1e6), ("ns", 1e3)) if picoseconds >= size),
         ("ps", 1),
     )
-    return f"{float(f'{picoseconds / size:.{digits}g}'):.12g} {unit}"
+    return f"{to_digits(picoseconds / size, digits)} {unit}"
 
 
 def _has_physical_time(description: Description) -> bool:
@@ -72,7 +72,7 @@ class StepCounter(Counter):
 
     def amount(self, done: int, total: int | None) -> str:
         if not self.clock.unit:
-            return f"time {self.clock.time(done):,.6g}, {super().amount(done, total)}"
+            return f"time {to_digits(self.clock.time(done), 4)}, {super().amount(done, total)}"
         whole = "" if total is None else f" of {_time_in_words(self.clock.time(total), 6)}"
         return _time_in_words(self.clock.time(done), 4) + whole
 
