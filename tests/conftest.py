@@ -91,3 +91,18 @@ def shifted(request):
         patch.setattr(CommonArguments, "__post_init__", check_and_shift)
         patch.setattr(np.random, "default_rng", generator)
         yield shift_seed
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs a command line in an empty folder, and returns its status or error, and its output."""
+    from metashus.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        with pytest.raises(SystemExit) as stop:
+            main(line.split())
+        return stop.value.code, capsys.readouterr().out
+
+    return run

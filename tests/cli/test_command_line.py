@@ -7,7 +7,6 @@ from openmm import app
 from support import assert_same_run, output_of, python, well
 
 import metashus as ms
-from metashus.cli.main import main
 from metashus.config import executors
 from metashus.config.file import Config
 from metashus.studies.verification import Check, Verification
@@ -38,19 +37,6 @@ pace = 3
 kind = "METROPOLIS"
 step = 0.15
 """
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Runs a command line in an empty folder, and returns its status or error, and its output."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line):
-        with pytest.raises(SystemExit) as stop:
-            main(line.split())
-        return stop.value.code, capsys.readouterr().out
-
-    return run
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
