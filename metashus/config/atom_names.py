@@ -63,6 +63,18 @@ def check_atom_order(names: Sequence[str], topology: app.Topology, path: Path) -
     )
 
 
+def check_hydrogens(topology: app.Topology, masses: Sequence[float], path: Path) -> None:
+    """Warn if a hydrogen of the file is a heavy particle of a ``System``, which has no names."""
+    for atom in topology.atoms():
+        # Even a hydrogen that has taken mass from its neighbour has at most about 4 Da.
+        if atom.element is app.element.hydrogen and masses[atom.index] > 5:
+            warn(
+                f"Atom {atom.index + 1} is the hydrogen {atom.name} in {path}, but has the mass "
+                f"{masses[atom.index]:g} in the system. Check that their atoms are in one order."
+            )
+            return
+
+
 def take_residue_numbers(
     numbers: Sequence[str], topology: app.Topology, path: Path, has_own: bool
 ) -> None:

@@ -53,7 +53,8 @@ def plain_copy(path: Path) -> Iterator[str]:
     """
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / path.name.lower().removesuffix(".gz")  # Readers go by the suffix.
-        copy.write_text(read_text(path).rstrip() + "\n", encoding="ascii", errors="replace")
+        text = read_text(path).replace("\u00a0", " ")  # A no-break space, as from a web page.
+        copy.write_text(text.rstrip() + "\n", encoding="ascii", errors="replace")
         yield str(copy)
 
 
@@ -105,13 +106,16 @@ def _read_amber_text(path: Path) -> Coordinates:
 
 
 def _read_charmm(path: Path) -> Coordinates:
+    # OpenMM's reader never returns if the file ends after its title, and skips surplus atoms.
+    lines = [line.split() for line in read_text(path).split("\n") if line.strip()[:1] not in "*"]
+    atoms = max(len(lines) - 1, 0)
+    if not atoms or lines[0][0] != str(atoms):
+        raise SettingError(
+            f"{path} lists {atoms} atoms. After its title, it must have their number and then one "
+            "line for each. Check that the file is complete."
+        )
     with plain_copy(path) as name:
         file = app.CharmmCrdFile(name)
-    lines = [line for line in read_text(path).split("\n") if line.strip()[:1] not in "*"]
-    if len(lines) != file.natom + 1:
-        raise SettingError(
-            f"{path} lists {len(lines) - 1} atoms, but its count is {file.natom}. Correct that."
-        )
     return Coordinates(_in_md_units(file.positions), names=file.attype)
 
 

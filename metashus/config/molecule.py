@@ -17,7 +17,12 @@ from openmm.app.internal.unitcell import reducePeriodicBoxVectors
 from metashus.base import checks
 from metashus.base.errors import SettingError, warn
 from metashus.base.text import read_text
-from metashus.config.atom_names import check_atom_count, check_atom_order, take_residue_numbers
+from metashus.config.atom_names import (
+    check_atom_count,
+    check_atom_order,
+    check_hydrogens,
+    take_residue_numbers,
+)
 from metashus.config.coordinates import (
     Coordinates,
     box_vectors,
@@ -124,7 +129,9 @@ def _read_molecule(
     else:
         topology, system = make_system(source, table, builder, start, kelvin)
     check_atom_count(len(start.positions), system.getNumParticles(), source)
-    if path and file.names and source not in ("system", "forcefield"):
+    if path and source == "system":
+        check_hydrogens(topology, masses_of(system), path)
+    elif path and file.names and source != "forcefield":
         check_atom_order(file.names, topology, path)
         if file.residues and source != "psf":  # A PSF file has room for longer numbers.
             take_residue_numbers(file.residues, topology, path, has_own=source == "top")

@@ -12,6 +12,9 @@ from typing import NamedTuple
 from metashus.base.errors import SettingError, shown, warn
 from metashus.base.text import read_text
 
+#: A line that is meant as an atom, though spaces or a terminal's colour codes may stand before it.
+_LOOKS_LIKE_AN_ATOM = re.compile(r"(\W|\d+m)*(ATOM(?![A-Z])|HETATM)", re.IGNORECASE)
+
 
 class PdbAtom(NamedTuple):
     """A line ATOM or HETATM. The `position` is in Å. A number that the line lacks is None."""
@@ -64,7 +67,7 @@ def read_pdb(path: Path) -> PdbFile:
     general, has_models, dropped = [], False, 0
     seen_atoms, residue_names = set[tuple[str, str]](), dict[str, str]()
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        if re.match(r"\W*(ATOM(?![A-Z])|HETATM)", line, re.IGNORECASE):
+        if _LOOKS_LIKE_AN_ATOM.match(line):
             atom = _atom(line, f"{path}, line {number}")
             if line[16] != " ":
                 residue, name = line[21:27], line[17:20]

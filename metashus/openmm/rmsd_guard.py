@@ -12,20 +12,20 @@ import openmm
 from metashus.openmm.states import positions_in
 from metashus.openmm.variables import forces_in
 
-#: No real position is this far out, in nm, and the square of a smaller one is still finite.
-_MAX_POSITION = 1e100
+#: No real system has this sum of squared coordinates, in nm². Below it, the RMSD cannot overflow.
+_MAX_SQUARES = 1e200
 
 
 def require_finite(state: openmm.State) -> np.ndarray:
     """Return a state's positions. Raise OpenMM's error if the system has blown up."""
     positions = positions_in(state)
-    if not np.abs(positions).max() < _MAX_POSITION:
+    if not np.vdot(positions, positions) < _MAX_SQUARES:
         raise openmm.OpenMMException("a position is not finite")
     return positions
 
 
 def _no_force(state: openmm.State) -> tuple[float, Any]:
-    return 0.0, 0 * require_finite(state)
+    return 0.0, np.zeros(require_finite(state).shape)
 
 
 def has_rmsd(force: openmm.Force) -> bool:

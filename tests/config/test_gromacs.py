@@ -159,6 +159,7 @@ REFUSALS = [
     (BOND, "[ angles ]\n1 2 3 8 0 1\n", r"function 8 of \[ angles \]"),
     (BOND, "[ dihedrals ]\n1 2 3 4 8 0 1\n", r"function 8 of \[ dihedrals \]"),
     (BOND, "[ constraints ]\n1 2 3 0.1\n", r"function 3 of \[ constraints \]"),
+    (BOND, "[ dihedral_restraints ]\n1 2 3 4 1 1 180 0 1 2\n", "takes 3 parameters"),
     (BOND, "#if 1\n#endif\n", "GROMACS has only #include"),
     (BOND, "#ifdef A\n#elif B\n#else\n#else\n#endif\n", "belongs to no #ifdef"),
     (BOND, "#ifdef A\n", "#endif is missing"),
@@ -205,6 +206,8 @@ def test_what_has_no_effect_is_named(folder, old, new, words):
 def test_a_define_that_no_file_uses_is_refused(folder):
     with pytest.raises(ms.MetashusError, match=r"'POSRE'.*never use.*Did you mean 'POSRES'"):
         build(folder, VACUUM + "defines = { POSRE = true }")
+    with pytest.raises(ms.MetashusError, match="give FLEXIBLE = false"):
+        build(folder, VACUUM + "defines = { FLEXIBLE = 'false' }")
 
 
 def test_a_file_is_included_from_the_folder_that_the_advice_asks_for(folder):

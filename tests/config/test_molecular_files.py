@@ -129,6 +129,8 @@ REFUSED = [
     (CHARMM, "a.psf", PSF[: PSF.index("       0 !NPHI")], "no section !NPHI"),
     (CHARMM, "a.psf", PSF.replace("HCL  CL ", "HCL  OM "), "drop the bonds of atom 1"),
     (CHARMM, "a.crd", CRD.replace("    2\n", "    1\n"), "lists 2 atoms"),
+    (CHARMM, "a.crd", "* HCl\n*\n", "lists 0 atoms"),
+    (XML, "a.pdb", PDB.replace("\nATOM      9", "\n\x1b[32mATOM      9"), "keep all of its spaces"),
     (CHARMM + "salt = 0.1", "a.crd", CRD, "salt needs implicit_solvent"),
     (CHARMM + "salt = 150\nimplicit_solvent = 'HCT'", "a.crd", CRD, "mol/L"),
     (
@@ -176,6 +178,15 @@ LATE_TYPE = "ATOMS\nMASS 1 CL 35.45\nNBFIX\nCL H -0.1 3\nEND\n"
 WARNED = [
     (NACL, {"nacl.gro": lines(*GRO, *GRO)}, "Only its first frame"),
     (AMBER, {"alanine.prmtop": PRMTOP + section("MY_TERMS")}, "does not read.*MY_TERMS"),
+    (AMBER, {"alanine.prmtop": PRMTOP + section("BOX_DIMENSIONS")}, "coordinates have no box"),
+    (
+        "system = 'b.xml'\npdb = 'a.pdb'",
+        {
+            "b.xml": openmm.XmlSerializer.serialize(ALANINE[1]),
+            "a.pdb": lines(ATOMS[3], *ATOMS[:3], *ATOMS[4:]),
+        },
+        "Atom 1 is the hydrogen H1",
+    ),
     (AMBER + "switch = 0.8", {}, "switch has no effect"),
     (AMBER + "cutoff = 1\nnonbonded = 'NoCutoff'", {}, "cutoff has no effect"),
     (AMBER + "box = [3, 3, 3]\nnonbonded = 'NoCutoff'", {}, "box has no effect"),

@@ -52,17 +52,11 @@ def test_openmm_has_the_same_value_also_after_a_resume(folder, name):
 
 def test_b_factors_are_pointed_out_and_can_be_turned_off(folder):
     atoms = (folder / "some.pdb").read_text().splitlines()[:-1]
-    files = {"b.pdb": "".join(f"{line[:60]}{20 + k:6.2f}\n" for k, line in enumerate(atoms))}
+    (folder / "b.pdb").write_text("".join(f"{a[:60]}{20 + k:6.2f}\n" for k, a in enumerate(atoms)))
     with pytest.warns(ms.MetashusWarning, match="beta column.*give weights = 1"):
-        Builder(folder).monitor({"m": {"kind": "rmsd", "reference": write(folder, files)}})
+        Builder(folder).monitor({"m": {"kind": "rmsd", "reference": "b.pdb"}})
     sim = build_quietly(folder, MOLECULE, cv=rmsd("b", ", weights = 1"))
     assert first_cv(sim) == pytest.approx(PLUMED["some"], abs=1e-7)
-
-
-def write(folder, files):
-    ((name, text),) = files.items()
-    (folder / name).write_text(text)
-    return name
 
 
 def test_serial_numbers_of_other_atoms_are_refused_unless_the_atoms_are_named(folder):

@@ -136,10 +136,13 @@ class MoleculeType:
             raise line.error("It has the same atom twice.")
         return atoms, line.integers(count, count + 1)[0] if len(line.words) > count else 1
 
-    def _values(self, line: Line, column: int, count: int) -> list[float]:
-        """Return the `count` parameters of the state A, which begin at `column`."""
+    def _values(self, line: Line, column: int, count: int, shared: int = 0) -> list[float]:
+        """Return the `count` parameters of the state A, which begin at `column`.
+
+        Those of a state B may follow, without the last `shared` ones.
+        """
         values = line.numbers(min(column, len(line.words)))
-        if not count <= len(values) <= 2 * count:
+        if len(values) not in (count, 2 * count - shared, 2 * count):
             raise line.error(f"Its function takes {count} parameters, and it has {len(values)}.")
         if values[count:] != values[: len(values) - count]:
             self._note_second_state(line)
@@ -171,7 +174,7 @@ class MoleculeType:
         names = form.parameters.split()
         # Without parameters, the bond is only a connection. grompp ignores any numbers after it.
         for source, column in self._parameter_lines(line, table, function, atoms) if names else []:
-            values = self._values(source, column, len(names))
+            values = self._values(source, column, len(names), shared=names.count("n"))
             if "n" in names and not values[names.index("n")].is_integer():
                 raise source.error("The multiplicity must be a whole number.")
             self.terms.append((section, function, Term(form, atoms, values)))

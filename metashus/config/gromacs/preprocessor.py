@@ -91,14 +91,20 @@ class Preprocessor:
 
     def __init__(self, top: Path, include: Path | None, defines: Mapping[str, str]) -> None:
         self._folders = [top.parent, *([include] if include else []), *_installed_folders()]
-        self.macros, self._used = dict(defines), set[str]()
+        self.macros, self._tested, self._replaced = dict(defines), set[str](), set[str]()
         self.lines = list(self._read(top, 0))
-        for name in defines:
-            if name not in self._used:
+        used = self._tested | self._replaced
+        for name, value in defines.items():
+            if name not in self._replaced and value.lower() in ("0", "false", "no", "off"):
+                raise SettingError(
+                    f"defines gives {name} the value {value}, but any value switches it on. To "
+                    f"switch it off, give {name} = false, without quotes."
+                )
+            if name not in used:
                 raise SettingError(
                     f"defines has {shown(name)}, but {top.name} and the files that it includes "
                     f"never use that name. Correct it or leave it out. "
-                    + suggestion(name, sorted(self._used - defines.keys()))
+                    + suggestion(name, sorted(used - defines.keys()))
                 )
 
     def _read(self, path: Path, depth: int) -> Iterator[Line]:
@@ -126,7 +132,7 @@ class Preprocessor:
                     raise line.error("The files include each other without end.")
                 yield from self._read(self._find(argument.strip('"<>'), line), depth + 1)
             elif directive in ("ifdef", "ifndef") and len(line.words) == 2:
-                self._used.add(argument)
+                self._tested.add(argument)
                 conditions.append(((argument in self.macros) == (directive == "ifdef"), line))
             elif directive == "define" and argument:
                 self.macros[line.words[1]] = " ".join(line.words[2:])
@@ -149,7 +155,7 @@ class Preprocessor:
             name = match[0]
             if not self.macros.get(name) or name in inside:
                 return name
-            self._used.add(name)
+            self._replaced.add(name)
             return self._expanded(self.macros[name], (*inside, name))
 
         return re.sub(r"\b[A-Za-z_]\w*", replacement, text)

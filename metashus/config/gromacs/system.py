@@ -20,7 +20,7 @@ from metashus.config.gromacs.molecule_type import CHEMICAL_BONDS, Atom, Molecule
 from metashus.config.gromacs.nonbonded import nonbonded_forces
 from metashus.config.gromacs.preprocessor import Preprocessor
 from metashus.config.gromacs.restraints import restraint_force
-from metashus.config.gromacs.sections import AtomType, Sections
+from metashus.config.gromacs.sections import AtomType, MoleculeLines, Sections
 from metashus.config.gromacs.sites import openmm_site
 from metashus.config.whole_molecules import made_whole
 
@@ -65,6 +65,17 @@ def _constrain(molecule: MoleculeType, elements: Sequence[Any], constraints: Any
         else:
             molecule.constraints.setdefault(tuple(sorted((atoms[0], atoms[-1]))), length)
     molecule.terms = flexible
+
+
+def _read_molecule(
+    lines: MoleculeLines, sections: Sections, types: dict[str, AtomType], constraints: Any
+) -> tuple[MoleculeType, list[Any]]:
+    """Return a type of molecule with the setting `constraints` applied, and its atoms' elements."""
+    molecule = MoleculeType(sections, types)
+    molecule.read(lines)
+    elements = [_element(atom, types[atom.type]) for atom in molecule.atoms]
+    _constrain(molecule, elements, constraints)
+    return molecule, elements
 
 
 def _masses(molecule: MoleculeType, elements: Sequence[Any], hydrogen_mass: Any) -> list[float]:
@@ -155,14 +166,14 @@ def read_gromacs(
     check_atom_count(len(start.positions), sum(counts), "top")
     topology, system = app.Topology(), openmm.System()
     types: dict[str, AtomType] = {}
+    known: dict[str, tuple[MoleculeType, list[Any]]] = {}
     copies: Copies = []
     atoms: list[Atom] = []
     excluded: list[tuple[int, ...]] = []
     for lines, count in sections.molecules:
-        molecule = MoleculeType(sections, types)
-        molecule.read(lines)
-        elements = [_element(atom, types[atom.type]) for atom in molecule.atoms]
-        _constrain(molecule, elements, options["constraints"])
+        if (name := lines.header.words[0]) not in known:
+            known[name] = _read_molecule(lines, sections, types, options["constraints"])
+        molecule, elements = known[name]
         masses = _masses(molecule, elements, options.get("hydrogenMass"))
         copies.append((molecule, range(len(atoms), len(atoms) + count * len(masses), len(masses))))
         for offset in copies[-1][1]:
