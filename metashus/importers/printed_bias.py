@@ -17,7 +17,7 @@ from metashus.importers.kinds import Bias, Kind
 from metashus.importers.reading import Reading, RowBias
 from metashus.importers.replay import final_bias
 from metashus.importers.timeline import time_tolerance, typical_interval
-from metashus.importers.tracks import Track
+from metashus.importers.tracks import Track, concatenated
 
 #: A column is taken as the hills' bias if its correlation with their sum is above this empirical
 #: value. It is well below 1, so that a column is still found, and checked, if some hills are
@@ -29,19 +29,20 @@ _MAX_ROWS = 10_000
 
 def _frozen_bias(hills: Hills, grid: Grid, tracks: list[Track], reading: Reading) -> Bias | None:
     """Return the bias whose column is the sum of all the hills in every row, or None."""
-    for bias in reading.biases:
-        if not bias.column or bias.kind is Kind.WALL:
-            continue
-        if columns.is_fixed(tracks, hills.names, bias.column, reading.kT):
-            rows = np.vstack(
-                [t[:: len(t) // _MAX_ROWS + 1].values([*hills.names, bias.column]) for t in tracks]
-            )
-            summed = final_bias(hills, grid, reading.kT, rows[:, :-1])
-            gaps = rows[:, -1] - summed
-            # Later hills would raise the mean. A coarse grid only scatters the single rows.
-            is_level = abs(gaps.mean()) < 0.1 * reading.kT + 0.003 * summed.mean()
-            if is_level and gaps.std() < 0.3 * summed.std():
-                return bias
+    # A column that starts at zero is that of a run without hills so far, or of a wall.
+    candidates = [
+        b for b in reading.biases if b.column and tracks[0].column(b.column, "a bias")[0] > 0
+    ]
+    if not candidates:
+        return None
+    rows = concatenated([track[:: len(track) // _MAX_ROWS + 1] for track in tracks])
+    summed = final_bias(hills, grid, reading.kT, rows.values(hills.names))
+    for bias in candidates:
+        gaps = rows.column(bias.column or "", "a bias") - summed
+        # Later hills would raise the mean. A coarse grid only scatters the single rows.
+        is_level = abs(gaps.mean()) < 0.1 * reading.kT + 0.003 * summed.mean()
+        if is_level and gaps.std() < 0.3 * summed.std():
+            return bias
     return None
 
 

@@ -236,10 +236,11 @@ def read_reweighted(reading: Reading, files: Files, tracks: list[Track]) -> Anal
     # An expanded ensemble biases the energy, along which there are no basins to judge.
     is_expanded = bool(main and main.kind is Kind.EXPANDED and reading.cvs)
     if is_expanded:
-        names = [cv.name for cv in reading.cvs]
         reading.remarks.append("There is no free energy where only a few negligible weights reach.")
-    grid = histogram_grid(reading.biased_cvs(names or _biased_names(rows, main, reading)), rows)
-    samples = reading.weighted(reading.samples(rows, grid.names, kind != "unbiased"), at_rows)
+    names = names or _biased_names(rows, main, reading)
+    grid = histogram_grid(reading.cvs if is_expanded else reading.biased_cvs(names), rows)
+    biased = names if is_expanded else grid.names
+    samples = reading.weighted(reading.samples(rows, biased, kind != "unbiased"), at_rows)
     blocks = resolved_blocks(samples, grid) if is_expanded else Blocks.of(samples, grid)
     if state and set(grid.names) == set(names):
         blocks = _with_state(blocks, state, reading.kT)
