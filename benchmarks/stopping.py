@@ -6,6 +6,7 @@ Each finished problem and set-up is kept in FOLDER, so a call that was stopped g
 Empty the folder after changing the package.
 """
 
+import itertools
 import json
 import sys
 import warnings
@@ -17,8 +18,13 @@ import suite
 from honesty import SET_ASIDE
 
 import metashus as ms
+from metashus.drivers.driver import engine_of
+from metashus.estimators.findings import is_converged
+from metashus.estimators.question import Question
+from metashus.estimators.recorded import analyse
+from metashus.estimators.stopping import Goal, check_steps
 
-RUNS, REPLICAS = 12, 32
+RUNS, SEED = 16, 1
 SETUPS = ("tempered hills", "accelerated hills", "SHUS strata", "Auto hills", "OPES hills")
 #: Each problem's tolerance in kT, and its longest run as a multiple of its `steps`. The tolerance
 #: is the default, except where a run would then take more than 5·10⁷ steps.
@@ -35,38 +41,55 @@ U = "cos(0.8)*x + sin(0.8)*y"
 U_SIDES = ("u < -0.5", "u > 0.5")
 
 
+def checks_of(sim, longest, question):
+    """Yield each check's step, the analysis of each run there, and which runs stop at it.
+
+    The runs share the lanes of one batch, and record as a single run does. One that has stopped
+    goes on with the others, which shows how its true error falls.
+    """
+    engine, question = engine_of(sim), Question.of_option(question)
+    batch, goals = (
+        engine.new_batch(range(RUNS), engine.schedule()),
+        [Goal(longest, question)] * RUNS,
+    )
+    going = set(range(RUNS))
+    for step in itertools.takewhile(lambda step: going and step < longest, check_steps()):
+        batch.advance_to(step)
+        runs = [analyse(engine.description, batch.record(lane)) for lane in range(RUNS)]
+        for lane in going:
+            goals[lane] = goals[lane].after_check(step, is_converged(runs[lane], question))
+        stopped = {lane for lane in going if goals[lane].is_answered(step)}
+        going -= stopped
+        yield step, runs, stopped
+
+
 def measure(problem, setup):
-    """Run until converged with several seeds, and find the length that the tolerance needs."""
+    """Return the runs that stopped, and the length that the tolerance really needs."""
     given, (tolerance, most) = suite.PROBLEMS[problem], LIMITS[problem]
     sides = [f"{given['cv']} {sign} {given['border']}" for sign in "<>"]
     question, longest = {"between": sides, "tolerance": tolerance}, int(most * given["steps"])
-    sim = suite.simulation(problem, setup, 0)
+    sim = suite.simulation(problem, setup, SEED)
     exact = ms.exact_free_energy(sim.potential, sim.cvs, kT=1).difference(*sides).value
-    runs = []
-    for seed in range(1, RUNS + 1):
-        run = sim.replace(seed=seed).run(longest, until_converged=question)
-        if run.steps < longest:
-            found = run.difference(*sides)
-            runs.append({"steps": run.steps, "off": found.value - exact, "bar": found.error})
-    if not runs:
-        return {"runs": [], "needed": None}
-    # Other replicas of a fixed length give the true error, which falls as 1/√length.
-    length = int(np.median([run["steps"] for run in runs]))
-    off = [
-        run.difference(*sides).value - exact for run in ms.run_ensemble(sim, length, REPLICAS, 1)
-    ]
-    return {"runs": runs, "needed": length * float(np.mean(np.square(off))) / tolerance**2}
+    results, needed = [], []
+    for step, runs, stopped in checks_of(sim, longest, question):
+        if results or stopped:
+            found = [ms.Run(run).difference(*sides) for run in runs]
+            off = np.array([each.value for each in found]) - exact
+            results += [{"steps": step, "off": off[k], "bar": found[k].error} for k in stopped]
+            needed.append(step * np.mean(off**2) / tolerance**2)  # The error falls as 1/√length.
+    return {"runs": results, "needed": float(np.median(needed)) if needed else None}
 
 
 def lopsided(method):
-    """Return for each run whether it reached the second basin, and whether it is converged."""
-    given, runs = accuracy.PROBLEMS["lopsided"], []
-    for seed in range(1, RUNS + 1):
-        sim = accuracy.simulation("lopsided", method, seed).replace(monitor={"u": U})
-        run = sim.run(given["steps"], until_converged={"between": U_SIDES})
-        converged = run.verdict(between=U_SIDES).converged
-        runs.append({"reached": bool(run.values("u").max() > 0.9), "converged": converged})
-    return runs
+    """Return for each run whether it reached the second basin, and whether it stopped."""
+    sim = accuracy.simulation("lopsided", method, SEED).replace(monitor={"u": U})
+    longest, results = accuracy.PROBLEMS["lopsided"]["steps"], {}
+    for _, runs, stopped in checks_of(sim, longest, {"between": U_SIDES}):
+        for lane, run in enumerate(runs):
+            if not results.get(lane, {}).get("converged"):
+                reached = bool(run.samples.columns["u"].max() > 0.9)
+                results[lane] = {"reached": reached, "converged": lane in stopped}
+    return list(results.values())
 
 
 def kept(path, function, *arguments):
