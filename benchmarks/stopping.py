@@ -25,7 +25,7 @@ from metashus.estimators.recorded import analyse
 from metashus.estimators.stopping import Goal, check_steps
 
 RUNS, SEED = 16, 1
-SETUPS = ("tempered hills", "accelerated hills", "SHUS strata", "Auto hills", "OPES hills")
+SETUPS = ("tempered hills", "SHUS strata", "Auto hills")
 #: Each problem's tolerance in kT, and its longest run as a multiple of its `steps`. The tolerance
 #: is the default, except where a run would then take more than 5·10⁷ steps.
 LIMITS = {
@@ -53,7 +53,9 @@ def checks_of(sim, longest, question):
         [Goal(longest, question)] * RUNS,
     )
     going = set(range(RUNS))
-    for step in itertools.takewhile(lambda step: going and step < longest, check_steps()):
+    for step in itertools.takewhile(lambda step: step < longest, check_steps()):
+        if not going:
+            return
         batch.advance_to(step)
         runs = [analyse(engine.description, batch.record(lane)) for lane in range(RUNS)]
         for lane in going:

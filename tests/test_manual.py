@@ -36,7 +36,7 @@ def test_a_pages_snippets_run_and_its_links_lead_somewhere(page, tmp_path, monke
         (tmp_path / packed.stem).write_bytes(gzip.decompress(packed.read_bytes()))
     monkeypatch.setitem(sys.modules, "dask_jobqueue", __import__("fake_jobqueue"))
     text, scope = page.read_text(encoding="utf-8"), {"__name__": "snippet"}
-    text = text.replace("nanosecond = 500_000", "nanosecond = 10_000")  # The tutorial, in short.
+    text = re.sub(r'run\("(\d) ns"\)', r'run("\g<1>0 ps")', text)  # The tutorial, in short.
     for number, (language, code) in enumerate(
         re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
     ):
