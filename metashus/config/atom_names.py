@@ -4,8 +4,10 @@ A topology and a coordinate file are paired only by the order of their atoms. If
 the run has other molecules than the user thinks.
 """
 
+import functools
 from collections.abc import Sequence
 from pathlib import Path
+from xml.etree import ElementTree
 
 from openmm import app
 
@@ -13,15 +15,22 @@ from metashus.base.errors import SettingError, warn
 from metashus.cv.indexing import first_letter
 
 
+@functools.cache
 def standard_names(residue: str) -> tuple[str, dict[str, str]]:
     """Return the PDB's name of a residue, and its names for atoms that programs name otherwise.
 
     OpenMM's readers rename atoms in the same way, so a selection means the same for every input.
     """
-    tables = vars(app.PDBFile)
-    app.PDBFile._loadNameReplacementTables()
-    residue = tables["_residueNameReplacements"].get(residue, residue)
-    return residue, tables["_atomNameReplacements"].get(residue, {})
+    entries = list(ElementTree.parse(Path(app.__file__).parent / "data/pdbNames.xml").getroot())
+    named = (e for e in reversed(entries) if residue in (e.get(k) for k in e.attrib if k != "type"))
+    if (entry := next(named, None)) is None:
+        return residue, {}
+    # The type, such as Protein, is another entry, with the names that such residues share.
+    shared = [other for other in entries if other.get("name") == entry.get("type")]
+    atoms = (atom for each in (*shared, entry) for atom in each)
+    return entry.attrib["name"], {
+        n: atom.attrib["name"] for atom in atoms for n in atom.attrib.values()
+    }
 
 
 def check_atom_count(in_coordinates: int, in_topology: int, source: str) -> None:

@@ -26,8 +26,8 @@ class Form(NamedTuple):
 class Term(NamedTuple):
     """One interaction, with its parameters as the file has them."""
 
-    form: Form
     atoms: Sequence[int]
+    form: Form
     values: Sequence[float]
 
 
@@ -117,14 +117,14 @@ def uses_coordinates(form: Form) -> bool:
 
 def _simplified(term: Term) -> list[Term]:
     """Return terms with the same energy that OpenMM has forces for."""
-    form, atoms, values = term
+    atoms, form, values = term
     if form is _UREY_BRADLEY:
-        spring = [Term(_BOND, atoms[::2], values[2:])] if values[3] else []
-        return [Term(_ANGLE, atoms, values[:2]), *spring]
+        spring = [Term(atoms[::2], _BOND, values[2:])] if values[3] else []
+        return [Term(atoms, _ANGLE, values[:2]), *spring]
     if form is _FOURIER:
         f1, f2, f3, f4 = values
         powers = [f2 + (f1 + f3) / 2, (3 * f3 - f1) / 2, 4 * f4 - f2, -2 * f3, -4 * f4, 0.0]
-        return [Term(_RYCKAERT_BELLEMANS, atoms, powers)]
+        return [Term(atoms, _RYCKAERT_BELLEMANS, powers)]
     return [] if form is _PERIODIC and not values[1] else [term]
 
 
@@ -141,7 +141,7 @@ def _custom_force(form: Form, atoms: int) -> openmm.Force:
 
 
 def _add(force: openmm.Force, term: Term) -> None:
-    form, atoms, given = term
+    atoms, form, given = term
     values = [
         math.radians(value) if name.startswith("theta") else value
         for name, value in zip(form.parameters.split(), given, strict=True)

@@ -177,9 +177,9 @@ class MoleculeType:
             values = self._values(source, column, len(names), shared=names.count("n"))
             if "n" in names and not values[names.index("n")].is_integer():
                 raise source.error("The multiplicity must be a whole number.")
-            self.terms.append((section, function, Term(form, atoms, values)))
+            self.terms.append((section, function, Term(atoms, form, values)))
         if not names:
-            self.terms.append((section, function, Term(form, atoms, [])))
+            self.terms.append((section, function, Term(atoms, form, [])))
 
     def _read_cmap(self, line: Line) -> None:
         indices, function = self._start(line, 5)
@@ -296,7 +296,7 @@ class MoleculeType:
         site, function = self._start(line, 1)
         if function not in (1, 2, 3):
             raise _unsupported(line, "virtual_sitesn", function, [1, 2, 3])
-        listed = line._replace(words=line.words[2 :: 2 if function == 3 else 1])
+        listed = Line(line.words[2 :: 2 if function == 3 else 1], line.path, line.number)
         atoms = self._indices(line, listed.integers(0))
         masses = [self.atoms[k].mass for k in atoms]
         weights = {1: [1.0] * len(atoms), 2: masses, 3: line.numbers(1)[2::2]}[function]

@@ -117,7 +117,7 @@ def nonbonded_forces(
             sigma, epsilon = ((c12 / c6) ** (1 / 6), c6**2 / (4 * c12)) if c6 else (1, 0)
             force.setExceptionParameters(unused.pop(key), *key, charges, sigma, epsilon)
         else:
-            others.append(Term(_PAIR, ends, [charges, c6, c12]))
+            others.append(Term(ends, _PAIR, [charges, c6, c12]))
     periodic = force.usesPeriodicBoundaryConditions()
     force.setExceptionsUsePeriodicBoundaryConditions(periodic)
     return [force, *([] if separate is None else [separate]), *bonded_forces(others, [], periodic)]

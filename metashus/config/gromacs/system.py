@@ -52,7 +52,7 @@ def _constrain(molecule: MoleculeType, elements: Sequence[Any], constraints: Any
         return
     lengths, flexible = {}, []
     for entry in sorted(molecule.terms, key=lambda entry: entry[0] != "bonds"):
-        section, function, (form, atoms, values) = entry
+        section, function, (atoms, form, values) = entry
         kinds, length = [elements[k] for k in atoms], None
         is_movable = all(molecule.atoms[k].mass for k in atoms)
         if section == "bonds" and function in (1, 2, 3, 4):  # These have a length at rest.
@@ -120,12 +120,15 @@ def _number_single_residues(topology: app.Topology) -> None:
 
 
 def _repeated(copies: Copies, entries_of: Any) -> Iterator[Any]:
-    """Yield the entries of every copy of every molecule, with the `atoms` of the whole system."""
+    """Yield the entries of every copy of every molecule, with the atoms of the whole system.
+
+    An entry is a named tuple whose first field is `atoms`.
+    """
     for molecule, starts in copies:
         entries = entries_of(molecule)
         for start in starts:
             for entry in entries:
-                yield entry._replace(atoms=[start + atom for atom in entry.atoms])
+                yield type(entry)([start + atom for atom in entry.atoms], *entry[1:])
 
 
 def _intermolecular_terms(
