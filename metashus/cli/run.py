@@ -94,7 +94,7 @@ def _run_and_summarise(sim: Driver, folder: Path, executor: Any, **arguments: An
         result = sim.run(**arguments | ({} if workers is None else {"executor": workers}))
     if not sim.finished:  # There is no time for a verdict. The run has said how to go on.
         sys.exit(STOPPED_EARLY)
-    verdict = result.verdict(**vars(goal_of(sim).question or WHOLE_SURFACE))
+    verdict = result.verdict(**(goal_of(sim).question or WHOLE_SURFACE).to_table())
     click.echo(f"{result.steps:,} steps, seed {result.seed}, in {folder}\n{verdict}")
     if (surface := folder / store.SURFACE).exists():
         click.echo(f"The free energy is in {surface}. For more: metashus report {folder}")

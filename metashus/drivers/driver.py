@@ -11,12 +11,18 @@ from functools import partial
 from typing import Any, Self
 
 from metashus.base import checks
-from metashus.base.errors import AssignmentError, SettingError, warn
-from metashus.drivers import goals
+from metashus.base.errors import AssignmentError, SettingError
 from metashus.drivers.chunks import deferred_signals
 from metashus.drivers.deadline import Deadline
 from metashus.drivers.engine import Engine
-from metashus.drivers.output import Resumption, continuation, planned, stored_manifest
+from metashus.drivers.goals import Goals
+from metashus.drivers.output import (
+    PlannedOutput,
+    Resumption,
+    continuation,
+    planned,
+    stored_manifest,
+)
 from metashus.drivers.stepping import Stepping
 from metashus.estimators.stopping import Goal
 from metashus.files.streaming import Streaming
@@ -65,10 +71,10 @@ class Driver(ABC):
             self._continue(output)
         elif manifest := stored_manifest(output, resume):
             self._continue(continuation(plan, manifest, streaming()))
-            self._goal = plan.goal(engine.description, self._goal, self.steps)
+            self._follow(plan)
         elif output is not None:
             self._writer = Writer(plan.folder, engine.description, streaming())
-            self._goal = plan.goal(engine.description, self._goal, self.steps)
+            self._follow(plan)
             self._check_start()
             self._writer.create(overwrite, engine.attachments, self._goal, plan.inputs)
         else:
@@ -169,10 +175,8 @@ class Driver(ABC):
             Stop early, with a warning, so that this call ends within a real time such as ``"2 h"``.
         """
         deadline = wall_time if isinstance(wall_time, Deadline) else Deadline(wall_time)
-        goal, writer = (
-            self._goal_of(steps, to, until_converged, wall_time is not None),
-            self._writer,
-        )
+        goal = self._goals().for_call(steps, to, until_converged, wall_time is not None)
+        writer = self._writer
         # run(0) only asks for the result, so the steps that remain of the last call still count.
         is_kept = steps is None or goal.steps > self.steps
         if writer is None and goal.limit is not None:
@@ -190,26 +194,13 @@ class Driver(ABC):
                 if is_kept:
                     self._goal = stepping.goal
 
-    def _goal_of(self, steps: Any, to: Any, until_converged: Any, has_wall_time: bool) -> Goal:
-        """Return the goal that the arguments of `run` state."""
-        old, description = self._goal, self._engine.description
-        question = goals.question_of(
-            False if until_converged is None else until_converged, description
-        )
-        if question is not None and self._writer is not None:
-            question.to_table()  # This refuses states that a folder cannot store.
-        if (last := goals.last_step(steps, to, self.steps, description)) is not None:
-            return old.changed_to(last, question)
-        # A stored run that is finished stays so, however often its job is submitted.
-        is_open = question is not None or (has_wall_time and not (self._writer and old.steps))
-        if self.finished and not is_open:
-            if self._writer is None:
-                raise SettingError("run needs the number of steps, such as run(1_000_000).")
-            if not old.steps:
-                warn(f"The run in {self._writer.folder} was never given a length. Give it steps.")
-        return goals.goal_without_length(
-            old, self.steps, old.question if until_converged is None else question, is_open
-        )
+    def _goals(self) -> Goals:
+        return Goals(self._engine.description, self._goal, self.steps, self._writer is not None)
+
+    def _follow(self, plan: PlannedOutput) -> None:
+        """Take the goal that a configuration file gives, if there is one."""
+        if plan.length is not None:
+            self._goal = self._goals().up_to("steps", plan.length, plan.until_converged)
 
     def _own_batch(self) -> Batch:
         """Return the batch that holds this simulation's state. It is made on first use."""

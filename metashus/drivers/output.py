@@ -14,10 +14,8 @@ import numpy as np
 from metashus.base import checks
 from metashus.base.changes import first_change
 from metashus.base.errors import SettingError, warn
-from metashus.drivers import goals
 from metashus.drivers.functions import require_same_functions
 from metashus.drivers.settings import Table
-from metashus.estimators.stopping import Goal
 from metashus.files import store
 from metashus.files.streaming import Streaming
 from metashus.files.writer import Writer
@@ -71,13 +69,6 @@ class PlannedOutput:
     length: Any = None
     until_converged: Any = False
     inputs: Table = field(default_factory=dict)
-
-    def goal(self, description: Description, old: Goal, done: int) -> Goal:
-        """Return the goal of a run that had the goal `old`, and has some steps `done`."""
-        if self.length is None:
-            return old
-        last = goals.total_steps("steps", self.length, done, description)
-        return old.changed_to(last, goals.question_of(self.until_converged, description))
 
 
 def planned(output: Any) -> PlannedOutput:

@@ -61,14 +61,17 @@ class Question:
             f"example, {{'between': {_EXAMPLE}, 'tolerance': 0.1}}."
         )
 
-    def to_table(self) -> dict[str, Any]:
-        """Return the question as a folder stores it. `of_option` reads that table."""
+    def require_text(self) -> None:
+        """Refuse states that a folder cannot store."""
         for state in self.between or ():
             if not isinstance(state, str):
                 raise SettingError(
                     f"A folder cannot store the state {shown(state)}. With output=, give "
                     f"until_converged the names of basins, or conditions such as {_EXAMPLE}."
                 )
+
+    def to_table(self) -> dict[str, Any]:
+        """Return the arguments that state this question. `of_option` reads such a table."""
         return {"between": self.between, "tolerance": self.tolerance}
 
     def is_same(self, other: "Question | None") -> bool:

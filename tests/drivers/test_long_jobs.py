@@ -134,6 +134,13 @@ def test_other_settings_cannot_continue_a_run(tmp_path, change, message):
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
 
 
+def test_a_folder_refuses_a_question_that_it_cannot_store(tmp_path):
+    with pytest.raises(ms.MetashusError, match="cannot store the state"):
+        well(output=tmp_path).run(until_converged={"between": (lambda x: x < 0, "x > 0")})
+    with pytest.warns(ms.MetashusWarning, match="never given a length"):
+        assert ms.resume(tmp_path).run().steps == 0
+
+
 def test_a_continued_run_keeps_the_seed_that_was_drawn(tmp_path):
     first = well(seed=None, stride=10, output=tmp_path, resume=True).run(1000)
     second = well(seed=None, stride=10, output=tmp_path, resume=True).run(to=3000)
