@@ -105,9 +105,9 @@ def main():
     group, engine = [*sys.argv[1:], *["set-aside", "built-in"][len(sys.argv) - 1 :]]
     print(
         "| Integrator | Runs | Over 0.3 kT off | Converged | Their largest error | "
-        "Alarms at ordinary steps |"
+        "Alarms at ordinary steps | Of those, false |"
     )
-    print("|---" * 6 + "|")
+    print("|---" * 7 + "|")
     for name, (kind, make) in integrators(engine).items():
         cases = itertools.product(PROBLEMS[group].values(), SETUPS)
         rows = np.array([row for case in cases for row in sweep(engine, *case, kind, make)])
@@ -115,6 +115,7 @@ def main():
         row = [name, len(rows), np.sum(off > 0.3), converged.sum()]
         row += [f"{off[converged].max(initial=0):.2f}"]
         row += [f"{alarmed[ordinary].sum()} of {ordinary.sum()}"]
+        row += [np.sum(ordinary & alarmed & (off <= 0.3))]
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
