@@ -190,6 +190,11 @@ class Landmarks:
                 raise SettingError(f"No basin is named {shown(which)}. {suggestion(which, names)}")
             return names.index(which.strip().upper())
         if isinstance(which, NamedBasin):
+            if which.grid == grid:  # Its fitted minimum may lie in a cell that was never visited.
+                bottom = np.ravel_multi_index(which.bottom, grid.shape)
+                for number, basin in enumerate(self.basins):
+                    if bottom in basin.cells:
+                        return number
             point = dict(zip(which.grid.names, np.array(which.position), strict=True))
         else:
             values = np.atleast_1d(checks.array("A point", which))

@@ -267,7 +267,10 @@ class Walker:
             self._step(first, last - 1)
         cv_values, before = self._finite_cv_values(), state_for_probe(self._context)
         self._step(last - 1, last)
-        return StepProbe.of(cv_values, before, state_for_probe(self._context))
+        probe = StepProbe.of(cv_values, before, state_for_probe(self._context))
+        # A custom integrator may follow stiff bonds in substeps, so their curvature shows nothing.
+        is_custom = isinstance(self.simulation.integrator, openmm.CustomIntegrator)
+        return probe._replace(slope_change=0.0) if is_custom else probe
 
     def _shrink_reach(self, step: int) -> bool:
         """Shorten the cut-off of pair sums if the box is too small. Return whether it changed."""

@@ -157,3 +157,12 @@ def test_the_jackknife_over_many_replicas_is_the_standard_error():
 def test_an_ensemble_whose_blocks_and_histories_would_not_fit_is_refused():
     with pytest.raises(ms.MetashusError, match="GiB, past the limit"):
         ms.run_ensemble(well(cv=HILLS), 1000, 60_000)
+
+
+def test_a_basin_whose_fitted_minimum_was_never_visited_still_has_a_barrier():
+    x, y = (Axis(name, -1.6, 1.6, 65) for name in "xy")
+    values = np.add.outer(4 * (x.points**2 - 1) ** 2, 4 * y.points**2)
+    values[np.abs(np.abs(x.points) - 1) < 0.025, 32] = np.inf
+    landmarks = Landmarks(Surface(Grid((x, y)), values, kT=1.0))
+    assert [landmarks.number(basin) for basin in landmarks.basins] == [0, 1]
+    assert landmarks.barrier(0, 1).value == pytest.approx(4, abs=0.05)

@@ -110,10 +110,18 @@ def test_the_step_that_is_advised_on_openmm_is_right():
     assert_near(run.difference("x0 < 0", "x0 > 0"), WELL_DELTA_F, most=0.3)
 
 
-@pytest.mark.parametrize("pace", [1, 50])
-def test_the_check_does_not_change_the_path_on_openmm(pace, monkeypatch):
+@pytest.mark.parametrize(
+    ("pace", "integrator"),
+    [
+        (1, lambda: openmm.LangevinMiddleIntegrator(300, 1, 0.002)),
+        (50, lambda: openmm.NoseHooverIntegrator(300, 1, 0.002)),
+        (50, lambda: openmm.MTSLangevinIntegrator(300, 1, 0.002, [(0, 2)])),
+    ],
+)
+def test_the_check_does_not_change_the_path_on_openmm(pace, integrator, monkeypatch):
     def run():
-        return particle(ms.WellTempered(bias_factor=6, height=0.1, pace=pace)).run(2100)
+        method = ms.WellTempered(bias_factor=6, height=0.1, pace=pace)
+        return particle(method, integrator=integrator()).run(2100)
 
     checked = run()
     monkeypatch.setattr("metashus.openmm.walker.is_probed", lambda step, model: False)
