@@ -1,7 +1,6 @@
 """Reads from an OpenMM context what the time-step check needs of one step.
 
-`metashus.loop.step_errors` explains the check. Reading the energy and the forces does not change
-the trajectory.
+`metashus.loop.step_errors` explains the check.
 """
 
 import math

@@ -265,12 +265,23 @@ class Walker:
             return None
         if first < last - 1:
             self._step(first, last - 1)
-        cv_values, before = self._finite_cv_values(), state_for_probe(self._context)
+        cv_values, before = self._finite_cv_values(), self._state_for_probe()
         self._step(last - 1, last)
-        probe = StepProbe.of(cv_values, before, state_for_probe(self._context))
+        probe = StepProbe.of(cv_values, before, self._state_for_probe())
         # A custom integrator may follow stiff bonds in substeps, so their curvature shows nothing.
         is_custom = isinstance(self.simulation.integrator, openmm.CustomIntegrator)
         return probe._replace(slope_change=0.0) if is_custom else probe
+
+    def _state_for_probe(self) -> openmm.State:
+        """Return `state_for_probe`, and leave the random numbers as they were.
+
+        To report its kinetic energy, a ``CustomIntegrator`` draws from OpenMM's shared generator.
+        """
+        if not self._uses_generator:
+            return state_for_probe(self._context)
+        random_state, state = generator.get_state(), state_for_probe(self._context)
+        generator.set_state(random_state)
+        return state
 
     def _shrink_reach(self, step: int) -> bool:
         """Shorten the cut-off of pair sums if the box is too small. Return whether it changed."""

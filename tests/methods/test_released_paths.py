@@ -46,7 +46,7 @@ def is_quick(case):
 @pytest.mark.parametrize("case", [long_unless(is_quick(c), c) for c in recorded_paths.CASES])
 def test_every_method_takes_the_path_of_version_0_2(case, monkeypatch):
     if case == UNSTABLE:
-        with pytest.raises(ms.MetashusError, match=r"At step \d+, .* hills grow without end"):
+        with pytest.raises(ms.MetashusError, match=r"At step 1,179, .* hills grow without end"):
             recorded_paths.run_of(case)
         monkeypatch.setattr(Bias, "require_bounded_hills", lambda bias: None)
     if "openmm" in case and not SAME_OPENMM:
