@@ -102,13 +102,12 @@ def test_a_long_step_on_openmm_is_noticed():
 
 @pytest.mark.long
 @pytest.mark.statistical
-@pytest.mark.xfail(reason="With seed 1, ΔF is 2.9 kT off and the time-step check is silent.")
 def test_the_step_that_is_advised_on_openmm_is_right():
     with pytest.warns(ms.MetashusWarning, match=TOO_LONG):
         dt = advised_step(brownian_particle(0.003).run(300_000))
     run = brownian_particle(dt).run(4_000_000)
     assert TOO_LONG not in str(run.verdict())
-    assert_near(run.difference("x0 < 0", "x0 > 0"), WELL_DELTA_F, most=0.3)
+    assert_near(run.difference("x0 < 0", "x0 > 0"), ROOM_KT * WELL_DELTA_F, most=0.3 * ROOM_KT)
 
 
 @pytest.mark.parametrize(
