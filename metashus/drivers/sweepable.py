@@ -131,7 +131,8 @@ def _changed_potential(potential: Potential, changes: dict[str, Any]) -> Potenti
 def with_parts(sim: _Sim, parts: dict[str, Any]) -> _Sim:
     """Return ``sim.replace(**parts)``. A model's own start is replaced together with the model."""
     if isinstance(sim, Simulation) and getattr(parts.get("potential"), "start", None) is not None:
-        start, usual = sim._engine.start, sim.potential.start
+        start = np.atleast_2d(engine_of(sim).description.settings["start"])
+        usual = sim.potential.start
         if usual is not None and all(np.array_equal(row, np.ravel(usual)) for row in start):
             parts = parts | {"start": None}
     return sim.replace(**parts)

@@ -41,6 +41,8 @@ def require_replicas(runs: Sequence[Analysis]) -> None:
         shared = {name: run.context.settings.get(name) for name in _SHARED_SETTINGS}
         system = run.context.settings.get("openmm", {}).get("files", {}).get("openmm-system.xml")
         shared["the digest of the OpenMM system"] = system
+        # Runs under different fixed biases, such as umbrella windows, each see only their own part.
+        shared["the fixed bias"] = run.context.settings.get("method", {}).get("bias")
         return {"kT": float(f"{run.samples.kT:.6g}"), **shared, "the grid": run.blocks.grid}
 
     if not runs:

@@ -76,11 +76,12 @@ class Question:
 
     def is_same(self, other: "Question | None") -> bool:
         """Tell whether `other` asks the same. States that are not text must be the same objects."""
-        return other is not None and self._identity() == other._identity()
+        return other is not None and _identity(self) == _identity(other)
 
-    def _identity(self) -> list[Any]:
-        states = (state if isinstance(state, str) else id(state) for state in self.between or ())
-        return [self.tolerance, *states]
+
+def _identity(question: Question) -> list[Any]:
+    states = (state if isinstance(state, str) else id(state) for state in question.between or ())
+    return [question.tolerance, *states]
 
 
 WHOLE_SURFACE = Question()

@@ -14,15 +14,25 @@ from metashus.base import checks, units
 from metashus.base.errors import SettingError, warn
 
 
-def positions_in(state: openmm.State) -> np.ndarray:
-    """Return a state's positions in nm, shape (atoms, 3).
+def _vectors_in(state: openmm.State, kind: int) -> np.ndarray:
+    """Return one vector for each atom, shape (atoms, 3).
 
     This uses OpenMM's private methods, because ``getPositions`` takes as long as several time steps
     of a small peptide.
     """
-    positions = np.empty((state._getNumParticles(), 3))
-    state._getVectorAsNumpy(state.Positions, positions)
-    return positions
+    vectors = np.empty((state._getNumParticles(), 3))
+    state._getVectorAsNumpy(kind, vectors)
+    return vectors
+
+
+def positions_in(state: openmm.State) -> np.ndarray:
+    """Return a state's positions in nm."""
+    return _vectors_in(state, state.Positions)
+
+
+def forces_in(state: openmm.State) -> np.ndarray:
+    """Return a state's forces in kJ/mol/nm."""
+    return _vectors_in(state, state.Forces)
 
 
 def box_in(state: openmm.State) -> np.ndarray:

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 import openmm
+from openmm.unit import kilojoule_per_mole
 
 from metashus.bias.model import BiasModel
 from metashus.loop.step_errors import energy_error
-from metashus.openmm.states import box_in, positions_in
+from metashus.openmm.states import box_in, forces_in, positions_in
 
 #: A probe costs about as much as ten steps of a small peptide, so this keeps the cost near 1%.
 _PROBED_EVERY = 1000
@@ -28,13 +29,6 @@ def state_for_probe(context: openmm.Context) -> openmm.State:
     """Return the positions, and the energy and the forces of the groups that move the atoms."""
     groups = context.getIntegrator().getIntegrationForceGroups()
     return context.getState(getPositions=True, getForces=True, getEnergy=True, groups=groups)
-
-
-def _forces_in(state: openmm.State) -> np.ndarray:
-    """Return a state's forces in kJ/mol/nm, in the fast way of `positions_in`."""
-    forces = np.empty((state._getNumParticles(), 3))
-    state._getVectorAsNumpy(state.Forces, forces)
-    return forces
 
 
 class StepProbe(NamedTuple):
@@ -53,7 +47,7 @@ class StepProbe(NamedTuple):
         if not np.array_equal(box_in(before), box_in(after)):
             return cls(cv_values, 1, math.nan, math.nan)
         shifts = positions_in(after) - positions_in(before)
-        first, last = (-np.vdot(_forces_in(state), shifts) for state in (before, after))
-        rise = after.getPotentialEnergy()._value - before.getPotentialEnergy()._value
+        first, last = (-np.vdot(forces_in(state), shifts) for state in (before, after))
+        rise = (after.getPotentialEnergy() - before.getPotentialEnergy()) / kilojoule_per_mole
         size = max(int(np.count_nonzero(shifts)), 1)  # Fixed atoms do not count.
         return cls(cv_values, size, last - first, energy_error(rise, first, last))

@@ -101,6 +101,7 @@ def test_a_window_that_starts_far_from_its_centre_is_told_to_drop_the_start():
     [
         ({"kT": 3}, "kT is 1.0 in one, and 3.0"),
         ({"barrier": 5}, "potential is"),
+        ({"method": ms.Static("5*(x - 1)^2")}, "the fixed bias is"),
         ({"cv": ms.CV("x", STRATA.bounds, bins=32)}, "is"),
     ],
 )
