@@ -24,7 +24,8 @@ from metashus.estimators.question import Question
 from metashus.estimators.recorded import analyse
 from metashus.estimators.stopping import Goal, check_steps
 
-RUNS, SEED = 16, 1
+#: The number of passes that the rule needs was chosen on runs with the seed 1.
+RUNS, SEED = 16, 2
 SETUPS = ("tempered hills", "SHUS strata", "Auto hills")
 #: Each problem's tolerance in kT, and its longest run as a multiple of its `steps`. The tolerance
 #: is the default, except where a run would then take more than 5·10⁷ steps.

@@ -169,8 +169,8 @@ class Driver(ABC):
         to
             In place of `steps`: the length of the whole run, with the steps that are done.
         until_converged
-            If true, stop early once the verdict is "converged" at two checks in a row. It may be a
-            dictionary of the arguments of `Run.verdict`, to ask one question.
+            If true, stop early once the verdict is "converged" at three checks in a row. It may be
+            a dictionary of the arguments of `Run.verdict`, to ask one question.
         wall_time
             Stop early, with a warning, so that this call ends within a real time such as ``"2 h"``.
         """

@@ -19,7 +19,7 @@ from metashus.drivers.engine import Engine
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.findings import is_converged
 from metashus.estimators.recorded import analyse
-from metashus.estimators.stopping import Goal
+from metashus.estimators.stopping import PASSES_IN_A_ROW, Goal
 from metashus.estimators.transitions import transitions_in_words
 from metashus.files import store
 from metashus.files.writer import Writer
@@ -152,7 +152,7 @@ class Stepping:
             if goal.question is not None and not goal.is_answered(self._steps):
                 warn(
                     f"The run has its full length, {done}, and until_converged did not end it. "
-                    "That needs the verdict 'converged' at two checks in a row."
+                    f"That needs the verdict 'converged' at {PASSES_IN_A_ROW} checks in a row."
                 )
             return
         cause = "the wall time is nearly over"

@@ -2,8 +2,8 @@
 
 An error bar is itself noisy. A run that stopped as soon as its error fell under the tolerance would
 often stop when that error happens to be too small. So the verdict is taken only at a few steps, the
-*checks*, and it must be "converged" at two checks in a row. The checks depend on the step alone, so
-a run stops at the same step however it is split into jobs.
+*checks*, and it must be "converged" at three checks in a row. The checks depend on the step alone,
+so a run stops at the same step however it is split into jobs.
 """
 
 import itertools
@@ -15,10 +15,11 @@ from metashus.estimators.question import Question
 
 #: The step of the first check. A shorter run cannot hold the transitions that a verdict needs.
 _FIRST_CHECK = 1000
-#: Each check is this many times later than the one before. So a run is at most 1.56 times as long
-#: as it was when its verdict became "converged" for good.
+#: Each check is this many times later than the one before.
 _GROWTH = 1.25
-_PASSES_IN_A_ROW = 2
+#: The run is then half as long again as at its first pass, so much of its error bar comes from new
+#: steps. It was chosen with benchmarks/stopping.py: two passes leave the bars a quarter too small.
+PASSES_IN_A_ROW = 3
 #: The `Goal.steps` of a run that was given no length.
 NO_LIMIT = MAX_COUNT
 
@@ -66,7 +67,7 @@ class Goal:
         if step not in self.passed:
             return False
         checks = list(itertools.takewhile(lambda check: check <= step, check_steps()))
-        return len(set(checks[-_PASSES_IN_A_ROW:]) & set(self.passed)) == _PASSES_IN_A_ROW
+        return len(set(checks[-PASSES_IN_A_ROW:]) & set(self.passed)) == PASSES_IN_A_ROW
 
     def is_met(self, step: int) -> bool:
         """Tell whether a run that has reached `step` is finished."""

@@ -118,13 +118,13 @@ def test_an_ensemble_answers_a_question():
 
 
 @given(st.lists(st.booleans(), min_size=1, max_size=60))
-def test_a_run_stops_at_the_second_of_two_passes_in_a_row(results):
-    goal, before = Goal(NO_LIMIT, Question()), False
+def test_a_run_stops_at_the_third_of_three_passes_in_a_row(results):
+    goal, in_a_row = Goal(NO_LIMIT, Question()), 0
     for step, passed in zip(check_steps(), results, strict=False):
         assert goal.next_check(step - 1) == goal.next_check(step) == step
         goal = goal.after_check(step, passed)
-        assert goal.is_met(step) == (before and passed) and not goal.is_met(step + 1)
-        before = passed
+        in_a_row = in_a_row + 1 if passed else 0
+        assert goal.is_met(step) == (in_a_row >= 3) and not goal.is_met(step + 1)
 
 
 @pytest.mark.statistical
