@@ -30,7 +30,7 @@ def positions_in(state: openmm.State) -> np.ndarray:
     return _vectors_in(state, state.Positions)
 
 
-def forces_in(state: openmm.State) -> np.ndarray:
+def force_vectors_in(state: openmm.State) -> np.ndarray:
     """Return a state's forces in kJ/mol/nm."""
     return _vectors_in(state, state.Forces)
 

@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import openmm
@@ -13,7 +13,7 @@ from openmm.unit import kilojoule_per_mole
 
 from metashus.bias.model import BiasModel
 from metashus.loop.step_errors import energy_error
-from metashus.openmm.states import box_in, forces_in, positions_in
+from metashus.openmm.states import box_in, force_vectors_in, positions_in
 
 #: A probe costs about as much as ten steps of a small peptide, so this keeps the cost near 1%.
 _PROBED_EVERY = 1000
@@ -31,7 +31,8 @@ def state_for_probe(context: openmm.Context) -> openmm.State:
     return context.getState(getPositions=True, getForces=True, getEnergy=True, groups=groups)
 
 
-class StepProbe(NamedTuple):
+@dataclass(frozen=True)
+class StepProbe:
     """One step: the CVs before it, and the arguments of `add_step`, with energies in kJ/mol."""
 
     cv_values: Sequence[float]
@@ -47,7 +48,7 @@ class StepProbe(NamedTuple):
         if not np.array_equal(box_in(before), box_in(after)):
             return cls(cv_values, 1, math.nan, math.nan)
         shifts = positions_in(after) - positions_in(before)
-        first, last = (-np.vdot(forces_in(state), shifts) for state in (before, after))
+        first, last = (-np.vdot(force_vectors_in(state), shifts) for state in (before, after))
         rise = (after.getPotentialEnergy() - before.getPotentialEnergy()) / kilojoule_per_mole
         size = max(int(np.count_nonzero(shifts)), 1)  # Fixed atoms do not count.
         return cls(cv_values, size, last - first, energy_error(rise, first, last))
