@@ -3,6 +3,7 @@
 python benchmarks/jobs.py
 """
 
+import signal
 import subprocess
 import sys
 import tempfile
@@ -52,23 +53,32 @@ def is_same(first, second):
     return all((first / name).read_bytes() == (second / name).read_bytes() for name in names)
 
 
-def split_and_watched(config, folder):
-    """Make one run in short jobs, and again in one job that ``status`` reads all the while."""
+def short_jobs(config, folder):
     timed("run", config, "-o", folder / "warm", "--steps", "20 ps")
     job = ("run", config, "-o", folder / "pieces", "--resume", "--steps", "1 us")
     ends = [timed(*job, "--wall-time", f"{WALL_SECONDS} s") for _ in range(JOBS)]
     early, steps = [WALL_SECONDS - seconds for _, seconds in ends], ms.load(folder / "pieces").steps
     print(f"{JOBS} jobs of {WALL_SECONDS} s did {steps:,} steps, with the exit statuses", end=" ")
     print(f"{ {status for status, _ in ends} }, {min(early):.2f} to {max(early):.2f} s early.")
+
+
+def watched_job(config, folder):
+    """Read one long job all the while, and compare it with the short jobs, run on to its length."""
     config.write_text("checkpoint_seconds = 0.1" + ALANINE)
-    whole = start("run", config, "-o", folder / "whole", "--steps", steps)
+    whole = start("run", config, "-o", folder / "whole", "--steps", "1 us")
     while not (folder / "whole" / "run.json").exists():
         time.sleep(0.01)
     watcher = [sys.executable, "-c", WATCHER, folder / "whole", str(CALLS)]
-    running = subprocess.run(watcher, check=True, capture_output=True, text=True).stdout.strip()
+    try:
+        running = subprocess.run(watcher, check=True, capture_output=True, text=True).stdout.strip()
+    finally:
+        whole.send_signal(signal.SIGUSR1)
+        whole.wait()
+    steps = max(ms.load(folder / name).steps for name in ("pieces", "whole"))
+    for name in ("pieces", "whole"):
+        start("resume", folder / name, "--to", steps).wait()
     print(f"{CALLS} calls of status passed, {running} of them while the job ran.")
-    print(f"One job: exit status {whole.wait()}, the same files:", end=" ")
-    print(is_same(folder / "pieces", folder / "whole"))
+    print(f"The same files after {steps:,} steps: {is_same(folder / 'pieces', folder / 'whole')}")
 
 
 def large_folder(config, folder):
@@ -82,5 +92,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         path = Path(name) / "alanine.toml"
         path.write_text(ALANINE)
-        split_and_watched(path, Path(name))
+        short_jobs(path, Path(name))
+        watched_job(path, Path(name))
         large_folder(path, Path(name))

@@ -50,7 +50,12 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("shifted", chosen, indirect=True, ids="shift{}".format)
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    for item in items:
+        marker = item.get_closest_marker("long_except")
+        if marker and not any(f"-{case}-" in f"-{item.callspec.id}-" for case in marker.args):
+            item.add_marker(pytest.mark.long)
     if config.getoption("seed_shifts"):
         others = [item for item in items if not item.get_closest_marker("statistical")]
         config.hook.pytest_deselected(items=others)

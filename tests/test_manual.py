@@ -29,6 +29,7 @@ def run_command(line):
         cli.main(words[1:], standalone_mode=False)
 
 
+@pytest.mark.long_except("README.md", "CONTRIBUTING.md")
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_a_pages_snippets_run_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -54,6 +55,7 @@ def test_a_pages_snippets_run_and_its_links_lead_somewhere(page, tmp_path, monke
         assert (page.parent / link).exists(), link
 
 
+@pytest.mark.long_except("rate.py")
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_an_example_ends_in_a_picture(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -9,7 +9,7 @@ from typing import Any
 from metashus.base.wall_time import wall_seconds
 
 #: The seconds that are left for what cannot be timed beforehand, such as the end of the process.
-_MARGIN = 0.8
+_MARGIN = 1.3
 #: Work that grows with the run is timed after half of the wall time, so it can at most double.
 _GROWTH = 2
 

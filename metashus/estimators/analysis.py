@@ -82,6 +82,11 @@ class Analysis:
         return with_labels(grid, [samples.columns[name] for name in grid.names], samples)
 
     @cached_property
+    def cells(self) -> np.ndarray:
+        """The cell of each sample on the `grid`, or −1 for one beyond it."""
+        return self.grid.index(self.samples.values(self.grid.names))
+
+    @cached_property
     def has_misleading_hills(self) -> bool:
         """Whether hills also raise the bias where no state can be, and so misstate the free energy.
 

@@ -95,7 +95,7 @@ class Evidence:
     @cached_property
     def entries(self) -> np.ndarray:
         """How often a walker came to a basin's lower half from another's: shape (runs, basins)."""
-        return np.array([basin_entries(run, self.basins) for run in self.runs])
+        return np.array([basin_entries(run, self.basins, run.first_kept) for run in self.runs])
 
     @cached_property
     def barrier_errors(self) -> dict[str, tuple[float, float]]:

@@ -130,7 +130,7 @@ def _trapped_share(run: Analysis, near_basins: np.ndarray) -> float:
     """Return the share of a run for which all walkers were trapped away from the basins, or 0."""
     frames = (run.kept.steps - run.kept.steps[0]) // run.samples.stride
     is_near = np.append(near_basins, False)[kept_cells(run)]  # Cell −1 is out of bounds.
-    count, returns = frames[-1] + 1, np.unique(frames[is_near])
+    count, returns = frames[-1] + 1, np.flatnonzero(np.bincount(frames[is_near]))
     *_, second, longest = 0, *np.sort(np.diff([-1, *returns, count]) - 1)  # 0 if there is one stay.
     limit = min(_MAX_ABSENCE * count, _MAX_ABSENCE_RATIO * (second + 1))
     return longest / count if longest > max(limit, _FEW_SAMPLES) else 0.0

@@ -19,12 +19,18 @@ _ROUNDING = 1e-20
 #: The autocorrelation is summed up to the first lag that is this many times the sum so far (Sokal,
 #: Monte Carlo Methods in Statistical Mechanics, 1997). Later lags add more noise than signal.
 _WINDOW = 5
-#: The autocorrelation is measured on at most this many frames, to limit time and memory.
-_MAX_FRAMES = 2**20
+#: A longer series is averaged in groups of frames, to this many at most, which saves time.
+_MAX_LENGTH = 2**17 - 1
 
 
 def statistical_inefficiency(series: np.ndarray) -> float:
     """Return 1 + 2·Σ C(t), but at least 1. C is the autocorrelation of a series of mean zero."""
+    if len(series) > _MAX_LENGTH:
+        # Grouping keeps the variance of the overall mean, which is variance·inefficiency/length.
+        size = math.ceil(len(series) / _MAX_LENGTH)
+        means = series[: len(series) // size * size].reshape(-1, size).mean(axis=1)
+        share = np.mean(means**2) / np.mean(series**2)
+        return max(float(size * share * statistical_inefficiency(means)), 1.0) if share else 1.0
     spectrum = np.abs(np.fft.rfft(series, 2 << len(series).bit_length())) ** 2
     covariances = np.fft.irfft(spectrum)[: len(series)]
     sums = 2 * np.cumsum(covariances) / covariances[0] - 1
@@ -52,7 +58,7 @@ def independent_samples(samples: Samples, names: Sequence[str], basins: np.ndarr
     """
     weights, groups = np.exp(log_normalised(samples.log_weights)[0]), basins + 1
     totals, inefficiency = np.bincount(groups, weights), 1.0
-    in_order = np.concatenate(samples.by_walker())[-_MAX_FRAMES:]
+    in_order = np.concatenate(samples.by_walker())
     for values in _series(samples, names):
         means = np.bincount(groups, weights * values) / np.where(totals > 0, totals, 1.0)
         terms = (weights * (values - means[groups]))[in_order]

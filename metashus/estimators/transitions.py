@@ -19,7 +19,7 @@ from metashus.estimators.sample_size import statistical_inefficiency
 
 def kept_cells(run: Analysis) -> np.ndarray:
     """Return the cell of each sample after the transient, or −1 for one beyond the grid."""
-    return run.grid.index(run.kept.values(run.grid.names))
+    return run.cells[run.first_kept :]
 
 
 def kept_in(run: Analysis, state: Any) -> np.ndarray:
@@ -61,11 +61,14 @@ def cell_numbers(size: int, parts: list[np.ndarray]) -> np.ndarray:
     return numbers
 
 
-def basin_entries(run: Analysis, basins: list[Any]) -> np.ndarray:
-    """Return for each basin how often a walker came to its lower half from that of another."""
+def basin_entries(run: Analysis, basins: list[Any], first: int) -> np.ndarray:
+    """Return for each basin how often a walker came to its lower half from that of another.
+
+    The samples count from the index `first` on.
+    """
     basin_of_cell = cell_numbers(run.grid.size, [basin.lower_cells for basin in basins])
-    visited, counts = basin_of_cell[kept_cells(run)], np.zeros(len(basins), dtype=int)
-    for rows in run.kept.by_walker():
+    visited, counts = basin_of_cell[run.cells[first:]], np.zeros(len(basins), dtype=int)
+    for rows in run.samples[first:].by_walker():
         path = visited[rows][visited[rows] >= 0]
         counts += np.bincount(path[1:][np.diff(path) != 0], minlength=len(basins))
     return counts
@@ -77,5 +80,5 @@ def transitions_in_words(run: Analysis) -> str:
     if len(run.samples):
         # There is no free energy before the walker has been inside the bounds.
         with suppressed_warnings(), contextlib.suppress(SettingError):
-            count = basin_entries(run.with_transient(0), find_basins(run.surface())).sum()
+            count = basin_entries(run, find_basins(run.surface()), 0).sum()
     return f"{count:,} transition{'' if count == 1 else 's'}"

@@ -53,6 +53,7 @@ def test_a_hill_in_a_corner_of_three_cvs_has_seven_images():
     assert table(deposited(bias_model(cvs, PLAIN), [0, 1, 0]))[0, -1, 0] == pytest.approx(8)
 
 
+@pytest.mark.long_except("1-0.3", "1-None")
 @pytest.mark.parametrize("sigma", [None, 0.3])
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_the_force_is_the_derivative_of_the_bias_across_seams_and_bounds(count, sigma):
@@ -91,6 +92,7 @@ def test_beyond_a_bound_the_bias_keeps_its_edge_value_and_takes_no_deposit(cv):
     assert not table(deposited(start, [-1e-9, 1.01, 1e300])).any()
 
 
+@pytest.mark.long
 def test_no_value_reads_or_writes_off_the_grid_under_bounds_checking():
     script = """
 import numba, numpy as np, metashus as ms, pytest
@@ -142,6 +144,7 @@ def test_a_rate_gives_hills_of_unit_area():
     assert table(deposited(start, [0.5, 0.5])) @ start.grid.volumes == pytest.approx(0.02, rel=0.01)
 
 
+@pytest.mark.long_except("0.3-method0", "0.3-method1", "0.3-method2")
 @pytest.mark.parametrize(
     "method",
     [
@@ -167,7 +170,7 @@ def test_our_heights_bias_and_c_of_t_are_plumeds():
     )
     cv = ms.CV("x", (-2.5, 2.5), bins=500, sigma=0.12)
     start = bias_model(cv, ms.WellTempered(bias_factor=6, height=0.3), kT=0.5)
-    frames = deposited(start, [*hills.centres[:, 0], 0]).record(0, 1, 1, 0).frames
+    frames = deposited(start, [*hills.centres[:, 0], 0]).record(0, 1, 1, 0, 0).frames
     np.testing.assert_allclose(frames[1:, -1] * 6 / 5, hills.heights, rtol=1e-3)
     deposits_before = np.floor(colvar["time"] + 1e-9).astype(int)
     np.testing.assert_allclose(frames[deposits_before, -3], colvar["m.rct"], atol=1e-4)

@@ -7,6 +7,7 @@ from support import three_hole
 import metashus as ms
 
 
+@pytest.mark.long_except("1")
 @pytest.mark.statistical
 @pytest.mark.parametrize("alpha", [1, 0.7])
 def test_the_muller_brown_surface_matches_quadrature(alpha):
@@ -19,6 +20,7 @@ def test_the_muller_brown_surface_matches_quadrature(alpha):
     assert np.std(surface.values[low] - exact.values[low]) < 0.2 * 10
 
 
+@pytest.mark.long_except("pointwise")
 @pytest.mark.statistical
 @pytest.mark.parametrize("tempering", ["center", "pointwise"])
 def test_a_flat_box_is_flat_up_to_its_walls_and_corners(tempering):
@@ -33,6 +35,7 @@ def test_a_flat_box_is_flat_up_to_its_walls_and_corners(tempering):
     assert 0.5 < surface.values.std() / np.sqrt(np.mean(surface.error**2)) < 2
 
 
+@pytest.mark.long
 def test_accelerated_hills_never_blow_up_and_exit_much_sooner():
     def exits(alpha):
         method = ms.WellTempered(bias_factor=5, height=0.5 / 16, pace=20, alpha=alpha)

@@ -35,6 +35,7 @@ def assert_theta_is_exact(sim, steps, exact, slack=0.0):
         assert_near(ms.Estimate(found, error), wanted, slack, most=0.03)
 
 
+@pytest.mark.long_except("metropolis")
 @pytest.mark.parametrize(
     ("kernel", "steps", "slack"),
     # The slack is the error of the time step.
@@ -47,6 +48,7 @@ def test_theta_tends_to_the_weights_of_unequal_and_infinite_strata(kernel, steps
     assert_theta_is_exact(sim, steps, weights_between(EDGES), slack)
 
 
+@pytest.mark.long_except("metropolis")
 @pytest.mark.parametrize("kernel", [METROPOLIS, MALA], ids=["metropolis", "mala"])
 @pytest.mark.statistical
 def test_theta_tends_to_the_weights_of_labels(kernel):
@@ -171,6 +173,7 @@ def test_dynamics_feels_mixed_strata_interpolated_between_their_centres():
     np.testing.assert_allclose(slopes, np.transpose(differences), atol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_mixed_strata_work_in_ensembles_across_a_resume_and_in_files(tmp_path):
     cvs = [LABELLED, ms.CV("y", edges=[None, -0.5, 0, 1, None]), ms.CV("z", (-4, 4), 8)]

@@ -66,6 +66,7 @@ def test_an_executor_that_is_refused_leaves_the_old_run_whole(command, tmp_path)
         assert ms.load("out").steps == 2000
 
 
+@pytest.mark.long
 def test_a_rate_runs_on_the_configurations_executor_unless_threads_are_asked_for(
     command, tmp_path, monkeypatch
 ):
@@ -84,6 +85,7 @@ def test_a_rate_runs_on_the_configurations_executor_unless_threads_are_asked_for
     assert "neither 'processes' nor" in command("rate c.toml --overwrite --scheduler cluster")[0]
 
 
+@pytest.mark.long
 def test_the_starter_file_runs_and_compares(command, tmp_path):
     assert command("init")[0] == 0 and "exists" in command("init")[0]
     path = tmp_path / "metashus.toml"
@@ -108,6 +110,7 @@ def test_one_method_stands_for_the_panel_and_rivals_are_matched_on_request(tmp_p
     assert sims["auto"].method == ms.Auto(9) and sims["shus alpha=0.7"].method.log_gamma
 
 
+@pytest.mark.long
 def test_python_files_are_found_beside_the_configuration_and_load_never_runs_them(
     command, tmp_path
 ):
@@ -134,6 +137,7 @@ def test_python_files_are_found_beside_the_configuration_and_load_never_runs_the
     assert "functions that it began with" in command("resume out --steps 10")[0]
 
 
+@pytest.mark.long
 def test_built_in_cvs_and_formulas_of_them_survive_a_configuration_and_a_resume(tmp_path):
     text = CONFIG.replace('"Double Well"\nbarrier = 10\ntilt = 1', '"lennard-jones"').replace(
         "0.15", "0.02"
@@ -152,6 +156,7 @@ def test_built_in_cvs_and_formulas_of_them_survive_a_configuration_and_a_resume(
     )
 
 
+@pytest.mark.long
 def test_a_serialised_system_is_a_molecule(command, tmp_path):
     topology, system, positions = ms.openmm.alanine_dipeptide()
     (tmp_path / "system.xml").write_text(openmm.XmlSerializer.serialize(system))

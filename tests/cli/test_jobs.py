@@ -36,6 +36,7 @@ def test_one_command_starts_continues_and_extends_a_run(command):
     assert ms.load("run").steps == 5000
 
 
+@pytest.mark.long
 def test_a_changed_python_file_is_noticed(command):
     start, stop = CONFIG.index("model ="), CONFIG.index("[[cv]]")
     write(f"start = [-1]\n{CONFIG[:start]}python = 'u.py:u'\ncoords = ['x']\n{CONFIG[stop:]}")

@@ -30,6 +30,7 @@ def rmsd(name, more=""):
     return f"kind = 'rmsd', reference = '{name}.pdb', bounds = [0, 1], sigma = 0.05{more}"
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", TABLES)
 def test_the_value_is_plumeds_and_the_gradient_is_its_derivative(name):
@@ -42,6 +43,7 @@ def test_the_value_is_plumeds_and_the_gradient_is_its_derivative(name):
     assert gradients[0] == pytest.approx(slopes, abs=1e-6)
 
 
+@pytest.mark.long_except("heavy", "some")
 @pytest.mark.parametrize("name", ["some", "heavy", "ligand"])
 def test_openmm_has_the_same_value_also_after_a_resume(folder, name):
     sim = build_quietly(folder, MOLECULE, cv=rmsd(name))

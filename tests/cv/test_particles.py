@@ -43,6 +43,7 @@ def assert_gradient(field, point):
     np.testing.assert_allclose(gradient, change / 2e-6, atol=2e-6 * (1 + np.abs(gradient).max()))
 
 
+@pytest.mark.long_except("angle", "coordination", "dihedral", "gyration")
 @pytest.mark.parametrize("name", BUILTINS)
 @given(
     seed=st.integers(0, 10**6), kind=st.sampled_from([(3, None), (3, SKEWED), (2, None), (2, 3.0)])
@@ -62,6 +63,9 @@ def model(name, dimensions):
     )
 
 
+@pytest.mark.long_except(
+    "double-well", "lennard-jones", "muller-brown", "three-hole", "wolfe-quapp"
+)
 @pytest.mark.parametrize("name", MODELS)
 @given(seed=st.integers(0, 10**6), dimensions=st.sampled_from([2, 3]))
 def test_every_models_gradient_equals_finite_differences(name, seed, dimensions):
@@ -72,6 +76,7 @@ def test_every_models_gradient_equals_finite_differences(name, seed, dimensions)
     assert_gradient(potential._field(potential._space()), point)
 
 
+@pytest.mark.long_except("None")
 @pytest.mark.parametrize("box", [None, SKEWED])
 def test_geometry_equals_mdtrajs(box):
     rng = np.random.default_rng(0)
@@ -131,6 +136,7 @@ def test_model_energies_have_their_known_values():
     assert ms.potentials.WolfeQuapp()([-1.174, 1.477]) == pytest.approx(-6.7625, abs=0.001)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_lone_dimer_has_the_free_energy_of_its_bond_and_its_entropy():
     dimer = ms.potentials.SolvatedDimer(2, 3, density=0.002)
@@ -184,6 +190,7 @@ def test_ase_units_are_converted_and_the_atoms_left_alone():
     np.testing.assert_array_equal(atoms.positions, before)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_emt_dynamics_has_the_energy_of_equipartition():
     potential = ms.potentials.ASE(Icosahedron("Cu", 2, latticeconstant=3.5), EMT())

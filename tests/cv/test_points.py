@@ -113,6 +113,7 @@ def space():
     return Space.of_particles(Particles(["C"] * 12, masses=MASSES, box=BOX), topology)
 
 
+@pytest.mark.long_except("contacts", "coordination", "height", "map", "position", "rmsd", "s", "z")
 @pytest.mark.parametrize("name", CASES)
 def test_both_engines_give_the_value_and_its_gradient_whichever_images_the_atoms_are_in(name):
     definition, truth, takes_images = CASES[name]

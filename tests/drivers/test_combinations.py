@@ -92,6 +92,7 @@ QUICK = [
 ]
 
 
+@pytest.mark.long_except("static-brownian-strata-openmm-2")
 @pytest.mark.parametrize(
     "case",
     [long_unless(case in QUICK, case) for case in CASES],

@@ -91,6 +91,7 @@ def test_a_wall_time_alone_is_a_length(clock):
         assert well().run(100, wall_time="0.1 s").steps == 0
 
 
+@pytest.mark.long_except("False")
 @pytest.mark.parametrize("until_converged", [False, QUESTION])
 def test_a_script_that_is_run_again_and_again_makes_the_run_of_one_job(
     tmp_path, clock, until_converged

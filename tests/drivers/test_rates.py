@@ -88,6 +88,7 @@ def test_a_search_that_is_stopped_goes_on_with_the_missing_replicas_alone(tmp_pa
             ms.rate(other, until, 48, output=tmp_path)
 
 
+@pytest.mark.long
 def test_exits_that_another_function_may_have_found_are_not_taken_in_silence(tmp_path):
     sim = overdamped(hills(20))
     with warnings.catch_warnings():
@@ -121,6 +122,7 @@ def test_a_bias_beyond_the_barrier_is_distrusted_though_the_times_look_exponenti
     assert "The bias is 2 kT where the replicas exit" in str(lifted.verdict())
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_on_openmm_brownian_dynamics_gives_the_exact_time():
     friction, diffusion = 10, ROOM_KT / (12 * 10)
@@ -195,6 +197,7 @@ def test_the_command_writes_the_times_and_the_plot_and_loses_no_exit(tmp_path, c
     assert (tmp_path / "out/set-aside/1/exits.json").read_bytes() == log
 
 
+@pytest.mark.long
 def test_a_larger_max_steps_runs_only_the_censored_replicas_again(tmp_path, monkeypatch):
     sim, searched = overdamped(hills(20)), []
     whole = ms.rate(sim, EXIT, 16)

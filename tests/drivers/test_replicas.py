@@ -33,6 +33,7 @@ def quartic(x):
     return SCALE * (x[0] ** 2 - 1) ** 2
 
 
+@pytest.mark.long_except("strata")
 @pytest.mark.parametrize(
     ("cv", "walkers"), [(STRATA, 1), (HILLS, 1), (HILLS, 3)], ids=["strata", "hills", "walkers"]
 )
@@ -47,6 +48,7 @@ def test_a_replica_is_the_same_alone_in_lanes_and_on_any_number_of_threads(cv, w
     assert len({run.bias.tobytes() for run in many}) == 37
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "cv", "kernel"),
     [
@@ -71,6 +73,7 @@ def test_walkers_across_the_lanes_move_as_in_turn_and_resume(method, cv, kernel,
     assert_same_run(ms.resume(tmp_path).run(1295), in_turn)
 
 
+@pytest.mark.long_except("strata")
 @pytest.mark.parametrize(("cv", "walkers"), [(STRATA, 1), (HILLS, 3)], ids=["strata", "walkers"])
 def test_exit_times_are_the_first_frames_that_meet_the_condition(cv, walkers):
     sim = well(cv=cv, walkers=walkers, stride=1)
@@ -82,6 +85,7 @@ def test_exit_times_are_the_first_frames_that_meet_the_condition(cv, walkers):
     np.testing.assert_array_equal(ms.exit_times(sim, "x > 1", 70, threads=3).steps, times.steps)
 
 
+@pytest.mark.long
 def test_until_may_be_a_function():
     expected = ms.exit_times(well(), "x > 1", 5).steps
     np.testing.assert_array_equal(ms.exit_times(well(), lambda x: x[0] > 1, 5).steps, expected)
@@ -105,6 +109,7 @@ def test_a_useless_condition_is_refused(until, message):
         ms.exit_times(well(), until, 4)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_walkers_that_share_a_bias_find_the_free_energy():
     runs = ms.run_ensemble(well(cv=HILLS, walkers=3), 500_000, 16)
@@ -112,12 +117,14 @@ def test_walkers_that_share_a_bias_find_the_free_energy():
         assert_near(with_error_of_spread(runs, estimator), WELL_DELTA_F, most=0.04)
 
 
+@pytest.mark.long
 def test_a_failure_in_one_lane_names_its_replica():
     sim = well(cv=ms.CV("sqrt(-x)", (0, 1.3), bins=10), barrier=1)
     with pytest.raises(ms.MetashusError, match=r"of replica \d+: the CV"):
         ms.run_ensemble(sim, 100_000, 40)
 
 
+@pytest.mark.long
 def test_executors_give_the_results_of_threads_and_never_run_a_stale_global(monkeypatch):
     sim = ms.Simulation(
         ms.Potential(quartic), STRATA, TEMPERED, well().integrator, kT=1, start=[-1], seed=1
@@ -137,6 +144,7 @@ def test_executors_give_the_results_of_threads_and_never_run_a_stale_global(monk
             ms.run_ensemble(sim, 10, 2, executor=processes)
 
 
+@pytest.mark.long
 def test_dask_gives_the_same_result_when_a_worker_is_killed_in_mid_run():
     expected, killed = ms.run_ensemble(well(), 2_000_000, 96), []
     options = {

@@ -106,11 +106,13 @@ def test_a_folder_has_chosen_atoms_and_a_colvar_of_its_own_stride_across_a_resum
     np.testing.assert_allclose(columns["r"], dense.values("r")[19::20], rtol=1e-9)
 
 
+@pytest.mark.long
 def test_replicas_exit_on_a_monitor():
     run = (sim := funnel(stride=1)).run(2000)
     assert ms.exit_times(sim, "r > 2", 1).steps[0] == run.frame_steps[run.values("r") > 2][0]
 
 
+@pytest.mark.long
 def test_a_function_is_monitored_in_all_atoms_and_resumes_only_as_itself(tmp_path):
     def monitor(scale):
         return {"r": lambda x: scale * math.sqrt(np.sum((x[:3] - x[3:]) ** 2))}

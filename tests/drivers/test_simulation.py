@@ -21,6 +21,7 @@ from metashus.estimators.batches import weighted_mean
 from metashus.integrators import OverdampedLangevin
 
 
+@pytest.mark.long_except("hills-1", "strata-1", "strata-3")
 @pytest.mark.parametrize("walkers", [1, 3])
 @pytest.mark.parametrize("cv", [STRATA, HILLS], ids=["strata", "hills"])
 def test_the_same_seed_gives_the_same_run_however_it_is_split_or_looked_at(cv, walkers):

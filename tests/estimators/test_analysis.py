@@ -24,6 +24,7 @@ SIDES = ("x < 0", "x > 0")
 PLANE = ms.Potential("10*(x^2 - 1)^2 + x + 2*(y - 0.5*x)^2")
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("alpha", [1, pytest.param(0.7, marks=pytest.mark.long)])
 @pytest.mark.parametrize("cv", [STRATA, HILLS], ids=["strata", "hills"])
@@ -38,6 +39,7 @@ def test_two_errors_of_one_run_cover_the_exact_delta_f(cv, alpha):
     assert np.mean([run.verdict().converged for run in runs[:20]]) >= 0.9
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_bias_weights_and_an_unbiased_coordinate_all_match_quadrature():
     run = well().replace(potential=PLANE, start=[-1, 0]).run(8_000_000)
@@ -98,6 +100,7 @@ def test_a_run_that_never_left_its_well_is_not_converged_and_marks_what_it_never
         assert surface.difference(*SIDES).value == math.inf
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     "method",
@@ -278,6 +281,7 @@ def test_probability_beyond_the_bounds_is_pointed_out():
             surface.difference(*SIDES)
 
 
+@pytest.mark.long
 def test_a_monitored_angle_is_periodic_along_its_name():
     angle, kernel = ms.cv.dihedral(0, 1, 2, 3), ms.integrators.Metropolis(0.5)
     start = [[1, 0, 0], [0, 0, 0], [0, 0, 1], [0, 1, 1]]

@@ -87,6 +87,7 @@ def one_way_runs(shifted):
     return ms.run_ensemble(sim, 3_000_000, 32), ms.exact_free_energy(surface, cv, 1)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_walker_caught_in_a_state_of_little_weight_is_not_converged(one_way_runs):
     verdicts = [run.verdict() for run in one_way_runs[0]]
@@ -104,6 +105,7 @@ def test_pooled_histograms_that_disagree_widely_have_a_wide_error(one_way_runs):
     assert pooled.error < 9
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_the_line_to_paste_makes_a_cv_that_mends_the_run(tmp_path):
     hidden(output=tmp_path, stride=200).run(1_000_000)
@@ -116,6 +118,7 @@ def test_the_line_to_paste_makes_a_cv_that_mends_the_run(tmp_path):
     assert_near(run.free_energy().difference(*SIDES), exact_difference(hidden()), most=0.07)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_nothing_is_found_where_the_cv_is_good_and_an_unrelated_motion_is_only_noted():
     assert not any(run.hidden_motion() for run in ms.run_ensemble(hidden(3, 2, 0), 200_000, 16))
@@ -151,6 +154,7 @@ def test_one_short_jump_is_found_beneath_faster_motions():
         assert motion.found and motion.swings == 2
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_run_that_glimpsed_a_hidden_basin_is_not_converged_and_one_that_missed_it_is_told():
     """The CV can cover its range by climbing the first basin, and the second one is left soon."""
@@ -180,6 +184,7 @@ def test_features_may_be_formulas_functions_or_values_by_name(poor_runs):
             run.hidden_motion(features)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_dimers_bond_is_found_behind_a_cv_of_the_solvent():
     dimer, cv = ms.potentials.SolvatedDimer(height=6), ms.CV(ms.cv.distance(2, 3), (0.8, 4.2), 20)
@@ -201,6 +206,7 @@ def test_strata_that_dynamics_feels_interpolated_give_the_exact_barrier():
     assert abs(raw.value - exact) > 4 * barrier.error
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_grid_too_coarse_for_the_barrier_asks_for_bins_and_not_for_steps():
     def barrier_and_verdict(bins):
@@ -259,6 +265,7 @@ def test_a_basin_far_above_the_lowest_is_still_judged():
     assert any(abs(float(x) - 0.95) < 0.2 for x in named)  # The basin is about 0.08 wide.
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_crossings_count_though_few_frames_fall_at_the_very_bottoms():
     run = hidden(cvs=[X, ms.CV("y", (-1.6, 1.6), sigma=0.15)], stride=4000).run(2_000_000)
@@ -269,6 +276,7 @@ def test_crossings_count_though_few_frames_fall_at_the_very_bottoms():
     assert 20 < least <= counted <= most
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_grainy_histogram_does_not_take_over_once_auto_has_settled():
     cvs = [ms.CV("x", (-1.2, 1.2)), ms.CV("y", (-1.35, 1.35))]

@@ -102,6 +102,7 @@ def test_three_cvs_have_basins_barriers_and_paths():
     np.testing.assert_allclose(path.points[path.stops[1][1]], top, atol=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_the_bars_of_minima_differences_and_barriers_cover_the_exact_values():
     left, top, right = (

@@ -6,11 +6,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import signal
 from support import WELL_DELTA_F, assert_near, assert_same_run, well
 
 import metashus as ms
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.question import Question
+from metashus.estimators.sample_size import statistical_inefficiency
 from metashus.estimators.stopping import NO_LIMIT, Goal, check_steps
 from metashus.estimators.transitions import round_trips
 from metashus.record.samples import Samples
@@ -102,6 +104,14 @@ def test_the_round_trips_of_a_markov_process_are_its_crossings(stay):
     in_b = np.cumsum(np.random.default_rng(1).random(300_000) < 0.5 / stay) % 2 == 1
     found = round_trips(of_columns(x=in_b * 1.0), ~in_b, in_b)
     assert found == pytest.approx(np.count_nonzero(np.diff(in_b)) / 2, rel=0.5)
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("memory", [0.0, 0.9])
+def test_the_inefficiency_of_a_long_series_is_that_of_its_process(memory):
+    series = signal.lfilter([1], [1, -memory], np.random.default_rng(1).normal(size=10**6))
+    exact = (1 + memory) / (1 - memory)
+    assert statistical_inefficiency(series - series.mean()) == pytest.approx(exact, rel=0.1)
 
 
 def test_walkers_that_each_stay_in_one_state_make_no_transitions():

@@ -74,6 +74,7 @@ def run(shifted):
     return well(cv=HILLS, monitor={"u": "x^2"}).run(1_000_000)
 
 
+@pytest.mark.long
 def test_one_question_has_one_default_answer(run):
     surface = run.free_energy()
     first, second = surface.basins()
@@ -91,6 +92,7 @@ def test_a_difference_may_depend_on_a_monitor_or_on_chosen_frames(run):
     assert run.difference("A", run.inside("x > 0 and u > 1")) == found
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_an_ensemble_gives_the_same_differences(run):
     runs = ms.run_ensemble(well(cv=HILLS, monitor={"u": "x^2"}), 900_000, 16)

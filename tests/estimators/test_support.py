@@ -62,12 +62,14 @@ def test_an_exact_reference_and_a_reweighted_surface_find_the_labels_too():
     assert_near(along.difference("third <= 0", "third > 0"), exact([0], [1, 2, 3, 4]), most=0.05)
 
 
+@pytest.mark.long
 def test_the_bias_of_hills_on_labels_is_not_read_without_a_warning():
     run = numbered(TEMPERED, bounds=(0, 4), sigma=0.05).run(100_000)
     with pytest.warns(ms.MetashusWarning, match="a CV is discrete"):
         run.free_energy("average")
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_values_that_never_occur_are_no_barriers():
     run = numbered(ms.SHUS(0.8), bounds=(-0.25, 4.25), bins=9).run(1_000_000)
@@ -86,6 +88,7 @@ def test_labels_that_always_change_together_are_neighbours():
     assert marks.barrier(0, 1).value == pytest.approx(81 / 15 + 1 + 0.3)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_the_flatness_rule_names_strata_that_it_waits_for_and_its_advice_works():
     stuck = numbered(ms.WangLandau(flatness=0.8), bounds=(-0.25, 4.25), bins=9).run(200_000)
@@ -97,6 +100,7 @@ def test_the_flatness_rule_names_strata_that_it_waits_for_and_its_advice_works()
         assert_near(sim.run(1_000_000).difference("I == 4", "I == 0"), exact([4], [0]), most=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("formula", "bounds", "border"),
     [("x", (-1.6, 1.6), 0), ("abs(x + 1.1)", (-1, 3), 1.1)],

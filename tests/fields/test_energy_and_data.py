@@ -20,6 +20,7 @@ def simulation(potential, **options):
     return ms.Simulation(potential, STRATA, TEMPERED, METROPOLIS, **options)
 
 
+@pytest.mark.long
 def test_the_energy_drives_dynamics_as_its_formula_does_in_one_call_a_step():
     calls = []
 

@@ -23,6 +23,7 @@ def nearest(x, cell):
     return np.take_along_axis(images, best[..., None, None], axis=2)[:, :, 0]
 
 
+@pytest.mark.long
 @given(st.integers(0, 2**32), st.sampled_from([None, 0.0, 0.3]), st.floats(1.1, 4))
 def test_a_coordination_number_with_a_cutoff_counts_every_near_pair_once(seed, skew, cutoff):
     rng, count = np.random.default_rng(seed), 90
@@ -51,6 +52,7 @@ def test_a_coordination_number_with_a_cutoff_counts_every_near_pair_once(seed, s
     np.testing.assert_allclose(gradient, expected.ravel(), atol=1e-9)
 
 
+@pytest.mark.long_except("300-3", "40-3", "400-2")
 @pytest.mark.parametrize(("count", "dimensions"), [(33, 2), (400, 2), (40, 3), (300, 3)])
 def test_a_large_solvent_has_the_energy_of_all_its_pairs(count, dimensions):
     dimer = ms.potentials.SolvatedDimer(count, dimensions, density=0.45)

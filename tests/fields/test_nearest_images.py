@@ -79,6 +79,7 @@ def test_a_flat_box_is_refused():
         ms.Particles(["Ar"], box=[[1, 0, 0], [0, 1, 0], [1, 1, 0]])
 
 
+@pytest.mark.long
 def test_a_distance_has_one_value_as_a_cv_and_as_an_observable():
     box = np.array([[0.0, 3, 3], [3, 0, 3], [3, 3, 0]])
     potential = ms.Potential("0*x0", particles=ms.Particles(["Ar"] * 2, box=box))

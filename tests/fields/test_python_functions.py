@@ -41,6 +41,7 @@ def simulation(energy, kernel=METROPOLIS, cv=STRATA, **options):
     return ms.Simulation(potential, cv, TEMPERED, kernel, kT=0.5, start=[-1, 0], seed=4, stride=1)
 
 
+@pytest.mark.long
 def test_a_formula_and_both_kinds_of_function_take_the_same_steps():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -54,6 +55,7 @@ def test_a_formula_and_both_kinds_of_function_take_the_same_steps():
         np.testing.assert_allclose(run.bias, first.bias, rtol=0, atol=1e-9)
 
 
+@pytest.mark.long
 def test_given_and_numerical_gradients_drive_the_same_dynamics():
     kernel = OverdampedLangevin(1e-3)
     expected = simulation(FORMULA, kernel).run(300).positions
@@ -111,6 +113,7 @@ def test_params_reach_a_function_by_name():
     assert ms.Potential(energy, params={"k": 3, "shift": 1})([3.0]) == 17
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_metropolis_takes_jumps_infinite_walls_and_a_cv_that_numbers_the_strata():
     def stairs(x):

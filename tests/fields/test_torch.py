@@ -22,6 +22,7 @@ def dynamics(potential, definition):
     return ms.Simulation(potential, cv, TEMPERED, kernel, kT=1, start=[0, 0], seed=1).run(200)
 
 
+@pytest.mark.long
 def test_autograd_drives_the_same_dynamics_as_the_exact_gradient():
     def energy(x, k):
         return torch.sum(k * torch.cosh(x))

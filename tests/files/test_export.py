@@ -45,6 +45,7 @@ def table(path):
     return {name: np.array([float(row[name]) for row in rows]) for name in rows[0]}
 
 
+@pytest.mark.long_except("dcd", "trr", "xyz")
 @pytest.mark.parametrize("suffix", FORMATS)
 def test_each_format_opens_in_mdtraj_and_mdanalysis(dimer, tmp_path, monkeypatch, suffix):
     monkeypatch.setattr("metashus.files.trajectory.export._ATOMS_PER_PIECE", 16 * 700)
@@ -80,6 +81,7 @@ def test_a_cv_recomputed_from_an_exported_frame_is_the_colvar_row_of_that_time(d
     assert frames.xyz.min() >= 0 and frames.xyz.max() <= frames.unitcell_lengths[0, 0]
 
 
+@pytest.mark.long
 def test_frames_are_selected_by_stride_time_walker_and_region(tmp_path):
     run = well(cv=HILLS, walkers=3, stride=10).run(10_000)
     rows = table(
@@ -116,6 +118,7 @@ def test_a_models_point_may_ride_on_its_energy_surface(tmp_path):
     assert mdtraj.load(tmp_path / "t.surface.pdb").n_atoms > 500
 
 
+@pytest.mark.long
 def test_a_skewed_box_is_turned_with_its_atoms():
     particles = ms.Particles(["Cu", "Cu"], box=[[0, 1, 1], [1, 0, 1], [1, 1, 0]])
     pair = ms.CV(ms.cv.distance(0, 1), (0, 1), bins=5)

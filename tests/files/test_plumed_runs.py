@@ -158,6 +158,7 @@ def test_a_run_that_is_still_being_written_is_read_as_far_as_both_files_go(long_
     np.testing.assert_allclose(run.log_weights, long_run.log_weights[: run.steps], atol=0.02)
 
 
+@pytest.mark.long_except("tempered", "untempered")
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     ("method", "walkers"),

@@ -48,6 +48,7 @@ def wait_for(condition):
         time.sleep(0.005)
 
 
+@pytest.mark.long
 @forks
 @pytest.mark.parametrize("walkers", [1, 3])
 @pytest.mark.parametrize("cv", [STRATA, HILLS], ids=["strata", "hills"])
@@ -77,6 +78,7 @@ def test_a_run_killed_twenty_times_ends_bit_for_bit_like_an_unbroken_one(tmp_pat
     assert_same_folder(whole, broken)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("stop", [8, 9, 10])
 def test_stopping_on_before_or_between_deposits_then_extending_a_hundredfold(tmp_path, stop):
     kernel = ms.integrators.Langevin(0.01, 1)
@@ -120,6 +122,7 @@ def test_the_flat_histogram_rule_resumes_with_its_histogram(tmp_path):
     assert_same_run(ms.resume(tmp_path).run(22_223), well(*arguments, stride=1000).run(30_000))
 
 
+@pytest.mark.long_except("15")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_live_run_can_be_read_refuses_a_second_writer_and_checkpoints_on_a_signal(
     tmp_path, number
@@ -214,6 +217,7 @@ def quartic(x):
     return 10 * (x[0] ** 2 - 1) ** 2
 
 
+@pytest.mark.long
 def test_a_python_function_is_handed_back_and_must_be_the_same(tmp_path):
     def make(**options):
         return ms.Simulation(

@@ -78,6 +78,7 @@ def stored(tmp_path_factory):
     return atoms, sim.run(20), folder
 
 
+@pytest.mark.long_except("True")
 @pytest.mark.parametrize("from_folder", [False, True])
 def test_a_traj_file_keeps_the_users_atoms(stored, tmp_path, from_folder):
     atoms, run, folder = stored

@@ -16,6 +16,7 @@ def bowl(kernel, **options):
     return ms.Simulation(BOWL, X, ms.Unbiased(), kernel, kT=0.5, start=[0, 0], seed=3, **options)
 
 
+@pytest.mark.long_except("Langevin-float", "OverdampedLangevin-float")
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     ("kernel", "step_error"),

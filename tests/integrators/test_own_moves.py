@@ -69,6 +69,7 @@ def test_the_ising_model_gives_the_exact_density_of_states():
     assert run.values("energy")[:50].tolist() == [ising_energy(x) for x in run.positions[:50]]
 
 
+@pytest.mark.long
 def test_the_cold_ising_model_has_two_basins_and_every_kind_of_output(tmp_path):
     sim = ising(ms.CV(lambda x: x.sum(), values=range(-64, 65, 2), name="M"), ms.SHUS(), kT=2.1)
     run = pickle.loads(cloudpickle.dumps(sim)).run(5_000_000)

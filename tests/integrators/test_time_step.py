@@ -21,6 +21,7 @@ def advised_step(run):
     return float(re.search(r"Take dt=([\d.e-]+\d)", str(run.verdict()))[1])
 
 
+@pytest.mark.long_except("OverdampedLangevin-0.005")
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     ("kernel", "dt"), [(lambda dt: Langevin(dt, 5), 0.09), (OverdampedLangevin, 0.005)]

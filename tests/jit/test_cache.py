@@ -46,6 +46,7 @@ def test_a_changed_number_never_compiles_again():
     assert compiled() == before
 
 
+@pytest.mark.long
 def test_a_changed_formula_gets_new_code():
     first, second = (
         well().replace(potential=ms.Potential(f), start=[0]).run(5000)
@@ -54,6 +55,7 @@ def test_a_changed_formula_gets_new_code():
     assert first.mean("x").value > 0.5 > -0.5 > second.mean("x").value
 
 
+@pytest.mark.long
 def test_processes_that_start_at_once_share_a_cache_that_a_changed_package_never_hits(tmp_path):
     package = tmp_path / "site/metashus"
     shutil.copytree(Path(ms.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
@@ -116,6 +118,7 @@ def kernel_after_an_edit(folder, imports, step, value):
     return Builder(folder).integrator({"python": "mine.py:Drift"})
 
 
+@pytest.mark.long
 def test_a_kernel_follows_a_constant_that_is_edited_in_a_second_file(tmp_path):
     for value in (0.25, 0.75):
         kernel = kernel_after_an_edit(tmp_path, "from constants import STEP", "STEP", value)

@@ -66,6 +66,7 @@ def test_with_one_basin_it_never_settles_and_is_still_right():
     assert_near(run.free_energy().difference(*sides), exact.difference(*sides).value, most=0.12)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("count", [2, pytest.param(3, marks=pytest.mark.long)])
 def test_it_crosses_a_seam_with_several_cvs_and_walkers(count):
@@ -82,6 +83,7 @@ def test_it_crosses_a_seam_with_several_cvs_and_walkers(count):
     assert_near(difference, exact, most=0.15)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_it_runs_on_openmm_and_resumes_there(tmp_path):
     method, cv = ms.Auto(12 * ROOM_KT), ms.CV("x0", (-1.6, 1.6))
@@ -126,6 +128,7 @@ def test_a_basin_is_a_minimum_that_no_lower_point_joins_within_its_depth(seed, s
         assert flooded(one, height)[other]
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize(("walkers", "steps"), [(256, 30_000), long_unless(False, 4096, 10_000)])
 def test_auto_settles_with_many_walkers(walkers, steps):
@@ -134,6 +137,7 @@ def test_auto_settles_with_many_walkers(walkers, steps):
     assert_near(run.difference("x < 0", "x > 0"), WELL_DELTA_F, most=0.06)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize(("bounds", "bins"), [((-1.6, 1.6), 4), ((-5, 5), 12)])
 def test_auto_settles_where_the_walker_reaches_few_strata(bounds, bins):

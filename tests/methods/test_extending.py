@@ -66,6 +66,7 @@ def test_each_is_under_30_lines_of_public_names(snippet):
     assert set(re.findall(r"metashus[.\w]*", snippet)) <= {"metashus", "metashus.extend"}
 
 
+@pytest.mark.long_except("strata-method")
 @pytest.mark.statistical
 @each_part
 @pytest.mark.parametrize("cv", [STRATA, HILLS], ids=["strata", "hills"])
@@ -74,6 +75,7 @@ def test_they_give_the_exact_difference(part, cv):
     assert_near(estimate, WELL_DELTA_F, most=MOST[part])
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_the_kernel_has_the_exact_variance_in_a_harmonic_well_at_a_long_step():
     sim = well(ms.Unbiased(), kernel=page.LeimkuhlerMatthews(0.002)).replace(
@@ -84,6 +86,7 @@ def test_the_kernel_has_the_exact_variance_in_a_harmonic_well_at_a_long_step():
     assert_near(estimate, 1 / 200, most=0.01 / 200)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @each_part
 def test_an_ensembles_replicas_do_not_depend_on_how_they_are_grouped(part):
@@ -103,6 +106,7 @@ def test_the_methods_own_estimate_is_averaged_and_has_honest_errors():
     np.testing.assert_allclose(run.free_energy("bias").values, run.bias.max() - run.bias, atol=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_they_run_with_walkers_however_the_run_is_cut():
     whole, cut = own("both", walkers=3, stride=50), own("both", walkers=3, stride=50)
@@ -113,6 +117,7 @@ def test_they_run_with_walkers_however_the_run_is_cut():
     assert_near(delta_f(run), WELL_DELTA_F, most=0.25)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_they_run_in_compare_and_in_a_sweep(tmp_path):
     sims = ms.sweep(own("method"), epoch=[2000, 8000]) | {"kernel": own("kernel")}
@@ -123,6 +128,7 @@ def test_they_run_in_compare_and_in_a_sweep(tmp_path):
     assert str(ms.load_comparison(tmp_path)) == str(comparison) and "nan" not in str(comparison)
 
 
+@pytest.mark.long
 def test_exit_times_in_lanes_are_those_of_single_runs():
     sim = own("method", stride=1).replace(method=page.AdaptiveUmbrella(501))
     lanes = ms.exit_times(sim, "x > 0.8", 70, threads=1).steps
@@ -130,12 +136,14 @@ def test_exit_times_in_lanes_are_those_of_single_runs():
     assert np.argmax(sim.run(int(lanes[0])).positions[:, 0] > 0.8) + 1 == lanes[0]
 
 
+@pytest.mark.long
 def test_they_travel_to_another_process():
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         (far,) = ms.run_ensemble(own("both", stride=50), 20_000, 1, executor=pool)
     assert_same_run(far, own("both", stride=50).run(20_000))
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("resolution", [{"bins": 32}, {"sigma": 0.3}], ids=str)
 def test_the_method_runs_on_openmm_and_resumes(resolution, tmp_path):
@@ -148,6 +156,7 @@ def test_the_method_runs_on_openmm_and_resumes(resolution, tmp_path):
     np.testing.assert_allclose(resumed.positions, run.positions[:1200], atol=1e-9)
 
 
+@pytest.mark.long
 def test_they_go_on_after_a_kill_as_if_there_had_been_none(tmp_path):
     script, folder = tmp_path / "job.py", tmp_path / "run"
     script.write_text(
@@ -214,12 +223,14 @@ class Steered(ms.Method):
         state.own["height"], state.interval = 1e-200, None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("growth", [tempered_growth, branching_growth])
 def test_a_users_growth_can_be_a_built_in_one_and_falls_back_from_lanes(growth):
     ours, theirs = (ms.run_ensemble(well(m), 3000, 4)[3] for m in (TEMPERED, Steered(growth)))
     np.testing.assert_allclose(theirs.bias, ours.bias, rtol=1e-9)
 
 
+@pytest.mark.long
 def test_a_revision_steers_the_deposits_across_a_resume(tmp_path):
     before = well(Steered(until=600), output=tmp_path).run(700)
     np.testing.assert_allclose(before.bias, well().run(600).bias, rtol=1e-9)

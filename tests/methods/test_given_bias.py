@@ -30,6 +30,7 @@ def delta_f(result):
     return result.free_energy().difference("x < 0", "x > 0")
 
 
+@pytest.mark.long_except("MC-hills", "MC-strata")
 @pytest.mark.statistical
 @pytest.mark.parametrize("cv", [STRATA, HILLS], ids=["strata", "hills"])
 @pytest.mark.parametrize("kernel", [METROPOLIS, ms.integrators.Langevin(0.01, 1)], ids=["MC", "MD"])

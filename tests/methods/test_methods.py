@@ -56,6 +56,7 @@ def test_quadrature_gives_the_papers_g_and_the_efficiency_factors():
         assert surface.efficiency_factor(float(a)) == pytest.approx(expected, abs=5e-5)
 
 
+@pytest.mark.long_except("1989.9")
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     "row",

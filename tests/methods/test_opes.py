@@ -45,6 +45,7 @@ def replay(name):
     return colvar, *zip(*rows, strict=True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", RUNS)
 def test_a_replay_gives_plumeds_kernels_z_and_bias(name):
     folder = DATA / "plumed-opes" / name
@@ -101,6 +102,7 @@ def test_unusable_settings_are_refused(settings, message):
         well(ms.OPES(**settings), HILLS)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_basin_that_it_never_came_back_to_stays_in_the_estimate_and_fails_the_verdict():
     sim = well(ms.OPES(22, 100), HILLS, barrier=20)

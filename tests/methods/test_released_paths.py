@@ -42,6 +42,15 @@ def is_quick(case):
     return case in (*STORED.values(), *in_lanes)
 
 
+@pytest.mark.long_except(
+    "accelerated/langevin/strata/alone",
+    "auto-switch/metropolis/hills/alone",
+    "auto/metropolis/hills/alone",
+    "flat-histogram/metropolis/strata/alone",
+    "opes/metropolis/hills/alone",
+    "shus/metropolis/strata/alone",
+    "tempered/openmm/hills/walkers",
+)
 @pytest.mark.filterwarnings("ignore::metashus.MetashusWarning")
 @pytest.mark.parametrize("case", [long_unless(is_quick(c), c) for c in recorded_paths.CASES])
 def test_every_method_takes_the_path_of_version_0_2(case, monkeypatch):
@@ -82,6 +91,20 @@ def test_a_folder_of_an_earlier_release_reports_and_exports(name, tmp_path):
     np.testing.assert_allclose(table[:, 3], run.cv_values[:, 0])
 
 
+@pytest.mark.long_except(
+    "accelerated/langevin/strata",
+    "accelerated/metropolis/hills",
+    "accelerated/metropolis/strata",
+    "accelerated/overdamped/hills",
+    "accelerated/overdamped/strata",
+    "flat-histogram/metropolis/strata",
+    "pointwise/metropolis/hills",
+    "shus/metropolis/strata",
+    "tempered/metropolis/hills",
+    "tempered/metropolis/strata",
+    "unbiased/metropolis/strata",
+    "wang-landau/metropolis/strata",
+)
 @pytest.mark.parametrize("case", CASES)
 def test_a_method_and_a_kernel_take_the_released_path(case):
     end = released_paths.end_of(released_paths.simulation(case).run(1500))

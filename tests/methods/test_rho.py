@@ -56,6 +56,7 @@ def test_rho_as_a_power_is_the_same_as_a_also_far_below_the_smallest_double():
     np.testing.assert_allclose(with_rho.history.log_theta, with_a.history.log_theta, atol=1e-6)
 
 
+@pytest.mark.long
 def test_rho_works_in_ensembles_with_wang_landau_and_across_a_resume(tmp_path):
     sim = well(ms.WangLandau(rho=RHOS["saturating"][0], alpha=0.8), CV, stride=10)
     assert ms.verify(simulation=sim)

@@ -33,6 +33,7 @@ def test_each_hill_has_the_height_of_the_papers_update(method, step_size):
     np.testing.assert_allclose(levels - np.log(161), log_theta, atol=1e-8)
 
 
+@pytest.mark.long_except("method0")
 @pytest.mark.statistical
 @pytest.mark.parametrize("method", [ms.SHUS(0.9, 0.7, pace=3), ms.SHUS(floor=1e-5, pace=3)])
 def test_shus_finds_the_free_energy_of_a_double_well(method):

@@ -44,6 +44,7 @@ def test_given_the_same_deposit_points_our_bias_is_that_of_openmms_metadynamics(
     assert frames.bias.max() > 10 and np.abs(frames.bias - their_bias).max() < cut_off
 
 
+@pytest.mark.long_except("1-0.3")
 @pytest.mark.parametrize("sigma", [0.3, None])
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_openmm_applies_our_bias_and_its_exact_force_across_seams_bounds_and_walls(count, sigma):

@@ -49,6 +49,7 @@ def ideal_gas(variable, molecules, **options):
     )
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @needs_callbacks
 def test_two_ideal_molecules_under_a_barostat_give_minus_2_kt_ln_r_and_the_ideal_volume():
@@ -86,6 +87,7 @@ def bond(i, j):
     return force
 
 
+@pytest.mark.long
 def test_restraints_add_their_energy_and_come_back_from_a_folder(tmp_path):
     restraints = [
         ms.Restraint(PAIR, 300, upper=0.5),
@@ -132,6 +134,7 @@ def test_restraints_add_their_energy_and_come_back_from_a_folder(tmp_path):
     assert "#! SET min_turn -pi" in (tmp_path / "COLVAR").read_text()
 
 
+@pytest.mark.long
 def test_nacl_in_water_runs_from_gromacs_files_and_a_configuration_alone(tmp_path):
     text = (ROOT / "examples/nacl/nacl.toml").read_text()
     text = text.replace('"nacl.', f'"{(ROOT / "examples/nacl").as_posix()}/nacl.')

@@ -61,6 +61,7 @@ def kill_one_in_mid_run(sim, process):
     threading.Thread(target=kill, daemon=True).start()
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="It needs SIGKILL.")
 def test_a_killed_dask_worker_changes_nothing():
     from distributed import Client

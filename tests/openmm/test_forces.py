@@ -26,6 +26,7 @@ def as_released(folder, edit):
     (folder / "run.json").write_text(json.dumps(manifest))
     arrays = dict(np.load(folder / "checkpoint.npz"))
     arrays["settings"] = np.frombuffer(json.dumps(manifest["settings"]).encode(), np.uint8)
+    arrays.pop("description", None)  # A released checkpoint has no copy of this.
     np.savez(folder / "checkpoint.npz", **arrays)
 
 

@@ -82,6 +82,7 @@ def scattered(shape):
     return positions, [each.field(space).evaluate(positions[None], True) for each in BUILTINS]
 
 
+@pytest.mark.long_except("CPU-rectangular", "CPU-skewed")
 @pytest.mark.parametrize("shape", BOXES)
 @pytest.mark.parametrize("platform", PLATFORMS)
 def test_each_built_in_has_the_engines_value_and_force_with_atoms_outside_the_box(platform, shape):
@@ -124,6 +125,7 @@ def test_a_high_moment_of_large_counts_survives_single_precision():
     assert value == pytest.approx(np.mean((counts - counts.mean()) ** 8), rel=1e-3)
 
 
+@pytest.mark.long_except("33")
 @pytest.mark.parametrize("count", [33, 200])
 def test_a_formula_of_many_parts_has_the_right_value_and_force(count):
     first, second = (atoms[:count] for atoms in np.triu_indices(ATOMS, 1))
@@ -141,6 +143,7 @@ def test_a_formula_of_many_parts_has_the_right_value_and_force(count):
     np.testing.assert_allclose(gradient, slopes, atol=1e-7)
 
 
+@pytest.mark.long
 def test_on_opencl_a_cv_agrees_with_its_frame_or_is_refused(tmp_path):
     require("OpenCL")
     size = ms.CV(cv.radius_of_gyration([6, 7]), (0, 2), sigma=0.1)
@@ -277,6 +280,7 @@ def test_a_processor_behind_opencl_is_not_the_default_platform():
         )
 
 
+@pytest.mark.long_except("CPU", "Reference")
 @pytest.mark.parametrize("platform", PLATFORMS)
 def test_a_configuration_minimises_on_its_platform_unless_that_crashes(
     platform, tmp_path, monkeypatch

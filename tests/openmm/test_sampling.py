@@ -22,6 +22,7 @@ from metashus import cv
 from metashus.openmm import Simulation
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     ("method", "cvs"),
@@ -45,6 +46,7 @@ def test_a_short_run_finds_both_basins_of_alanine_dipeptide(method, cvs):
     assert_near(difference, 8.9, most=2.5)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     "method",

@@ -39,4 +39,4 @@ def test_an_empty_selection_is_shown_the_names_that_there_are():
 
 def test_a_time_is_not_taken_for_steps():
     with pytest.raises(ms.MetashusError, match=r"is a time\. Give it in steps"):
-        fluid().run("1 ns")
+        fluid(stride="1 ns")

@@ -50,6 +50,7 @@ def test_kill_and_resume_is_bit_for_bit_on_the_reference_platform(tmp_path):
         assert (tmp_path / "broken" / name).read_bytes() == (tmp_path / "whole" / name).read_bytes()
 
 
+@pytest.mark.long
 def test_ensembles_exits_comparisons_and_reports_work_on_molecules(tmp_path):
     sim = alanine(PHI)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
@@ -64,6 +65,7 @@ def test_ensembles_exits_comparisons_and_reports_work_on_molecules(tmp_path):
     assert run.free_energy().energy_unit == "kJ/mol"
 
 
+@pytest.mark.long
 def test_a_solvated_system_with_pme_and_a_barostat_runs_resumes_and_exports_whole(tmp_path):
     field, modeller = (
         app.ForceField("amber99sb.xml", "tip3p.xml"),

@@ -35,6 +35,7 @@ def simulation(potential, kernel, cv="x1", **options):
     return ms.Simulation(potential, cv, method, kernel, temperature=300, seed=1, **options)
 
 
+@pytest.mark.long_except("kernel1")
 @pytest.mark.statistical
 @pytest.mark.parametrize("kernel", [ms.integrators.Langevin(0.03, 10), ms.integrators.MALA(1e-4)])
 def test_held_atoms_keep_to_their_point_plane_and_line_with_boltzmanns_law_there(kernel):

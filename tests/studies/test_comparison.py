@@ -67,6 +67,7 @@ def test_a_difference_within_the_error_is_no_win():
     )
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_one_simulation_is_compared_with_a_panel_on_equal_terms(tmp_path):
     result = ms.compare(well(cv=HILLS, barrier=20), 240_000, 3, "x > 1")
@@ -109,6 +110,7 @@ def test_shus_with_a_matched_deposit_exits_as_soon_as_accelerated_tempering():
     assert ours == fast < slow
 
 
+@pytest.mark.long
 def test_walkers_are_charged_for_all_their_steps():
     result = ms.compare(ms.sweep(well(cv=HILLS), walkers=[1, 3]), 3000, 4, "x > 1", max_steps=10**6)
     assert [outcome.steps[-1] for outcome in result.outcomes.values()] == [3000, 3000]
@@ -118,11 +120,13 @@ def test_walkers_are_charged_for_all_their_steps():
     )
 
 
+@pytest.mark.long
 def test_without_quadrature_the_reference_is_named():
     sim = well().replace(potential=ms.Potential("x^2 + y^2 + z^2 + w^2"), start=[0, 0, 0, 0])
     assert "pooled replicas" in str(ms.compare({"a": sim}, 2000, 2))
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_frozen_bias_is_not_pooled_into_the_reference_as_an_estimate():
     sim = well().replace(potential=ms.Potential("x^2 + y^2 + z^2 + w^2"), start=[0, 0, 0, 0])
@@ -158,6 +162,7 @@ def test_matched_methods_make_the_same_first_deposit(method):
     )
 
 
+@pytest.mark.long
 def test_names_stay_text_in_the_page_and_in_the_tables(comparison, tmp_path):
     comparison.save(tmp_path)
     page = Page(tmp_path / "report.html")
@@ -178,6 +183,7 @@ def test_a_comparison_in_format_version_1_opens():
     assert len(stored["alpha=0.7"].exit_times.steps) == 4 and stored.plot("free_energy").lines
 
 
+@pytest.mark.long_except("0", "50")
 @pytest.mark.statistical
 @pytest.mark.parametrize("steps", [0, 50, 500_000])
 def test_a_runs_report_puts_the_verdict_first_and_holds_all_it_needs(tmp_path, steps):
@@ -189,6 +195,7 @@ def test_a_runs_report_puts_the_verdict_first_and_holds_all_it_needs(tmp_path, s
     assert run.verdict().converged == (len(page.sources) == 5) == (steps > 50)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_the_paper_is_redone_and_finished_points_are_kept(tmp_path, monkeypatch):
     effort = Effort(64, 3e4, {0.6: (64, 3e4), 0.8: (64, 3e4)}, 20_000, 4)

@@ -109,6 +109,7 @@ def test_each_potential_and_grid_has_its_own_exact_reference():
         ms.compare(ms.sweep(well(), barrier=[2, 10]), 1000, 2, reference=exact)
 
 
+@pytest.mark.long
 def test_in_time_each_kernel_runs_equally_long(tmp_path):
     result = ms.compare(ms.sweep(well(barrier=2), dt=[0.01, 1]), None, 2, "x > 1", time=5000)
     short, long = result["dt=0.01"], result["dt=1"]
@@ -175,6 +176,7 @@ def test_version_1_keeps_every_number(tmp_path):
         np.testing.assert_equal({key: again["outcomes"][name][key] for key in fields}, fields)
 
 
+@pytest.mark.long_except("16-False")
 @pytest.mark.parametrize(("count", "is_swept"), [(16, False), (40, True)])
 def test_no_legend_hides_data_and_no_two_curves_in_a_panel_look_alike(count, is_swept):
     stored = ms.load_comparison(DATA / "version-1/comparison")
