@@ -7,6 +7,7 @@ from support import three_hole
 import metashus as ms
 
 
+@pytest.mark.long
 @pytest.mark.long_except("1")
 @pytest.mark.statistical
 @pytest.mark.parametrize("alpha", [1, 0.7])

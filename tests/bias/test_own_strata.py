@@ -151,6 +151,7 @@ def test_compiled_code_finds_the_stratum_among_edges_of_any_spacing(edges, seed)
     assert np.array_equal(table > 0, np.bincount(cells, minlength=len(edges) + 1) > 0)
 
 
+@pytest.mark.long
 def test_dynamics_feels_mixed_strata_interpolated_between_their_centres():
     from scipy.interpolate import RegularGridInterpolator
 
@@ -205,6 +206,7 @@ def test_mixed_strata_work_in_ensembles_across_a_resume_and_in_files(tmp_path):
     np.testing.assert_allclose(again.bias, run.bias, atol=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_auto_works_on_uneven_strata():
     run, exact = well(ms.Auto(5), UNEVEN, barrier=3).run(2_000_000), weights_between([-9, 0, 9])

@@ -232,6 +232,7 @@ def test_a_command_is_quiet_in_a_pipe_beside_a_users_own_potentials_module(tmp_p
     assert "2,000 steps" in output_of(process) and process.communicate()[1] == ""
 
 
+@pytest.mark.long
 def test_the_demo_ends_in_a_table_and_a_picture(command, tmp_path, monkeypatch):
     monkeypatch.setattr("metashus.studies.demo._STEPS", 50_000)
     monkeypatch.setattr("metashus.studies.demo._REPLICAS", 3)

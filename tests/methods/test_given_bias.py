@@ -42,6 +42,7 @@ def test_a_frozen_bias_gives_the_exact_difference_by_reweighting(cv, kernel):
     np.testing.assert_allclose(run.bias, -8 * np.minimum((x**2 - 1) ** 2, 1.5) - 2 * x, atol=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("resolution", [{"bins": 64}, {"sigma": 0.1}], ids=str)
 def test_a_frozen_bias_gives_the_exact_difference_on_openmm(resolution):

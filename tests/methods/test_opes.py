@@ -61,6 +61,7 @@ def test_a_replay_gives_plumeds_kernels_z_and_bias(name):
     np.testing.assert_allclose(felt, colvar[:, 3], atol=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("explore", [False, True])
 def test_it_finds_the_free_energy_of_a_double_well(explore):

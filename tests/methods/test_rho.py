@@ -152,6 +152,7 @@ def test_verify_notices_a_wrong_deposit(monkeypatch):
     assert not ms.verify(simulation=well())
 
 
+@pytest.mark.long
 def test_the_command_verifies_a_configuration_with_edges_and_a_python_rho(tmp_path, capsys):
     (tmp_path / "mine.py").write_text("def rho(t):\n    return t**0.5 + t\n")
     (tmp_path / "run.toml").write_text("""

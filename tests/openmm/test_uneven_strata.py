@@ -10,6 +10,7 @@ from support import ROOM_KT, particle
 import metashus as ms
 
 
+@pytest.mark.long
 @pytest.mark.long_except("infinite")
 @pytest.mark.parametrize(
     ("edges", "centres"),
