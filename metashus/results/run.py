@@ -49,6 +49,8 @@ class Run:
 
     Attributes
     ----------
+    steps
+        The steps done by each walker.
     seed
         The seed that repeats the run, or None if that is not known.
     acceptance
@@ -77,7 +79,6 @@ class Run:
 
     @property
     def steps(self) -> int:
-        """The steps done by each walker."""
         return self._analysis.blocks.steps
 
     @property
