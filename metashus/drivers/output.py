@@ -88,8 +88,9 @@ def stored_manifest(output: Any, resume: bool) -> store.Manifest | None:
 
 def seed_for(seed: Any, output: Any, resume: bool) -> Any:
     """Return the given `seed`. If it is None, return that of the run to continue, if any."""
-    manifest = stored_manifest(output, resume)
-    return manifest.description.seed if seed is None and manifest is not None else seed
+    if seed is None and (manifest := stored_manifest(output, resume)):
+        return manifest.description.seed
+    return seed
 
 
 def continuation(plan: PlannedOutput, manifest: store.Manifest, streaming: Streaming) -> Resumption:

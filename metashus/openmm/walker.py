@@ -6,10 +6,9 @@ CVs, and saves and restores its state. It never changes the bias itself. The poo
 """
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -271,7 +270,7 @@ class Walker:
         probe = StepProbe.of(cv_values, before, self._state_for_probe())
         # A custom integrator may follow stiff bonds in substeps, so their curvature shows nothing.
         is_custom = isinstance(self.simulation.integrator, openmm.CustomIntegrator)
-        return dataclasses.replace(probe, slope_change=0.0) if is_custom else probe
+        return replace(probe, slope_change=0.0) if is_custom else probe
 
     def _state_for_probe(self) -> openmm.State:
         """Return `state_for_probe`, and leave the random numbers as they were.
