@@ -1,0 +1,69 @@
+"""The potential `Molecule`, which runs an OpenMM ``System`` in the built-in engine.
+
+OpenMM only supplies the parameters, and checks our energy once. It takes no part in a run.
+"""
+
+import copy
+from typing import Any
+
+from metashus.base import checks, units
+from metashus.base.errors import SettingError, require
+from metashus.fields.field import Field
+from metashus.fields.space import Particles, Space
+from metashus.potentials.molecule_field import field_of
+from metashus.potentials.molecule_parameters import masses_of, read_force_field, table_of
+from metashus.potentials.potential import Potential
+
+
+@checks.keywords
+class Molecule(Potential):
+    """A molecule in vacuum, with the force field of an OpenMM ``System``.
+
+    Energies are in kJ/mol, lengths in nm, times in ps and masses in daltons.
+
+    Parameters
+    ----------
+    topology
+        An ``openmm.app.Topology``.
+    system
+        An ``openmm.System`` without a cut-off or a periodic box. It is copied.
+    positions
+        The start, of shape (atoms, 3), in nm or with units.
+
+    Attributes
+    ----------
+    topology, system
+        As given.
+    masses
+        The mass of each atom.
+    constrained_pairs, constraint_lengths
+        The two atoms of each constraint, shape (constraints, 2), and the distance between them.
+    """
+
+    _molecular = True
+
+    def __init__(self, topology: Any, system: Any, positions: Any) -> None:
+        app, openmm = require("openmm.app", "openmm"), require("openmm", "openmm")
+        checks.instance("topology", topology, app.Topology, "pdb.topology")
+        checks.instance("system", system, openmm.System, "force_field.createSystem(pdb.topology)")
+        self.topology, self.system = topology, copy.deepcopy(system)
+        self.masses = masses_of(system)
+        self.start = checks.array("positions", units.plain("positions", positions, "length"))
+        count = len(self.masses)
+        if topology.getNumAtoms() != count or self.start.shape != (count, 3):
+            raise SettingError(
+                f"The system has {count} atoms, the topology has {topology.getNumAtoms()}, and "
+                f"positions has shape {self.start.shape}. Give all three for the same molecule."
+            )
+        constraints = table_of(system.getConstraintParameters, system.getNumConstraints(), 3)
+        self.constrained_pairs = constraints[:, :2].astype(int)
+        self.constraint_lengths = constraints[:, 2]
+        self._force_field = read_force_field(system)
+        elements = [atom.element.symbol if atom.element else "X" for atom in topology.atoms()]
+        super().__init__(self, particles=Particles(elements, masses=self.masses))
+
+    def __repr__(self) -> str:
+        return f"Molecule({len(self.masses)} atoms)"
+
+    def _field(self, space: Space) -> Field:
+        return field_of(space, self._force_field)
