@@ -10,6 +10,7 @@ import inspect
 import math
 import types
 from collections.abc import Callable, Collection, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,8 @@ OUTPUT_KEYS = ("colvar_stride", "fes_unit")
 #: The top-level keys that say how long a run is, and where it runs.
 _JOB_KEYS = ("steps", "until_converged", "wall_time", "executor")
 TOP_LEVEL_KEYS = (*_JOB_KEYS, *OUTPUT_KEYS, *COMMON_KEYS, *MODEL_KEYS)
+#: The names in `metashus.cv` that do not define one quantity by a ``kind``.
+_NOT_KINDS = ("formula", "center", "torsions")
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
@@ -246,6 +249,18 @@ class Builder:
         """Return the CV of a table. For a stored CV that is an OpenMM force, pass that `force`."""
         return self._cv_or_restraint(CV, table, "[[cv]]", force)
 
+    def cvs(self, tables: Any, topology: Any = None) -> list[CV]:
+        """Return the CVs of the [[cv]] tables. ``kind = "torsions"`` needs the `topology`."""
+        found = []
+        for table in as_list(tables):
+            if not (isinstance(table, Mapping) and table.get("kind") == "torsions"):
+                found.append(self.cv(table))
+            elif topology is None:
+                raise SettingError('In [[cv]]: kind = "torsions" needs a [molecule].')
+            else:
+                found += _call("[[cv]]", partial(builtin_cvs.torsions, topology), table, ["kind"])
+        return found
+
     def restraint(self, table: Any, force: Any = None) -> Restraint:
         """Return the restraint of a table. `force` has the same meaning as in `cv`."""
         # The key k is ambiguous here: it is the restraint's stiffness, and also an angle's third
@@ -295,7 +310,7 @@ class Builder:
         """
         if isinstance(table, Mapping) and "kind" in table:
             with errors_in(where):
-                kinds = [name for name in builtin_cvs.__all__ if name not in ("formula", "center")]
+                kinds = [name for name in builtin_cvs.__all__ if name not in _NOT_KINDS]
                 kind = getattr(builtin_cvs, checks.choice("kind", table["kind"], kinds))
                 table = self._arguments(table)
             names = _parameters(kind)

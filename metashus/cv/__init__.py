@@ -2,7 +2,7 @@
 
 Give one of them as the definition of a `CV`, a `Restraint` or a monitor. Atoms are zero-based
 indices. For a molecule they may also be mdtraj selections. A `center` of several atoms can be used
-in place of any atom.
+in place of any atom. `torsions` gives a whole list of ready CVs.
 """
 
 from metashus.cv.bonded import angle, dihedral, distance, phi, psi
@@ -13,6 +13,7 @@ from metashus.cv.path import path_s, path_z
 from metashus.cv.points import center
 from metashus.cv.position import position
 from metashus.cv.potential_energy import energy
+from metashus.cv.rotatable import torsions
 from metashus.cv.shape import radius_of_gyration, rmsd
 
 __all__ = [
@@ -32,4 +33,5 @@ __all__ = [
     "psi",
     "radius_of_gyration",
     "rmsd",
+    "torsions",
 ]

@@ -16,9 +16,10 @@ import numpy as np
 from metashus import cv
 from metashus.base.errors import SettingError, SimulationError, shown
 from metashus.base.grid import is_full_turn
+from metashus.cv.bond_graph import BondGraph, solute_atoms
 from metashus.cv.builtin import Builtin
+from metashus.cv.rotatable import dihedrals
 from metashus.cv.variable import CV
-from metashus.estimators.torsions import solute_atoms, torsions
 from metashus.fields.function import name_of
 from metashus.fields.space import Space
 from metashus.record.samples import Coordinates, Samples
@@ -97,12 +98,23 @@ def _torsions_in_frames(space: Space) -> list[Feature]:
     held = range(space.shape[0]) if space.kept is None else space.kept
     rows = {atom: row for row, atom in enumerate(held)}
     return [
-        Feature(name, builtin, True, tuple(rows[atom] for atom in atoms), label=label)
-        for name, label, builtin, atoms in (
-            torsions(space.topology) if space.topology and rows else ()
-        )
-        if rows.keys() >= set(atoms)
+        Feature(d.words, d.definition, True, tuple(rows[atom] for atom in d.atoms), label=d.name)
+        for d in (dihedrals(BondGraph(space.topology)) if space.topology and rows else ())
+        if rows.keys() >= set(d.atoms)
     ]
+
+
+def torsion_values(points: np.ndarray, atoms: list[tuple[int, ...]]) -> np.ndarray:
+    """Return the torsion angles in radians, shape (frames, torsions).
+
+    `points` has shape (frames, 3·atoms). No molecule may be split across the periodic box.
+    """
+    import mdtraj
+
+    used, local = np.unique(atoms, return_inverse=True)
+    xyz = points[:, (3 * used[:, None] + np.arange(3)).ravel()].reshape(len(points), -1, 3)
+    angles = mdtraj.compute_dihedrals(mdtraj.Trajectory(xyz, None), local.reshape(-1, 4), False)
+    return angles.astype(float)
 
 
 def _column(name: str, domain: tuple[float, float] | None) -> Feature:

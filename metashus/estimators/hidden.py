@@ -20,11 +20,10 @@ import numpy as np
 from metashus.base.errors import SettingError
 from metashus.base.grid import MAX_AXES
 from metashus.cv.variable import CV
-from metashus.estimators.features import Feature, default_features, given_features
+from metashus.estimators.features import Feature, default_features, given_features, torsion_values
 from metashus.estimators.observables import observe
 from metashus.estimators.suggestion import as_code, linear_combination, suggested_cv
 from metashus.estimators.tica import Covariances, basis_functions, relaxation_time
-from metashus.estimators.torsions import torsion_values
 from metashus.record.samples import Samples
 
 #: The fewest samples of one walker that show a time scale, and the most of all walkers that are
