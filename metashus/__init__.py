@@ -32,7 +32,17 @@ from metashus.fields.space import Particles
 from metashus.files.plumed.grids import read_grid
 from metashus.files.plumed.hills import read_hills
 from metashus.files.plumed.tables import read_colvar
-from metashus.methods import OPES, SHUS, Auto, Method, Static, Unbiased, WangLandau, WellTempered
+from metashus.methods import (
+    OPES,
+    SHUS,
+    Auto,
+    Method,
+    Parallel,
+    Static,
+    Unbiased,
+    WangLandau,
+    WellTempered,
+)
 from metashus.potentials import Potential
 from metashus.results.ensemble import Ensemble
 from metashus.results.exact import exact_free_energy
@@ -81,6 +91,7 @@ __all__ = [
     "MetashusError",
     "MetashusWarning",
     "Method",
+    "Parallel",
     "Particles",
     "Potential",
     "Rate",

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -160,15 +160,24 @@ class Axis:
         return np.where(inside, cell, -1)
 
 
+class Table(NamedTuple):
+    """One table of a bias: its own `grid`, which of the `cvs` it is over, and its flat `cells`."""
+
+    grid: "Grid"
+    cvs: slice
+    cells: slice
+
+
 @dataclass(frozen=True)
 class Grid:
     """A grid of one to three axes. An array on the grid has its axes in the same order."""
 
     axes: tuple[Axis, ...]
+    max_axes: ClassVar[int] = MAX_AXES
 
     def __post_init__(self) -> None:
-        if not 1 <= len(self.axes) <= MAX_AXES:
-            raise SettingError(f"Got {len(self.axes)} CVs. A grid takes one to {MAX_AXES}.")
+        if not 1 <= len(self.axes) <= self.max_axes:
+            raise SettingError(f"Got {len(self.axes)} CVs. A grid takes one to {self.max_axes}.")
         if len(set(self.names)) < len(self.axes):
             raise SettingError(f"The CVs {self.names} share a name. Give each its own name=.")
         if self.size > MAX_POINTS:
@@ -191,6 +200,11 @@ class Grid:
     def size(self) -> int:
         """The number of points."""
         return math.prod(self.shape)
+
+    @property
+    def tables(self) -> list[Table]:
+        """The tables of a bias on this grid. There is one, except on a `ParallelGrid`."""
+        return [Table(self, slice(0, len(self.axes)), slice(0, self.size))]
 
     @property
     def volumes(self) -> np.ndarray:
@@ -225,3 +239,11 @@ class Grid:
         cells = np.array([axis.index(values[:, k]) for k, axis in enumerate(self.axes)])
         flat = np.ravel_multi_index(tuple(np.maximum(cells, 0)), self.shape)
         return np.where((cells >= 0).all(axis=0), flat, -1)
+
+    def cells_of(self, values: np.ndarray) -> np.ndarray:
+        """Return the flat index of each point's cell in each table, shape (points, tables).
+
+        It is -1 where a point is outside a table's bounds.
+        """
+        found = [(grid.index(values[:, cvs]), cells.start) for grid, cvs, cells in self.tables]
+        return np.column_stack([np.where(own < 0, -1, own + start) for own, start in found])

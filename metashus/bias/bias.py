@@ -113,7 +113,7 @@ class Bias:
         method, counts = model.reviser, self.table_of("visits", lane).copy()
         cv_values = np.column_stack([a.wrap(cv_values[:, k]) for k, a in enumerate(grid.axes)])
         if step % self.recorder.schedule.visit_interval:  # Else this step is counted already.
-            cells = grid.index(cv_values)
+            cells = grid.cells_of(cv_values)
             np.add.at(counts, cells[cells >= 0], 1.0)
         visits, before = Visits(counts.reshape(grid.shape), cv_values), self.method_state(lane)
         try:

@@ -8,7 +8,7 @@ from metashus import equations
 from metashus.bias.program import Program, site_of, walker_count
 from metashus.bias.table import BiasView, one_lane
 from metashus.jit.cells import gather
-from metashus.jit.lanes import Real, any_of, inline, outline, where
+from metashus.jit.lanes import Mask, Real, any_of, inline, outline, where
 from metashus.jit.memory import Layout, Row, Struct, bind, lane_count, nth, scratch
 
 #: The argument ``deposit`` of `Rule.growth`, which explains the fields.
@@ -55,6 +55,33 @@ def ask_method(
 
 
 @inline
+def increment_at(
+    program: Program, numbers: Struct, bias: BiasView, site: Struct
+) -> tuple[Real, Real, Real]:
+    """The results of `ask_method` for a deposit at a site."""
+    energy = site.bias
+    if program.WEIGHTS_DEPOSITS:
+        energy = program.stratum_bias(program, bias, site.log_theta)
+    log_increment, log_step_size, memory = ask_method(
+        program, numbers, bias, site.log_theta, site.cell, energy
+    )
+    if program.WEIGHTS_DEPOSITS:  # See `BiasModel.weights_deposits`.
+        log_increment += (site.bias - energy) / bias.model.kT
+    return log_increment, log_step_size, memory
+
+
+@inline
+def deposit_at(
+    program: Program, numbers: Struct, bias: BiasView, site: Struct, is_time: Mask, listed: Row
+) -> tuple[Mask, Real, Real]:
+    """Make one walker's deposit. Return in which lanes one was made, its ln γ_n and the memory."""
+    due = is_time & (site.inside > 0.0)
+    log_increment, log_step_size, memory = increment_at(program, numbers, bias, site)
+    program.deposit(bias, site, log_increment, due, program.CVS, listed)
+    return due, log_step_size, memory
+
+
+@inline
 def deposit_if_due(
     program: Program, numbers: Struct, bias: BiasView, walkers: Struct, listed: Row
 ) -> bool:
@@ -71,16 +98,9 @@ def deposit_if_due(
         site = site_of(program, walkers, w)
         if w > 0:
             program.read(program, bias, site, False)
-        due = is_time & (site.inside > 0.0)
-        energy = site.bias
-        if program.WEIGHTS_DEPOSITS:
-            energy = program.stratum_bias(program, bias, site.log_theta)
-        log_increment, log_step_size, memory = ask_method(
-            program, numbers, bias, site.log_theta, site.cell, energy
+        due, log_step_size, memory = program.deposit_at(
+            program, numbers, bias, site, is_time, listed
         )
-        if program.WEIGHTS_DEPOSITS:  # See `BiasModel.weights_deposits`.
-            log_increment += (site.bias - energy) / bias.model.kT
-        program.deposit(bias, site, log_increment, due, program.CVS, listed)
         state.log_step_size = where(due, log_step_size, state.log_step_size)
         state.memory = where(due, memory, state.memory)
         state.deposits += where(due, 1.0, 0.0)

@@ -77,7 +77,7 @@ class ExternalBias(Bias):
         self, model: BiasModel, schedule: OutputSchedule, walkers: int = 1, engine_columns: int = 0
     ) -> None:
         super().__init__(model, schedule, 1, walkers, engine_columns)
-        here = Layout(columns=engine_columns, site=site_layout(len(model.grid.axes)))
+        here = Layout(columns=engine_columns, site=site_layout(model.grid))
         layout = Layout("inside", here=here)
         structs = np.zeros((walkers, layout.size))
         paths = ("here.site.value", "here.columns", "here.site.bias", "here.site.slope", "inside")

@@ -10,7 +10,7 @@ import math
 
 from metashus import equations
 from metashus.base.gaussian import REACH, SHIFT, STRETCH
-from metashus.bias.table import PADDING, BiasView, one_lane, recompute_sums
+from metashus.bias.table import PADDING, BiasView, all_tables, one_lane, recompute_sums
 from metashus.jit.lanes import (
     WIDTH,
     Mask,
@@ -199,7 +199,7 @@ def _add_hill(bias: BiasView, site: Struct, log_increment: float, cvs: int, list
                 entry[1 + k] = axis.low + box[_CENTRE + k] / axis.resolution
             listed[0] += 1.0
     if (hill_height(model, log_size) if model.pointwise else height) > _LARGE_HEIGHT:
-        recompute_sums(None, bias)
+        recompute_sums(None, all_tables(bias))
 
 
 @inline

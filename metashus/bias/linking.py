@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from metashus.bias import depositing, opes_depositing, reading, recording, rho, table
+from metashus.bias import depositing, opes_depositing, parallel, reading, recording, rho, table
 from metashus.bias.bias import Bias
 from metashus.bias.deposits import OpesDeposit
-from metashus.bias.locating import add_locating
+from metashus.bias.locating import add_locating, lookup_numbers
 from metashus.bias.model import BiasModel
 from metashus.bias.program import do_nothing, walker_in_lane, walker_in_struct
 from metashus.jit.lanes import WIDTH
@@ -50,6 +50,18 @@ class Linked:
     callbacks: list[Any]
 
 
+def _add_tables(source: Source, model: BiasModel) -> None:
+    """Define ``locate``, and the functions that give the bias and the site of one table."""
+    if model.is_parallel:
+        add_locating(source, model.grid, model.weights_deposits, "locate_on_table")
+        call = f"{source.use(parallel.locate_on_tables)}(program, model, site, numbers)"
+        source.define("model, site, numbers", [call], "locate")
+    else:
+        add_locating(source, model.grid, model.weights_deposits, "locate")
+    source.use(parallel.table_of_cv if model.is_parallel else table.only_table, "table_of")
+    source.use(parallel.site_of_cv if model.is_parallel else table.only_table, "site_on_table")
+
+
 def _add_reading(source: Source, model: BiasModel, walkers: int) -> None:
     """Define ``read``, and ``read_again`` for a walker that has not moved since a deposit."""
     read: Callable[..., Any]
@@ -61,6 +73,9 @@ def _add_reading(source: Source, model: BiasModel, walkers: int) -> None:
         read = reading.read_linear_anywhere
     else:
         read = reading.read_linear if model.needs_forces else reading.read_stepwise
+    if model.is_parallel and model.is_biased:
+        source.use(read, "read_table")
+        read = parallel.read_tables
     only_own_deposits = read is reading.read_stepwise and walkers == 1 and model.grows_by_deposits
     source.use(read, "read")
     source.use(reading.read_own_deposit if only_own_deposits else read, "read_again")
@@ -84,6 +99,8 @@ def _add_depositing(source: Source, model: BiasModel) -> None:
         source.use(do_nothing, "deposit_if_due")
     else:
         source.use(depositing.deposit_if_due, "deposit_if_due")
+        deposit_at = parallel.deposit_on_tables if model.is_parallel else depositing.deposit_at
+        source.use(deposit_at, "deposit_at")
         source.use(model.deposit.compiled, "deposit")
         source.use(model.rule.growth, "log_increment")
         source.use(model.rule.review or do_nothing, "review")
@@ -105,11 +122,12 @@ def link_bias(
     """
     model, recorder, replicas = bias.model, bias.recorder, len(bias.table)
     _add_rho(source, model)
-    add_locating(source, model.grid, with_brackets=model.weights_deposits)
+    _add_tables(source, model)
     _add_reading(source, model, recorder.walkers)
     _add_depositing(source, model)
     source.use(walker_in_lane if walkers_in_lanes else walker_in_struct, "walker")
-    own = {"bias": model.numbers(), "method": model.rule.numbers, "walkers": recorder.walkers}
+    of_bias = model.numbers([lookup_numbers(source, axis) for axis in model.grid.axes])
+    own = {"bias": of_bias, "method": model.rule.numbers, "walkers": recorder.walkers}
     # The numbers of the potential and the CVs come last, so that their count is not in the code.
     layout, values = pack(own | numbers | {"fields": []})
     constants = {
@@ -125,6 +143,8 @@ def link_bias(
         "WEIGHTS_DEPOSITS": model.weights_deposits,
         "BLOCK_ROWS": model.block_rows,
         "CVS": len(model.grid.axes),
+        "TABLES": len(model.grid.tables),
+        "TABLE_CVS": len(model.grid.tables[0].grid.axes),
         "ENGINE_COLUMNS": recorder.engine_columns,
         "COLUMNS": recorder.columns,
     }

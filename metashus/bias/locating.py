@@ -7,6 +7,7 @@ touches. A binary search then covers only the edges within one bucket (Chen and 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -139,22 +140,39 @@ _LOCATE = {Axis: locate_in_bins, EdgeAxis: locate_between_edges, LabelAxis: loca
 _BRACKET = {Axis: bracket_in_bins, EdgeAxis: bracket_between_edges}
 
 
-def add_locating(source: Source, grid: Grid, with_brackets: bool) -> None:
-    """Define ``locate(model, site, numbers)``, which sets the site's cell and whether it is inside.
+def lookup_numbers(source: Source, axis: Axis) -> dict[str, int]:
+    """Store an axis's lookup in `source`. Return the numbers that tell compiled code of it."""
+    start = 0 if axis.is_uniform else source.store(_lookup(axis))
+    return {"lookup": start, "kind": list(_LOCATE).index(type(axis))}
 
-    `with_brackets` also defines ``bracket(model, site, numbers, out)``. It writes the three results
-    of `bracket_in_bins` for each CV to the row ``out``.
+
+def _call_for_axis(source: Source, functions: dict[type[Axis], Any], grid: Grid, k: int) -> str:
+    """Return code that calls the one of `functions` that suits axis `k` of a table of the grid.
+
+    The tables of a parallel bias share this code, so it chooses at run time if their axes differ.
+    """
+    kinds, code = {type(table.grid.axes[k]) for table in grid.tables}, ""
+    arguments = f"(model.axis{k}, site, {k}, nth(numbers, int(model.axis{k}.lookup)))"
+    for number, kind in enumerate(_LOCATE):
+        if kind in kinds:
+            call = source.use(functions[kind]) + arguments
+            code = f"({call} if model.axis{k}.kind == {number} else {code})" if code else call
+    return code
+
+
+def add_locating(source: Source, grid: Grid, with_brackets: bool, name: str) -> None:
+    """Define ``name(model, site, numbers)``, which sets the cell of a site on one table.
+
+    It also sets whether the site is inside. `with_brackets` defines ``bracket(model, site, numbers,
+    out)`` too, which writes the three results of `bracket_in_bins` for each CV to the row ``out``.
     """
     locating, bracketing = ["site.inside, cell = 1.0, 0.0"], []
-    for k, axis in enumerate(grid.axes):
-        start = 0 if axis.is_uniform else source.store(_lookup(axis))
-        arguments = f"(model.axis{k}, site, {k}, nth(numbers, {start}))"
-        locating.append(
-            f"cell += model.axis{k}.stride * {source.use(_LOCATE[type(axis)])}{arguments}"
-        )
+    for k in range(len(grid.tables[0].grid.axes)):
+        call = _call_for_axis(source, _LOCATE, grid, k)
+        locating.append(f"cell += model.axis{k}.stride * {call}")
         if with_brackets:
             results = ", ".join(f"out[{3 * k + j}]" for j in range(3))
-            bracketing.append(f"{results} = {source.use(_BRACKET[type(axis)])}{arguments}")
-    source.define("model, site, numbers", [*locating, "site.cell = cell"], "locate")
+            bracketing.append(f"{results} = {_call_for_axis(source, _BRACKET, grid, k)}")
+    source.define("model, site, numbers", [*locating, "site.cell = cell"], name)
     if with_brackets:
         source.define("model, site, numbers, out", bracketing, "bracket")

@@ -16,8 +16,8 @@ from metashus import equations
 from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.base.gaussian import REACH
-from metashus.base.grid import Axis
 from metashus.base.logs import log_normalised
+from metashus.base.parallel_grid import ParallelGrid
 from metashus.base.uneven_axes import LabelAxis
 from metashus.bias import opes_gaussians
 from metashus.bias.deposits import HillDeposit, OpesDeposit, PointwiseHillDeposit, deposit_for
@@ -109,6 +109,11 @@ class BiasModel:
             raise SettingError(
                 f"The rule of {self._name} has a {type(self.deposit).__name__}, which does not "
                 "suit these CVs. Hills need sigma=, and strata need bins= alone."
+            )
+        if self.is_parallel and isinstance(self.deposit, OpesDeposit):
+            raise SettingError(
+                f"{self._name} has no parallel form. Give ms.Parallel the method ms.Auto, "
+                "ms.WellTempered or ms.SHUS."
             )
         for axis, sigma in zip(self.grid.axes, sigmas or (), strict=False):
             if 2 * REACH * sigma * axis.resolution + 1 > MAX_SPAN:
@@ -208,6 +213,11 @@ class BiasModel:
         return self.needs_forces and self.is_biased and is_general
 
     @property
+    def is_parallel(self) -> bool:
+        """Whether each CV has a table of its own."""
+        return isinstance(self.grid, ParallelGrid)
+
+    @property
     def is_biased(self) -> bool:
         """Whether there is a table to read."""
         return self.deposit is not None or self.rule.a > 0
@@ -229,7 +239,7 @@ class BiasModel:
             return self.deposit
         is_plain = self.form.learning is Learning.DEPOSITED and not self.rule.floor
         is_sum_of_hills = type(self.deposit) is HillDeposit and not self.first.log_theta.any()
-        return HillDeposit() if is_plain and is_sum_of_hills else None
+        return HillDeposit() if is_plain and is_sum_of_hills and not self.is_parallel else None
 
     @property
     def block_rows(self) -> int:
@@ -268,11 +278,24 @@ class BiasModel:
         covered = cells_per_deposit(self.grid, self.setup.sigmas) if self.rule.review else 1
         return max(1024, 32 * round(self.grid.size / covered))
 
-    def numbers(self) -> dict[str, Any]:
-        """Return the fields of `BiasView.model`. A table that is not there has the offset 0."""
+    def numbers(self, lookups: Sequence[dict[str, int]]) -> dict[str, Any]:
+        """Return the fields of `BiasView.model`. `lookups` are further numbers for each axis.
+
+        A parallel bias also has such fields for each CV's table, as ``table0`` and so on.
+        """
+        axes = [self._axis_numbers(k) | lookup for k, lookup in enumerate(lookups)]
+        numbers = self._table_numbers(0, axes)
+        if self.is_parallel:
+            for k, table in enumerate(self.grid.tables):
+                numbers[f"table{k}"] = self._table_numbers(table.cells.start, axes[table.cvs])
+        return numbers
+
+    def _table_numbers(self, start: int, axes: list[dict[str, float]]) -> dict[str, Any]:
+        """One of the `tables` that the bias does not have gets the offset 0."""
         optional = ("shift", "visits", "density", "profiles", "gaussians")
         return {
             **{name: self.tables.get(name, slice(0, 0)).start for name in optional},
+            "start": start,
             "cells": self.grid.size,
             "row": self.row,
             "kT": self.setup.kT,
@@ -282,9 +305,10 @@ class BiasModel:
             "review_interval": self.review_interval,
             "pointwise": isinstance(self.deposit, PointwiseHillDeposit),
             "damp_above": getattr(self.deposit, "damp_above", math.inf),
-        } | {f"axis{k}": self._axis_numbers(k, axis) for k, axis in enumerate(self.grid.axes)}
+        } | {f"axis{k}": axis for k, axis in enumerate(axes)}
 
-    def _axis_numbers(self, k: int, axis: Axis) -> dict[str, float]:
+    def _axis_numbers(self, k: int) -> dict[str, float]:
+        axis = self.grid.axes[k]
         resolution = axis.resolution if axis.is_uniform else math.nan
         return {
             "low": axis.low,

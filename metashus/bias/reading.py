@@ -169,14 +169,14 @@ def _interpolate(
 @inline
 def read_linear(program: Program, bias: BiasView, site: Struct, forces: bool) -> None:
     """Read equal strata by linear interpolation between their centres. Past the last it is flat."""
-    _interpolate(bias, site, program.CVS, forces, 2, True)
+    _interpolate(bias, site, program.TABLE_CVS, forces, 2, True)
     site.log_theta = gather(bias.table, table_stride(bias, site), site.cell)
 
 
 @inline
 def read_linear_anywhere(program: Program, bias: BiasView, site: Struct, forces: bool) -> None:
     """`read_linear` for strata of any widths, and for any ρ. It adds up the corners one by one."""
-    model, cvs, stride = bias.model, program.CVS, table_stride(bias, site)
+    model, cvs, stride = bias.model, program.TABLE_CVS, table_stride(bias, site)
     brackets, weights = scratch(site, 9), scratch(site, 3)
     program.bracket(model, site, bias.numbers, brackets)
     site.bias = 0.0
@@ -204,11 +204,11 @@ def read_linear_anywhere(program: Program, bias: BiasView, site: Struct, forces:
 @inline
 def read_cubic(program: Program, bias: BiasView, site: Struct, forces: bool) -> None:
     """Read the grid of hills. The slope is continuous, and is zero at a bound."""
-    site.log_theta = _interpolate(bias, site, program.CVS, forces, 4, False)
+    site.log_theta = _interpolate(bias, site, program.TABLE_CVS, forces, 4, False)
 
 
 @inline
 def read_cubic_floored(program: Program, bias: BiasView, site: Struct, forces: bool) -> None:
     """`read_cubic` where ρ has a floor. The floor raises the bias, but not ``log_theta``."""
     read_cubic(program, bias, site, False)
-    _interpolate(bias, site, program.CVS, forces, 4, True)
+    _interpolate(bias, site, program.TABLE_CVS, forces, 4, True)

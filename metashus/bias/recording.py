@@ -47,13 +47,30 @@ class Output(NamedTuple):
 
 
 @inline
-def _add_visit(bias: BiasView, site: Struct, felt_bias: Real, histogram: Row, row: int) -> None:
-    """Add to a histogram the weight of a sample that was drawn under `felt_bias`."""
+def _weight(bias: BiasView, felt_bias: Real) -> Real:
+    """The weight of a sample that was drawn under `felt_bias`."""
     state, kT = bias.state, bias.model.kT
     offset = equations.bias_offset(state.log_sum, state.log_biased_sum, kT)
-    weight = exp(equations.log_weight(felt_bias, offset, kT))
-    before = gather(histogram, row, site.cell)
-    scatter(histogram, row, site.cell, before + site.inside * larger(weight, _LEAST_WEIGHT))
+    return larger(exp(equations.log_weight(felt_bias, offset, kT)), _LEAST_WEIGHT)
+
+
+@inline
+def _add_to_cell(histogram: Row, row: int, site: Struct, amount: Real) -> None:
+    """Add `amount` to the site's cell, in the lanes where the site is within the bounds."""
+    scatter(histogram, row, site.cell, gather(histogram, row, site.cell) + site.inside * amount)
+
+
+@inline
+def _add_visit(program: Program, bias: BiasView, site: Struct, block: Row, row: int) -> None:
+    """Add a walker's weight to the histograms of a block. Each table has its part of them."""
+    cells, weight = int(bias.model.cells), _weight(bias, site.bias)
+    for k in range(program.TABLES):
+        table, own = program.table_of(bias, k), program.site_on_table(site, k)
+        histogram = nth(block, cells + int(table.model.start))
+        _add_to_cell(histogram, row, own, weight)
+        if program.BLOCK_ROWS > 2:
+            stepwise = program.stratum_bias(program, table, own.log_theta) + (site.bias - own.bias)
+            _add_to_cell(nth(histogram, cells), row, own, _weight(bias, stepwise))
 
 
 @inline
@@ -92,11 +109,12 @@ def count_visits(
 ) -> None:
     """Count the walkers' cells for `Method.revise`, where the step is a multiple of `interval`."""
     steps, row = bias.state.steps, int(bias.model.row)
+    seen = where(steps == interval * floor(steps / interval), 1.0, 0.0)
     for w in range(walker_count(program, numbers)):
-        site = site_of(program, walkers, w)
-        cell = bias.model.visits + site.cell
-        seen = where(steps == interval * floor(steps / interval), site.inside, 0.0)
-        scatter(bias.table, row, cell, gather(bias.table, row, cell) + seen)
+        for k in range(program.TABLES):
+            table = program.table_of(bias, k)
+            site = program.site_on_table(site_of(program, walkers, w), k)
+            _add_to_cell(nth(table.table, int(bias.model.visits)), row, site, seen)
 
 
 @outline
@@ -118,11 +136,7 @@ def record(
     if step == plan.next_visit:
         plan.next_visit += plan.visit_interval
         for w in range(walker_count(program, numbers)):
-            site = site_of(program, walkers, w)
-            _add_visit(bias, site, site.bias, nth(block, cells), row)
-            if program.BLOCK_ROWS > 2:
-                stepwise = program.stratum_bias(program, bias, site.log_theta)
-                _add_visit(bias, site, stepwise, nth(block, 2 * cells), row)
+            _add_visit(program, bias, site_of(program, walkers, w), block, row)
         program.count_visits(program, numbers, bias, walkers, plan.visit_interval)
     if step == plan.next_frame:
         plan.next_frame += plan.frame_interval

@@ -1,6 +1,7 @@
 """What a method is told about the run that it is part of."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -36,9 +37,15 @@ class RunSetup:
         return self.thermostat.kT
 
 
+def mean_over_tables(grid: Grid, factors: Sequence[float]) -> float:
+    """Return the product of one factor for each CV of a table, averaged over the grid's tables."""
+    return statistics.fmean(math.prod(factors[table.cvs]) for table in grid.tables)
+
+
 def cells_per_deposit(grid: Grid, sigmas: Sequence[float] | None) -> float:
     """Return the sum over the grid of a hill of height 1. On strata, a deposit covers one cell."""
     if sigmas is None:
         return 1.0
     pairs = zip(grid.axes, sigmas, strict=True)
-    return math.prod(math.sqrt(2 * math.pi) * sigma * axis.resolution for axis, sigma in pairs)
+    covered = [math.sqrt(2 * math.pi) * sigma * axis.resolution for axis, sigma in pairs]
+    return mean_over_tables(grid, covered)

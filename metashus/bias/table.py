@@ -6,9 +6,11 @@ whole table, so that rounding errors do not build up.
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from metashus import equations
+from metashus.base.grid import Grid
+from metashus.base.parallel_grid import ParallelGrid
 from metashus.bias.program import Program
 from metashus.jit.lanes import Real, inline, outline
 from metashus.jit.memory import Layout, Row, Struct, lane, lane_count, nth
@@ -59,14 +61,31 @@ def state_layout(own: Iterable[str] = ()) -> Layout:
     )
 
 
-def site_layout(cvs: int) -> Layout:
-    """Return the fields of a site.
+def site_layout(grid: Grid) -> Layout:
+    """Return the fields of a site on `grid`.
 
     `value` holds the CVs, `position` the same in grid intervals (see `metashus.bias.locating`), and
     `slope` ∂V_bias/∂ξ. `cell` is the flat index on the grid, and `inside` is 1 within the CVs'
-    bounds and 0 beyond them.
+    bounds and 0 beyond them. On a parallel grid, each table has a site of its own.
     """
+    cvs = len(grid.axes)
+    if isinstance(grid, ParallelGrid):
+        sites = {f"site{k}": site_layout(table.grid) for k, table in enumerate(grid.tables)}
+        return Layout("inside", "bias", value=cvs, slope=cvs, **sites)
     return Layout("cell", "inside", "log_theta", "bias", value=cvs, position=cvs, slope=cvs)
+
+
+@inline
+def only_table(whole: Any, k: int) -> Any:
+    """The bias, or the site, of table `k` where there is only one table."""
+    return whole
+
+
+@inline
+def all_tables(bias: BiasView) -> BiasView:
+    """The bias whose row starts at the first table, from that of any one table."""
+    first = nth(bias.table, -int(bias.model.start))
+    return BiasView(bias.model, bias.state, first, bias.numbers)
 
 
 @inline

@@ -184,6 +184,11 @@ class Builder:
 
     def method(self, table: Any) -> methods.Method:
         """Return the method of a table."""
+        if isinstance(table, Mapping) and "parallel" in table:
+            method = self.method({key: table[key] for key in table if key != "parallel"})
+            with errors_in("[method]"):
+                is_parallel = checks.flag("parallel", table["parallel"])
+            return methods.Parallel(method) if is_parallel else method
         if isinstance(table, Mapping) and "python" in table:
             return self._user_object("[method]", dict(table), methods.Method)
         if isinstance(table, Mapping) and "bias" in table:

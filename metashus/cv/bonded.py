@@ -12,6 +12,7 @@ from typing import Any
 from metashus.cv.builtin import FunctionAndNumbers, Geometric
 from metashus.cv.indexing import Indexer
 from metashus.cv.points import Atom
+from metashus.fields.field import SparseRoutine
 from metashus.fields.geometry import cross, displacement, dot, inverse, own, plus, pull, scaled
 from metashus.jit.lanes import Real, inline, sqrt
 from metashus.jit.memory import Row
@@ -79,6 +80,7 @@ class Bonded(Geometric):
     """A CV of two to four points. A list of atoms given for a point means their centre of mass."""
 
     _function: Callable[..., Any]
+    _routine_type = SparseRoutine
 
     def atoms(self, system: Indexer) -> list[Any]:
         """Return the CV's points: atom indices, or centres of groups."""

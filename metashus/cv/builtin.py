@@ -53,6 +53,8 @@ class Geometric(Builtin):
     remainder: the parameters that `routine` returned.
     """
 
+    _routine_type: ClassVar[type[Routine]] = Routine
+
     @abstractmethod
     def routine(self, system: Indexer) -> FunctionAndNumbers:
         """Return the compiled function, and the flat list of parameters that it reads."""
@@ -65,7 +67,7 @@ class Geometric(Builtin):
             )
         function, numbers = self.routine(indexer := Indexer(space))
         if not indexer.has_centres:
-            return Routine(space, function, numbers)
+            return self._routine_type(space, function, numbers)
         # The CV uses centres of groups. Their positions are computed first, into a new array, so
         # the function needs the indices of its points in that array.
         function, numbers = self.routine(gatherer := CentreIndexer(space))

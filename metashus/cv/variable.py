@@ -15,6 +15,7 @@ from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown, warn
 from metashus.base.gaussian import REACH
 from metashus.base.grid import MAX_AXES, Axis, Grid
+from metashus.base.parallel_grid import MAX_CVS, ParallelGrid
 from metashus.base.uneven_axes import EdgeAxis, LabelAxis
 from metashus.cv.builtin import Builtin, Geometric
 from metashus.cv.partitions import checked_edges, checked_values
@@ -176,19 +177,24 @@ def _with_resolution(cv: CV, n_cvs: int, choose_sigma: bool) -> CV:
     return _copy_with(cv, sigma=cv.width / sigmas_per_range, bins=bins)
 
 
-def as_cvs(cvs: Any, choose_sigma: bool = True) -> tuple[CV, ...]:
+def as_cvs(cvs: Any, choose_sigma: bool = True, parallel: bool = False) -> tuple[CV, ...]:
     """Check one CV or several, and return a tuple in which each has a name and a resolution.
 
     `choose_sigma` says whether a CV with neither `sigma` nor `bins` gets the defaults or is
-    refused. CVs that would get the same default name are numbered.
+    refused. CVs that would get the same default name are numbered. `parallel` says that each CV
+    gets a table of its own.
     """
     given = tuple(cvs) if isinstance(cvs, list | tuple) else (cvs,)
-    if not 1 <= len(given) <= MAX_AXES:
-        raise SettingError(f"cvs holds {len(given)} CVs. Give one to {MAX_AXES}.")
+    if not 1 <= len(given) <= (MAX_CVS if parallel else MAX_AXES):
+        raise SettingError(
+            f"cvs holds {len(given)} CVs. Give one to {MAX_AXES} for one joint table, or up to "
+            f"{MAX_CVS} with the method ms.Parallel(method). In a configuration, "
+            "that is parallel = true in [method]."
+        )
     for cv in given:
         checks.instance("cvs", cv, CV, "ms.CV('x', bounds=(-1, 1), bins=20)")
     choose_sigma = choose_sigma and all(cv.bounds is not None for cv in given)
-    given = tuple(_with_resolution(cv, len(given), choose_sigma) for cv in given)
+    given = tuple(_with_resolution(cv, 1 if parallel else len(given), choose_sigma) for cv in given)
     if len({cv.sigma is None for cv in given}) > 1:
         raise SettingError("Some CVs have sigma and some have none. Give it to all, or to none.")
     names = [cv.name or _default_name(cv.definition) for cv in given]
@@ -224,13 +230,14 @@ def _default_name(definition: Any) -> str:
     return text.strip() if NAME.fullmatch(text.strip()) else "cv"
 
 
-def grid_of(cvs: Sequence[CV], length_unit: str = "") -> Grid:
+def grid_of(cvs: Sequence[CV], length_unit: str = "", parallel: bool = False) -> Grid:
     """Return the grid of the bias: the bins, or the points on which hills are summed.
 
     `cvs` must come from `as_cvs`. `length_unit` is "nm", or is empty if lengths have no unit.
     """
     unit_of = {"length": length_unit, "area": "nm²" if length_unit else "", "angle": "rad"}
-    return Grid(tuple(_axis_of(cv, unit_of.get(cv.measures or "", "")) for cv in cvs))
+    axes = tuple(_axis_of(cv, unit_of.get(cv.measures or "", "")) for cv in cvs)
+    return ParallelGrid(axes) if parallel else Grid(axes)
 
 
 def _axis_of(cv: CV, unit: str) -> Axis:

@@ -178,7 +178,7 @@ class BuiltinEngine(Engine):
         It is taken as 0, except for a cubic bias on several CVs.
         """
         model = self.model
-        if len(model.grid.axes) == 1 or not (model.is_cubic and model.deposit):
+        if len(model.grid.axes) == len(model.grid.tables) or not (model.is_cubic and model.deposit):
             return 0.0
         # The empirical divisors are the numbers of grid points that cost as much as one move.
         if isinstance(model.deposit, HillDeposit):

@@ -38,6 +38,7 @@ from metashus.fields.space import Space
 from metashus.loop.batch import Batch
 from metashus.loop.until import Until
 from metashus.methods import Method
+from metashus.methods.parallel import Parallel, for_cv_count, without_parallel
 from metashus.record.description import Description
 
 #: This limit only catches a mistaken value.
@@ -81,9 +82,13 @@ class CommonArguments:
         example = "ms.WellTempered(bias_factor=5, height=0.1)"
         checks.instance("method", self.method, Method, example)
         seed, stride = self.seed, self.stride
+        count = len(self.cvs) if isinstance(self.cvs, list | tuple) else 1
+        method = for_cv_count(self.method, count)
+        needs_no_sigma = without_parallel(method)._needs_no_sigma
         checks.set_fields(
             self,
-            cvs=as_cvs(self.cvs, self.method._needs_no_sigma),
+            method=method,
+            cvs=as_cvs(self.cvs, needs_no_sigma, isinstance(method, Parallel)),
             seed=secrets.randbits(48) if seed is None else checks.count("seed", seed, 0, 2**128),
             stride=None if stride is None else checks.count("stride", stride),
             walkers=checks.count("walkers", self.walkers, most=MAX_WALKERS),
@@ -140,10 +145,11 @@ class Engine(ABC):
     ) -> None:
         cvs = common.cvs
         sigmas = None if cvs[0].sigma is None else tuple(cv.sigma for cv in cvs)
-        grid = grid_of(cvs, "nm" if thermostat.kelvin else "")
+        grid = grid_of(cvs, "nm" if thermostat.kelvin else "", isinstance(common.method, Parallel))
         setup = RunSetup(grid, thermostat, dt, sigmas, common.walkers)
         walls = [cv.wall or 0.0 for cv in cvs]
-        self.model = BiasModel(common.method, setup, walls, needs_forces, common.initial_bias)
+        method = without_parallel(common.method)
+        self.model = BiasModel(method, setup, walls, needs_forces, common.initial_bias)
         self.common, self.thermostat = common, thermostat
         self.attachments: dict[str, bytes] = {}
         self._warned_of_time_step = False

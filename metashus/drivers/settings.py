@@ -131,8 +131,9 @@ def describe_bias(model: BiasModel, initial_bias: Any) -> tuple[Table, dict[str,
     if type(method) is methods.Static:
         values = bias_on(method.bias, model.grid)
         table = {"kind": "static", "bias": _describe_given_bias(method.bias, values, files)}
-        return {"method": table}, files
-    tables = {"method": _describe_part(METHODS, method)}
+    else:
+        table = _describe_part(METHODS, method)
+    tables = {"method": table | {"parallel": True} if model.is_parallel else table}
     if model.initial_bias is not None:
         tables["initial_bias"] = _describe_given_bias(initial_bias, model.initial_bias, files)
     return tables, files

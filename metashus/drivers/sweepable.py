@@ -20,6 +20,7 @@ from metashus.drivers.settings import MODELS, ORIGIN
 from metashus.drivers.simulation import Simulation
 from metashus.integrators import Integrator
 from metashus.methods import Method
+from metashus.methods.parallel import in_place_of, without_parallel
 from metashus.potentials import Potential
 
 _Sim = TypeVar("_Sim", bound=Driver)
@@ -72,7 +73,8 @@ def _arguments_of(potential: Potential) -> Mapping[str, Any]:
 
 def settings_of(sim: Driver) -> list[Setting]:
     """Return all the settings of `sim` that can be swept, in the order of `PARTS`."""
-    names = {"simulation": [*_SIMULATION_NUMBERS], "method": sim.method._setting_names()}
+    method = without_parallel(sim.method)
+    names = {"simulation": [*_SIMULATION_NUMBERS], "method": method._setting_names()}
     if isinstance(sim, Simulation):
         names["potential"] = [*_arguments_of(sim.potential)]
         if dataclasses.is_dataclass(sim.integrator):
@@ -143,7 +145,8 @@ def with_settings(sim: _Sim, values: Mapping[Setting, Any]) -> _Sim:
     changes = {part: {s.name: x for s, x in values.items() if s.part == part} for part in PARTS}
     parts = changes["simulation"]
     if changes["method"]:
-        parts["method"] = sim.method._with_settings(changes["method"])
+        method = without_parallel(sim.method)._with_settings(changes["method"])
+        parts["method"] = in_place_of(sim.method, method)
     if changes["cv"]:
         of_cvs = {s: x for s, x in values.items() if s.part == "cv"}
         parts["cvs"] = [

@@ -21,6 +21,7 @@ from metashus.bias.model import BiasModel
 from metashus.drivers import sweepable
 from metashus.drivers.driver import Driver, engine_of
 from metashus.fields.function import name_of
+from metashus.methods.parallel import in_place_of
 
 _Sim = TypeVar("_Sim", bound=Driver)
 #: The settings of a method that all give ΔT, so that only one of them can be swept.
@@ -192,12 +193,13 @@ def match_first_deposit(sim: _Sim, like: Driver) -> _Sim:
     if isinstance(own.deposit, StratumDeposit):
         wanted = rise + math.log(-math.expm1(-rise))
     hill_height = rise if isinstance(own.deposit, HillDeposit) else 0.0
-    method = sim.method._ready_to_match(own.setup, hill_height)
-    if method is not sim.method:
-        sim = sim.replace(method=method)
+    method = own.method._ready_to_match(own.setup, hill_height)
+    if method is not own.method:
+        sim = sim.replace(method=in_place_of(sim.method, method))
     engine = engine_of(sim)
     log_factor = wanted - first_deposit(engine.model)[0]
-    return sim.replace(method=method._with_larger_deposits(engine.model.rule, log_factor))
+    method = method._with_larger_deposits(engine.model.rule, log_factor)
+    return sim.replace(method=in_place_of(sim.method, method))
 
 
 def match_first_deposits(sims: dict[str, _Sim]) -> dict[str, _Sim]:

@@ -6,12 +6,12 @@ from many more steps than it keeps as samples.
 """
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
 
-from metashus.base.grid import Grid
+from metashus.base.grid import Grid, Table
 from metashus.estimators.batches import batch_starts, histograms_by_group
 from metashus.record.samples import Samples
 
@@ -57,12 +57,12 @@ class Blocks:
     def of(samples: Samples, grid: Grid, edges: np.ndarray | None = None) -> "Blocks":
         """Return the blocks of some samples, on a grid over some of their columns."""
         edges = block_edges(samples, grid) if edges is None else edges
-        cells = grid.index(samples.values(grid.names))
-        blocks, weights = np.searchsorted(edges[1:-1], samples.steps), samples.log_weights
-        histograms = histograms_by_group(
-            grid, cells, bounded_weights(weights), blocks, len(edges) - 1
-        )
-        return Blocks(grid, edges, histograms, float(np.mean(cells < 0)))
+        cells = grid.cells_of(samples.values(grid.names))
+        blocks = np.searchsorted(edges[1:-1], samples.steps)
+        weights, count = bounded_weights(samples.log_weights), len(edges) - 1
+        histograms = [histograms_by_group(grid, own, weights, blocks, count) for own in cells.T]
+        outside = float(np.mean((cells < 0).any(axis=1)))
+        return Blocks(grid, edges, reduce(np.add, histograms), outside)
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -94,6 +94,10 @@ class Blocks:
     def rough_log_theta(self) -> np.ndarray:
         """Return ln θ from the second half of the run. It is good enough to find the basins in."""
         return np.log(self.weights[len(self) // 2 :].sum(axis=0) + 1e-300)
+
+    def of_table(self, table: Table) -> "Blocks":
+        """Return the part that belongs to one of the grid's tables: one CV of a parallel bias."""
+        return replace(self, grid=table.grid, weights=self.weights[:, table.cells])
 
     def first_blocks(self, count: int) -> "Blocks":
         """Return the run as it stood after `count` blocks."""

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from metashus.base.grid import Table
 from metashus.base.logs import log_normalised
 from metashus.bias.form import BiasForm
 from metashus.estimators.batches import UNDERFLOW
@@ -110,6 +111,21 @@ class BiasHistory(Blocks):
 
     def rough_log_theta(self) -> np.ndarray:
         return self.average(slice(len(self) // 2, None))
+
+    def of_table(self, table: Table) -> "BiasHistory":
+        cells, sigmas, stepwise = table.cells, self.form.sigmas, self.stepwise_weights
+        return replace(
+            self,
+            grid=table.grid,
+            form=replace(self.form, grid=table.grid, sigmas=sigmas and sigmas[table.cvs]),
+            weights=self.weights[:, cells],
+            means=self.means[:, cells],
+            last_estimate=self.last_estimate[cells],
+            last_bias=self.last_bias.ravel()[cells].reshape(table.grid.shape),
+            known=np.broadcast_to(self.known, self.grid.size)[cells],
+            stepwise_weights=None if stepwise is None else stepwise[:, cells],
+            earlier=None,
+        )
 
     def first_blocks(self, count: int) -> "BiasHistory":
         stepwise = self.stepwise_weights

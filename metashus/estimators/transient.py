@@ -43,8 +43,13 @@ def _end_of_filling(visits: np.ndarray) -> int:
 def find_transient(blocks: Blocks) -> int:
     """Return the steps to drop from a run whose bias changed.
 
-    It is at least a tenth of the run, which costs only 5% in the error, and at most a half.
+    It is at least a tenth of the run, which costs only 5% in the error, and at most a half. A
+    parallel bias is filled when each of its tables is.
     """
+    return max(_transient_on_table(blocks.of_table(table)) for table in blocks.grid.tables)
+
+
+def _transient_on_table(blocks: Blocks) -> int:
     count = len(blocks)
     if count < 2 or not blocks.visited.any():
         return 0

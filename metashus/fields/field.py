@@ -149,12 +149,17 @@ class Routine(Field):
         self.space, self._function, self._numbers = space, function, numbers
         self.vectorises = getattr(function, "vectorises", True)
 
-    def _store_with_geometry(self, source: Source, parameters: Sequence[float]) -> str:
-        """Store the geometry header and `parameters` in `source`. Return the code for their row."""
+    def _store_with_geometry(self, source: Source, *parameters: Sequence[float]) -> str:
+        """Store each list of `parameters` after a geometry header. Return the code for its row.
+
+        The lists have equal lengths. If there are several, the code gives the row of list ``k``.
+        """
         assert self.space.particles is not None
         header = geometry_numbers(self.space.particles.dimensions, self.space.particles.cell)
-        source.geometries.append(source.store([*header, *parameters]))
-        numbers = f"nth(numbers, {source.geometries[-1]})"
+        starts = [source.store([*header, *each]) for each in parameters]
+        source.geometries += starts
+        later = f" + k * {starts[1] - starts[0]}" if len(starts) > 1 else ""
+        numbers = f"nth(numbers, {starts[0]}{later})"
         return f"{source.use(marked_skewed)}({numbers})" if is_skewed(header) else numbers
 
     def emit(self, source: Source, gradient: bool) -> str:
@@ -163,3 +168,31 @@ class Routine(Field):
         return source.define(
             ARGUMENTS, [*zero_gradient(self.space.size), call] if gradient else [call]
         )
+
+
+class SparseRoutine(Routine):
+    """A `Routine` whose parameters are the indices of the only particles that it depends on.
+
+    Attributes
+    ----------
+    support
+        The coordinates of those particles. The gradient is zero along all others.
+    kind
+        Routines of equal kind differ only in which particles they take.
+    """
+
+    def __init__(self, space: Space, function: Callable[..., Any], numbers: Sequence[float]):
+        super().__init__(space, function, numbers)
+        coordinates = np.arange(space.size).reshape(space.shape)
+        self.support = coordinates[np.unique(numbers).astype(int)].ravel()
+        self.kind, self.particles = (function, len(self.support)), numbers
+
+    def emit_call(
+        self, source: Source, group: Sequence["SparseRoutine"], row: str, gradient: bool
+    ) -> str:
+        """Return code for the value of routine ``k`` of a `group` of this one's kind.
+
+        If `gradient` is true, the code also adds that routine's gradient to `row`.
+        """
+        numbers = self._store_with_geometry(source, *(each.particles for each in group))
+        return f"{source.use(self._function)}(x, {row}, {numbers}, {gradient})"

@@ -23,6 +23,7 @@ from metashus.base import checks
 from metashus.base.changes import first_change
 from metashus.base.errors import FileError, warn
 from metashus.base.grid import Grid
+from metashus.base.parallel_grid import ParallelGrid
 from metashus.base.text import PathLike, retry_if_denied, stored_json
 from metashus.base.uneven_axes import axis_from_table, axis_to_table
 from metashus.base.units import ENERGIES
@@ -96,8 +97,9 @@ def _description_from_table(table: dict[str, Any], settings: dict[str, Any]) -> 
         space = space.only(table["frame_atoms"])
     else:
         space = Space(tuple(table["coords"]))
+    grid_type = ParallelGrid if settings["method"].get("parallel") else Grid
     bias = BiasForm(
-        Grid(tuple(axis_from_table(axis) for axis in table["axes"])),
+        grid_type(tuple(axis_from_table(axis) for axis in table["axes"])),
         learning=Learning(table["learning"]),
         sigmas=None if table["sigmas"] is None else tuple(table["sigmas"]),
         **{name: table[name] for name in _BIAS_SCALARS},

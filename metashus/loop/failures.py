@@ -34,7 +34,8 @@ def what_is_not_finite(system: System, point: np.ndarray) -> str:
 def unlisted_value(system: System, point: np.ndarray) -> str:
     """Return sentences on a CV whose value at `point` is not among its values=, or nothing."""
     try:
-        system.model.grid.index(np.column_stack([cv.evaluate(point[None])[0] for cv in system.cvs]))
+        values = np.column_stack([cv.evaluate(point[None])[0] for cv in system.cvs])
+        system.model.grid.cells_of(values)
     except SettingError as error:
         return str(error)
     return ""

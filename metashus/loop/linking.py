@@ -16,6 +16,7 @@ from metashus.jit import streams
 from metashus.jit.lanes import WIDTH
 from metashus.jit.source import Source
 from metashus.jit.user_functions import is_ours
+from metashus.loop.cv_code import add_chain_rule, add_cvs
 from metashus.loop.step import carry_over
 from metashus.loop.system import System
 from metashus.loop.until import Until
@@ -44,17 +45,14 @@ def find_exits(numbers, state, table, walkers, noise, progress, start, exits, li
 
 
 def _add_fields(source: Source, system: System) -> None:
-    """Define ``energy`` and ``cvs``. A gradient that nobody needs goes to a scratch row."""
+    """Define ``energy``, ``cvs`` and ``chain_rule``. An unused gradient goes to a scratch row."""
     forces, size = system.integrator.uses_gradient, system.energy.space.size
     spare = f"scratch(x, {size})"
     energy = keeping_energy(system.energy) if system.keeps_energy else system.energy
     call = f"{energy.emit(source, forces)}(x, {'gradient' if forces else spare}, numbers)"
     source.define("x, gradient, numbers", [f"return {call}"], "energy")
-    calls, wanted = [], system.needs_cv_gradients
-    for k, cv in enumerate(system.cvs):
-        gradient = f"nth(gradients, {k * size})" if wanted else spare
-        calls.append(f"values[{k}] = {cv.emit(source, wanted)}(x, {gradient}, numbers)")
-    source.define("x, values, gradients, numbers", calls, "cvs")
+    add_cvs(source, system.cvs, system.needs_cv_gradients)
+    add_chain_rule(source, system.cvs)
 
 
 def _add_kernel(source: Source, system: System) -> dict[str, Any]:
@@ -109,10 +107,12 @@ def link(
     # point until after the proposal, so the proposal must be one that is known not to use it.
     rho = system.model.rho
     reads_both = rho is not None and rho.vectorises and is_built_in and bool(integrator.adjusted)
+    reads_both &= not system.model.is_parallel
     source.use(read_both if reads_both else do_nothing, "read_both")
     constants = {
         "READS_BOTH": reads_both,
         "SIZE": space.size,
+        "WALLS": any(system.model.walls),
         "NORMALS": system.variates[0],
         "UNIFORMS": system.variates[1],
         "NOISE": noise_length,

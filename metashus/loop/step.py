@@ -6,12 +6,13 @@ and the kernel accepts or rejects it. The bias then records the walkers and take
 
 import math
 
+from metashus.base.parallel_grid import MAX_CVS
 from metashus.bias.program import Program, group_count
 from metashus.bias.recording import Output, record
 from metashus.bias.table import BiasView
 from metashus.fields.restrained import restraint
 from metashus.jit.lanes import Mask, Real, any_of, inline, where
-from metashus.jit.memory import LONG_ROW, Row, Struct, copy_row, flat, lane, length, nth
+from metashus.jit.memory import LONG_ROW, Row, Struct, copy_row, flat, lane, length, nth, scratch
 from metashus.jit.vmath import finite
 from metashus.loop.step_errors import add_step, energy_error
 
@@ -25,25 +26,24 @@ def evaluate(program: Program, numbers: Struct, point: Struct) -> None:
     point.potential = program.energy(point.x, point.potential_gradient, numbers.fields)
     program.cvs(point.x, point.site.value, point.cv_gradients, numbers.fields)
     program.locate(numbers.bias, point.site, numbers.fields)
-    for k in range(program.CVS):
-        axis = nth(numbers.bias.axis0, k)
-        if axis.wall:
-            energy, slope = restraint(point.site.value[k], axis.low, axis.high, axis.wall)
-            point.potential += energy
-            for j in range(program.SIZE if program.FORCES else 0):
-                point.potential_gradient[j] += slope * point.cv_gradients[k * program.SIZE + j]
+    if program.WALLS:
+        slopes, gradient = scratch(point, MAX_CVS), point.potential_gradient
+        for k in range(program.CVS):
+            axis, slopes[k] = nth(numbers.bias.axis0, k), 0.0
+            if axis.wall:
+                energy, slopes[k] = restraint(point.site.value[k], axis.low, axis.high, axis.wall)
+                point.potential += energy
+        if program.FORCES:
+            program.chain_rule(gradient, gradient, slopes, point.cv_gradients, numbers.fields)
 
 
 @inline
 def add_bias(program: Program, numbers: Struct, point: Struct) -> None:
     """Set the biased energy and its gradient, which are all that the kernel sees."""
     point.energy = point.potential + point.site.bias
-    for j in range(program.SIZE if program.FORCES else 0):
-        gradient = point.potential_gradient[j]
-        for k in range(program.CVS):
-            gradient += point.site.slope[k] * point.cv_gradients[k * program.SIZE + j]
-        point.gradient[j] = gradient
     if program.FORCES:
+        unbiased, slopes = point.potential_gradient, point.site.slope
+        program.chain_rule(point.gradient, unbiased, slopes, point.cv_gradients, numbers.fields)
         program.project(numbers.kernel, point.gradient, program.SIZE)
 
 

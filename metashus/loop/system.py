@@ -14,6 +14,7 @@ from metashus.integrators.confinement import confine, define_no_constraints
 from metashus.integrators.proposal import Proposal
 from metashus.jit.memory import Layout
 from metashus.jit.source import Source
+from metashus.loop.cv_code import gradient_length
 from metashus.loop.step_errors import STEP_SUMS
 
 
@@ -104,19 +105,18 @@ class System:
     @property
     def walker_layout(self) -> Layout:
         """The fields of a walker. The gradients are there only if the kernel uses them."""
-        size, cvs = self.energy.space.size, len(self.cvs)
-        forces = self.integrator.uses_gradient
+        size, forces = self.energy.space.size, self.integrator.uses_gradient
         point = Layout(
             "potential",
             "energy",
             x=size,
             # `LoopSource` needs the potential energy and its gradient directly after x.
             kept_energy=(1 + size * forces) * self.keeps_energy,
-            site=site_layout(cvs),
+            site=site_layout(self.model.grid),
             own=self.carried,
             gradient=size * forces,
             potential_gradient=size * forces,
-            cv_gradients=cvs * size * forces,
+            cv_gradients=sum(map(gradient_length, self.cvs)) * forces,
         )
         counters = ("stream", "taken", "failed", "accepted", "inside", "clock")
         return Layout(*counters, here=point, trial=point, step_sums=STEP_SUMS)

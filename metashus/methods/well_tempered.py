@@ -15,7 +15,7 @@ from metashus.base.grid import Axis, Grid
 from metashus.base.thermostat import Thermostat
 from metashus.bias.deposits import deposit_for
 from metashus.bias.method import Method, Rule
-from metashus.bias.setup import RunSetup
+from metashus.bias.setup import RunSetup, mean_over_tables
 from metashus.jit.lanes import Real, inline, where
 from metashus.jit.memory import Struct
 from metashus.methods.settings import bias_factor, exponent_alpha, hill_tempering, switch_step
@@ -137,8 +137,8 @@ class WellTempered(Method):
         """Return G of the first deposit: its height in units of a·kT. This is γ in (4.7)."""
         height = self.height
         if height is None:
-            peak = math.prod(1 / (math.sqrt(2 * math.pi) * sigma) for sigma in setup.sigmas or ())
-            height = self.rate * setup.dt * self.pace * peak
+            peaks = [1 / (math.sqrt(2 * math.pi) * sigma) for sigma in setup.sigmas or ()]
+            height = self.rate * setup.dt * self.pace * mean_over_tables(setup.grid, peaks)
         return equations.log_theta_of_bias(height, a, setup.kT)
 
     def rule(self, arena: RunSetup) -> Rule:
