@@ -54,6 +54,7 @@ from metashus.results.run import Run
 if TYPE_CHECKING:
     from metashus.config.stored import load, resume
     from metashus.drivers.rates import rate
+    from metashus.drivers.user_bias import Bias
     from metashus.results.loaded import load_plumed
     from metashus.results.rate import Rate
     from metashus.results.summed import sum_hills
@@ -66,6 +67,7 @@ if TYPE_CHECKING:
 _LATER = {
     "load": "config.stored",
     "resume": "config.stored",
+    "Bias": "drivers.user_bias",
     "rate": "drivers.rates",
     "Rate": "results.rate",
     "load_plumed": "results.loaded",
@@ -82,6 +84,7 @@ __all__ = [
     "OPES",
     "SHUS",
     "Auto",
+    "Bias",
     "Comparison",
     "Ensemble",
     "Estimate",

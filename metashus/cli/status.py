@@ -14,6 +14,7 @@ import click
 import metashus as ms
 from metashus.base.wall_time import span_in_words
 from metashus.cli.options import PATH, question_options
+from metashus.drivers.output import how_to_go_on
 from metashus.estimators.findings import findings_of
 from metashus.estimators.question import WHOLE_SURFACE, Question
 from metashus.estimators.transitions import transitions_in_words
@@ -42,9 +43,10 @@ def _state(folder: Path, manifest: store.Manifest, steps: int) -> str:
         return "Finished: it stopped because it was converged."
     if manifest.goal.is_met(steps) and steps:
         return "Finished."
-    go_on, silence = f"Go on with: metashus resume {folder}", _seconds_since_writing(folder)
+    settings, silence = manifest.description.settings, _seconds_since_writing(folder)
+    go_on = how_to_go_on(folder, settings)
     if manifest.phase == store.Phase.STOPPED:
-        return f"Stopped early. {go_on}"
+        return f"Stopped. {go_on}" if "driven_by" in settings else f"Stopped early. {go_on}"
     last = f"It last wrote {span_in_words(silence)} ago."
     if silence < _SILENT_INTERVALS * manifest.streaming.checkpoint_seconds + _SILENT_SECONDS:
         return f"Running, unless it was just killed. {last}"

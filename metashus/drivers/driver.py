@@ -7,32 +7,20 @@ and any output folder. Each call of `Driver.run` hands them to a `Stepping`.
 import contextlib
 import inspect
 from abc import ABC, abstractmethod
-from functools import partial
 from typing import Any, Self
 
 from metashus.base import checks
-from metashus.base.errors import AssignmentError, SettingError
+from metashus.base.errors import AssignmentError
 from metashus.drivers.chunks import deferred_signals
 from metashus.drivers.deadline import Deadline
 from metashus.drivers.engine import Engine
 from metashus.drivers.goals import Goals
-from metashus.drivers.output import (
-    PlannedOutput,
-    Resumption,
-    continuation,
-    planned,
-    stored_manifest,
-)
+from metashus.drivers.output import PlannedOutput, find_output, planned
 from metashus.drivers.stepping import Stepping
 from metashus.estimators.stopping import Goal
-from metashus.files.streaming import Streaming
-from metashus.files.writer import Writer
 from metashus.jit.user_functions import is_ours
 from metashus.loop.batch import Batch
 from metashus.results.run import Run
-
-#: The default number of steps between the frames that are written to a folder.
-_STORED_STRIDE = 1000
 
 
 class Driver(ABC):
@@ -62,33 +50,16 @@ class Driver(ABC):
         self.seed, self.walkers, self.restraints = common.seed, common.walkers, common.restraints
         self.arena, self._engine, self._goal = engine.model.setup, engine, Goal()
         self._batch: Batch | None = None
-        self._writer: Writer | None = None
-        streaming = partial(Streaming, common.stride or _STORED_STRIDE, **options)
-        if checks.flag("overwrite", overwrite) and resume:
-            raise SettingError("resume continues a run, and overwrite deletes it. Give one.")
+        self._writer, checkpoint = find_output(engine, output, overwrite, resume, **options)
+        if self._writer is not None:
+            self._goal = self._writer.goal
+        if checkpoint is not None:
+            self._own_batch().restore(checkpoint.record, checkpoint.arrays)
         plan = planned(output)
-        if isinstance(output, Resumption):
-            self._continue(output)
-        elif manifest := stored_manifest(output, resume):
-            self._continue(continuation(plan, manifest, streaming()))
-            self._follow(plan)
-        elif output is not None:
-            self._writer = Writer(plan.folder, engine.description, streaming())
-            self._follow(plan)
-            self._check_start()
-            self._writer.create(overwrite, engine.attachments, self._goal, plan.inputs)
-        else:
-            for name, other in (("colvar_stride", "stride="), ("fes_unit", "use in_units")):
-                if options[name] is not None:
-                    raise SettingError(f"{name} is for a folder's files. Give output=, or {other}.")
-            self._check_start()
-
-    def _continue(self, stored: Resumption) -> None:
-        self._engine.description = stored.check_description(self._engine.description)
-        self._writer, self._goal = stored.writer, stored.writer.goal
-        if stored.checkpoint is not None:
-            self._own_batch().restore(stored.checkpoint.record, stored.checkpoint.arrays)
+        self._follow(plan)
         self._check_start()
+        if self._writer is not None and self._writer.is_new:
+            self._writer.create(overwrite, engine.attachments, self._goal, plan.inputs)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Refuse an assignment to a setting, because the engine would ignore the new value."""

@@ -14,6 +14,7 @@ import numpy as np
 from metashus.base import checks
 from metashus.base.changes import first_change
 from metashus.base.errors import SettingError, warn
+from metashus.drivers.engine import Engine
 from metashus.drivers.functions import require_same_functions
 from metashus.drivers.settings import Table
 from metashus.files import store
@@ -21,6 +22,8 @@ from metashus.files.streaming import Streaming
 from metashus.files.writer import Writer
 from metashus.record.description import Description
 
+#: The default number of steps between the frames that are written to a folder.
+_STORED_STRIDE = 1000
 #: The next job may run on another device.
 DEVICE_KEYS = ("platform", "properties")
 #: A molecule's start. A minimisation on several threads does not repeat it to the last bit.
@@ -44,12 +47,19 @@ class Resumption:
     def of(
         cls, folder: Path, manifest: store.Manifest, check: Callable[[Description], Description]
     ) -> "Resumption":
-        """Read the last checkpoint of the run in `folder`."""
-        writer = Writer(folder, manifest.description, manifest.streaming)
-        with writer.locked():
-            checkpoint = store.read_checkpoint(folder, manifest, store.NEEDED_STREAMS)
-        writer.adopt(manifest, checkpoint)
-        return cls(writer, checkpoint, check)
+        """Read the last checkpoint of the run in `folder`, to build its simulation again."""
+        if "driven_by" in (settings := manifest.description.settings):
+            raise SettingError(f"{folder} holds no simulation. {how_to_go_on(folder, settings)}")
+        return cls(*_adopt(folder, manifest), check)
+
+
+def _adopt(folder: Path, manifest: store.Manifest) -> tuple[Writer, store.Checkpoint | None]:
+    """Return a writer that goes on from the last checkpoint in `folder`, and that checkpoint."""
+    writer = Writer(folder, manifest.description, manifest.streaming)
+    with writer.locked():
+        checkpoint = store.read_checkpoint(folder, manifest, store.NEEDED_STREAMS)
+    writer.adopt(manifest, checkpoint)
+    return writer, checkpoint
 
 
 @dataclass(frozen=True)
@@ -76,7 +86,7 @@ def planned(output: Any) -> PlannedOutput:
     return output if isinstance(output, PlannedOutput) else PlannedOutput(output)
 
 
-def stored_manifest(output: Any, resume: bool) -> store.Manifest | None:
+def _stored_manifest(output: Any, resume: bool) -> store.Manifest | None:
     """Return the manifest of the run that a new simulation must continue, if there is one."""
     if not checks.flag("resume", resume):
         return None
@@ -86,14 +96,59 @@ def stored_manifest(output: Any, resume: bool) -> store.Manifest | None:
     return store.read_manifest(folder) if (Path(folder) / store.MANIFEST).exists() else None
 
 
+def how_to_go_on(folder: Path, settings: Table) -> str:
+    """Return the sentence that tells how to continue a stored run with these `settings`."""
+    if program := settings.get("driven_by"):
+        return f"Its run was driven by {program}. To go on, restart that on this folder."
+    return f"Go on with: metashus resume {folder}"
+
+
 def seed_for(seed: Any, output: Any, resume: bool) -> Any:
     """Return the given `seed`. If it is None, return that of the run to continue, if any."""
-    if seed is None and (manifest := stored_manifest(output, resume)):
+    if seed is None and (manifest := _stored_manifest(output, resume)):
         return manifest.description.seed
     return seed
 
 
-def continuation(plan: PlannedOutput, manifest: store.Manifest, streaming: Streaming) -> Resumption:
+def find_output(
+    engine: Engine,
+    output: Any,
+    overwrite: bool,
+    resume: bool,
+    checkpoint_seconds: float = 10.0,
+    colvar_stride: int | None = None,
+    fes_unit: str | None = None,
+) -> tuple[Writer | None, store.Checkpoint | None]:
+    """Return the writer for a simulation's arguments, and any checkpoint from which it goes on.
+
+    Nothing is written yet. If the writer `is_new`, the caller lets it create the folder.
+    """
+    if checks.flag("overwrite", overwrite) and resume:
+        raise SettingError("resume continues a run, and overwrite deletes it. Give one.")
+    if not isinstance(output, Resumption):
+        manifest, plan = _stored_manifest(output, resume), planned(output)
+        if output is None:
+            if colvar_stride is not None:
+                raise SettingError(
+                    "colvar_stride is for a folder's files. Give output=, or stride=."
+                )
+            if fes_unit is not None:
+                raise SettingError(
+                    "fes_unit is for a folder's files. Give output=, or use in_units."
+                )
+            return None, None
+        stride = engine.common.stride or _STORED_STRIDE
+        streaming = Streaming(stride, checkpoint_seconds, colvar_stride, fes_unit)
+        if manifest is None:
+            return Writer(plan.folder, engine.description, streaming), None
+        output = _continuation(plan, manifest, streaming)
+    engine.description = output.check_description(engine.description)
+    return output.writer, output.checkpoint
+
+
+def _continuation(
+    plan: PlannedOutput, manifest: store.Manifest, streaming: Streaming
+) -> Resumption:
     """Return what continues the run of a `manifest`, unless a setting has changed."""
     stored = manifest.description.settings
 
@@ -108,7 +163,7 @@ def continuation(plan: PlannedOutput, manifest: store.Manifest, streaming: Strea
         _check_molecule(stored.get("openmm", {}), new.settings.get("openmm", {}), bool(has_inputs))
         return replace(new, settings=stored)
 
-    return Resumption.of(Path(plan.folder), replace(manifest, streaming=streaming), check)
+    return Resumption(*_adopt(Path(plan.folder), replace(manifest, streaming=streaming)), check)
 
 
 def _fixed_settings(settings: Table, streaming: Streaming) -> Table:

@@ -25,7 +25,6 @@ from metashus.files import store
 from metashus.files.writer import Writer
 from metashus.loop.batch import Batch
 from metashus.record.lengths import StepCounter
-from metashus.results.free_energy import FreeEnergy
 from metashus.results.run import Run
 
 
@@ -137,13 +136,7 @@ class Stepping:
 
     def _result(self) -> Run:
         """Do all the work that ends a run: the checkpoint, the free energy and the warnings."""
-        record = self._save()
-        run = Run(analyse(self._engine.description, record))
-        if self._writer is not None:
-            with contextlib.suppress(SettingError):  # A short run has no free energy yet.
-                _save_surface(run.free_energy(), self._writer)
-        self._engine.warn_of(record)
-        return run
+        return result_of(self._engine, self._save(), self._writer)
 
     def _warn_if_unfinished(self) -> None:
         """Say why a run ended before its goal, or without an answer, and how to go on."""
@@ -167,8 +160,14 @@ class Stepping:
         warn(f"Stopped after {done}, because {cause}. Go on with: {how}")
 
 
-def _save_surface(surface: FreeEnergy, writer: Writer) -> None:
-    """Write the free energy to the folder, and also as a table if `fes_unit` was given."""
-    surface.save(writer.folder / store.SURFACE)
-    if unit := writer.streaming.fes_unit:
-        surface.in_units(unit).save(writer.folder / store.TABLES[unit])
+def result_of(engine: Engine, record: Record, writer: Writer | None) -> Run:
+    """Return the run of a saved `record`. Write its free energy, and warn of what it shows."""
+    run = Run(analyse(engine.description, record))
+    if writer is not None:
+        with contextlib.suppress(SettingError):  # A short run has no free energy yet.
+            surface = run.free_energy()
+            surface.save(writer.folder / store.SURFACE)
+            if unit := writer.streaming.fes_unit:
+                surface.in_units(unit).save(writer.folder / store.TABLES[unit])
+    engine.warn_of(record)
+    return run

@@ -38,6 +38,7 @@ from metashus.files.streaming import Streaming
 from metashus.files.streams import Extent, fault_of
 from metashus.files.topology import topology_from_table, topology_to_table
 from metashus.record.description import Description
+from metashus.record.external import ExternalDescription
 
 FORMAT = "metashus run"
 FORMAT_VERSION = 3
@@ -65,6 +66,8 @@ RUN_FILES = (MANIFEST, *CHECKPOINTS, *STREAMS, *RESULT_FILES, SPEED)
 #: The settings that only name a function or the origin of an array. They may change, because
 #: functions and arrays are compared by their values.
 NAMING_KEYS = ("python", "gradient", "from")
+#: The member of a checkpoint that holds `ExternalDescription.gaps`.
+GAPS = "external.gaps"
 #: A frames file of up to this many bytes is read into memory. A larger one is memory-mapped.
 #: Mapping is avoided on Windows, which cannot remove a file while it is mapped.
 _MAX_BYTES_READ = 2**26 if sys.platform == "win32" else 0
@@ -106,7 +109,8 @@ def _description_from_table(table: dict[str, Any], settings: dict[str, Any]) -> 
     )
     opes = OpesDeposit(**table["opes"]) if table["opes"] else None
     listed = HillDeposit() if table["hills"] else opes
-    return Description(bias, listed, space, settings=settings, **{n: table[n] for n in _SCALARS})
+    kind = ExternalDescription if "driven_by" in settings else Description
+    return kind(bias, listed, space, settings=settings, **{n: table[n] for n in _SCALARS})
 
 
 class Phase(enum.StrEnum):
@@ -335,4 +339,7 @@ def read_run(folder: PathLike, frames: bool = True) -> tuple[Description, Record
         if manifest.phase != Phase.STARTING:
             advice = f"If it had some, put {CHECKPOINTS[0]} back, or resume it to repeat the run."
         raise FileError(f"The run in {folder} has no checkpoint yet. {advice}")
-    return manifest.description, checkpoint.record
+    description = manifest.description
+    if isinstance(description, ExternalDescription):
+        description = dataclasses.replace(description, gaps=checkpoint.arrays[GAPS])
+    return description, checkpoint.record

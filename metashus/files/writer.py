@@ -12,6 +12,7 @@ import dataclasses
 import json
 import os
 import platform
+import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -32,7 +33,7 @@ from metashus.files import store, streams
 from metashus.files.clearing import clear_for_new_run, remove_leftovers, set_aside
 from metashus.files.locking import only_writer
 from metashus.files.plumed.opes_writing import OpesFormat
-from metashus.files.plumed.writing import ColvarFormat, HillsFormat
+from metashus.files.plumed.writing import ColvarFormat, HillsFormat, length_up_to
 from metashus.files.speed import write_speed
 from metashus.files.store import Phase
 from metashus.files.streaming import Streaming
@@ -58,27 +59,22 @@ class Writer:
     ----------
     goal
         What the run was last asked to do.
+    is_new
+        Whether the run is still to be created, because this writer has adopted none.
     due
         The value of ``time.monotonic()`` at which the next checkpoint should be written.
     """
 
     def __init__(self, folder: PathLike, description: Description, streaming: Streaming) -> None:
-        self.folder, self._description = checks.folder("output", folder).absolute(), description
-        self.streaming = streaming
+        self.folder, self.streaming = checks.folder("output", folder).absolute(), streaming
         if streaming.fes_unit not in (None, "kT") and not description.molecular:
             raise SettingError(
                 f"fes_unit={streaming.fes_unit!r} needs energies in kJ/mol, and this potential has "
                 "units of its own. Give 'kT', or temperature= if they are kJ/mol."
             )
-        self.goal, self.due = Goal(), 0.0
+        self.goal, self.is_new, self.due = Goal(), True, 0.0
         self._inputs: dict[str, Any] = {}
-        self._colvar = ColvarFormat(description)
-        # The format of the file that lists the deposits, by its name, if the method has one.
-        self._formats: dict[str, HillsFormat | OpesFormat] = {}
-        if isinstance(description.listed_deposit, HillDeposit):
-            self._formats[store.HILLS] = HillsFormat(description)
-        elif isinstance(description.listed_deposit, OpesDeposit):
-            self._formats[store.KERNELS] = OpesFormat(description, description.listed_deposit)
+        self.describe(description)
         self._streams = (store.FRAMES, store.COLVAR, *self._formats)
         self._fixed_entries = store.fixed_entries(description, streaming)
         # What the streams hold now, and what they held at the last checkpoint, if there is one.
@@ -90,6 +86,16 @@ class Writer:
         self._holds_lock: Callable[[], bool] = lambda: False
         # A file whose entry here still holds need not be read again to check it.
         self._failure, self._known_stats = "", self._file_stats((*_STATE_FILES, store.FRAMES))
+
+    def describe(self, description: Description) -> None:
+        """Write the next rows by this description. Only its clock may differ from the last one."""
+        self._description, self._colvar = description, ColvarFormat(description)
+        # The format of the file that lists the deposits, by its name, if the method has one.
+        self._formats: dict[str, HillsFormat | OpesFormat] = {}
+        if isinstance(description.listed_deposit, HillDeposit):
+            self._formats[store.HILLS] = HillsFormat(description)
+        elif isinstance(description.listed_deposit, OpesDeposit):
+            self._formats[store.KERNELS] = OpesFormat(description, description.listed_deposit)
 
     def _file_stats(self, names: Iterable[str]) -> dict[str, Any]:
         """Return the inode, time and size of each named file, or None if there is no such file."""
@@ -116,7 +122,7 @@ class Writer:
         self, overwrite: bool, attachments: dict[str, bytes], goal: Goal, inputs: dict[str, Any]
     ) -> None:
         """Start a new run in the folder. `attachments` are extra files to write, by name."""
-        self.goal, self._inputs = goal, inputs
+        self.goal, self._inputs, self.is_new = goal, inputs, False
         with self.locked():
             clear_for_new_run(self.folder, attachments, overwrite)
             for name, data in attachments.items():
@@ -126,6 +132,7 @@ class Writer:
     def adopt(self, manifest: store.Manifest, checkpoint: store.Checkpoint | None) -> None:
         """Continue the run that is in the folder, from `checkpoint` or, with None, from step 0."""
         self.goal, self._phase, self._inputs = manifest.goal, manifest.phase, manifest.inputs
+        self.is_new = False
         if checkpoint is None:
             has_data = any(size_of(self.folder / name) for name in store.STREAMS)
             self._went_back = has_data and manifest.phase != Phase.STARTING
@@ -202,10 +209,11 @@ class Writer:
             self._files[name] = file
 
     @contextlib.contextmanager
-    def session(self, goal: Goal | None) -> Iterator[None]:
+    def session(self, goal: Goal | None, in_background: bool = True) -> Iterator[None]:
         """Lock the folder and open the streams, for a run to `goal`.
 
-        None keeps the current goal. The streams are cut back to the last checkpoint.
+        None keeps the current goal. The streams are cut back to the last checkpoint. If
+        `in_background`, text is formatted on a second thread, while the compiled loop goes on.
         """
         if not self.folder.exists():
             raise FileError(f"{self.folder} was moved or deleted. Resume it where it is now.")
@@ -221,8 +229,7 @@ class Writer:
                 self._open_streams(stack)
                 self._start_text_files()
             stack.callback(self._note_clean_stop)
-            # Text is formatted on a second thread, while the compiled loop goes on.
-            self._thread = stack.enter_context(ThreadPoolExecutor(1))
+            self._thread = stack.enter_context(ThreadPoolExecutor(1)) if in_background else None
             self.due = time.monotonic() + self.streaming.checkpoint_seconds
             yield
 
@@ -300,7 +307,7 @@ class Writer:
         self._write(store.COLVAR, self._colvar.rows(rows).encode())
 
     def _append(self, step: int, rows: np.ndarray, hills: np.ndarray) -> None:
-        """Do the work of `append`, on the second thread. `rows` are the frames up to `step`."""
+        """Do the work of `append`. `rows` are the frames up to `step`."""
         first = step // self.streaming.interval * self._description.walkers - len(rows)
         frames = self._description.samples(rows, self.streaming.interval, first)
         kept = rows[frames.steps % self.streaming.stride == 0]
@@ -318,9 +325,36 @@ class Writer:
     def append(self, step: int, frames: np.ndarray, hills: np.ndarray) -> None:
         """Add the frames and hills up to `step` to the streams."""
         with self._writing():
-            if len(frames) or len(hills):
+            if not (len(frames) or len(hills)):
+                return
+            if self._thread is None:
+                self._append(step, frames, hills)
+            else:
                 self._wait_for_append()
                 self._pending = self._thread.submit(self._append, step, frames.copy(), hills)
+
+    def forget_frames_after(self, step: int) -> None:
+        """Let the next checkpoint cover the frames and COLVAR only up to `step`.
+
+        Nothing may be appended in this session any more. The next one sets the later rows aside.
+        """
+        description, frames = self._description, self.folder / store.FRAMES
+        rows = step // self.streaming.stride * description.walkers
+        lengths = {
+            store.FRAMES: 8 * rows * description.columns,
+            store.COLVAR: length_up_to(
+                self.folder / store.COLVAR, description.clock.time(step + 0.5)
+            ),
+        }
+        with self._writing():
+            # A `Run` may have mapped the frames. It keeps the old file, and the copy is cut.
+            self._files.pop(store.FRAMES).close()
+            with replacing(frames, is_own=True) as scratch:
+                shutil.copyfile(frames, scratch)
+                with open(scratch, "ab") as file:
+                    os.fsync(file.fileno())
+            for name, length in lengths.items():
+                self._extents[name] = streams.measured(self.folder / name, length)
 
     def checkpoint(self, record: Record, arrays: dict[str, np.ndarray], speed: float) -> Record:
         """Write a checkpoint atomically. Return `record` with its frames read from the disk.

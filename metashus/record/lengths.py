@@ -25,7 +25,7 @@ def _time_in_words(picoseconds: float, digits: int) -> str:
 def _has_physical_time(description: Description) -> bool:
     """Tell whether a step is a time in ps. A Monte Carlo move has dt = 1 unless it is given."""
     is_move = description.settings["integrator"].get("kind", "").startswith("metropolis")
-    return description.molecular and not (is_move and description.dt == 1)
+    return description.clock.unit == "ps" and not (is_move and description.dt == 1)
 
 
 def steps_of(name: str, length: Any, description: Description, least: int = 1) -> int:

@@ -29,7 +29,7 @@ class OpesFormat:
 
     def _rows(self, steps: np.ndarray, columns: np.ndarray) -> str:
         row = " %.14g" * (1 + columns.shape[1]) + "\n"
-        return rows_text(row, [steps * self._description.dt, columns])
+        return rows_text(row, [self._description.clock.time(steps), columns])
 
     def header(self) -> str:
         """Return the header of KERNELS."""

@@ -4,9 +4,11 @@ With these files, PLUMED's tools can read a run that metashus made. `metashus.fi
 COLVAR and HILLS formats during a run. Grid files hold free energies and sums of hills.
 """
 
+import itertools
 import math
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -110,6 +112,13 @@ class ColvarFormat:
         return rows_text(" %.14g" + " %.10g" * (len(columns) - 1) + "\n", columns)
 
 
+def length_up_to(path: Path, time: float) -> int:
+    """Return the bytes that the header of a COLVAR file and its rows up to a `time` take."""
+    with open(path, "rb") as file:
+        rows = itertools.takewhile(lambda x: x[:1] == b"#" or float(x.split()[0]) <= time, file)
+        return sum(map(len, rows))
+
+
 class HillsFormat:
     """The HILLS file, which has one row for each hill and for each of its mirror images.
 
@@ -131,7 +140,7 @@ class HillsFormat:
         bias_factor = 1 / (1 - a) if a < 1 else -1  # PLUMED writes −1 if there is no tempering.
         widths = "".join(f" {sigma!r}" for sigma in sigmas)
         row_format = " %.14g" * (1 + len(sigmas)) + f"{widths} %.14g {bias_factor:.14g}\n"
-        times = hills[:, 0] * self._description.dt
+        times = self._description.clock.time(hills[:, 0])
         return rows_text(row_format, [times, hills[:, 1:-1], hills[:, -1] / a])
 
 

@@ -1,0 +1,135 @@
+"""`ExternalEngine`: the checked settings of a bias whose walkers another program moves."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from metashus.base import checks, units
+from metashus.base.errors import SettingError, shown
+from metashus.base.thermostat import Thermostat
+from metashus.bias.schedule import OutputSchedule
+from metashus.cv.variable import CV
+from metashus.drivers.builtin_engine import BuiltinEngine
+from metashus.drivers.engine import CommonArguments, Engine
+from metashus.drivers.settings import Table
+from metashus.drivers.start_checks import check_growth
+from metashus.fields.space import Space
+from metashus.formula.expression import check_name
+from metashus.formula.parser import NAME
+from metashus.loop.batch import Batch
+from metashus.loop.until import Until
+from metashus.record.external import ExternalDescription
+
+_NO_STEPS = "Only the other program can take steps."
+
+
+class ExternalEngine(Engine):
+    """The settings of a run that the `program` of this name drives.
+
+    `space` holds the coordinates that the program hands over with each frame, if any. `own` are
+    further settings, which a restart must repeat.
+    """
+
+    description: ExternalDescription
+
+    def __init__(
+        self,
+        common: CommonArguments,
+        thermostat: Thermostat,
+        dt: float,
+        needs_forces: bool,
+        program: str,
+        space: Space,
+        own: Table,
+    ) -> None:
+        super().__init__(common, thermostat, dt, needs_forces)
+        check_growth(self.model)
+        settings = {"driven_by": program, "integrator": {"dt": dt, "forces": needs_forces}}
+        self._describe(space, settings | thermostat.arguments() | own)
+        del self.description.settings["seed"]
+        fields: Table = vars(self.description) | {"seed": None}
+        self.description = ExternalDescription(**fields)
+
+    # The bias sees every step, as in the built-in loop, and so it records as often.
+    intervals: Any = BuiltinEngine.intervals
+
+    def new_batch(self, replicas: Sequence[int], schedule: OutputSchedule) -> Batch:
+        raise TypeError(_NO_STEPS)
+
+    def exits(
+        self, replicas: range, until: Until, max_steps: float, exits: np.ndarray
+    ) -> Iterator[int]:
+        raise TypeError(_NO_STEPS)
+
+    def start_values(self) -> tuple[np.ndarray, np.ndarray]:
+        raise TypeError(_NO_STEPS)
+
+
+def _require_name(argument: str, definition: Any) -> None:
+    if not (isinstance(definition, str) and NAME.fullmatch(definition.strip())):
+        raise SettingError(
+            f"{argument} has the definition {shown(definition)}, but your own loop computes the "
+            "values. Give only a name, as in ms.CV('phi', bounds)."
+        )
+
+
+def _monitor_periods(monitor: Any) -> dict[str, float]:
+    """Return the name of each monitor, with its period or 0."""
+    if isinstance(monitor, Mapping):
+        raise SettingError(
+            f"monitor={shown(monitor)} has definitions, but your own loop computes the values. "
+            f"Give only the names: monitor={shown(list(monitor))}."
+        )
+    listed = monitor if isinstance(monitor, list | tuple) else [] if monitor is None else [monitor]
+    named: dict[str, float] = {}
+    for each in listed:
+        cv = each if isinstance(each, CV) else None
+        if cv is not None:
+            _require_name("monitor", cv.definition)
+        name = check_name("monitor", each if cv is None else cv.name or cv.definition.strip())
+        if name in named:
+            raise SettingError(f"monitor has {name!r} twice. Give each name once.")
+        named[name] = cv.width if cv is not None and cv.periodic else 0.0
+    return named
+
+
+def engine_of_names(
+    cvs: Any,
+    method: Any,
+    thermostat: Thermostat,
+    dt: Any,
+    *,
+    forces: bool | None = None,
+    stride: int | None = None,
+    walkers: int = 1,
+    initial_bias: Any = None,
+    monitor: Any = None,
+    program: str = "a Python loop",
+) -> ExternalEngine:
+    """Return the engine of a program that computes the CVs and monitors. See `metashus.Bias`."""
+    periods = _monitor_periods(monitor)
+    names = {name: name for name in periods}
+    common = CommonArguments(cvs, method, 0, stride, walkers, initial_bias, (), names, None)
+    for cv in common.cvs:
+        _require_name("cvs", cv.definition)
+    has_labels = [cv.values is not None for cv in common.cvs]
+    forces = not all(has_labels) if forces is None else checks.flag("forces", forces)
+    if forces and any(has_labels):
+        raise SettingError(
+            f"The CV {common.cvs[has_labels.index(True)].name!r} has values=, so the bias has no "
+            "slope, and dynamics would not feel it. For Monte Carlo moves, give forces=False. For "
+            "dynamics, give a smooth CV with edges=."
+        )
+    if units.is_quantity(dt) and not thermostat.kelvin:
+        raise SettingError(
+            f"dt={shown(str(dt))} has a unit, and kT has none. Give temperature=, with energies "
+            "in kJ/mol, or give dt as a plain number."
+        )
+    dt = checks.positive("dt", units.plain("dt", dt, "time"))
+    engine = ExternalEngine(common, thermostat, dt, forces, program, Space(()), {})
+    description = engine.description
+    for table in description.settings.get("monitor", ()):
+        if period := periods[table["name"]]:
+            description.monitored[table["name"]] = table["period"] = period
+    return engine
