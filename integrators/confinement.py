@@ -6,7 +6,7 @@ those directions only. `loop/system.py` calls `confine` or `define_no_constraint
 the source code of the compiled step.
 """
 
-from metashus.fields.geometry import Vector, dot, plus, vector
+from metashus.fields.geometry import Vector, dot, plus, set_vector, vector
 from metashus.jit.lanes import inline
 from metashus.jit.memory import Row, Struct, nth
 from metashus.jit.source import Source
@@ -20,15 +20,10 @@ def _projected(kernel: Struct, atom: int, v: Vector) -> Vector:
 
 
 @inline
-def _set_vector(row: Row, atom: int, v: Vector) -> None:
-    row[3 * atom], row[3 * atom + 1], row[3 * atom + 2] = v
-
-
-@inline
 def project(kernel: Struct, row: Row, size: int) -> None:
     """Remove the forbidden components from a gradient or from noise, in place."""
     for atom in range(size // 3):
-        _set_vector(row, atom, _projected(kernel, atom, vector(row, 3 * atom)))
+        set_vector(row, 3 * atom, _projected(kernel, atom, vector(row, 3 * atom)))
 
 
 @inline
@@ -41,7 +36,7 @@ def project_move(kernel: Struct, here: Struct, trial: Struct, size: int) -> None
     for atom in range(size // 3):
         before = vector(here.x, 3 * atom)
         move = _projected(kernel, atom, plus(vector(trial.x, 3 * atom), -1.0, before))
-        _set_vector(trial.x, atom, plus(before, 1.0, move))
+        set_vector(trial.x, 3 * atom, plus(before, 1.0, move))
 
 
 def confine(source: Source) -> None:

@@ -3,6 +3,10 @@
 B is half a step of the force (`kick`), A is half a step of free motion (`drift`), and O is a whole
 step of friction and noise (`thermalise`). The last B needs the force at the new position, so
 `propose` does B, A, O, A, and `judge` does the last B. `Integrator` describes their arguments.
+
+With fixed distances, `propose_constrained` takes the place of `propose`. It corrects the velocities
+after B and the positions after the second A, as in the middle scheme of Zhang, Liu, Yan, Tuckerman
+and Liu (2019). OpenMM's ``LangevinMiddleIntegrator`` takes the same steps.
 """
 
 import math
@@ -14,6 +18,12 @@ import numpy as np
 from metashus.base import checks, units
 from metashus.base.errors import SettingError
 from metashus.fields.space import Space
+from metashus.integrators.distances import (
+    DistanceConstraints,
+    constrain_positions,
+    constrain_velocities,
+    factorise,
+)
 from metashus.integrators.integrator import (
     Integrator,
     is_stable,
@@ -24,6 +34,7 @@ from metashus.integrators.integrator import (
 )
 from metashus.jit.lanes import Mask, Real, inline, where
 from metashus.jit.memory import Row, Struct
+from metashus.jit.source import Source
 
 
 @inline
@@ -53,14 +64,50 @@ def thermalise(kernel: Struct, j: int, v: Real, normal: Real, warm: Mask) -> Rea
 
 
 @inline
+def _move(kernel: Struct, here: Struct, trial: Struct, noise: Row, j: int, v: Real) -> None:
+    """Do the substeps A, O and A for coordinate `j`, whose velocity is `v` after B."""
+    x, v = drift(kernel, j, here.x[j], v)
+    v = thermalise(kernel, j, v, noise[1 + j], here.own.warm > 0.0)
+    trial.x[j], trial.own.velocity[j] = drift(kernel, j, x, v)
+
+
+@inline
 def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
     """Do the substeps B, A, O and A, and return whether the new point is within the walls."""
     for j in range(size):
-        x, v = drift(kernel, j, here.x[j], kick(kernel, j, here.own.velocity[j], here.gradient[j]))
-        v = thermalise(kernel, j, v, noise[1 + j], here.own.warm > 0.0)
-        trial.x[j], trial.own.velocity[j] = drift(kernel, j, x, v)
+        _move(
+            kernel, here, trial, noise, j, kick(kernel, j, here.own.velocity[j], here.gradient[j])
+        )
     trial.own.warm = 1.0
     return within_walls(kernel, trial, size)
+
+
+@inline
+def propose_constrained(
+    kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int, work: Struct
+) -> Mask:
+    """Do B, A, O and A with fixed distances, and return whether these could be kept."""
+    velocity = trial.own.velocity
+    for j in range(size):
+        velocity[j] = kick(kernel, j, here.own.velocity[j], here.gradient[j])
+    factorise(kernel.distances, work, here.x)
+    constrain_velocities(kernel.distances, work, velocity)
+    for j in range(size):
+        _move(kernel, here, trial, noise, j, velocity[j])
+    trial.own.warm = 1.0
+    # The first step also corrects the distances of the start. That move must not become heat.
+    rate = here.own.warm * (0.5 / kernel.half_dt)
+    return constrain_positions(kernel.distances, work, trial.x, velocity, rate)
+
+
+def keep_distances(source: Source, constraints: DistanceConstraints) -> dict[str, Any]:
+    """Make ``propose`` in the generated code `source` keep distances. Return the numbers needed."""
+    layout, arguments = constraints.work_layout, "kernel, here, trial, noise, size"
+    source.add(f"DISTANCE_WORK = {layout.source}")
+    work = f"bind(scratch(here.x, {layout.size}), DISTANCE_WORK)"
+    call = f"return {source.use(propose_constrained)}({arguments}, {work})"
+    source.add(f"propose = {source.define(arguments, [call])}")
+    return {"distances": constraints.tables()}
 
 
 @inline
@@ -78,6 +125,8 @@ def judge(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) ->
 @dataclass(frozen=True)
 class Langevin(Integrator):
     """Langevin dynamics with inertia. Its error in positions is of second order in `dt`.
+
+    It keeps the constrained distances of a `potentials.Molecule`, and uses that molecule's masses.
 
     Parameters
     ----------

@@ -4,6 +4,7 @@ OpenMM only supplies the parameters, and checks our energy once. It takes no par
 """
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 from metashus.base import checks, units
@@ -43,6 +44,8 @@ class Molecule(Potential):
     _molecular = True
 
     def __init__(self, topology: Any, system: Any, positions: Any) -> None:
+        import mdtraj
+
         app, openmm = require("openmm.app", "openmm"), require("openmm", "openmm")
         checks.instance("topology", topology, app.Topology, "pdb.topology")
         checks.instance("system", system, openmm.System, "force_field.createSystem(pdb.topology)")
@@ -59,11 +62,15 @@ class Molecule(Potential):
         self.constrained_pairs = constraints[:, :2].astype(int)
         self.constraint_lengths = constraints[:, 2]
         self._force_field = read_force_field(system)
+        self._named_atoms = mdtraj.Topology.from_openmm(topology)
         elements = [atom.element.symbol if atom.element else "X" for atom in topology.atoms()]
         super().__init__(self, particles=Particles(elements, masses=self.masses))
 
     def __repr__(self) -> str:
         return f"Molecule({len(self.masses)} atoms)"
+
+    def _space(self, size: int | None = None) -> Space:
+        return replace(super()._space(size), topology=self._named_atoms)
 
     def _field(self, space: Space) -> Field:
         return field_of(space, self._force_field)

@@ -28,13 +28,15 @@ from metashus.drivers.engine import CommonArguments, Engine
 from metashus.drivers.functions import describe_functions
 from metashus.drivers.settings import Table, describe_integrator, describe_potential, digest
 from metashus.fields.function import FunctionField
-from metashus.integrators import Integrator, MetropolisHastings
+from metashus.integrators import Integrator, Langevin, MetropolisHastings
+from metashus.integrators.distances import DistanceConstraints
 from metashus.integrators.proposal import Proposal
 from metashus.jit.lanes import WIDTH
 from metashus.loop.builtin_batch import CompiledBatch
 from metashus.loop.exit_batch import ExitBatch
 from metashus.loop.system import System
 from metashus.loop.until import Until
+from metashus.potentials.molecule import Molecule
 from metashus.potentials.potential import Landscape, Potential
 
 #: With more coordinates than this, the SIMD vectors would not fit on a thread's stack.
@@ -44,6 +46,19 @@ _MAX_SIZE_IN_LANES = 300
 _WALKER_COST = 0.5
 #: The steps between entries in the histogram. Successive steps are correlated, so little is lost.
 _VISIT_INTERVAL = 8
+
+
+def _distance_constraints(potential: Potential, kernel: Integrator) -> DistanceConstraints | None:
+    """Return the potential's fixed distances, if any. Refuse a kernel that cannot keep them."""
+    if not isinstance(potential, Molecule) or not len(lengths := potential.constraint_lengths):
+        return None
+    if getattr(type(kernel), "propose", None) is not Langevin.propose:
+        raise SettingError(
+            f"The molecule has {len(lengths)} constrained distances, which "
+            f"{type(kernel).__name__} cannot keep. Use ms.integrators.Langevin, or create the "
+            "system with constraints=None and rigidWater=False."
+        )
+    return DistanceConstraints(potential.constrained_pairs, lengths, potential.masses)
 
 
 class BuiltinEngine(Engine):
@@ -72,7 +87,7 @@ class BuiltinEngine(Engine):
         landscape.restrain(terms_of(common.restraints, space, landscape.params))
         kept, monitors = common.kept(space), list(common.monitors.values())
         coordinate_indices = np.arange(space.size).reshape(space.shape)
-        proposal = None
+        distances, proposal = _distance_constraints(potential, integrator), None
         if isinstance(integrator, MetropolisHastings):
             proposal = Proposal(integrator, space, self.start[0], landscape.walls)
         self._system = System(
@@ -87,6 +102,7 @@ class BuiltinEngine(Engine):
             None if kept is None else coordinate_indices[kept].ravel(),
             [each.field(space, landscape.params) for each in monitors],
             proposal,
+            distances,
         )
         for monitor, field in zip(monitors, self._system.monitors, strict=True):
             field.prepare(monitor.role, self.start[0], False)

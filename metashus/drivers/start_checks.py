@@ -18,6 +18,7 @@ from metashus.base.errors import MetashusError, SettingError, shown, warn
 from metashus.bias.external import first_deposit
 from metashus.bias.model import BiasModel
 from metashus.bias.schedule import OutputSchedule
+from metashus.fields.field import Field
 from metashus.fields.symbolic import FormulaField
 from metashus.integrators import Integrator, MetropolisHastings
 from metashus.jit.user_functions import is_ours
@@ -105,6 +106,8 @@ def check_system(system: System, start: np.ndarray, params: Mapping[str, float])
             raise SettingError(f"At the start, {cause}. Start elsewhere, or correct it.")
         if unlisted := unlisted_value(system, point):
             raise SettingError(f"At the start: {unlisted}")
+        if system.distances is not None:
+            system.distances.check_start(point)
     if system.proposal is not None:
         if system.freedom is not None:
             raise SettingError(
@@ -114,7 +117,7 @@ def check_system(system: System, start: np.ndarray, params: Mapping[str, float])
         system.proposal.check()
     if system.needs_cv_gradients:
         _check_forces(system, start[0])
-    if system.freedom is not None and system.model.is_biased:
+    if system.model.is_biased:
         _check_constraints(system, start[0])
     check_growth(system.model)
     if problem := compile_error(system, start, 1):
@@ -123,20 +126,28 @@ def check_system(system: System, start: np.ndarray, params: Mapping[str, float])
 
 
 def _check_constraints(system: System, first: np.ndarray) -> None:
-    """Raise an error if the constraints keep a CV constant.
-
-    Random moves from the coordinates `first` are tried with and without the constraints. A CV is
-    constant if the constrained moves change it by no more than rounding errors.
-    """
-    assert system.freedom is not None
-    moves = np.random.default_rng(0).normal(0, 0.1, (8, len(system.freedom), 3, 1))
-    free, constrained = (first + each.reshape(8, -1) for each in (moves, system.freedom @ moves))
+    """Raise an error if the constraints keep a CV constant."""
     for name, field in zip(system.model.grid.names, system.cvs, strict=True):
-        if np.ptp(field.evaluate(constrained)[0]) < 1e-9 * np.ptp(field.evaluate(free)[0]):
+        if _is_held_still(system, field, first):
             raise SettingError(
                 f"The constraints hold the CV {name!r} still. Use atoms and directions that are "
                 "free, or loosen the constraints."
             )
+
+
+def _is_held_still(system: System, field: Field, first: np.ndarray) -> bool:
+    """Tell whether the constraints keep `field` constant near the coordinates `first`.
+
+    For confined atoms, random moves are tried with and without the constraints. A field is constant
+    if the constrained moves change it by no more than rounding errors.
+    """
+    if system.distances is not None:
+        return system.distances.holds_still(first, field.evaluate(first[None], True)[1][0])
+    if system.freedom is None:
+        return False
+    moves = np.random.default_rng(0).normal(0, 0.1, (8, len(system.freedom), 3, 1))
+    free, constrained = (first + each.reshape(8, -1) for each in (moves, system.freedom @ moves))
+    return bool(np.ptp(field.evaluate(constrained)[0]) < 1e-9 * np.ptp(field.evaluate(free)[0]))
 
 
 def _check_forces(system: System, first: np.ndarray) -> None:

@@ -89,6 +89,12 @@ def vector(numbers: Row, start: int) -> Vector:
 
 
 @inline
+def set_vector(numbers: Row, start: int, v: Vector) -> None:
+    """Write `v` to the three numbers from index `start` on."""
+    numbers[start], numbers[start + 1], numbers[start + 2] = v
+
+
+@inline
 def dot(a: Vector, b: Vector) -> Real:
     """Return the dot product a · b."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]

@@ -75,12 +75,14 @@ def _add_kernel(source: Source, system: System) -> dict[str, Any]:
 
 
 def _add_frame_columns(source: Source, system: System) -> None:
-    """Define ``write_columns``, which writes the coordinates and the monitors into a frame."""
+    """Define ``write_columns``, which puts the coordinates, any box and the monitors in a frame."""
     size = system.energy.space.size
     count, place = size, "j"
     if system.kept is not None:
         count, place = len(system.kept), f"int(numbers[{source.store(system.kept)} + j])"
     lines = ["x = here.x", f"for j in range({count}):", f"    frame[j] = x[{place}]"]
+    lines += [f"frame[{count + k}] = 0.0" for k in range(system.box_columns)]
+    count += system.box_columns
     if system.monitors:
         lines.append(f"spare = scratch(x, {size})")
     for k, field in enumerate(system.monitors):

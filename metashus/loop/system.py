@@ -11,6 +11,8 @@ from metashus.bias.table import site_layout
 from metashus.fields.field import Field
 from metashus.integrators import Integrator, MetropolisHastings
 from metashus.integrators.confinement import confine, define_no_constraints
+from metashus.integrators.distances import DistanceConstraints
+from metashus.integrators.langevin import keep_distances
 from metashus.integrators.proposal import Proposal
 from metashus.jit.memory import Layout
 from metashus.jit.source import Source
@@ -32,6 +34,8 @@ class System:
         The coordinates that a frame holds, or None for all. The `monitors` follow them.
     proposal
         The user's move, if the kernel is `MetropolisHastings`.
+    distances
+        The fixed distances between atoms, if any. The kernel is then `Langevin`.
     """
 
     energy: Field
@@ -45,6 +49,7 @@ class System:
     kept: np.ndarray | None = None
     monitors: Sequence[Field] = ()
     proposal: Proposal | None = None
+    distances: DistanceConstraints | None = None
 
     @property
     def fields(self) -> list[Field]:
@@ -52,10 +57,15 @@ class System:
         return [*self.energy.parts, *self.cvs, *self.monitors]
 
     @property
+    def box_columns(self) -> int:
+        """The numbers of the box in a frame. A molecule has nine, on any engine, here all zero."""
+        return 0 if self.energy.space.topology is None else 9
+
+    @property
     def engine_columns(self) -> int:
         """The numbers in a frame before the CVs."""
         size = self.energy.space.size if self.kept is None else len(self.kept)
-        return size + len(self.monitors)
+        return size + self.box_columns + len(self.monitors)
 
     @property
     def inlined_kernel(self) -> list[Callable[..., Any]]:
@@ -76,11 +86,11 @@ class System:
         """Whether a CV, a restraint or a monitor reads the potential energy."""
         return any(field.reads_energy for field in self.fields)
 
-    def confine(self, source: Source) -> dict[str, np.ndarray]:
+    def confine(self, source: Source) -> dict[str, Any]:
         """Make the kernel in `source` obey the constraints. Return the numbers that this needs."""
         if self.freedom is None:
             define_no_constraints(source)
-            return {}
+            return {} if self.distances is None else keep_distances(source, self.distances)
         confine(source)
         return {"freedom": self.freedom.ravel()}
 
