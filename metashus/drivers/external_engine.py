@@ -1,6 +1,7 @@
 """`ExternalEngine`: the checked settings of a bias whose walkers another program moves."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,14 @@ from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown
 from metashus.base.thermostat import Thermostat
 from metashus.bias.schedule import OutputSchedule
+from metashus.cv.monitors import check_names
 from metashus.cv.variable import CV
 from metashus.drivers.builtin_engine import BuiltinEngine
 from metashus.drivers.engine import CommonArguments, Engine
 from metashus.drivers.settings import Table
 from metashus.drivers.start_checks import check_growth
 from metashus.fields.space import Space
-from metashus.formula.expression import check_name
-from metashus.formula.parser import NAME
+from metashus.formula.parser import READABLE
 from metashus.loop.batch import Batch
 from metashus.loop.until import Until
 from metashus.record.external import ExternalDescription
@@ -66,12 +67,15 @@ class ExternalEngine(Engine):
         raise TypeError(_NO_STEPS)
 
 
-def _require_name(argument: str, definition: Any) -> None:
-    if not (isinstance(definition, str) and NAME.fullmatch(definition.strip())):
+def _name_of(argument: str, given: Any) -> str:
+    """Return the name of a value that the program computes. It may have dots, as PLUMED's do."""
+    text = given.definition if isinstance(given, CV) else given
+    if not (isinstance(text, str) and READABLE.fullmatch(text.strip())):
         raise SettingError(
-            f"{argument} has the definition {shown(definition)}, but your own loop computes the "
-            "values. Give only a name, as in ms.CV('phi', bounds)."
+            f"{argument} has {shown(text)}, but your own loop computes the values. Give only a "
+            "name, such as 'phi'."
         )
+    return getattr(given, "name", None) or text.strip()
 
 
 def _monitor_periods(monitor: Any) -> dict[str, float]:
@@ -84,13 +88,10 @@ def _monitor_periods(monitor: Any) -> dict[str, float]:
     listed = monitor if isinstance(monitor, list | tuple) else [] if monitor is None else [monitor]
     named: dict[str, float] = {}
     for each in listed:
-        cv = each if isinstance(each, CV) else None
-        if cv is not None:
-            _require_name("monitor", cv.definition)
-        name = check_name("monitor", each if cv is None else cv.name or cv.definition.strip())
+        name = _name_of("monitor", each)
         if name in named:
             raise SettingError(f"monitor has {name!r} twice. Give each name once.")
-        named[name] = cv.width if cv is not None and cv.periodic else 0.0
+        named[name] = each.width if isinstance(each, CV) and each.periodic else 0.0
     return named
 
 
@@ -106,13 +107,17 @@ def engine_of_names(
     initial_bias: Any = None,
     monitor: Any = None,
     program: str = "a Python loop",
+    own: Table | None = None,
 ) -> ExternalEngine:
-    """Return the engine of a program that computes the CVs and monitors. See `metashus.Bias`."""
+    """Return the engine of a program that computes the CVs and monitors.
+
+    `program` and `own` are those of `ExternalEngine`, and the others those of `metashus.Bias`.
+    """
     periods = _monitor_periods(monitor)
-    names = {name: name for name in periods}
-    common = CommonArguments(cvs, method, 0, stride, walkers, initial_bias, (), names, None)
-    for cv in common.cvs:
-        _require_name("cvs", cv.definition)
+    listed = cvs if isinstance(cvs, list | tuple) else [cvs]
+    cvs = [replace(cv, name=_name_of("cvs", cv)) if isinstance(cv, CV) else cv for cv in listed]
+    common = CommonArguments(cvs, method, 0, stride, walkers, initial_bias, (), None, None)
+    check_names(periods, [cv.name for cv in cvs])
     has_labels = [cv.values is not None for cv in common.cvs]
     forces = not all(has_labels) if forces is None else checks.flag("forces", forces)
     if forces and any(has_labels):
@@ -127,9 +132,8 @@ def engine_of_names(
             "in kJ/mol, or give dt as a plain number."
         )
     dt = checks.positive("dt", units.plain("dt", dt, "time"))
-    engine = ExternalEngine(common, thermostat, dt, forces, program, Space(()), {})
-    description = engine.description
-    for table in description.settings.get("monitor", ()):
-        if period := periods[table["name"]]:
-            description.monitored[table["name"]] = table["period"] = period
+    monitors = [{"name": name, "period": period} for name, period in periods.items()]
+    own = (own or {}) | ({"monitor": monitors} if monitors else {})
+    engine = ExternalEngine(common, thermostat, dt, forces, program, Space(()), own)
+    engine.description = replace(engine.description, monitored=periods)
     return engine

@@ -128,7 +128,7 @@ class Bias:
         common = run.engine.common
         self._run, self._walkers = run, common.walkers
         self._cv_names = tuple(str(cv.name) for cv in common.cvs)
-        self._monitor_names = tuple(common.monitors)
+        self._monitor_names = tuple(run.engine.description.monitored)
         self._walls = np.array([(*ends_of(cv), cv.wall or 0.0) for cv in common.cvs])
         self._add_walls = None
         if self._walls[:, 2].any():

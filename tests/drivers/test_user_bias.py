@@ -270,3 +270,12 @@ def test_bad_input_is_refused_and_changes_nothing(call, words):
     with pytest.raises(ms.MetashusError, match=words):
         call(bias)
     assert bias.steps == 0
+
+
+def test_names_may_have_dots_and_a_monitor_may_be_periodic():
+    angle = ms.CV("t.0", (-np.pi, np.pi), periodic=True)
+    bias = ms.Bias(ms.CV("d.x", (-1.6, 1.6), sigma=0.1), TEMPERED, kT=1, monitor=[angle, "cn.mean"])
+    bias.update(0.5, [3, 4])
+    run = bias.result()
+    assert run.values("d.x + t.0*cn.mean") == [12.5]
+    assert run.settings["monitor"][0] == {"name": "t.0", "period": 2 * np.pi}
