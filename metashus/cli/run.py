@@ -50,10 +50,12 @@ def _until_converged(flag: bool, between: Any, tolerance: Any, otherwise: Any) -
     return (otherwise if isinstance(otherwise, dict) else {}) | given or bool(flag or otherwise)
 
 
-def _check_executor(executor: str | None, has_molecule: bool) -> None:
-    """Refuse an executor whose name is not valid, or that is given for a run without a molecule."""
-    if executor is not None and not has_molecule:
-        raise SettingError("executor is only for the walkers of a [molecule]. Leave it out.")
+def _check_executor(executor: str | None, on_openmm: bool) -> None:
+    """Refuse an executor whose name is not valid, or that is given for the built-in engine."""
+    if executor is not None and not on_openmm:
+        raise SettingError(
+            "executor is only for the walkers of a [molecule] on OpenMM. Leave it out."
+        )
     check_executor_name(executor)
 
 
@@ -121,7 +123,7 @@ def run(config: Path, output: Path, resume: bool, overwrite: bool, **given: Any)
     with _exit_status_of_signals():
         settings = Config(config)
         executor = given["executor"] or settings.executor
-        _check_executor(executor, settings.has_molecule)  # Before the folder is made or emptied.
+        _check_executor(executor, settings.on_openmm)  # Before the folder is made or emptied.
         deadline = _deadline(given["wall_time"] or settings.wall_time)
         question = given["until_converged"], given["between"], given["tolerance"]
         until_converged = _until_converged(*question, settings.until_converged)

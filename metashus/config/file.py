@@ -25,6 +25,7 @@ from metashus.config.parts import (
     Builder,
     as_list,
     check_keys,
+    engine_name,
     errors_in,
     which_key,
 )
@@ -72,8 +73,8 @@ class Config:
         As in `Simulation.run`.
     executor
         Where replicas or a molecule's walkers run. `executor_of` describes the values.
-    has_molecule
-        Whether the file has a [molecule], and so runs on OpenMM.
+    has_molecule, on_openmm
+        Whether the file has a [molecule], and whether that runs on OpenMM.
     """
 
     def __init__(self, path: Path) -> None:
@@ -87,6 +88,7 @@ class Config:
         with errors_in(str(path)):
             self._check_job()
             self.has_molecule = which_key(self._table, ("potential", "molecule")) == "molecule"
+            self.on_openmm = self.has_molecule and engine_name(self._table["molecule"]) == "openmm"
             self.executor = self._table.get("executor")
             check_executor_name(self.executor)
         known = [*_COMPARE_ARGUMENTS, "sweep", "method", "match_first_deposit"]
@@ -145,7 +147,6 @@ class Config:
     def simulation(self, **output: Any) -> Driver:
         """Return the simulation with the first method. `output` holds further arguments for it."""
         table, builder = self._table, self._builder
-        cvs = [builder.cv(cv) for cv in as_list(table["cv"])]
         method = self._methods()[0][1]
         common = {key: table[key] for key in COMMON_KEYS if key in table} | output
         common["initial_bias"] = builder.bias("initial_bias", table.get("initial_bias"))
@@ -159,8 +160,8 @@ class Config:
         if self.has_molecule:
             from metashus.config.molecule import simulation_from_tables
 
-            return simulation_from_tables(table, builder, cvs, method, common)
-        potential = builder.potential(table["potential"])
+            return simulation_from_tables(table, builder, method, common)
+        potential, cvs = builder.potential(table["potential"]), builder.cvs(table["cv"])
         integrator = builder.integrator(table["integrator"])
         model_settings = {key: table[key] for key in MODEL_KEYS if key in table}
         return Simulation(potential, cvs, method, integrator, **model_settings, **common)
@@ -179,12 +180,12 @@ class Config:
             raise SettingError(f"{self._path} needs a [rate] with the exit, as in until = 'x > 1'.")
         return {"sim": self.simulation(seed=self._table.get("seed", seed))} | arguments
 
-    def _sweep(self) -> dict[str, Any]:
+    def _sweep(self, topology: Any) -> dict[str, Any]:
         """Return the keywords for `sweep`. A list of tables becomes a list of whole parts."""
         values, builder = self._compare["sweep"], self._builder
         checks.instance("sweep", values, dict, "{ alpha = [1.0, 0.8] }")
         makers: dict[str, Any] = {"method": builder.method}
-        makers["cvs"] = lambda tables: [builder.cv(cv) for cv in as_list(tables)]
+        makers["cvs"] = lambda tables: builder.cvs(tables, topology)
         if not self.has_molecule:
             makers |= {"potential": builder.potential, "integrator": builder.integrator}
         return values | {
@@ -215,7 +216,7 @@ class Config:
             suffix = f" alpha={alpha:g}" if alpha != 1 else ""
             label = str(name or settings["kind"] + suffix)
             if k == 0 and "sweep" in options:
-                values = self._sweep()
+                values = self._sweep(engine_of(first).space.topology)
                 prefix = "" if isinstance(values.get("method"), list) else f"{label}, "
                 sims |= {prefix + key: s for key, s in sweep(sim, **values).items()}
             else:

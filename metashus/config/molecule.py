@@ -1,4 +1,4 @@
-"""Builds an OpenMM simulation from the ``[molecule]`` and ``[integrator]`` tables of a TOML file.
+"""Builds a simulation, on either engine, from the ``[molecule]`` table of a TOML file.
 
 The system comes from a built-in model, from a serialised ``System``, or from a force field
 (`force_fields.py`). The starting point comes from a coordinate file (`coordinates.py`) or a saved
@@ -31,9 +31,20 @@ from metashus.config.coordinates import (
     read_state,
 )
 from metashus.config.force_fields import SOURCES, SYSTEM_KEYS, make_system
-from metashus.config.parts import Builder, check_keys, errors_in, positive_value, which_key
+from metashus.config.molecule_integrators import built_in_integrator, check_drude, openmm_integrator
+from metashus.config.parts import (
+    Builder,
+    check_keys,
+    engine_name,
+    errors_in,
+    positive_value,
+    which_key,
+)
 from metashus.config.whole_molecules import made_whole
+from metashus.drivers.driver import Driver
+from metashus.drivers.output import DEVICE_KEYS
 from metashus.drivers.settings import Table
+from metashus.drivers.simulation import Simulation as BuiltinSimulation
 from metashus.methods import Method
 from metashus.openmm.agreement import masses_of
 from metashus.openmm.alanine import alanine_dipeptide
@@ -42,27 +53,8 @@ from metashus.openmm.serial import Recipe
 from metashus.openmm.simulation import Simulation
 from metashus.openmm.states import Start, box_in
 from metashus.openmm.topology import box_in_nm, warn_if_boxes_differ
+from metashus.potentials import Molecule
 
-
-def _drude_langevin(kelvin: float, friction: float, dt: float) -> openmm.Integrator:
-    """Return the dual thermostat of Jiang et al. (2011), with the usual settings of CHARMM.
-
-    It holds the Drude oscillators at 1 K with a friction of 20/ps, and within 0.02 nm.
-    """
-    integrator = openmm.DrudeLangevinIntegrator(kelvin, friction, 1.0, 20.0, dt)
-    integrator.setMaxDrudeDistance(0.02)
-    return integrator
-
-
-_INTEGRATORS = {
-    "langevin": openmm.LangevinMiddleIntegrator,
-    "langevin-middle": openmm.LangevinMiddleIntegrator,
-    "brownian": openmm.BrownianIntegrator,
-    "nose-hoover": openmm.NoseHooverIntegrator,
-    "drude-langevin": _drude_langevin,
-}
-#: Molecular time steps are a few fs, so a larger dt than this was probably meant in fs.
-_MAX_DT_PS = 0.1
 # The next limits are empirical, and only cause warnings.
 #: A lower temperature was probably meant in °C.
 _MIN_KELVIN = 50
@@ -77,7 +69,7 @@ _START_KEYS = ("pdb", "coordinates", "box")
 #: The keys that each source of a system accepts, in addition to `_GENERAL_KEYS`.
 _KEYS_BY_SOURCE = {"model": (), "system": _START_KEYS}
 _KEYS_BY_SOURCE |= {key: (*own, *SYSTEM_KEYS, *_START_KEYS) for key, (_, own) in SOURCES.items()}
-_GENERAL_KEYS = ("state", "pressure", "minimize", "platform", "properties")
+_GENERAL_KEYS = ("engine", "state", "pressure", "minimize", "platform", "properties")
 _KEYS = list(dict.fromkeys(chain(_KEYS_BY_SOURCE, *_KEYS_BY_SOURCE.values(), _GENERAL_KEYS)))
 
 
@@ -95,7 +87,7 @@ def _read_system_xml(table: Table, builder: Builder, box: Any) -> openmm.System:
     return system
 
 
-def _read_molecule(
+def read_molecule(
     table: Table, builder: Builder, kelvin: float
 ) -> tuple[app.Topology, openmm.System, Start]:
     """Return the topology, the system and the starting point that a [molecule] table describes.
@@ -168,35 +160,6 @@ def _box_of_state(state: openmm.State, file_box: Any, table: Table) -> Any:
     return None if is_default and file_box is None and "nonbonded" not in table else box
 
 
-def _integrator(table: Any, temperature: float) -> openmm.Integrator:
-    """Return the OpenMM integrator of an [integrator] table. `temperature` is in kelvin."""
-    table = check_keys("[integrator]", table, ("kind", "dt", "friction"))
-    with errors_in("[integrator]"):
-        kind = _INTEGRATORS[checks.choice("kind", table.get("kind"), _INTEGRATORS)]
-        friction = positive_value(table, "friction", "rate", 1.0)
-        dt = positive_value(table, "dt", "time")
-        if dt > _MAX_DT_PS:
-            raise SettingError(
-                f"dt={dt:g} is in ps, and the limit is {_MAX_DT_PS}. If you meant "
-                f'femtoseconds, give dt = "{dt:g} fs".'
-            )
-        return kind(temperature, friction, dt)
-
-
-def _check_drude(system: openmm.System, integrator: openmm.Integrator) -> None:
-    """Refuse a Drude force field without the Drude integrator, and the reverse."""
-    is_polarisable = any(isinstance(force, openmm.DrudeForce) for force in system.getForces())
-    if is_polarisable and not isinstance(integrator, openmm.DrudeIntegrator):
-        raise SettingError(
-            "The force field has Drude particles, which must be kept cold. In [integrator], give "
-            'kind = "drude-langevin", with a dt of at most 1 fs.'
-        )
-    if isinstance(integrator, openmm.DrudeIntegrator) and not is_polarisable:
-        raise SettingError(
-            'The force field has no Drude particles. In [integrator], give kind = "langevin".'
-        )
-
-
 def _is_nearly_empty(topology: app.Topology, system: openmm.System) -> bool:
     """Tell whether the box holds too little to be a liquid or a solid."""
     volume = np.linalg.det(box_in_nm(system.getDefaultPeriodicBoxVectors()))
@@ -231,9 +194,40 @@ def _warn_of_mistakes(
         )
 
 
+def _add_barostat(table: Table, system: openmm.System, kelvin: float) -> None:
+    """Add the barostat that the key ``pressure`` asks for."""
+    if not system.usesPeriodicBoundaryConditions():
+        raise SettingError("pressure needs a periodic box, and this system has none.")
+    if any("Barostat" in type(force).__name__ for force in system.getForces()):
+        raise SettingError("The system has a barostat already. Leave pressure out.")
+    pressure = positive_value(table, "pressure", "pressure")
+    system.addForce(openmm.MonteCarloBarostat(pressure, kelvin))
+
+
+def _first_state(table: Table, system: openmm.System, start: Start, device: Table) -> Start:
+    """Return the `start`, with its energy minimised on the `device` if the table asks for that."""
+    if not checks.flag("minimize", table.get("minimize", "state" not in table)):
+        return start
+    with openmm_errors("the molecule"):
+        return Start.of(minimised(system, start.positions[0], **device), system)
+
+
+def _built_in_molecule(
+    table: Table, topology: app.Topology, system: openmm.System, start: Start
+) -> tuple[Molecule, np.ndarray]:
+    """Return the potential and the starting positions for the built-in engine."""
+    if unused := [key for key in DEVICE_KEYS if key in table]:
+        raise SettingError(f'{unused[0]} has no effect beside engine = "built-in". Leave it out.')
+    molecule = Molecule(topology, system, start.positions[0])  # It may refuse, so it comes first.
+    start = _first_state(table, system, start, {"platform": "Reference", "properties": None})
+    if start.velocities is not None:
+        warn("The built-in engine draws new velocities, so those of the file are not used.")
+    return molecule, start.positions
+
+
 def simulation_from_tables(
-    config: Table, builder: Builder, cvs: Any, method: Method, common: Table
-) -> Simulation:
+    config: Table, builder: Builder, method: Method, common: Table
+) -> Driver:
     """Return the simulation of a configuration that has a [molecule].
 
     `config` is the whole file. `common` holds the arguments that do not depend on the engine.
@@ -242,25 +236,29 @@ def simulation_from_tables(
         raise SettingError(
             "A [molecule] needs temperature, in kelvin, and takes no kT, beta or start."
         )
-    temperature = positive_value(config, "temperature", "temperature")
-    integrator = _integrator(config["integrator"], temperature)
+    kelvin = positive_value(config, "temperature", "temperature")
     table = check_keys("[molecule]", config["molecule"], _KEYS)
+    is_built_in = engine_name(table) == "built-in"
+    if is_built_in:
+        integrator = built_in_integrator(config["integrator"], builder)
+    else:
+        integrator = openmm_integrator(config["integrator"], kelvin)
     with errors_in("[molecule]"):
-        topology, system, start = _read_molecule(table, builder, temperature)
-        _warn_of_mistakes(table, temperature, topology, system)
-        _check_drude(system, integrator)
+        topology, system, start = read_molecule(table, builder, kelvin)
+        _warn_of_mistakes(table, kelvin, topology, system)
         if "pressure" in table:
-            if not system.usesPeriodicBoundaryConditions():
-                raise SettingError("pressure needs a periodic box, and this system has none.")
-            if any("Barostat" in type(force).__name__ for force in system.getForces()):
-                raise SettingError("The system has a barostat already. Leave pressure out.")
-            pressure = positive_value(table, "pressure", "pressure")
-            system.addForce(openmm.MonteCarloBarostat(pressure, temperature))
+            _add_barostat(table, system, kelvin)
+    cvs = builder.cvs(config["cv"], topology)
+    if is_built_in:
+        with errors_in("[molecule]"):
+            molecule, positions = _built_in_molecule(table, topology, system, start)
+        common = common | {"temperature": kelvin, "start": positions}
+        return BuiltinSimulation(molecule, cvs, method, integrator, **common)
+    with errors_in("[molecule]"):
+        check_drude(system, integrator)
         platform = platform_name(table.get("platform"), system.getNumParticles())
         device: Table = {"platform": platform, "properties": table.get("properties")}
-        if checks.flag("minimize", table.get("minimize", "state" not in table)):
-            with openmm_errors("the molecule"):
-                start = Start.of(minimised(system, start.positions[0], **device), system)
+        start = _first_state(table, system, start, device)
     return Simulation(
         topology, system, cvs, method, integrator, positions=start, **device, **common
     )

@@ -75,6 +75,12 @@ def positive_value(table: Table, key: str, kind: str, default: float | None = No
     return checks.positive(key, units.plain(key, table.get(key, default), kind))
 
 
+def engine_name(table: Any) -> str:
+    """Return the engine that the table [molecule] asks for."""
+    checks.instance("[molecule]", table, Mapping, "a table of keys")
+    return checks.choice("engine", table.get("engine", "openmm"), ("openmm", "built-in"))
+
+
 def _parameters(function: Callable[..., Any]) -> list[str]:
     return list(inspect.signature(function).parameters)
 

@@ -44,7 +44,8 @@ def load(folder: PathLike, *, frames: bool = True) -> Run:
     """
     description, record = store.read_run(folder, checks.flag("frames", frames))
     table = description.settings.get("potential", {})
-    if table and "python" not in table and "gradient" not in table:
+    # A molecule's force field is left out too, so that its results load without OpenMM.
+    if table and not {"python", "gradient", "system"} & table.keys():
         potential = Builder(Path(folder)).potential(table)
         description = dataclasses.replace(description, potential=potential)
     if "openmm" in description.settings:
@@ -67,7 +68,7 @@ def _with_masses(folder: Path, description: Description) -> Description:
     if set(space.particles.masses) != {1.0}:
         return description
     try:
-        system = read_text(folder / "openmm-system.xml").partition("</Particles>")[0]
+        system = read_text(folder / store.SYSTEM).partition("</Particles>")[0]
         masses = [float(mass) for mass in re.findall(r'<Particle mass="([^"]*)"', system)]
     except (FileError, ValueError):  # The results must load even without that file.
         masses = [atom.element.mass for atom in space.topology.atoms]
@@ -170,6 +171,15 @@ def _quantities(builder: Builder, tables: Table, given: Table, forces: Table) ->
     return found
 
 
+def _potential(folder: Path, description: Description) -> Potential:
+    """Return the potential of a stored run on the built-in engine."""
+    if "system" in (table := description.settings["potential"]):
+        from metashus.config.stored_molecule import stored_molecule
+
+        return stored_molecule(folder, description)
+    return Builder(folder).potential(table)
+
+
 def _rebuild(
     folder: Path, description: Description, given: Table, openmm_options: Table, output: Resumption
 ) -> Driver:
@@ -198,7 +208,7 @@ def _rebuild(
         if unused := [name for name, value in openmm_options.items() if value is not None]:
             raise SettingError(f"The run in {folder} is not on OpenMM. Leave {unused[0]}= out.")
         return Simulation(
-            potential=given.get("potential") or builder.potential(settings["potential"]),
+            potential=given.get("potential") or _potential(folder, description),
             **_quantities(builder, tables, given, {}),
             integrator=given.get("integrator") or builder.integrator(settings["integrator"]),
             **{name: settings[name] for name in ("kT", "temperature", "start") if name in settings},

@@ -22,11 +22,29 @@ from metashus.openmm.platforms import platforms
 from metashus.openmm.python_forces import fingerprints, pickles_of_given
 from metashus.openmm.serial import Recipe, stored_pickles, translated_errors, with_pickles
 from metashus.openmm.states import Start
+from metashus.potentials import Molecule
 from metashus.record.description import Description
 
 _XML = openmm.XmlSerializer
-_SYSTEM, _INTEGRATOR = "openmm-system.xml", "openmm-integrator.xml"
+_SYSTEM, _INTEGRATOR = store.SYSTEM, "openmm-integrator.xml"
 _QUANTITY_KEYS = ("cv", "restraint", "monitor")
+
+
+def _unchanged_text(path: Path, stored_digest: str) -> str:
+    """Return the text of a file of the run, if it still has the stored digest."""
+    if digest((text := read_text(path)).encode()) != stored_digest:
+        raise FileError(f"{path} has changed since the run began. Restore it.")
+    return text
+
+
+def stored_molecule(folder: Path, description: Description) -> Molecule:
+    """Return the potential of a molecule's run on the built-in engine."""
+    settings = description.settings
+    texts = {_SYSTEM: _unchanged_text(folder / _SYSTEM, settings["potential"]["digest"])}
+    with translated_errors(f"the files in {folder}"):
+        system = Recipe(_with_functions(folder, texts, None)[_SYSTEM]).make()
+    first_start = np.atleast_2d(settings["start"])[0].reshape(-1, 3)
+    return Molecule(description.space.topology.to_openmm(), system, first_start)
 
 
 def stored_arguments(
@@ -40,10 +58,7 @@ def stored_arguments(
     """
     settings = description.settings
     engine = settings["openmm"]
-    texts = {name: read_text(folder / name) for name in engine["files"]}
-    for name, text in texts.items():
-        if digest(text.encode()) != engine["files"][name]:
-            raise FileError(f"{folder / name} has changed since the run began. Restore it.")
+    texts = {name: _unchanged_text(folder / name, known) for name, known in engine["files"].items()}
     force_files = {
         f"openmm-{key}{k}.xml": (key, k)
         for key in _QUANTITY_KEYS

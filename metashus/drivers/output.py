@@ -156,6 +156,8 @@ def _continuation(
         then = _fixed_settings(stored, manifest.streaming)
         now = _fixed_settings(new.settings, streaming)
         has_inputs = plan.inputs and manifest.inputs
+        if has_inputs:  # They fix the start, but another machine may minimise it to other bits.
+            then["start"] = now["start"] = None
         change = first_change(manifest.inputs, plan.inputs) if has_inputs else ""
         if change := change or first_change(then, now, ignored=store.NAMING_KEYS):
             raise SettingError(f"The run in {plan.folder} has other settings: {change}. {_ADVICE}")

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from metashus import integrators, methods, potentials
+from metashus.base.errors import require
 from metashus.bias.given import bias_on
 from metashus.bias.model import BiasModel
 from metashus.cv.builtin import Builtin
@@ -24,7 +25,7 @@ from metashus.cv.quantity import Quantity
 from metashus.cv.restraint import Restraint, restrained_quantity
 from metashus.cv.variable import CV, quantity_of
 from metashus.fields.function import name_of
-from metashus.files.store import GIVEN_BIAS, PARAMS_PREFIX
+from metashus.files.store import GIVEN_BIAS, PARAMS_PREFIX, SYSTEM
 
 Table = dict[str, Any]
 #: The attribute in which an object loaded by ``python = "file.py:name"`` keeps that text. A resumed
@@ -140,7 +141,12 @@ def describe_bias(model: BiasModel, initial_bias: Any) -> tuple[Table, dict[str,
 
 
 def describe_potential(potential: potentials.Potential, files: dict[str, bytes]) -> Table:
-    """Return a potential's table. Each array in its params is added to `files`."""
+    """Return a potential's table. Its arrays, or a molecule's system, are added to `files`."""
+    if isinstance(potential, potentials.Molecule):
+        files[SYSTEM] = (
+            require("openmm", "openmm").XmlSerializer.serialize(potential.system).encode()
+        )
+        return {"system": SYSTEM, "digest": digest(files[SYSTEM])}
     if type(potential) in MODELS.values():
         return _plain({"model": _kind(MODELS, potential), **(potential._arguments or {})})
     if isinstance(potential, potentials.ASE) or (

@@ -59,6 +59,8 @@ STREAMS = (FRAMES, COLVAR, HILLS, KERNELS)
 NEEDED_STREAMS = (FRAMES, HILLS, KERNELS)
 #: The files that are computed from a checkpoint.
 RESULT_FILES = (STATE, SURFACE, *TABLES.values())
+#: A molecule's OpenMM ``System``, on either engine.
+SYSTEM = "openmm-system.xml"
 #: How fast the last job ran.
 SPEED = "speed.json"
 #: The files of any run, apart from the attachments that its settings name.
@@ -198,6 +200,7 @@ def attachments_in(folder: Path) -> list[str]:
     params = settings.get("potential", {}).get("params", {}).values()
     named = [table.get("array") for table in (*biases, *params) if isinstance(table, dict)]
     named += settings.get("openmm", {}).get("files", {})
+    named.append(settings.get("potential", {}).get("system"))
     candidates = [folder / GIVEN_BIAS, *folder.glob("openmm-*"), *folder.glob(f"{PARAMS_PREFIX}*")]
     return [path.name for path in candidates if path.name in named]
 

@@ -107,6 +107,7 @@ class Description:
                 periodic,
                 self.ase_atoms,
                 energy,
+                drifts="system" in self.settings.get("potential", {}),
             ),
             energy_unit="kJ/mol" if self.molecular else "",
             length_unit="nm" if self.molecular else "",

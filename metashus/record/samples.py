@@ -38,6 +38,8 @@ class Coordinates:
         The text that `encode_atoms` made of the user's ``ase.Atoms``, if there is one.
     energy_column
         The name of a CV or a monitor that is the potential energy, if there is one.
+    drifts
+        Whether they are a molecule's, whose centre nothing holds in place.
     """
 
     space: Space
@@ -47,6 +49,7 @@ class Coordinates:
     periodic: Sequence[str] = ()
     ase_atoms: str = ""
     energy_column: str | None = None
+    drifts: bool = False
 
     @property
     def points(self) -> np.ndarray:

@@ -398,7 +398,8 @@ class Run:
         surface
             Show a model's point over its energy surface.
         wrap
-            In a periodic box, move each molecule into it, whole. The default is true.
+            In a periodic box, move each molecule into it, whole. Centre a `potentials.Molecule`,
+            which drifts freely. The default is true.
         atoms
             Write only these: indices, or a molecule's selection.
         scale

@@ -122,6 +122,8 @@ class Scene:
         cells = np.broadcast_to(space.particles.cell, (len(frames), 3, 3))
         if space.topology is not None:
             cells = frames.configurations.boxes
+        if self._wrap and frames.configurations.drifts:
+            xyz = xyz - xyz.mean(axis=1, keepdims=True)
         if not cells.any():
             return self.scale * xyz[:, self._shown], None
         if self._wrap:
