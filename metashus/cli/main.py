@@ -28,6 +28,7 @@ from metashus.cli.options import (
     scheduler_option,
     threads_option,
 )
+from metashus.cli.plugin import plugin
 from metashus.cli.rate import rate
 from metashus.cli.run import resume, run
 from metashus.cli.status import status
@@ -46,6 +47,7 @@ def cli() -> None:
 
 cli.add_command(analyze)
 cli.add_command(compare)
+cli.add_command(plugin)
 cli.add_command(rate)
 cli.add_command(run)
 cli.add_command(resume)

@@ -63,7 +63,7 @@ def _statements(path: Path) -> Iterator[list[str]]:
         raise FileError(f"{path} has an action that starts with '...' and never ends.")
 
 
-def _actions(path: Path, paths: list[Path]) -> Iterator[tuple[str, dict[str, str]]]:
+def actions_in(path: Path, paths: list[Path]) -> Iterator[tuple[str, dict[str, str]]]:
     """Yield the name and the keywords of each action. Each file that is read joins `paths`."""
     paths.append(path)
     if len(paths) > _MAX_FILES:
@@ -76,7 +76,7 @@ def _actions(path: Path, paths: list[Path]) -> Iterator[tuple[str, dict[str, str
         if name.upper() == "ENDPLUMED":
             return
         if name.upper() == "INCLUDE":
-            yield from _actions(paths[0].parent / options.get("FILE", ""), paths)
+            yield from actions_in(paths[0].parent / options.get("FILE", ""), paths)
         else:
             yield name.upper(), options
 
@@ -98,7 +98,7 @@ def read_plumed_input(path: Path) -> RunInput:
     """Return what the file and those that it includes state."""
     paths: list[Path] = []
     biases, printed, labels, temperatures, unit_of = [], {}, {}, set(), dict[str, str]()
-    for name, options in _actions(path, paths):
+    for name, options in actions_in(path, paths):
         label, cvs = options.get("LABEL", ""), arguments(options.get("ARG", ""))
         labels[label or name] = name
         if name in _KINDS:

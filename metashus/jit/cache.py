@@ -74,7 +74,7 @@ def _fingerprint() -> bytes:
 
 
 @functools.cache
-def _folder() -> Path:
+def cache_folder() -> Path:
     """Return the cache folder, which may not exist yet."""
     given = os.environ.get("METASHUS_CACHE")
     return Path(given or platformdirs.user_cache_dir("metashus")).resolve()
@@ -107,7 +107,7 @@ def load(source: str) -> ModuleType:
     name = "metashus_" + hashlib.sha256(_fingerprint() + text).hexdigest()[:24]
     with _lock:
         if name not in sys.modules:
-            path = _folder() / f"{name}.py"
+            path = cache_folder() / f"{name}.py"
             _write_module(path, text)
             module = sys.modules[name] = ModuleType(name)
             module.__file__ = str(path)

@@ -22,7 +22,7 @@ SOURCE = "@entry\ndef double(x):\n    return 2 * x\n"
 @pytest.fixture
 def fresh(tmp_path, monkeypatch):
     """Loads a small program as a new process would, with its cache in `tmp_path`."""
-    monkeypatch.setattr(cache, "_folder", lambda: tmp_path)
+    monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path)
     checked_cache.warn_of_no_cache.cache_clear()
     return lambda: sys.modules.pop(cache.load(SOURCE).__name__).double
 

@@ -1,0 +1,82 @@
+"""The process that the action starts. Its standard input is its socket to the action.
+
+It answers requests until the socket closes, which also happens if the engine is killed. It then
+writes a last checkpoint. An error is sent to the action, which stops the engine.
+"""
+
+import contextlib
+import os
+import select
+import threading
+import traceback
+import warnings
+
+from metashus.base.errors import MetashusError, SettingError, reason
+from metashus.plugin import other_actions
+from metashus.plugin.build import version
+from metashus.plugin.keywords import in_plumed_words
+from metashus.plugin.messages import Channel
+from metashus.plugin.session import Session
+
+_SOCKET = 0
+
+
+def _end_with_engine(has_steps: threading.Event) -> None:
+    """End this process as soon as the engine does, unless there are steps to save.
+
+    With a cold cache, the first requests take some seconds of compiling.
+    """
+    hang_up = select.poll()
+    hang_up.register(_SOCKET, select.POLLHUP)
+    hang_up.poll()
+    if not has_steps.is_set():
+        os._exit(0)
+
+
+def _serve(channel: Channel, session: Session, has_steps: threading.Event) -> None:
+    said: set[str] = set()
+    while True:
+        request = channel.receive()
+        if request.name == "open" and request.one("version") != version():
+            raise SettingError(
+                "The library in LOAD is from another version of metashus. Run "
+                "'metashus plugin' again."
+            )
+        numbers = getattr(session, request.name)(request)
+        if request.name == "jump":
+            has_steps.set()
+        notes = [note for note in dict.fromkeys(session.notes) if note not in said]
+        said.update(notes)
+        session.notes.clear()
+        channel.answer("".join(f"  METASHUS: {note}\n" for note in notes), numbers)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, MetashusError):
+        return in_plumed_words(str(error))
+    if isinstance(error, OSError):
+        return f"{error.filename or 'A file failed'}: {reason(error)}."
+    return "The helper process failed.\n" + "".join(traceback.format_exception(error))
+
+
+def main() -> None:
+    """Serve one action."""
+    os.setpgid(0, 0)  # If the engine's process group is killed, this process can still save.
+    session = Session(other_actions.read_inherited_input())
+    os.closerange(3, max(map(int, os.listdir("/dev/fd"))))
+    has_steps, channel = threading.Event(), Channel(_SOCKET)
+    threading.Thread(target=_end_with_engine, args=(has_steps,), daemon=True).start()
+    warnings.showwarning = lambda message, *_, **__: session.notes.append(
+        f"WARNING: {in_plumed_words(str(message))}"
+    )
+    try:
+        _serve(channel, session, has_steps)
+    except ConnectionError:
+        pass
+    except Exception as error:
+        with contextlib.suppress(ConnectionError):
+            channel.answer(_describe(error), [])
+    if has_steps.is_set():
+        with contextlib.suppress(MetashusError):  # The last checkpoint is intact.
+            session.run.close()
+    os._exit(0)  # The engine waits, and an orderly end of numba takes long.
