@@ -221,7 +221,7 @@ class Metashus : public bias::Bias {
 
  public:
   static void registerKeywords(Keywords& keys);
-  explicit Metashus(const ActionOptions& options);
+  explicit Metashus(const ActionOptions& given);
   ~Metashus() override;
   void calculate() override;
   void update() override;
@@ -302,15 +302,15 @@ std::string Metashus::describeOtherActions() {
   return text.str();
 }
 
-Metashus::Metashus(const ActionOptions& options) : PLUMED_BIAS_INIT(options) {
+Metashus::Metashus(const ActionOptions& given) : PLUMED_BIAS_INIT(given) {
   std::vector<Value*> monitors;
   parseArgumentList("MONITOR", monitors);
   for (Value* monitor : monitors) addDependency(monitor->getPntrToAction());
   recorded = getArguments();
   recorded.insert(recorded.end(), monitors.begin(), monitors.end());
-  for (const char* name : {"rbias", "rct"}) {
-    addComponent(name);
-    componentIsNotPeriodic(name);
+  for (const char* component : {"rbias", "rct"}) {
+    addComponent(component);
+    componentIsNotPeriodic(component);
   }
   reweighting = getPntrToComponent("rbias");
   offset = getPntrToComponent("rct");

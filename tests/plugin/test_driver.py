@@ -1,0 +1,235 @@
+"""The action under plumed driver, against PLUMED's own actions and against `Bias`."""
+
+import math
+import shutil
+
+import numpy as np
+import pytest
+from engines import HILLS, POSITIONS, drive, driven_forces, plugin, program, walk
+from support import long_unless
+
+import metashus as ms
+
+ONE_CV = f"ARG=p.x MONITOR=q.x TEMP=300 {HILLS}"
+PRINT = "\nPRINT ARG=b.bias FILE=printed FMT=%.14g"
+#: Three coordinates of which the second is periodic, and the third takes whole numbers.
+VALUES = (
+    POSITIONS
+    + "x: COMBINE ARG=p.x PERIODIC=NO\ny: COMBINE ARG=p.y PERIODIC=-1,1\n"
+    + "z: COMBINE ARG=p.z PERIODIC=NO\nw: COMBINE ARG=q.x PERIODIC=NO\n"
+)
+TEMPERED, WORDS = (
+    ms.WellTempered(bias_factor=8, height=0.3, pace=10),
+    "HEIGHT=0.3 BIASFACTOR=8 PACE=10",
+)
+X, Y = ms.CV("x", (-1, 1.5), sigma=0.2, wall=7), ms.CV("y", (-1, 1), sigma=0.15, periodic=True)
+EDGES = [-math.inf, -1, -0.2, 0, 1.3, math.inf]
+#: The keywords, and the arguments of the same `Bias`.
+CASES = {
+    "hills": (f"ARG=x,y SIGMA=0.2,0.15 GRID_MIN=-1 GRID_MAX=1.5 WALL=7 {WORDS}", [X, Y], TEMPERED),
+    "three": (
+        "ARG=x,y,z GRID_MIN=-1,-1,-2 GRID_MAX=1,1,1 BARRIER=20 PACE=5",
+        [ms.CV("x", (-1, 1)), ms.CV("y", (-1, 1), periodic=True), ms.CV("z", (-2, 1))],
+        ms.Auto(20, pace=5),
+    ),
+    "bins": (
+        "ARG=x,y GRID_MIN=-1 GRID_MAX=1 GRID_BIN=7,5 METHOD=shus ALPHA=0.7 FLOOR=0.01 PACE=3",
+        [ms.CV("x", (-1, 1), bins=7), ms.CV("y", (-1, 1), bins=5, periodic=True)],
+        ms.SHUS(alpha=0.7, floor=0.01, pace=3),
+    ),
+    "edges": (
+        "ARG=x,y EDGES1=-inf,-1,-0.2,0,1.3,inf EDGES2=-1,0.5,0.6,1 METHOD=shus RHO={sqrt(t)}",
+        [ms.CV("x", edges=EDGES), ms.CV("y", edges=[-1, 0.5, 0.6, 1], periodic=True)],
+        ms.SHUS(rho="sqrt(t)"),
+    ),
+    "stepwise": (
+        "ARG=x,y,z EDGES1=-1,0,0.3,1 GRID_BIN=4 GRID_MIN=-1 GRID_MAX=1 VALUES3=-2,-1,0,1,2 "
+        "STEPWISE METHOD=wang-landau GAMMA=0.5 PACE=2 WALL=3,0,0",
+        [
+            ms.CV("x", edges=[-1, 0, 0.3, 1], wall=3),
+            ms.CV("y", (-1, 1), bins=4, periodic=True),
+            ms.CV("z", values=range(-2, 3)),
+        ],
+        ms.WangLandau(gamma=0.5, pace=2),
+    ),
+    "opes": (
+        "ARG=y SIGMA=0.15 METHOD=opes BARRIER=20 PACE=20 EXPLORE",
+        [Y],
+        ms.OPES(20, pace=20, explore=True),
+    ),
+    "static": ("ARG=y SIGMA=0.15 METHOD=static BIAS={3*cos(pi*y)}", [Y], ms.Static("3*cos(pi*y)")),
+    "parallel": (
+        "ARG=x,y,z,w GRID_MIN=-1 GRID_MAX=1 BARRIER=20 PACE=5",
+        [ms.CV(name, (-1, 1), periodic=name == "y") for name in "xyzw"],
+        ms.Auto(20, pace=5),
+    ),
+}
+
+
+def printed(folder, name="printed"):
+    return np.loadtxt(folder / name)[:, 1]
+
+
+def follow(bias, values):
+    """The energy and the slopes that a loop would feel at each step."""
+    felt = [bias.evaluate(values[0])]
+    for row in values[1:]:
+        felt.append(bias.evaluate(row))
+        bias.update(row)
+    return (np.array(each) for each in zip(*felt, strict=True))
+
+
+def compare_with_plumeds_own(tmp_path, theirs, ours):
+    path, results = walk(1000), []
+    for action in (theirs, ours):
+        drive(tmp_path, f"{POSITIONS}b: {action}{PRINT}", path)
+        results.append((printed(tmp_path), driven_forces(tmp_path)))
+    (energies, forces), (our_energies, our_forces) = results
+    assert energies.max() > 1
+    # With five points for each sigma, a cubic is right to 0.1% of a hill, and its slope to 2%.
+    assert np.abs(our_energies - energies).max() < 2e-3 * energies.max()
+    assert np.abs(our_forces - forces).max() < 2e-2 * np.abs(forces).max()
+    return path, our_energies
+
+
+def test_the_bias_and_the_forces_are_those_of_metad(tmp_path):
+    theirs = "METAD ARG=p.x TEMP=300 SIGMA=0.1 HEIGHT=0.3 BIASFACTOR=8 PACE=10"
+    path, energies = compare_with_plumeds_own(tmp_path, theirs, f"METASHUS {ONE_CV} FILE=HILLS")
+    ours, plumeds = (np.loadtxt(tmp_path / name) for name in ("HILLS", "bck.0.HILLS"))
+    assert (tmp_path / "HILLS").is_symlink()
+    np.testing.assert_allclose(ours, plumeds, rtol=1e-3, atol=1e-9)
+    run = ms.load(tmp_path / "run")
+    assert run.steps == 1000
+    np.testing.assert_allclose(run.times, 0.002 * np.arange(100, 1001, 100))
+    np.testing.assert_array_equal(run.values("q.x"), path[100::100, 3])
+    np.testing.assert_allclose(run.frame_bias, energies[100::100], atol=1e-12)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("units", "own", "flag"),
+    [("", "PBMETAD", "PARALLEL"), ("UNITS ENERGY=kcal/mol TIME=fs LENGTH=0.5\n", "METAD", "")],
+)
+def test_two_cvs_agree_with_plumed_also_in_parallel_and_in_other_units(
+    tmp_path, monkeypatch, units, own, flag
+):
+    monkeypatch.setitem(globals(), "POSITIONS", units + POSITIONS)
+    words = "ARG=p.x,q.y TEMP=300 SIGMA=0.2,0.3 BIASFACTOR=8 PACE=10 "
+    words += "TAU=0.2" if units else "HEIGHT=0.9"
+    theirs = f"{own} {words}" + " FILE=one,two" * bool(flag)
+    compare_with_plumeds_own(tmp_path, theirs, f"METASHUS {words} GRID_MIN=-6 GRID_MAX=6 {flag}")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("case", CASES)
+def test_every_kind_of_axis_is_read_as_bias_reads_it(tmp_path, case):
+    words, cvs, method = CASES[case]
+    path = walk(2000)
+    if case == "stepwise":
+        path[:, 2] = path[:, 2].round()
+    text = f"{VALUES}b: METASHUS {words} TEMP=300 OUTPUT_STRIDE=10{PRINT}"
+    drive(tmp_path, text + "\nPRINT ARG=b.rbias FILE=rbias FMT=%.14g", path)
+    columns = ["xyzw".index(cv.definition) for cv in cvs]
+    bias = ms.Bias(cvs, method, temperature=300, dt=0.002, stride=10, forces=case != "stepwise")
+    energies, slopes = follow(bias, path[:, columns])
+    assert np.ptp(energies) > 1
+    np.testing.assert_allclose(printed(tmp_path), energies, atol=1e-7)
+    np.testing.assert_allclose(driven_forces(tmp_path)[:, columns], -slopes, atol=1e-6)
+    run, expected = ms.load(tmp_path / "run"), bias.result()
+    np.testing.assert_allclose(run.log_weights, expected.log_weights, atol=1e-7)
+    assert np.ptp(printed(tmp_path, "rbias")[10::10] / run.kT - run.log_weights) < 1e-7
+
+
+def mpi_launcher():
+    plumed = program("plumed")
+    if not plugin(plumed)[0].has_mpi:
+        pytest.skip("This PLUMED has no MPI.")
+    return [shutil.which("mpiexec", path=plumed.parent) or program("mpiexec"), "-n", "2"]
+
+
+def test_two_mpi_ranks_give_the_same_as_one(tmp_path):
+    forces = []
+    for k, launcher in enumerate([mpi_launcher(), ()]):
+        text = f"{POSITIONS}b: METASHUS {ONE_CV} OUTPUT=run{k}"
+        drive(tmp_path, text, walk(100), launcher=launcher)
+        forces.append(driven_forces(tmp_path))
+    assert forces[0].any()
+    np.testing.assert_array_equal(*forces)
+    np.testing.assert_array_equal(*(ms.load(tmp_path / f"run{k}").bias for k in (0, 1)))
+
+
+@pytest.mark.long
+def test_each_replica_gets_a_folder_of_its_own(tmp_path):
+    launcher, path = mpi_launcher(), walk(100)
+    text = f"{POSITIONS}b: METASHUS {ONE_CV}".replace("HEIGHT=0.3", "HEIGHT=@replicas:0.3,0.5")
+    drive(tmp_path, text, path, "--multi", "2", launcher=launcher)
+    heights = [ms.load(tmp_path / f"run.{k}").settings["method"]["height"] for k in (0, 1)]
+    assert heights == [0.3, 0.5]
+
+
+def test_a_vector_is_refused_by_name(tmp_path):
+    if plugin(program("plumed"))[0].version.startswith("2.9"):
+        pytest.skip("PLUMED 2.9 has no vectors.")
+    text = f"d: DISTANCE ATOMS1=1,2 ATOMS2=2,1\n{POSITIONS}b: METASHUS {ONE_CV}"
+    assert "d is a vector" in drive(tmp_path, text.replace("q.x", "d"), walk(5), fails=True)
+
+
+@pytest.mark.parametrize(
+    ("words", "options", "message"),
+    [
+        long_unless(True, "WALKERS_MPI", (), "WALKERS_MPI is not supported"),
+        long_unless(False, "SIGAM=1", (), "SIGAM is not a keyword. Did you mean 'SIGMA'?"),
+        long_unless(False, "STRIDE=2", (), "STRIDE is not supported"),
+        long_unless(False, "", ("--kt", "2"), "TEMP=300 disagrees with the engine's temperature"),
+        long_unless(False, "", ("--trajectory-stride", "5"), "the bias needs every step"),
+        long_unless(False, "OUTPUT=plumed.dat/run", (), "Cannot write to"),
+    ],
+)
+def test_a_mistake_stops_the_engine_with_our_message(tmp_path, words, options, message):
+    text = f"{POSITIONS}b: METASHUS {ONE_CV} {words}"
+    output = drive(tmp_path, text, walk(20), *options, fails=True)
+    assert message in output.partition("PLUMED: ERROR in METASHUS b: ")[2].partition("\n")[0]
+
+
+@pytest.mark.long
+def test_a_value_that_is_not_finite_stops_the_engine_and_keeps_the_run(tmp_path):
+    path = np.abs(walk(300))
+    path[250, 3] = -1
+    text = f"{POSITIONS}s: CUSTOM ARG=q.x FUNC=sqrt(x) PERIODIC=NO\nb: METASHUS {ONE_CV}"
+    output = drive(tmp_path, text.replace("MONITOR=q.x", "MONITOR=s"), path, fails=True)
+    assert "s is not finite at step 250" in output
+    assert ms.load(tmp_path / "run").steps == 240
+
+
+@pytest.mark.long
+def test_a_restart_goes_on_exactly_and_refuses_any_change(tmp_path):
+    wall = "\nUPPER_WALLS ARG=p.y AT=1 KAPPA=5"
+    text, path = f"{POSITIONS}b: METASHUS {ONE_CV}{wall}", walk(600)
+    drive(tmp_path, text.replace("TEMP", "OUTPUT=whole TEMP"), path)
+    drive(tmp_path, text, path[:334])
+    rest = path[333:], "--initial-step", "333"
+    assert "already holds a run" in drive(tmp_path, text, *rest, fails=True)
+    for old, new, message in [
+        ("HEIGHT=0.3", "HEIGHT=0.4", "height was 0.3, and is now 0.4"),
+        ("ATOM=1", "ATOM=2", "p.ATOM was '1', and is now '2'"),
+        ("KAPPA=5", "KAPPA=6", "KAPPA was '5', and is now '6'"),
+        ("p: ", "UNITS LENGTH=A\np: ", "UNITS was"),
+    ]:
+        assert message in drive(tmp_path, f"RESTART\n{text}".replace(old, new), *rest, fails=True)
+    drive(tmp_path, f"RESTART\n{text}\nPRINT ARG=p.z FILE=more", *rest)
+    run, whole = ms.load(tmp_path / "run"), ms.load(tmp_path / "whole")
+    for name in ("steps", "times", "cv_values", "log_weights", "bias"):
+        np.testing.assert_array_equal(getattr(run, name), getattr(whole, name), name)
+
+
+@pytest.mark.long
+def test_the_hills_of_metad_can_be_the_first_bias_in_other_units(tmp_path):
+    start, path = f"UNITS ENERGY=kcal/mol\n{POSITIONS}b: ", walk(500)
+    drive(
+        tmp_path,
+        f"{start}METAD ARG=p.x TEMP=300 SIGMA=0.1 HEIGHT=0.3 BIASFACTOR=8 PACE=7{PRINT}",
+        path,
+    )
+    last = printed(tmp_path)[-1]
+    drive(tmp_path, f"{start}METASHUS {ONE_CV} INITIAL_BIAS=HILLS{PRINT}", path[-1:])
+    assert np.loadtxt(tmp_path / "printed")[1] == pytest.approx(last, rel=2e-3)
