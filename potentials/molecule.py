@@ -11,16 +11,19 @@ from metashus.base import checks, units
 from metashus.base.errors import SettingError, require
 from metashus.fields.field import Field
 from metashus.fields.space import Particles, Space
-from metashus.potentials.molecule_field import field_of
+from metashus.potentials.molecule_check import check_against_openmm
+from metashus.potentials.molecule_field import MoleculeField
 from metashus.potentials.molecule_parameters import masses_of, read_force_field, table_of
 from metashus.potentials.potential import Potential
 
 
 @checks.keywords
 class Molecule(Potential):
-    """A molecule in vacuum, with the force field of an OpenMM ``System``.
+    """A molecule in vacuum or implicit water, with the force field of an OpenMM ``System``.
 
-    Energies are in kJ/mol, lengths in nm, times in ps and masses in daltons.
+    The system may have harmonic bonds and angles, periodic torsions, non-bonded terms between all
+    pairs, and the solvent OBC2. Anything else is refused. Energies are in kJ/mol, lengths in nm,
+    times in ps and masses in daltons.
 
     Parameters
     ----------
@@ -50,7 +53,7 @@ class Molecule(Potential):
         checks.instance("topology", topology, app.Topology, "pdb.topology")
         checks.instance("system", system, openmm.System, "force_field.createSystem(pdb.topology)")
         self.topology, self.system = topology, copy.deepcopy(system)
-        self.masses = masses_of(system)
+        self._force_field, self.masses = read_force_field(system), masses_of(system)
         self.start = checks.array("positions", units.plain("positions", positions, "length"))
         count = len(self.masses)
         if topology.getNumAtoms() != count or self.start.shape != (count, 3):
@@ -61,10 +64,10 @@ class Molecule(Potential):
         constraints = table_of(system.getConstraintParameters, system.getNumConstraints(), 3)
         self.constrained_pairs = constraints[:, :2].astype(int)
         self.constraint_lengths = constraints[:, 2]
-        self._force_field = read_force_field(system)
         self._named_atoms = mdtraj.Topology.from_openmm(topology)
         elements = [atom.element.symbol if atom.element else "X" for atom in topology.atoms()]
         super().__init__(self, particles=Particles(elements, masses=self.masses))
+        check_against_openmm(self._field(self._space()), system, self.start)
 
     def __repr__(self) -> str:
         return f"Molecule({len(self.masses)} atoms)"
@@ -73,4 +76,4 @@ class Molecule(Potential):
         return replace(super()._space(size), topology=self._named_atoms)
 
     def _field(self, space: Space) -> Field:
-        return field_of(space, self._force_field)
+        return MoleculeField(space, self._force_field)

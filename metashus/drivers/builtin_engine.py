@@ -39,8 +39,6 @@ from metashus.loop.until import Until
 from metashus.potentials.molecule import Molecule
 from metashus.potentials.potential import Landscape, Potential
 
-#: With more coordinates than this, the SIMD vectors would not fit on a thread's stack.
-_MAX_SIZE_IN_LANES = 300
 #: The cost of the work that walkers in lanes still do one at a time, relative to a move. With this
 #: value, lanes are used if at least half of them are filled.
 _WALKER_COST = 0.5
@@ -180,12 +178,11 @@ class BuiltinEngine(Engine):
 
         `deposit` is the time spent on deposits, divided by the time spent on moves.
         """
-        fits = self._system.vectorises and self.start.shape[1] <= _MAX_SIZE_IN_LANES
         # Lanes make a move about four times cheaper, but do not speed up a deposit. An empty lane
         # costs as much as a filled one. The numbers are empirical.
         filled = count / math.ceil(count / WIDTH)
         worthwhile = filled * (1 + deposit) >= WIDTH * (0.25 + deposit) and deposit < 4
-        return fits and worthwhile and self._compiles_in_lanes
+        return self._system.vectorises and worthwhile and self._compiles_in_lanes
 
     @property
     def _deposit_cost(self) -> float:

@@ -87,7 +87,7 @@ class RestrainedField(Field):
     def emit(self, source: Source, gradient: bool) -> str:
         size, well_energy = self.space.size, source.use(_well_energy)
         lines = [f"total = {self._energy.emit(source, gradient)}({ARGUMENTS})"]
-        lines += [f"part = scratch(gradient, {size})"]
+        lines += [f"part = {source.reserve(size)}"]
         for _, field, well in self.terms:
             value = f"{field.emit(source, gradient)}(x, part, numbers)"
             well_row = f"nth(numbers, {source.store(well)})"

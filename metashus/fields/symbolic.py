@@ -97,7 +97,7 @@ class CombinedField(Field):
         lines, (value, *slopes) = statements(self._formula.graph, outputs, names)
         if gradient:
             size, product = self.space.size, source.use(_chain_product)
-            lines += [f"part = scratch(gradient, {size})", *zero_gradient(size)]
+            lines += [f"part = {source.reserve(size)}", *zero_gradient(size)]
             for part, slope in zip(self._parts.values(), slopes, strict=True):
                 lines += [
                     f"{part.emit(source, True)}(x, part, numbers)",

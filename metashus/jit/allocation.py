@@ -39,6 +39,17 @@ def release(_context: Any, view: Any) -> Any:
     return types.none(view), emit
 
 
+@intrinsic
+def workspace(_context: Any, like: Any, memory: Any) -> Any:
+    """Return a row with as many lanes as the view `like`, from the first cache line in `memory`."""
+
+    def emit(_context: Any, builder: Any, _sig: Any, args: Any) -> Any:
+        address = builder.add(builder.ptrtoint(args[1], I64), I64(CACHE_LINE - 1))
+        return builder.inttoptr(builder.and_(address, I64(-CACHE_LINE)), POINTER)
+
+    return View(like.width, like.width)(like, memory), emit
+
+
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Return an array of zeros that starts on a cache line, so that vector loads are aligned."""
     size = int(np.prod(shape))

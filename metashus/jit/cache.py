@@ -41,6 +41,7 @@ import sys
 from math import inf, nan
 
 from metashus.jit import vmath as m
+from metashus.jit.allocation import workspace
 from metashus.jit.checked_cache import entry
 from metashus.jit.user_functions import ADOPTED
 from metashus.jit.lanes import inline

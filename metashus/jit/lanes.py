@@ -3,7 +3,8 @@
 A SIMD vector holds several numbers that the processor handles in one instruction. Each element is
 called a lane, and usually belongs to one replica. numba has no such type, so this module defines
 `Lanes` and its operators in terms of LLVM vectors. Functions such as `where` and `sqrt` accept both
-a float and a vector, so code marked `inline` is written once and compiled for either.
+a float and a vector, so code marked `inline` is written once and compiled for either. Floats
+have double precision, unless they come from the module `single`.
 
 A function marked ``@intrinsic`` runs at compile time. It receives the numba types of its arguments,
 and returns a signature and a function that emits LLVM instructions. Its docstring describes what a
@@ -40,7 +41,8 @@ WIDTH = 16
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 F64, I64, I32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
-_ELEMENTS = {types.float64: F64, types.int64: I64, types.boolean: ir.IntType(1)}
+_FLOATS = {types.float64: F64, types.float32: ir.FloatType()}
+ELEMENTS = _FLOATS | {types.int64: I64, types.boolean: ir.IntType(1)}
 #: numba's options for `inline` and `outline` functions. These allocate no arrays, so they need no
 #: reference counting, and only compiled code calls them. Division by zero behaves as in NumPy.
 OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -59,7 +61,8 @@ def outline(function: _Function) -> _Function:
 class Lanes(types.Type):
     """The numba type of `width` values of `dtype` in one LLVM vector.
 
-    A scalar is converted to this type by copying it to every lane (broadcasting).
+    A scalar is converted to this type by copying it to every lane (broadcasting). So is a vector
+    with one lane.
     """
 
     def __init__(self, dtype: Any, width: int) -> None:
@@ -68,9 +71,11 @@ class Lanes(types.Type):
 
     def _accepts(self, other: Any) -> bool:
         """Tell whether a scalar of the numba type `other` can be broadcast to this type."""
+        if isinstance(other, Lanes):
+            return other.dtype == self.dtype and other.width == 1
         if self.dtype == types.boolean:
             return isinstance(other, types.Boolean)
-        return isinstance(other, types.Number if self.dtype == types.float64 else types.Integer)
+        return isinstance(other, types.Number if self.dtype in _FLOATS else types.Integer)
 
     def can_convert_from(self, _context: Any, other: Any) -> Any:
         return Conversion.safe if self._accepts(other) else None
@@ -84,17 +89,27 @@ class _LanesModel(models.PrimitiveModel):
     """Tells numba to represent `Lanes` as an LLVM vector."""
 
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, ir.VectorType(_ELEMENTS[lanes.dtype], lanes.width))
+        super().__init__(manager, lanes, ir.VectorType(ELEMENTS[lanes.dtype], lanes.width))
 
 
 def shaped(dtype: Any, width: int) -> Any:
-    """Return the numba type of `width` values of `dtype`: a scalar for 1, and otherwise `Lanes`."""
-    return dtype if width == 1 else Lanes(dtype, width)
+    """Return the numba type of `width` values of `dtype`: a scalar for 1, and otherwise `Lanes`.
+
+    One value in single precision is `Lanes` too. numba would compute with a scalar and a Python
+    float in double precision, and then one lane would round differently from many.
+    """
+    return dtype if width == 1 and dtype != types.float32 else Lanes(dtype, width)
 
 
 def width_of(*kinds: Any) -> int:
     """Return the largest number of lanes among some numba types. A scalar has one lane."""
     return max(getattr(kind, "width", 1) for kind in kinds)
+
+
+def _real_of(*kinds: Any) -> Any:
+    """Return the type of floats to which some numba types are converted to compute with them."""
+    is_single = any(getattr(kind, "dtype", None) == types.float32 for kind in kinds)
+    return shaped(types.float32 if is_single else types.float64, width_of(*kinds))
 
 
 def elements(builder: Any, value: Any) -> list[Any]:
@@ -116,8 +131,11 @@ def assemble(builder: Any, scalars: list[Any]) -> Any:
 
 @lower_cast(types.Number, Lanes)
 @lower_cast(types.Boolean, Lanes)
+@lower_cast(Lanes, Lanes)
 def _broadcast(context: Any, builder: Any, source: Any, lanes: Lanes, value: Any) -> Any:
     """Emit the conversion of a scalar to a vector that has the same value in every lane."""
+    if isinstance(source, Lanes):
+        source, value = source.dtype, elements(builder, value)[0]
     empty = context.get_value_type(lanes)(ir.Undefined)
     first = builder.insert_element(empty, context.cast(builder, value, source, lanes.dtype), I32(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(I32, lanes.width)(None))
@@ -156,14 +174,17 @@ def _define_operator(
 ) -> None:
     """Define the Python operator `function` for `Lanes`. Scalar operands are broadcast.
 
-    `emitters` maps each supported element type to the function that emits the instruction. `result`
-    is the element type of the result, if that differs from the type of the operands.
+    `emitters` maps each supported element type to the function that emits the instruction. That of
+    doubles also serves single precision. `result` is the element type of the result, if that
+    differs from the type of the operands.
     """
+    if types.float64 in emitters:
+        emitters = emitters | {types.float32: emitters[types.float64]}
 
     @infer_global(function)
     class _Typing(AbstractTemplate):
         def generic(self, args: Any, _keywords: Any) -> Any:
-            lanes = next((arg for arg in args if isinstance(arg, Lanes)), None)
+            lanes = max((arg for arg in args if isinstance(arg, Lanes)), key=width_of, default=None)
             if lanes is None or lanes.dtype not in emitters:
                 return None
             return signature(Lanes(result or lanes.dtype, lanes.width), *[lanes] * arity)
@@ -188,12 +209,9 @@ def where(_context: Any, mask: Any, a: Any, b: Any) -> Any:
 
     There is no branch, so both `a` and `b` are always computed.
     """
-    width = width_of(mask, a, b)
-    real = shaped(types.float64, width)
-    return (
-        real(shaped(types.boolean, width), real, real),
-        lambda _context, builder, _sig, args: builder.select(*args),
-    )
+    real = _real_of(mask, a, b)
+    chooser = Lanes(types.boolean, real.width) if isinstance(real, Lanes) else types.boolean
+    return real(chooser, real, real), lambda _context, builder, _sig, args: builder.select(*args)
 
 
 @intrinsic
@@ -275,16 +293,15 @@ def call_external(builder: Any, result: Any, name: str, args: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
 
 
-def _float_function(arity: int, emit: Callable[[Any, Any, int], Any]) -> Any:
+def _float_function(arity: int, emit: Callable[[Any, Any, Any], Any]) -> Any:
     """Return an intrinsic of `arity` floats or vectors, which are broadcast to the same width.
 
-    ``emit(builder, args, width)`` emits its instructions.
+    ``emit(builder, args, real)`` emits its instructions for arguments of the numba type `real`.
     """
 
     def typed(*kinds: Any) -> Any:
-        width = width_of(*kinds)
-        real = shaped(types.float64, width)
-        return real(*[real] * arity), lambda _c, builder, _sig, args: emit(builder, args, width)
+        real = _real_of(*kinds)
+        return real(*[real] * arity), lambda _c, builder, _sig, args: emit(builder, args, real)
 
     # numba reads the number of arguments from the signature, so *args cannot be used.
     by_arity = (
@@ -298,8 +315,8 @@ def _float_function(arity: int, emit: Callable[[Any, Any, int], Any]) -> Any:
 def _llvm_function(name: str, arity: int = 1) -> Any:
     """Return an intrinsic that calls LLVM's own function `name` on a float or a whole vector."""
 
-    def emit(builder: Any, args: Any, width: int) -> Any:
-        suffix = "f64" if width == 1 else f"v{width}f64"
+    def emit(builder: Any, args: Any, real: Any) -> Any:
+        suffix = f"v{real.width}f{real.dtype.bitwidth}" if isinstance(real, Lanes) else "f64"
         return call_external(builder, args[0].type, f"llvm.{name}.{suffix}", args)
 
     return _float_function(arity, emit)
@@ -308,7 +325,7 @@ def _llvm_function(name: str, arity: int = 1) -> Any:
 def from_libm(name: str, arity: int = 1) -> Any:
     """Return an intrinsic that calls the C library's function `name` once for each lane."""
 
-    def emit(builder: Any, args: Any, _width: int) -> Any:
+    def emit(builder: Any, args: Any, _real: Any) -> Any:
         lanes = zip(*(elements(builder, arg) for arg in args), strict=True)
         return assemble(builder, [call_external(builder, F64, name, scalars) for scalars in lanes])
 

@@ -33,7 +33,7 @@ from numba.extending import (
 )
 
 from metashus.base.errors import SettingError, shown
-from metashus.jit.lanes import F64, I64, shaped
+from metashus.jit.lanes import ELEMENTS, F64, I64, shaped
 
 #: In compiled code: a record, whose attributes are the fields of a `Layout`.
 Struct = Any
@@ -113,17 +113,25 @@ register_model(Layout)(models.OpaqueModel)
 class View(types.Type):
     """The numba type of a row, or of a record if it has a `layout`.
 
-    Each value has `width` lanes, and consecutive values start `stride` doubles apart.
+    Each value has `width` lanes, and consecutive values start `stride` numbers apart. The numbers
+    are doubles, except in the views of the module `single`.
     """
 
-    def __init__(self, width: int, stride: int, layout: Layout | None = None) -> None:
-        self.width, self.stride, self.layout = width, stride, layout
-        super().__init__(f"View{width}by{stride}of{layout}")
+    def __init__(
+        self, width: int, stride: int, layout: Layout | None = None, number: Any = types.float64
+    ) -> None:
+        self.width, self.stride, self.layout, self.number = width, stride, layout, number
+        super().__init__(f"View{width}by{stride}of{layout}in{number}")
+
+    def changed(self, **changes: Any) -> "View":
+        """Return the type that differs from this one only in the given arguments."""
+        same = {name: getattr(self, name) for name in ("width", "stride", "layout", "number")}
+        return View(**same | changes)
 
     @property
     def real(self) -> Any:
         """The numba type of one value: a float or a vector of floats."""
-        return shaped(types.float64, self.width)
+        return shaped(self.number, self.width)
 
     def field(self, name: str) -> Any:
         """Return the numba type of a field of the record: a value, or another view."""
@@ -131,28 +139,40 @@ class View(types.Type):
         kind = self.layout.fields[name][1]
         if kind is None:
             return self.real
-        return View(self.width, self.stride, kind if isinstance(kind, Layout) else None)
+        return self.changed(layout=kind if isinstance(kind, Layout) else None)
 
 
 @register_model(View)
 class _ViewModel(models.PrimitiveModel):
-    """Tells numba to represent a view as a pointer to doubles."""
+    """Tells numba to represent a view as a pointer to its numbers."""
 
     def __init__(self, manager: Any, view: View) -> None:
-        super().__init__(manager, view, POINTER)
+        super().__init__(manager, view, ELEMENTS[view.number].as_pointer())
 
 
 def advance(builder: Any, pointer: Any, count: Any, stride: int) -> Any:
-    """Emit the address that lies `count` times `stride` doubles after `pointer`."""
+    """Emit the address that lies `count` times `stride` numbers after `pointer`."""
     return builder.gep(pointer, [builder.mul(count, I64(stride))], inbounds=True)
 
 
 def _value_pointer(builder: Any, view: View, pointer: Any, index: Any) -> Any:
     """Emit a pointer to value number `index` of a view, typed to load or store all its lanes."""
     pointer = advance(builder, pointer, index, view.stride)
-    if view.width == 1:
+    if view.real == view.number:
         return pointer
-    return builder.bitcast(pointer, ir.VectorType(F64, view.width).as_pointer())
+    return builder.bitcast(pointer, ir.VectorType(ELEMENTS[view.number], view.width).as_pointer())
+
+
+def _load(builder: Any, view: View, pointer: Any, index: Any) -> Any:
+    """Emit the reading of value number `index` of a view."""
+    pointer = _value_pointer(builder, view, pointer, index)
+    return builder.load(pointer, align=view.number.bitwidth // 8)
+
+
+def _store(builder: Any, view: View, pointer: Any, index: Any, value: Any) -> None:
+    """Emit the writing of value number `index` of a view."""
+    pointer = _value_pointer(builder, view, pointer, index)
+    builder.store(value, pointer, align=view.number.bitwidth // 8)
 
 
 @infer_getattr
@@ -171,15 +191,15 @@ def _get_field(_context: Any, builder: Any, view: Any, pointer: Any, name: str) 
     offset = I64(view.layout.fields[name][0])
     if isinstance(view.field(name), View):
         return advance(builder, pointer, offset, view.stride)
-    return builder.load(_value_pointer(builder, view, pointer, offset), align=8)
+    return _load(builder, view, pointer, offset)
 
 
 @lower_setattr_generic(View)
 def _set_field(context: Any, builder: Any, sig: Any, args: Any, name: str) -> None:
     """Emit ``record.name = value``."""
     view = sig.args[0]
-    pointer = _value_pointer(builder, view, args[0], I64(view.layout.fields[name][0]))
-    builder.store(context.cast(builder, args[1], sig.args[1], view.real), pointer, align=8)
+    value = context.cast(builder, args[1], sig.args[1], view.real)
+    _store(builder, view, args[0], I64(view.layout.fields[name][0]), value)
 
 
 @infer_global(operator.getitem)
@@ -202,12 +222,12 @@ class _SetItem(AbstractTemplate):
 
 @lower_builtin(operator.getitem, View, types.int64)
 def _get_item(_context: Any, builder: Any, sig: Any, args: Any) -> Any:
-    return builder.load(_value_pointer(builder, sig.args[0], args[0], args[1]), align=8)
+    return _load(builder, sig.args[0], *args)
 
 
 @lower_builtin(operator.setitem, View, types.int64, types.Any)
 def _set_item(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-    builder.store(args[2], _value_pointer(builder, sig.args[0], args[0], args[1]), align=8)
+    _store(builder, sig.args[0], *args)
     return context.get_dummy_value()
 
 
@@ -217,7 +237,7 @@ def _same_pointer(_context: Any, _builder: Any, _sig: Any, args: Any) -> Any:
 
 
 def _advancing_by(stride: int) -> Any:
-    """Return an emitter that advances a view by its second argument times `stride` doubles."""
+    """Return an emitter that advances a view by its second argument times `stride` numbers."""
     return lambda _context, builder, _sig, args: advance(builder, args[0], args[1], stride)
 
 
@@ -234,13 +254,13 @@ def row(_context: Any, array: Any, width: Any) -> Any:
 @intrinsic
 def bind(_context: Any, view: Any, layout: Any) -> Any:
     """View the memory that starts at `view` as a record with this `layout`."""
-    return View(view.width, view.stride, layout)(view, layout), _same_pointer
+    return view.changed(layout=layout)(view, layout), _same_pointer
 
 
 @intrinsic
 def flat(_context: Any, view: Any) -> Any:
     """View a record as the row of all its values."""
-    return View(view.width, view.stride)(view), _same_pointer
+    return view.changed(layout=None)(view), _same_pointer
 
 
 @intrinsic
@@ -253,7 +273,7 @@ def nth(_context: Any, view: Any, _index: Any) -> Any:
 @intrinsic
 def lane(_context: Any, view: Any, _index: Any) -> Any:
     """Return the view of only the lane `index`."""
-    return View(1, view.stride, view.layout)(view, types.int64), _advancing_by(1)
+    return view.changed(width=1)(view, types.int64), _advancing_by(1)
 
 
 @intrinsic(prefer_literal=True)
@@ -262,7 +282,7 @@ def widen(_context: Any, view: Any, width: Any) -> Any:
 
     With this, the lanes hold consecutive values of one replica.
     """
-    return View(width.literal_value, view.stride, view.layout)(view, width), _same_pointer
+    return view.changed(width=width.literal_value)(view, width), _same_pointer
 
 
 @intrinsic(prefer_literal=True)
@@ -288,8 +308,8 @@ def length(_context: Any, view: Any) -> Any:
 
 @intrinsic
 def lane_count(_context: Any, view: Any) -> Any:
-    """Return the number of lanes of a view."""
-    return types.int64(view), lambda *_: I64(view.width)
+    """Return the number of lanes of a view, as a compile-time constant."""
+    return types.scalars.IntegerLiteral(view.width)(view), lambda *_: I64(view.width)
 
 
 @intrinsic

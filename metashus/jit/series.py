@@ -6,6 +6,7 @@ The coefficients are computed on import, and are listed from the lowest power to
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -22,6 +23,17 @@ def economised(taylor: list[float], low: float, high: float, terms: int) -> tupl
         monic = np.poly((high + low) / 2 + (high - low) / 2 * nodes)[::-1]
         coefficients = (coefficients - coefficients[-1] * monic)[:-1]
     return tuple(coefficients.tolist())
+
+
+def interpolated(
+    function: Callable[..., np.ndarray], low: float, high: float, terms: int
+) -> tuple[float, ...]:
+    """Return the polynomial that equals `function` at the Chebyshev points from `low` to `high`.
+
+    Rounding errors make this method good enough only for single precision.
+    """
+    fit = np.polynomial.Chebyshev.interpolate(function, terms - 1, domain=(low, high))
+    return tuple(fit.convert(kind=np.polynomial.Polynomial).coef.astype(np.float32).tolist())
 
 
 INVERSE_FACTORIAL = tuple(1 / math.factorial(n) for n in range(20))

@@ -5,6 +5,7 @@ The parts of a simulation, such as its potential and its CVs, each add their fun
 list that the code reads at run time. A changed parameter therefore needs no new compilation.
 """
 
+import array
 import functools
 import hashlib
 import textwrap
@@ -16,6 +17,10 @@ from typing import Any
 import numpy as np
 
 from metashus.jit import cache, user_functions
+from metashus.jit.memory import CACHE_LINE
+
+#: The most doubles that one temporary row may take from a thread's stack, which can be small.
+_MAX_ON_STACK = 4096
 
 
 @functools.cache
@@ -29,17 +34,21 @@ class Source:
 
     Attributes
     ----------
+    width
+        The number of lanes for which the functions are compiled.
     numbers
         The run-time parameters, which the generated functions get as their argument ``numbers``.
+        They also hold the memory from `reserve`, so each thread needs its own copy.
     callbacks
         The `Callback` objects of users' functions whose C addresses are stored in `numbers`.
     geometries
         The indices in `numbers` at which a description of the periodic box starts.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, width: int = 1) -> None:
+        self.width = width
         self._parts: list[str] = []
-        self.numbers: list[float] = []
+        self.numbers = array.array("d")
         self.callbacks: list[Any] = []
         self.geometries: list[int] = []
 
@@ -50,8 +59,19 @@ class Source:
     def store(self, values: Any) -> int:
         """Append `values` to `numbers`, and return the index of the first of them."""
         start = len(self.numbers)
-        self.numbers.extend(np.ravel(values).astype(float).tolist())
+        self.numbers.frombytes(np.asarray(values, dtype=float).tobytes())
         return start
+
+    def reserve(self, size: int) -> str:
+        """Return code for a temporary row of `size` values, with as many lanes as the row ``x``.
+
+        A short row is on the stack, where the compiler can keep it in registers. A long row is a
+        part of ``numbers``.
+        """
+        if size * self.width <= _MAX_ON_STACK:
+            return f"scratch(x, {size})"
+        start = self.store(np.zeros(size * self.width + CACHE_LINE // 8))
+        return f"workspace(x, nth(numbers, {start}))"
 
     def use(self, function: Callable[..., Any], name: str = "") -> str:
         """Make a package or user function callable in the module, and return its name there."""

@@ -43,7 +43,7 @@ def _each_entry(source: Source, group: list[SparseRoutine], statement: str) -> l
 
 def add_cvs(source: Source, cvs: Sequence[Field], with_gradients: bool) -> None:
     """Define ``cvs(x, values, gradients, numbers)``."""
-    lines = [f"spare = scratch(x, {cvs[0].space.size})"]
+    lines = [f"spare = {source.reserve(cvs[0].space.size)}"]
     for first, start, group in _groups(cvs):
         if isinstance(group[0], SparseRoutine):
             call = group[0].emit_call(source, group, "spare", with_gradients)

@@ -47,9 +47,9 @@ def find_exits(numbers, state, table, walkers, noise, progress, start, exits, li
 def _add_fields(source: Source, system: System) -> None:
     """Define ``energy``, ``cvs`` and ``chain_rule``. An unused gradient goes to a scratch row."""
     forces, size = system.integrator.uses_gradient, system.energy.space.size
-    spare = f"scratch(x, {size})"
     energy = keeping_energy(system.energy) if system.keeps_energy else system.energy
-    call = f"{energy.emit(source, forces)}(x, {'gradient' if forces else spare}, numbers)"
+    target = "gradient" if forces else source.reserve(size)
+    call = f"{energy.emit(source, forces)}(x, {target}, numbers)"
     source.define("x, gradient, numbers", [f"return {call}"], "energy")
     add_cvs(source, system.cvs, system.needs_cv_gradients)
     add_chain_rule(source, system.cvs)
@@ -84,7 +84,7 @@ def _add_frame_columns(source: Source, system: System) -> None:
     lines += [f"frame[{count + k}] = 0.0" for k in range(system.box_columns)]
     count += system.box_columns
     if system.monitors:
-        lines.append(f"spare = scratch(x, {size})")
+        lines.append(f"spare = {source.reserve(size)}")
     for k, field in enumerate(system.monitors):
         lines.append(f"frame[{count + k}] = {field.emit(source, False)}(x, spare, numbers)")
     source.define("here, frame, numbers", lines, "write_columns")
@@ -94,14 +94,15 @@ def link(
     system: System, bias: Bias, until: Until | None = None, walkers_in_lanes: bool = False
 ) -> Linked:
     """Return the loop of `system` for the replicas of `bias`. With `until`, it can find exits."""
-    source, integrator, space = LoopSource(), system.integrator, system.energy.space
+    in_lanes = len(bias.table) > 1 or walkers_in_lanes
+    source = LoopSource(WIDTH if in_lanes else 1)
+    integrator, space = system.integrator, system.energy.space
     _add_fields(source, system)
     of_proposal = _add_kernel(source, system)
     _add_frame_columns(source, system)
     constraints = system.confine(source)
     if until is not None:
         until.emit(source, system.monitors)
-    in_lanes = len(bias.table) > 1 or walkers_in_lanes
     source.use(streams.noise_of_lanes if in_lanes else streams.noise_of_one, "noise")
     noise_rows, noise_length = streams.block_shape(*system.variates)
     is_built_in = all(map(is_ours, system.inlined_kernel))

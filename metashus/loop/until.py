@@ -61,7 +61,7 @@ class Until:
     def emit(self, source: Source, monitors: Sequence[Field]) -> None:
         """Define ``until(x, values, numbers)``. Its numbers are passed at run time."""
         source.add(f"TIMED = {self.timed}")
-        spare = f"scratch(x, {self._space.size})"
+        spare = source.reserve(self._space.size)
         if self._function is not None:
             call = f"{self._function.emit(source, False)}(x, {spare}, numbers)"
             source.define("x, values, numbers", [f"return abs({call})"], "until")

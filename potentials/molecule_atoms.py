@@ -1,0 +1,114 @@
+"""The atoms of a molecule as its compiled energy sees them: in single precision, in SIMD vectors.
+
+The atoms are records of `ATOM` with 16 lanes. With many replicas, a record is one atom, and its
+lanes are the replicas. With one replica, a record is 16 consecutive atoms. A view of one atom has
+as many lanes as there are replicas, so it tells the compiled code which of the two it is.
+
+Positions are measured from one of the atoms before they are rounded. Their precision therefore does
+not depend on how far the molecule has drifted.
+"""
+
+import math
+from typing import Any
+
+import numba
+from numba.extending import intrinsic
+
+from metashus.fields.geometry import Vector, vector
+from metashus.jit.lanes import I64, WIDTH, Real, fma, inline
+from metashus.jit.memory import Layout, Row, Struct, bind, lane, lane_count, nth, widen
+from metashus.jit.single import singles, to_double, to_single
+
+_SOLVENT_FIELDS = "charge", "radius", "scaled", "born", "inverse_born", "chain"
+#: ``energy`` is the atom's share of the energy, and ``total`` is a further sum over its pairs.
+ATOM = Layout("energy", "total", *_SOLVENT_FIELDS, x=3, gradient=3)
+
+
+def record_count(atoms: int, replicas: int) -> int:
+    """Return the number of records that hold `atoms` atoms, for 1 or 16 replicas."""
+    return math.ceil(atoms * replicas / WIDTH)
+
+
+@inline
+def dot(a: Vector, b: Vector) -> Real:
+    """Return a · b. Unlike those of `geometry`, the functions here use fused multiply-adds."""
+    return fma(a[2], b[2], fma(a[1], b[1], a[0] * b[0]))
+
+
+@inline
+def cross(a: Vector, b: Vector) -> Vector:
+    """Return a × b."""
+    return (
+        fma(a[1], b[2], -a[2] * b[1]),
+        fma(a[2], b[0], -a[0] * b[2]),
+        fma(a[0], b[1], -a[1] * b[0]),
+    )
+
+
+@inline
+def plus(a: Vector, s: Real, b: Vector) -> Vector:
+    """Return a + s·b."""
+    return fma(s, b[0], a[0]), fma(s, b[1], a[1]), fma(s, b[2], a[2])
+
+
+@inline
+def store(row: Row, a: Vector) -> None:
+    """Write the vector `a` to the start of `row`."""
+    row[0], row[1], row[2] = a
+
+
+@inline
+def add_to(row: Row, s: Real, a: Vector) -> None:
+    """Add s·a to the vector at the start of `row`."""
+    store(row, plus(vector(row, 0), s, a))
+
+
+@inline
+def separation(x: Row, i: int, j: int) -> Vector:
+    """Return the vector from atom `i` to atom `j`. It is rounded after the subtraction."""
+    a, b = nth(x, 3 * i), nth(x, 3 * j)
+    return to_single(b[0] - a[0]), to_single(b[1] - a[1]), to_single(b[2] - a[2])
+
+
+@intrinsic
+def atoms_per_record(_context: Any, atoms: Any) -> Any:
+    """Return 1 if the lanes are replicas, and 16 if they are atoms, as a compile-time constant."""
+    count = WIDTH // atoms.width
+    return numba.types.literal(count)(atoms), lambda *_: I64(count)
+
+
+@inline
+def atom(atoms: Struct, i: int) -> Struct:
+    """Return the view of atom `i`."""
+    if lane_count(atoms) == WIDTH:
+        return nth(atoms, i)
+    return widen(lane(nth(atoms, i // WIDTH), i % WIDTH), lane_count(atoms))
+
+
+@inline
+def record_from(atoms: Struct, i: int) -> Struct:
+    """Return the view of all lanes of the record that starts with atom `i`."""
+    return widen(atom(atoms, i), WIDTH)
+
+
+@inline
+def place_atoms(x: Row, memory: Row, count: int) -> Struct:
+    """Return the `count` atoms in `memory`, at the coordinates `x`, with no energy or gradient."""
+    atoms = widen(bind(singles(memory, WIDTH), ATOM), lane_count(x))
+    for i in range(count):
+        one = atom(atoms, i)
+        store(one.x, separation(x, count // 2, i))
+        one.energy = one.gradient[0] = one.gradient[1] = one.gradient[2] = 0.0
+    return atoms
+
+
+@inline
+def collect(atoms: Struct, count: int, gradient: Row) -> Real:
+    """Copy the gradient of the atoms to `gradient`, and return the sum of their energies."""
+    energy = 0.0
+    for i in range(count):
+        one = atom(atoms, i)
+        energy += to_double(one.energy)
+        for k in range(3):
+            gradient[3 * i + k] = to_double(one.gradient[k])
+    return energy
