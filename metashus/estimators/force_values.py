@@ -14,45 +14,60 @@ from openmm import unit
 from metashus.base.errors import SettingError
 from metashus.record.samples import Coordinates
 
+#: OpenMM's limit on the force groups of a system.
+_GROUPS = 32
+
+
+def _bare_context(
+    forces: Sequence[openmm.Force], masses: Sequence[float], box: Any
+) -> openmm.Context:
+    """Return a context that has a copy of each force, in a force group of its own."""
+    system = openmm.System()
+    for mass in masses:
+        system.addParticle(mass)
+    if box is not None:
+        system.setDefaultPeriodicBoxVectors(*box)
+    for group, force in enumerate(forces):
+        copy = openmm.XmlSerializer.clone(force)
+        copy.setForceGroup(group)
+        if isinstance(copy, openmm.NonbondedForce):
+            copy.setReciprocalSpaceForceGroup(-1)
+        system.addForce(copy)
+    reference = openmm.Platform.getPlatformByName("Reference")
+    return openmm.Context(system, openmm.VerletIntegrator(1), reference)
+
 
 class BareForces:
-    """Copies of up to 32 forces, in a context of their own. `box` is None, or three box vectors."""
+    """Copies of some forces, apart from any simulation. `box` is None, or three box vectors."""
 
     def __init__(self, forces: Sequence[openmm.Force], masses: Sequence[float], box: Any) -> None:
-        system = openmm.System()
-        for mass in masses:
-            system.addParticle(mass)
-        if box is not None:
-            system.setDefaultPeriodicBoxVectors(*box)
-        for group, force in enumerate(forces):
-            copy = openmm.XmlSerializer.clone(force)
-            copy.setForceGroup(group)
-            if isinstance(copy, openmm.NonbondedForce):
-                copy.setReciprocalSpaceForceGroup(-1)
-            system.addForce(copy)
-        reference = openmm.Platform.getPlatformByName("Reference")
-        self._context = openmm.Context(system, openmm.VerletIntegrator(1), reference)
         self._count = len(forces)
+        starts = range(0, len(forces), _GROUPS)
+        self._contexts = [_bare_context(forces[k : k + _GROUPS], masses, box) for k in starts]
 
     def place(
         self, positions: np.ndarray, box: Any = None, parameters: Mapping[str, float] | None = None
     ) -> None:
         """Set the configuration, and those of `parameters` that the forces have."""
-        if box is not None:
-            self._context.setPeriodicBoxVectors(*box)
-        self._context.setPositions(np.ascontiguousarray(positions))
-        if parameters:
-            for name in self._context.getParameters():
-                self._context.setParameter(name, parameters[name])
+        for context in self._contexts:
+            if box is not None:
+                context.setPeriodicBoxVectors(*box)
+            context.setPositions(np.ascontiguousarray(positions))
+            if parameters:
+                for name in context.getParameters():
+                    context.setParameter(name, parameters[name])
 
     def values(self) -> np.ndarray:
         """Return each force's energy."""
-        states = (self._context.getState(getEnergy=True, groups=1 << k) for k in range(self._count))
+        states = (
+            self._contexts[k // _GROUPS].getState(getEnergy=True, groups=1 << k % _GROUPS)
+            for k in range(self._count)
+        )
         return np.array([s.getPotentialEnergy() / unit.kilojoule_per_mole for s in states])
 
     def gradient(self, k: int) -> np.ndarray:
         """Return the gradient of one force's energy, shape (particles, 3)."""
-        return gradient_in(self._context, k)
+        return gradient_in(self._contexts[k // _GROUPS], k % _GROUPS)
 
 
 def gradient_in(context: openmm.Context, group: int) -> np.ndarray:

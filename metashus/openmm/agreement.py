@@ -17,7 +17,8 @@ import openmm
 from openmm import unit
 
 from metashus.base.errors import SimulationError
-from metashus.estimators.force_values import BareForces, gradient_in
+from metashus.estimators.force_values import BareForces
+from metashus.openmm.bias_force import BiasForce
 from metashus.openmm.states import box_in, positions_in
 from metashus.openmm.variables import pair_forces
 
@@ -66,10 +67,10 @@ class FrameCheck:
     """
 
     def __init__(
-        self, bias: openmm.CustomCVForce, system: openmm.System, watched: Sequence[CheckedVariable]
+        self, bias: BiasForce, system: openmm.System, watched: Sequence[CheckedVariable]
     ) -> None:
         self._bias, self._watched = bias, watched
-        variables = [bias.getCollectiveVariable(k) for k in range(len(watched))]
+        variables = bias.variables
         # A large system's pair sums are not checked, since Reference would have to list most of its
         # pairs. They are periodic, so moving a molecule into the box does not change them.
         few = system.getNumParticles() <= FEW_ATOMS
@@ -110,7 +111,7 @@ class FrameCheck:
         state = context.getState(getPositions=True, getParameters=True)
         positions = positions_in(state)
         self._reference.place(positions, box_in(state), dict(state.getParameters()))
-        biased, true = self._bias.getCollectiveVariableValues(context), self._reference.values()
+        biased, true = self._bias.values(context), self._reference.values()
         for j, k in enumerate(self._checked):
             role, gap = self._watched[k].role, self._difference(k, true[j], biased[k])
             # The relative term allows for single precision. "not <=" is also true for a NaN.
@@ -123,7 +124,7 @@ class FrameCheck:
                     "molecules inside the box, use a CV that is periodic with the box, or give "
                     "platform='CPU'."
                 )
-            slope = np.abs(gradient_in(self._bias.getInnerContext(context), k)).max()
+            slope = np.abs(self._bias.gradient(context, k)).max()
             if not (slope <= _STEEP or slope <= _STEEP * np.abs(self._reference.gradient(j)).max()):
                 raise SimulationError(
                     f"{where} platform gives {role} a gradient of {slope:.3g}, far from the true "

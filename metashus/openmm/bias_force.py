@@ -1,35 +1,31 @@
 """Builds the OpenMM force that applies the bias, the walls and the restraints to a walker.
 
-OpenMM's spline tables are slow to update, cannot mix periodic and other axes, and drop to zero
-beyond their range. So the table here is a plain list, and the energy expression interpolates it
-exactly as `metashus.bias.reading` does. The bias that OpenMM applies is then the same as the bias
-in the statistical weights, and its energy never has to be read back from OpenMM.
+A bias on one table is one ``CustomCVForce``. Such a force takes at most 32 variables, and the cost
+of its derivatives grows with the square of their number. So a parallel bias is a force whose
+variables are further such forces, each for a few CVs.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import openmm
 
-from metashus.base.grid import Axis
-from metashus.bias.locating import points_with_ends
+from metashus.base.grid import Table
 from metashus.bias.model import BiasModel
+from metashus.estimators.force_values import gradient_in
 from metashus.fields.restrained import Well
+from metashus.openmm.formulas import MAX_PARTS, combined
+from metashus.openmm.table_expression import add_search_tables, padded_cells, table_expression
 
-#: The interpolation weights of 2 or 4 neighbouring grid points along axis {0}. Here t is the
-#: position between the two nearest points, from 0 to 1, and s = 1 − t. The cubic is Catmull–Rom.
-_LINEAR = ("s{0}", "t{0}")
-_CUBIC = (
-    "(-0.5*t{0}*s{0}*s{0})",
-    "(s{0}*(1 + t{0}*(1 - 1.5*t{0})))",
-    "(t{0}*(1 + s{0}*(1 - 1.5*s{0})))",
-    "(-0.5*s{0}*t{0}*t{0})",
-)
-#: The numbers of ghost points before and after each axis, which let the interpolation reach the
-#: bounds. They are periodic copies, or mirror images in the bound if the axis is not periodic.
-_GHOSTS = (1, 3)
+#: The tables of a parallel bias that share one inner force. Fewer need more inner contexts, and
+#: more make the derivatives slow.
+_TABLES_PER_FORCE = 6
+#: A parameter that is taken out of each exponential, so that none overflows. It lies this many kT
+#: below the highest bias. Single precision then holds until the walker is 148 kT below that bias.
+_REFERENCE, _REFERENCE_DEPTH = "metashus_bias_reference", 60.0
 
 
 def _restraint_expression(value: str, well: Well) -> str:
@@ -42,74 +38,23 @@ def _restraint_expression(value: str, well: Well) -> str:
     return f"{stiffness / 2!r}*({value} - {nearest})^2"
 
 
-def _place_in_bins(axis: Axis, k: int) -> list[str]:
-    """Return the definitions that give ``uk`` on equal bins.
-
-    ``vk`` is not yet wrapped or clipped.
-    """
-    bounded = f"min({axis.bins}, max(0, v{k}))"
-    if axis.periodic:
-        bounded = f"v{k} - {axis.bins}*floor(v{k}/{axis.bins})"
-    return [
-        f"u{k} = {bounded}" if axis.nodes else f"u{k} = {bounded} - 0.5",
-        f"v{k} = (cv{k} - ({axis.low!r}))*{axis.resolution!r}",
-    ]
+def _in_groups(items: Sequence[Any], size: int) -> Iterator[Sequence[Any]]:
+    return (items[start : start + size] for start in range(0, len(items), size))
 
 
-def _place_between_edges(axis: Axis, k: int) -> list[str]:
-    """Return the definitions that give ``uk`` on uneven strata, by a binary search.
-
-    ``pointsk`` is the table of `_search_table`, and ``jk_0`` is the last of its points below
-    ``vk``.
-    """
-    low, high = axis.edges[[0, -1]].tolist()
-    value = f"min({high!r}, max({low!r}, cv{k}))"
-    if axis.periodic:
-        value = f"cv{k} - {high - low!r}*floor((cv{k} - ({low!r}))/{high - low!r})"
-    below, above = f"points{k}(j{k}_0)", f"points{k}(j{k}_0 + 1)"
-    definitions = [f"u{k} = j{k}_0 - 1 + (v{k} - {below})/({above} - {below})"]
-    depth = axis.size.bit_length()
-    for level in range(depth):
-        known, jump = f"j{k}_{level + 1}", 2**level
-        ahead = f"step(v{k} - points{k}({known} + {jump}))"
-        definitions.append(f"j{k}_{level} = {known} + {jump}*{ahead}")
-    return [*definitions, f"j{k}_{depth} = 0", f"v{k} = {value}"]
+def _parallel_expression(biases: Sequence[str], kT: float) -> str:
+    """Return the expression −kT·ln Σ exp(−bias/kT)."""
+    terms = " + ".join(f"exp(({_REFERENCE} - {bias})*{1 / kT!r})" for bias in biases)
+    return f"{_REFERENCE} - {kT!r}*log({terms})"
 
 
-def _search_table(axis: Axis) -> np.ndarray:
-    """Return the centres with one more at each end. The last is repeated to pad the search."""
-    return np.pad(points_with_ends(axis), (0, axis.size), "edge")
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """A force, the indices of the variables that it holds, and the bias's `cells` in its list."""
 
-
-def _energy_expression(model: BiasModel, restraints: Sequence[tuple[int, Well]]) -> str:
-    """Return OpenMM's expression for the sum of the bias, the walls and the restraints.
-
-    For axis k, ``uk`` is the position in grid intervals from the first grid point. ``corner`` is
-    the flat index of the grid cell.
-    """
-    axes, weights = model.grid.axes, _CUBIC if model.is_cubic else _LINEAR
-    strides = [math.prod(a.size + sum(_GHOSTS) for a in axes[k + 1 :]) for k in range(len(axes))]
-
-    def interpolated(k: int, offset: int) -> str:
-        """Return the table interpolated along the axes from `k` on, at ``corner + offset``."""
-        if k == len(axes):
-            return f"table(corner + {offset})"
-        terms = (
-            f"{w.format(k)}*{interpolated(k + 1, offset + m * strides[k])}"
-            for m, w in enumerate(weights)
-        )
-        return f"({' + '.join(terms)})"
-
-    first = _GHOSTS[0] + 1 - len(weights) // 2
-    terms = [interpolated(0, first * sum(strides)) if model.rule.a else "0"]
-    definitions = ["corner = " + " + ".join(f"{s}*floor(u{k})" for k, s in enumerate(strides))]
-    for k, (axis, stiffness) in enumerate(zip(axes, model.walls, strict=True)):
-        definitions += [f"s{k} = 1 - t{k}", f"t{k} = u{k} - floor(u{k})"]
-        definitions += _place_in_bins(axis, k) if axis.is_uniform else _place_between_edges(axis, k)
-        if stiffness:
-            terms.append(_restraint_expression(f"cv{k}", Well(stiffness, axis.low, axis.high, 0.0)))
-    terms += [_restraint_expression(f"cv{k}", well) for k, well in restraints]
-    return "; ".join([" + ".join(terms), *definitions])
+    force: openmm.CustomCVForce
+    held: list[int]
+    cells: np.ndarray
 
 
 class BiasForce:
@@ -125,24 +70,99 @@ class BiasForce:
         variables: Sequence[openmm.Force],
         restraints: Sequence[tuple[int, Well]] = (),
     ) -> None:
-        self._model, grid = model, model.grid
-        cells = np.arange(grid.size).reshape(grid.shape)
-        for k, axis in enumerate(grid.axes):
-            mode: Any = "wrap" if axis.periodic else "reflect" if axis.nodes else "symmetric"
-            cells = cells.take(np.pad(np.arange(axis.size), _GHOSTS, mode), axis=k)
-        self._cells = cells.ravel()
-        self._table = openmm.Discrete1DFunction(np.zeros(cells.size))
-        self.force = openmm.CustomCVForce(_energy_expression(model, restraints))
+        self._model, self.variables = model, variables
+        walls = enumerate(zip(model.grid.axes, model.walls, strict=True))
+        wells = [(k, Well(wall, axis.low, axis.high, 0.0)) for k, (axis, wall) in walls if wall]
+        wells += restraints
+        self._parts: list[_Part] = []
+        if model.is_parallel:
+            self.force = self._parallel_force(wells)
+        else:
+            self.force = self._force(model.grid.tables, wells, range(len(variables)))
         self.force.setName("metashus bias")
-        self.force.addTabulatedFunction("table", self._table)
-        for k, axis in enumerate(grid.axes):
-            if not axis.is_uniform:
-                points = openmm.Discrete1DFunction(_search_table(axis))
-                self.force.addTabulatedFunction(f"points{k}", points)
-        for k, variable in enumerate(variables):
-            self.force.addCollectiveVariable(f"cv{k}", variable)
+
+    def _force(
+        self, tables: Sequence[Table], wells: Sequence[tuple[int, Well]], held: Iterable[int]
+    ) -> openmm.CustomCVForce:
+        """Return a force for some `tables` plus some `wells`, with the variables `held`."""
+        model, cells, biases, definitions = self._model, [np.empty(0, int)], [], []
+        for k, table in enumerate(tables):
+            value, needed = table_expression(table, sum(map(len, cells)), model.is_cubic)
+            cells.append(padded_cells(table))
+            biases.append(f"bias{k}")
+            definitions += [f"bias{k} = {value if model.rule.a else 0}", *needed]
+        if len(biases) > 1:
+            biases = [_parallel_expression(biases, model.setup.kT)]
+        terms = biases + [_restraint_expression(f"cv{k}", well) for k, well in wells]
+        force, held = openmm.CustomCVForce("; ".join([" + ".join(terms), *definitions])), list(held)
+        if len(tables) > 1:
+            force.addGlobalParameter(_REFERENCE, 0.0)
+        if tables:
+            values = openmm.Discrete1DFunction(np.zeros(sum(map(len, cells))))
+            force.addTabulatedFunction("table", values)
+        for table in tables:
+            add_search_tables(force, table)
+        for k in held:  # A force owns its variables, so one that two forces need is copied.
+            is_taken = any(k in part.held for part in self._parts)
+            variable = (
+                openmm.XmlSerializer.clone(self.variables[k]) if is_taken else self.variables[k]
+            )
+            force.addCollectiveVariable(f"cv{k}", variable)
+        self._parts.append(_Part(force, held, np.concatenate(cells)))
+        return force
+
+    def _parallel_force(self, wells: Sequence[tuple[int, Well]]) -> openmm.CustomCVForce:
+        """Return a force whose variables are forces for a few tables or wells each."""
+        tables, kT = self._model.grid.tables, self._model.setup.kT
+        parts = [
+            self._force(group, (), [table.cvs.start for table in group])
+            for group in _in_groups(tables, _TABLES_PER_FORCE)
+        ]
+        terms = [_parallel_expression([f"part{k}" for k in range(len(parts))], kT)]
+        terms.append(repr(kT * math.log(len(tables))))
+        for group in _in_groups(wells, MAX_PARTS):
+            terms.append(f"part{len(parts)}")
+            parts.append(self._force((), group, dict.fromkeys(k for k, _ in group)))
+        force = combined(" + ".join(terms), parts)
+        force.addGlobalParameter(_REFERENCE, 0.0)
+        return force
+
+    def _in_context(self, part: _Part, context: openmm.Context) -> tuple[Any, openmm.Context]:
+        """Return the force that OpenMM evaluates for a part, and the context that it is in.
+
+        OpenMM puts a copy of each inner force in an inner context.
+        """
+        if part.force is self.force:
+            return self.force, context
+        inner = self.force.getInnerContext(context)
+        return inner.getSystem().getForce(self._parts.index(part)), inner
+
+    def values(self, context: openmm.Context) -> Sequence[float]:
+        """Return the values of the `variables`."""
+        outer = self.force.getCollectiveVariableValues(context)  # This updates the inner context.
+        if not self._model.is_parallel:
+            return outer
+        found: dict[int, float] = {}
+        for part in self._parts:
+            force, inner = self._in_context(part, context)
+            found |= zip(part.held, force.getCollectiveVariableValues(inner), strict=True)
+        return [found[k] for k in range(len(self.variables))]
+
+    def gradient(self, context: openmm.Context, k: int) -> np.ndarray:
+        """Return the gradient of variable `k` at the positions of the last call of `values`."""
+        part = next(part for part in self._parts if k in part.held)
+        force, inner = self._in_context(part, context)
+        return gradient_in(force.getInnerContext(inner), part.held.index(k))
 
     def update(self, log_theta: np.ndarray, context: openmm.Context) -> None:
         """Compute V_bias from the values of ln θ on the grid, and load it into `context`."""
-        self._table.setFunctionParameters(self._model.bias(log_theta).take(self._cells))
-        self.force.updateParametersInContext(context)
+        bias = self._model.bias(log_theta)
+        if self._model.is_parallel:
+            context.setParameter(_REFERENCE, bias.max() - _REFERENCE_DEPTH * self._model.setup.kT)
+        for part in self._parts:
+            if len(part.cells):
+                force, inner = self._in_context(part, context)
+                # A context that is made again copies the original force, so that is updated too.
+                for each in [force] if force is part.force else [force, part.force]:
+                    each.getTabulatedFunction(0).setFunctionParameters(bias.take(part.cells))
+                force.updateParametersInContext(inner)

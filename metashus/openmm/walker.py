@@ -177,7 +177,7 @@ class Walker:
         for index, (k, well) in enumerate(restraints):
             name, width = f"the quantity of restraint {index}", math.sqrt(setup.kT / well.stiffness)
             checked.setdefault(k, CheckedVariable(name, well.period, width))
-        return FrameCheck(self._force.force, self._system, list(checked.values()))
+        return FrameCheck(self._force, self._system, list(checked.values()))
 
     def check_frame(self, step: int, closing: bool = False) -> None:
         """Check that the CVs match the walker's positions, if such a check is due."""
@@ -312,7 +312,7 @@ class Walker:
         """Return the values of the CVs, followed by those of the other restrained quantities."""
         if self._needs_guard:
             rmsd_guard.require_finite(self._context.getState(getPositions=True))
-        return self._force.force.getCollectiveVariableValues(self._context)
+        return self._force.values(self._context)
 
     def _finite_cv_values(self) -> Sequence[float]:
         """Return the CVs. Raise OpenMM's error if a CV or a restrained quantity is not finite."""
