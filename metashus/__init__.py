@@ -27,6 +27,7 @@ from metashus.drivers.replicas import exit_times, run_ensemble
 from metashus.drivers.simulation import Simulation
 from metashus.drivers.variations import match_first_deposit, match_first_deposits, sweep
 from metashus.estimators.estimate import Estimate
+from metashus.estimators.state import State
 from metashus.estimators.verdict import Verdict
 from metashus.fields.space import Particles
 from metashus.files.plumed.grids import read_grid
@@ -50,6 +51,7 @@ from metashus.results.exits import ExitTimes
 from metashus.results.free_energy import FreeEnergy
 from metashus.results.history import History
 from metashus.results.run import Run
+from metashus.results.states import States
 
 if TYPE_CHECKING:
     from metashus.config.stored import load, resume
@@ -101,6 +103,8 @@ __all__ = [
     "Restraint",
     "Run",
     "Simulation",
+    "State",
+    "States",
     "Static",
     "Unbiased",
     "Verdict",

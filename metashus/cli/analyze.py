@@ -111,6 +111,8 @@ def analyze_files(
         for header, lines in (states.basin_table(landmarks), states.barrier_table(landmarks)):
             if lines:
                 yield "\n" + table(header, lines)
+    if found := findings_on(run).states:
+        yield "\n" + states.states_as_text(found)
     yield f"\nWrote {run.report(output)}"
     if fes:
         run.free_energy().save(fes)

@@ -18,8 +18,11 @@ from metashus.config.file import Config
 from metashus.drivers.chunks import NOTICE
 from metashus.drivers.deadline import Deadline
 from metashus.drivers.driver import Driver, goal_of
+from metashus.estimators.findings import findings_of
 from metashus.estimators.question import WHOLE_SURFACE
 from metashus.files import store
+from metashus.pictures.states import states_as_text
+from metashus.results.run import analysis_of
 
 #: The exit status of a run that must go on in another job. It is EX_TEMPFAIL of sysexits.h.
 STOPPED_EARLY = 75
@@ -96,9 +99,15 @@ def _run_and_summarise(sim: Driver, folder: Path, executor: Any, **arguments: An
         result = sim.run(**arguments | ({} if workers is None else {"executor": workers}))
     if not sim.finished:  # There is no time for a verdict. The run has said how to go on.
         sys.exit(STOPPED_EARLY)
-    verdict = result.verdict(**(goal_of(sim).question or WHOLE_SURFACE).to_table())
-    click.echo(f"{result.steps:,} steps, seed {result.seed}, in {folder}\n{verdict}")
-    if (surface := folder / store.SURFACE).exists():
+    analysis = analysis_of(result)
+    findings = findings_of([analysis], goal_of(sim).question or WHOLE_SURFACE)
+    click.echo(f"{result.steps:,} steps, seed {result.seed}, in {folder}\n{findings.verdict}")
+    if findings.states is not None:  # No one file holds the result of such a run.
+        from metashus.pictures.report import write_report
+
+        click.echo(f"\n{states_as_text(findings.states)}\n")
+        click.echo(f"The report is in {write_report(folder / 'report.html', analysis, findings)}")
+    elif (surface := folder / store.SURFACE).exists():
         click.echo(f"The free energy is in {surface}. For more: metashus report {folder}")
 
 

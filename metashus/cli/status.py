@@ -20,7 +20,7 @@ from metashus.estimators.question import WHOLE_SURFACE, Question
 from metashus.estimators.transitions import transitions_in_words
 from metashus.files import store
 from metashus.files.speed import read_speed
-from metashus.pictures.states import in_sentences
+from metashus.pictures.states import in_sentences, states_as_text
 from metashus.record.lengths import StepCounter
 from metashus.results.run import analysis_of
 
@@ -71,6 +71,8 @@ def _status(folder: Path, between: Any, tolerance: Any) -> Iterator[str]:
     findings = findings_of([run], question)
     if findings.landmarks is not None:
         yield f"\n{in_sentences(findings.landmarks)}"
+    if findings.states is not None:
+        yield f"\n{states_as_text(findings.states)}"
     yield f"\n{findings.verdict}"
 
 

@@ -6,7 +6,7 @@ states are both read from this graph.
 """
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -162,3 +162,16 @@ class BondGraph:
         branches = self.branches(atom, other)
         kinds = {self.classes[branch] for branch in branches}
         return len(branches) > 1 and len(kinds) == 1 and not self.hydrogens[atom]
+
+    def has_equal_rigid_branches(self, atom: int, other: int, turning: set[int]) -> bool:
+        """Tell whether the branches are equal, and hold no atom of the `turning` bonds."""
+        return self.has_equal_branches(atom, other) and turning.isdisjoint(
+            self.reached(self.branches(atom, other), [atom])
+        )
+
+    def is_path(self, atoms: Sequence[int]) -> bool:
+        """Tell whether four atoms follow each other along bonds. The ends may be hydrogens."""
+        i, j, k, m = atoms
+        if k not in self.heavy.get(j, ()):
+            return False
+        return i in self.heavy[j] + self.hydrogens[j] and m in self.heavy[k] + self.hydrogens[k]

@@ -118,9 +118,8 @@ def _changes_nothing(graph: BondGraph, atom: int, other: int, turning: set[int])
     branches must be rigid: none of their atoms is among those of the `turning` bonds.
     """
     is_amide = graph.element(atom) == "N" and _is_acyl(graph, other, atom)
-    if not graph.has_equal_branches(atom, other) or (graph.degree(atom) < 4 and not is_amide):
-        return False
-    return turning.isdisjoint(graph.reached(graph.branches(atom, other), [atom]))
+    is_symmetric = graph.has_equal_rigid_branches(atom, other, turning)
+    return is_symmetric and (graph.degree(atom) == 4 or is_amide)
 
 
 def flexible_rings(graph: BondGraph) -> list[str]:

@@ -15,8 +15,9 @@ import numpy as np
 from metashus import equations
 from metashus.base import checks
 from metashus.base.errors import SettingError, warn
-from metashus.base.grid import Grid
+from metashus.base.grid import MAX_AXES, Axis, Grid
 from metashus.base.logs import log_normalised
+from metashus.base.parallel_grid import ParallelGrid
 from metashus.cv.variable import as_cvs, grid_of
 from metashus.estimators import batches
 from metashus.estimators.binning import histogram_axis
@@ -25,7 +26,7 @@ from metashus.estimators.choice import ESTIMATORS, default_estimator
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.from_bias import averaged_log_theta, bias_surface, gap_to_histogram
 from metashus.estimators.history import BiasHistory
-from metashus.estimators.observables import observe
+from metashus.estimators.observables import column_or_observed
 from metashus.estimators.resolution import is_resolved
 from metashus.estimators.support import meets_a_wall, with_labels
 from metashus.estimators.surface import Surface
@@ -62,8 +63,10 @@ class Analysis:
     def of(cls, samples: Samples) -> "Analysis":
         """Return the analysis of samples alone, on bins that suit their CVs."""
         count, domains = len(samples.cvs), samples.domains
-        axes = [histogram_axis(n, samples.columns[n], count, domains.get(n)) for n in samples.cvs]
-        return cls(samples, Blocks.of(samples, Grid(tuple(axes))))
+        joint = count if count <= MAX_AXES else 1
+        axes = [histogram_axis(n, samples.columns[n], joint, domains.get(n)) for n in samples.cvs]
+        grid = (Grid if count <= MAX_AXES else ParallelGrid)(tuple(axes))
+        return cls(samples, Blocks.of(samples, grid))
 
     @cached_property
     def samples(self) -> Samples:
@@ -75,10 +78,26 @@ class Analysis:
         """The histograms, and the bias if it is known, in consecutive parts of the run."""
         return self.block_source() if callable(self.block_source) else self.block_source
 
+    @property
+    def has_joint_grid(self) -> bool:
+        """Whether the CVs have a joint grid. Under parallel bias, each has only its own axis."""
+        return not isinstance(self.blocks.grid, ParallelGrid)
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """The axis of each CV."""
+        return self.blocks.grid.axes
+
     @cached_property
     def grid(self) -> Grid:
         """The grid of the default free energy, with the labels of any CV that proves discrete."""
         grid, samples = self.blocks.grid, self.samples
+        if not self.has_joint_grid:
+            raise SettingError(
+                f"This needs a joint grid, and this run has a separate table for each of its "
+                f"{len(self.axes)} CVs. Use run.states(), or take up to {MAX_AXES} of the CVs, as "
+                f"in run.free_energy(along=[{self.axes[0].name!r}])."
+            )
         return with_labels(grid, [samples.columns[name] for name in grid.names], samples)
 
     @cached_property
@@ -99,10 +118,9 @@ class Analysis:
     @property
     def history(self) -> BiasHistory | None:
         """The blocks, if they hold an estimate of the free energy that the method made."""
-        has_estimate = (
-            isinstance(self.blocks, BiasHistory) and self.blocks.form.learning.has_estimate
-        )
-        return self.blocks if has_estimate else None  # type: ignore[return-value]
+        blocks = self.blocks
+        has_estimate = isinstance(blocks, BiasHistory) and blocks.form.learning.has_estimate
+        return blocks if has_estimate and self.has_joint_grid else None  # type: ignore[return-value]
 
     @property
     def along_biased_cvs(self) -> "Analysis":
@@ -195,6 +213,10 @@ class Analysis:
         if asked is None:
             return self._default_estimator if along is None else "reweight"
         asked = checks.choice("estimator", asked, ESTIMATORS)
+        if asked != "reweight" and not self.has_joint_grid:
+            raise SettingError(
+                f"A parallel run is always reweighted. Leave estimator={asked!r} out."
+            )
         if asked != "reweight" and self.history is None:
             raise SettingError(
                 f"This run's bias gives no free energy, so it has no estimator={asked!r}. "
@@ -227,16 +249,28 @@ class Analysis:
         return self.samples.energy_unit
 
     def histograms(self, along: Any) -> tuple[Grid, np.ndarray]:
-        """Return a grid, and on it the weighted histogram of each batch after the transient."""
+        """Return a grid, and on it the weighted histogram of each batch after the transient.
+
+        `along` is None for the run's own grid, some `CV`, or a grid over some of the columns.
+        """
         if along is None:
             if not self.blocks.steps:
                 self.require_samples()
             span = self.after_transient
             steps = max(self.blocks.steps - self.blocks.edges[span.start], 1)
             return self.grid, self.blocks.batches(span) / steps
-        cvs = as_cvs(along)
-        columns = [self.observed(cv) for cv in cvs]
-        grid = with_labels(grid_of(cvs, self.samples.length_unit), columns, self.kept)
+        for table in () if self.has_joint_grid else self.blocks.grid.tables:
+            if along == table.grid:  # The table's own histogram holds more steps than the frames.
+                blocks = self.blocks.of_table(table)
+                alone = Analysis(self.samples, blocks, self.context, None, self.transient)
+                grid, histograms = alone.histograms(None)
+                return grid, histograms * (1 - alone.beyond) / (histograms.sum() or 1.0)
+        if isinstance(along, Grid):
+            grid, columns = along, [self.observed(name) for name in along.names]
+        else:
+            cvs = as_cvs(along)
+            grid, columns = grid_of(cvs, self.samples.length_unit), list(map(self.observed, cvs))
+        grid = with_labels(grid, columns, self.kept)
         cells = grid.index(np.column_stack(columns))
         starts, weights = batches.batch_starts(len(cells)), self.weights[self.first_kept :]
         groups = np.searchsorted(starts, np.arange(len(cells)), "right") - 1
@@ -254,7 +288,7 @@ class Analysis:
     def observed(self, observable: Any) -> np.ndarray:
         """Return an observable on the samples after the transient."""
         self.require_samples()
-        values = observe(self.samples, observable)[self.first_kept :]
+        values = column_or_observed(self.samples, observable)[self.first_kept :]
         if not np.isfinite(values).all():
             raise SettingError(
                 f"The observable is not finite on {np.sum(~np.isfinite(values))} frames."

@@ -6,7 +6,7 @@ a whole histogram, that change is taken to first order.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -25,6 +25,18 @@ def batch_starts(count: int) -> np.ndarray:
     """Return where each of up to `BATCHES` consecutive batches of `count` items starts."""
     batches = min(BATCHES, count)
     return np.arange(batches) * count // max(batches, 1)
+
+
+def group_starts(lengths: Sequence[int]) -> np.ndarray:
+    """Return where the groups of a jackknife start, for runs of these lengths, one after another.
+
+    The groups are the batches of one run, or else the runs. Two or three runs are too few for an
+    error, so those are cut in halves.
+    """
+    if len(lengths) == 1:
+        return batch_starts(lengths[0])
+    starts = np.cumsum([0, *lengths[:-1]])
+    return starts if len(lengths) > 3 else np.union1d(starts, starts + np.array(lengths) // 2)
 
 
 def _student_factor(batches: int) -> float:

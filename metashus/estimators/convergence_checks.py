@@ -10,7 +10,7 @@ import numpy as np
 
 from metashus.base.errors import SettingError
 from metashus.estimators import general_checks as general
-from metashus.estimators.evidence import Evidence
+from metashus.estimators.evidence import SurfaceEvidence
 from metashus.estimators.surface import Surface
 from metashus.estimators.verdict import Verdict
 
@@ -19,7 +19,7 @@ from metashus.estimators.verdict import Verdict
 _MAX_DRIFT = 2.5
 
 
-def judge(evidence: Evidence) -> Verdict:
+def judge(evidence: SurfaceEvidence) -> Verdict:
     """Return the verdict on the whole free energy."""
     surface = evidence.surface
     if np.isnan(surface.error[surface.visited]).any() or not len(evidence.runs[0].samples):
@@ -33,7 +33,7 @@ def judge(evidence: Evidence) -> Verdict:
     return Verdict(reasons, (*_notes(evidence), *evidence.context.notes))
 
 
-def _exploration(evidence: Evidence) -> Iterator[str]:
+def _exploration(evidence: SurfaceEvidence) -> Iterator[str]:
     basins, context = evidence.basins, evidence.context
     if evidence.surface.grid.size == 1:
         yield "There is only one stratum, so the run shows nothing about the CV. Give it more."
@@ -58,7 +58,7 @@ def rms_error(surface: Surface, cells: np.ndarray) -> float:
     return math.sqrt(np.mean(surface.error[cells] ** 2))
 
 
-def _precision(evidence: Evidence) -> Iterator[str]:
+def _precision(evidence: SurfaceEvidence) -> Iterator[str]:
     errors = {"The free energy": rms_error(evidence.surface, evidence.low)}
     for basin in evidence.basins[1:]:
         errors[f"ΔF to the basin at {basin.place}"] = basin.free_energy.error
@@ -67,7 +67,7 @@ def _precision(evidence: Evidence) -> Iterator[str]:
     yield from general.above_tolerance(evidence, worst, errors[worst])
 
 
-def _distance(evidence: Evidence, first: Surface, second: Surface) -> float:
+def _distance(evidence: SurfaceEvidence, first: Surface, second: Surface) -> float:
     """Return in kT how far two surfaces are apart: over their low part, or in a ΔF of basins."""
     both, (lowest, *others) = evidence.low & first.visited & second.visited, evidence.basins
     if not both.any():
@@ -83,7 +83,7 @@ def _distance(evidence: Evidence, first: Surface, second: Surface) -> float:
     return float(max(gaps))
 
 
-def _stability(evidence: Evidence) -> Iterator[str]:
+def _stability(evidence: SurfaceEvidence) -> Iterator[str]:
     """Compare the two halves of one run, and its averaged bias with its histogram."""
     (run,) = evidence.runs
     try:
@@ -107,9 +107,9 @@ def _stability(evidence: Evidence) -> Iterator[str]:
     yield from general.gap_to_histogram(evidence, gap, noise / evidence.kT)
 
 
-def _notes(evidence: Evidence) -> Iterator[str]:
+def _notes(evidence: SurfaceEvidence) -> Iterator[str]:
     """Yield what the user should know, but what does not keep the run from being converged."""
-    basins, hidden = evidence.basins, evidence.hidden
+    basins = evidence.basins
     if len(basins) > 1:
         entries = zip(basins[:6], evidence.entries.sum(axis=0), strict=False)
         listed = "; ".join(f"{basin.place} ({count:,} entries)" for basin, count in entries)
@@ -129,9 +129,4 @@ def _notes(evidence: Evidence) -> Iterator[str]:
                 "that. For a sharper barrier, take more bins."
             )
             break
-    if hidden.found and not hidden.coupled:
-        yield f"{hidden.finding} The CVs hardly move with it."
-    elif hidden.found and general.length_for_hidden_motion(evidence) <= 1:
-        yield f"{hidden.finding} Biasing it would save time. {hidden.advice}"
-    if general.NOTEWORTHY < evidence.out_of_bounds <= general.MAX_OUT_OF_BOUNDS:
-        yield f"The walker spent {evidence.out_of_bounds:.0%} of its time beyond the CVs' bounds."
+    yield from general.notes(evidence)

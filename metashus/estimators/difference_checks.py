@@ -17,9 +17,11 @@ from metashus.estimators import general_checks as general
 from metashus.estimators.basins import Basin, basins_and_saddles
 from metashus.estimators.differences import difference_of, is_region_of_grid, reweighted_difference
 from metashus.estimators.estimate import Estimate
-from metashus.estimators.evidence import Evidence
+from metashus.estimators.evidence import Evidence, SurfaceEvidence
 from metashus.estimators.landmarks import SHALLOW_DEPTH, is_basin_name
+from metashus.estimators.names import resolve_names
 from metashus.estimators.regions import cells_in
+from metashus.estimators.state import State
 from metashus.estimators.transitions import kept_in, round_trips
 from metashus.estimators.verdict import Verdict
 
@@ -49,16 +51,19 @@ class _Pair:
 
 
 def _in_words(state: Any) -> str:
+    if isinstance(state, State):
+        return f"the state {state.name} ({state.description})"
     return f"the basin at {state.place}" if isinstance(state, Basin) else shown(state)
 
 
 def judge_difference(evidence: Evidence, between: tuple[Any, Any]) -> Verdict:
     """Return the verdict on F(b) − F(a), for the states (a, b) in `between`."""
-    landmarks, doubts = evidence.landmarks, evidence.context.doubts
+    doubts = evidence.context.doubts
     try:
-        states = [landmarks.basins[landmarks.number(s)] if is_basin_name(s) else s for s in between]
+        states = resolve_names(evidence.runs, *between)
     except SettingError as error:
-        return Verdict((*doubts, f"{error} If there is such a basin, run for longer to find it."))
+        kind = "basin" if any(map(is_basin_name, between)) else "state"
+        return Verdict((*doubts, f"{error} If there is such a {kind}, run for longer to find it."))
     if not len(evidence.runs[0].samples):
         return Verdict(doubts or (general.too_short(evidence),))
     pair = _Pair(evidence, tuple(states))
@@ -107,9 +112,12 @@ def _transitions(pair: _Pair) -> Iterator[str]:
 
 def _unexplored_states(pair: _Pair) -> Iterator[str]:
     """Look for a state of which the walker may have seen only the slope of another state's well."""
-    evidence, surface = pair.evidence, pair.evidence.surface
-    if not (evidence.unseen and evidence.is_along_biased_cvs):
+    evidence = pair.evidence
+    if not (
+        isinstance(evidence, SurfaceEvidence) and evidence.unseen and evidence.is_along_biased_cvs
+    ):
         return
+    surface = evidence.surface
     minima = [basin.bottom for basin in basins_and_saddles(surface, SHALLOW_DEPTH)[0]]
     for state in pair.states:
         if is_region_of_grid(state, evidence.runs[0]):

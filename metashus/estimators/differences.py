@@ -16,21 +16,26 @@ from metashus.base.logs import log_normalised
 from metashus.estimators import regions
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.basins import Basin
-from metashus.estimators.batches import batch_starts, jackknife
+from metashus.estimators.batches import group_starts, jackknife
 from metashus.estimators.estimate import Estimate
-from metashus.estimators.landmarks import is_basin_name, resolve_basin_name
+from metashus.estimators.names import resolve_names
 from metashus.estimators.pooling import pooled
+from metashus.estimators.state import State
 from metashus.estimators.transitions import kept_in
 from metashus.formula.expression import condition
 
 
 def is_region_of_grid(state: Any, run: Analysis) -> bool:
     """Return whether a state depends only on the CVs of the run's own free energy."""
+    if not run.has_joint_grid:
+        return False
     names = set(run.grid.names)
+    if isinstance(state, State):
+        return all(isinstance(each, str) and each in names for each in state.definitions.values())
     if isinstance(state, Basin):
         return set(state.grid.names) <= names
     if isinstance(state, str):
-        return is_basin_name(state) or set(condition(state).names) <= names
+        return set(condition(state).names) <= names
     return callable(state) or np.shape(state) == run.grid.shape
 
 
@@ -57,20 +62,17 @@ def reweighted_difference(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
         return Estimate(tops[0] - tops[1], math.nan)
     # Each state's weights are scaled by their own largest, so that neither sum underflows.
     weights = np.exp(np.array([np.concatenate(of_state) for of_state in logs]) - np.c_[tops])
-    lengths = [len(each) for each in logs[0]]
-    starts = batch_starts(lengths[0]) if len(runs) == 1 else np.cumsum([0, *lengths[:-1]])
+    starts = group_starts([len(each) for each in logs[0]])
     sums, kT = np.add.reduceat(weights, starts, axis=1), runs[0].samples.kT
     return jackknife(sums, lambda total: kT * (np.log(total[0] / total[1]) + tops[0] - tops[1]))
 
 
 def difference_of(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
     """Return F(b) − F(a) of one run, or of pooled replicas, as `Run.difference` describes."""
-    on_grid = all(is_region_of_grid(state, runs[0]) for state in (a, b))
-    if on_grid or is_basin_name(a) or is_basin_name(b):
+    a, b = resolve_names(runs, a, b)
+    if all(is_region_of_grid(state, runs[0]) for state in (a, b)):
         surface = pooled(runs)
-        a, b = resolve_basin_name(surface, a), resolve_basin_name(surface, b)
-        has_frames = all(isinstance(state, str | Basin) for state in (a, b)) and runs[0].kept
-        is_resolved = on_grid and all(regions.is_resolved(surface, state) for state in (a, b))
-        if is_resolved or (on_grid and not has_frames):
+        has_frames = all(isinstance(each, str | Basin | State) for each in (a, b)) and runs[0].kept
+        if not has_frames or all(regions.is_resolved(surface, state) for state in (a, b)):
             return regions.difference(surface, a, b, warnings=True)
     return reweighted_difference(runs, a, b)

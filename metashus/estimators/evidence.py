@@ -3,6 +3,7 @@
 The checks compare them with their limits.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,7 @@ from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.hill_width import wide_hills
 from metashus.estimators.landmarks import Landmarks, NamedBasin
 from metashus.estimators.sample_size import independent_samples
+from metashus.estimators.states import StateList
 from metashus.estimators.surface import RELEVANT_HEIGHT, Surface
 from metashus.estimators.transitions import basin_entries, cell_numbers, kept_cells
 from metashus.record.context import Context
@@ -24,26 +26,15 @@ _THERMAL_RANGE = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """Some `runs`, the basins of their default free energy, and any hidden motion in them.
+class Evidence(ABC):
+    """Some `runs`, and any hidden motion in them.
 
     `tolerance` is the largest standard error that is acceptable, in kT.
     """
 
     runs: Sequence[Analysis]
-    landmarks: Landmarks
     hidden: HiddenMotion
     tolerance: float
-
-    @property
-    def surface(self) -> Surface:
-        """The default free energy."""
-        return self.landmarks.surface
-
-    @property
-    def basins(self) -> list[NamedBasin]:
-        """The basins, the most probable first."""
-        return self.landmarks.basins
 
     @property
     def kT(self) -> float:
@@ -55,6 +46,56 @@ class Evidence:
         """The context of a typical replica. It has doubts if at least half of the replicas do."""
         contexts = sorted((run.context for run in self.runs), key=lambda each: len(each.doubts))
         return contexts[len(contexts) // 2]
+
+    @property
+    def out_of_bounds(self) -> float:
+        """The share of the time that was spent beyond the CVs' bounds."""
+        return float(np.mean([run.blocks.out_of_bounds for run in self.runs]))
+
+    @property
+    def wide_hills(self) -> dict[str, tuple[float, float]]:
+        """For each CV whose hills are too wide: their σ, and the standard deviation of the well."""
+        return {}
+
+    @cached_property
+    def independent_samples(self) -> float:
+        """The effective sample size of all runs, allowing for correlation in time."""
+        return sum(
+            independent_samples(run.kept, [axis.name for axis in run.axes], numbers)
+            for run, numbers in zip(self.runs, self._region_numbers(), strict=True)
+        )
+
+    @abstractmethod
+    def _region_numbers(self) -> list[np.ndarray]:
+        """Return for each run the basin or the state of each sample after the transient."""
+
+
+@dataclass(frozen=True, eq=False)
+class StateEvidence(Evidence):
+    """The evidence on runs whose CVs have no joint grid: the states that were `found`."""
+
+    found: StateList
+
+    def _region_numbers(self) -> list[np.ndarray]:
+        parts = zip(self.runs, self.found.by_run(self.found.state_of_frame), strict=True)
+        return [numbers[run.first_kept :] for run, numbers in parts]
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceEvidence(Evidence):
+    """The evidence on runs that have a default free energy, with its `landmarks`."""
+
+    landmarks: Landmarks
+
+    @property
+    def surface(self) -> Surface:
+        """The default free energy."""
+        return self.landmarks.surface
+
+    @property
+    def basins(self) -> list[NamedBasin]:
+        """The basins, the most probable first."""
+        return self.landmarks.basins
 
     @property
     def is_along_biased_cvs(self) -> bool:
@@ -72,23 +113,12 @@ class Evidence:
         """The share of the grid that was never visited."""
         return unseen_share(self.surface)
 
-    @property
-    def out_of_bounds(self) -> float:
-        """The share of the time that was spent beyond the CVs' bounds."""
-        return float(np.mean([run.blocks.out_of_bounds for run in self.runs]))
-
-    @cached_property
-    def independent_samples(self) -> float:
-        """The effective sample size of all runs, allowing for correlation in time."""
+    def _region_numbers(self) -> list[np.ndarray]:
         basin_of_cell = cell_numbers(self.surface.grid.size, [basin.cells for basin in self.basins])
-        return sum(
-            independent_samples(run.kept, run.grid.names, basin_of_cell[kept_cells(run)])
-            for run in self.runs
-        )
+        return [basin_of_cell[kept_cells(run)] for run in self.runs]
 
     @cached_property
     def wide_hills(self) -> dict[str, tuple[float, float]]:
-        """For each CV whose hills are too wide: their σ, and the standard deviation of the well."""
         run = self.runs[0]
         return {} if run.has_misleading_hills else wide_hills(run.blocks, run.after_transient)
 

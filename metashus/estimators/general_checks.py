@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from metashus.estimators.analysis import Analysis
-from metashus.estimators.evidence import Evidence
+from metashus.estimators.evidence import Evidence, SurfaceEvidence
 from metashus.estimators.surface import MAX_BEYOND
 from metashus.estimators.transitions import kept_cells
 
@@ -46,6 +46,17 @@ def with_general_checks(evidence: Evidence, own: tuple[str, ...]) -> tuple[str, 
     if reasons:  # Wide hills explain why a check failed. If none did, they did no harm.
         reasons = (*_wide_hills(evidence), *reasons)
     return evidence.context.doubts + reasons
+
+
+def notes(evidence: Evidence) -> Iterator[str]:
+    """Yield the remarks on a hidden motion and on the bounds, which any verdict may have."""
+    hidden = evidence.hidden
+    if hidden.found and not hidden.coupled:
+        yield f"{hidden.finding} The CVs hardly move with it."
+    elif hidden.found and length_for_hidden_motion(evidence) <= 1:
+        yield f"{hidden.finding} Biasing it would save time. {hidden.advice}"
+    if NOTEWORTHY < evidence.out_of_bounds <= MAX_OUT_OF_BOUNDS:
+        yield f"The walker spent {evidence.out_of_bounds:.0%} of its time beyond the CVs' bounds."
 
 
 def too_short(evidence: Evidence) -> str:
@@ -138,7 +149,7 @@ def _trapped_share(run: Analysis, near_basins: np.ndarray) -> float:
 
 def _trapping(evidence: Evidence) -> Iterator[str]:
     """Look for a state that was entered once, and late. It has too little weight to be a basin."""
-    if not evidence.is_along_biased_cvs:
+    if not (isinstance(evidence, SurfaceEvidence) and evidence.is_along_biased_cvs):
         return
     near_basins = evidence.low.flatten()
     near_basins[np.concatenate([basin.lower_cells for basin in evidence.basins])] = True
@@ -151,7 +162,9 @@ def _trapping(evidence: Evidence) -> Iterator[str]:
 
 
 def _sampling(evidence: Evidence) -> Iterator[str]:
-    runs, beyond = evidence.runs, evidence.surface.beyond
+    # A state, unlike a basin, goes on beyond the bounds.
+    beyond = evidence.surface.beyond if isinstance(evidence, SurfaceEvidence) else 0.0
+    runs = evidence.runs
     if evidence.out_of_bounds > MAX_OUT_OF_BOUNDS:
         yield (
             f"The walker spent {evidence.out_of_bounds:.0%} of its time beyond the CVs' bounds. "

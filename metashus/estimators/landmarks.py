@@ -19,6 +19,7 @@ from metashus.base.errors import SettingError, shown, suggestion
 from metashus.base.grid import Grid
 from metashus.estimators.basins import DEPTH, Basin, Index, basins_and_saddles
 from metashus.estimators.estimate import Estimate
+from metashus.estimators.state import State
 from metashus.estimators.stationary import StationaryPoint, fit_stationary_point
 from metashus.estimators.surface import Surface, free_energies_of_parts
 
@@ -183,6 +184,7 @@ class Landmarks:
         """Return the number of a basin, given its name, a point in it, or a `NamedBasin`.
 
         A `NamedBasin` may come from another surface. It stands for the position of its minimum.
+        A `State` stands for its lowest point on this surface.
         """
         grid, names = self.surface.grid, [basin.name for basin in self.basins]
         if isinstance(which, str):
@@ -196,6 +198,12 @@ class Landmarks:
                     if bottom in basin.cells:
                         return number
             point = dict(zip(which.grid.names, np.array(which.position), strict=True))
+        elif isinstance(which, State):
+            lowest = np.argsort(self.surface.values, axis=None, kind="stable")
+            indices = zip(grid.axes, np.unravel_index(lowest, grid.shape), strict=True)
+            points = {axis.name: axis.typical_values[index] for axis, index in indices}
+            first = np.argmax(which.contains(points))
+            point = {name: values[first] for name, values in points.items()}
         else:
             values = np.atleast_1d(checks.array("A point", which))
             if values.shape != (len(grid.axes),):

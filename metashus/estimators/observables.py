@@ -10,6 +10,7 @@ from metashus.cv.builtin import Builtin
 from metashus.cv.potential_energy import energy
 from metashus.cv.variable import CV
 from metashus.estimators.basins import Basin
+from metashus.estimators.state import State
 from metashus.fields.field import Evaluator
 from metashus.fields.function import FunctionField
 from metashus.fields.space import Space
@@ -85,10 +86,20 @@ def observe(samples: Samples, observable: Any) -> np.ndarray:
     return np.asarray(observable, dtype=float)
 
 
+def column_or_observed(samples: Samples, observable: Any) -> np.ndarray:
+    """Return `observe`, or without a copy the column that `observable` names."""
+    if isinstance(observable, str) and observable in samples.columns:
+        return samples.columns[observable]
+    return observe(samples, observable)
+
+
 def samples_in(samples: Samples, state: Any) -> np.ndarray:
-    """Return which samples lie in a basin, or meet a condition. `state` may also be that answer."""
+    """Return which samples lie in a basin or a state, or meet a condition. A mask stays."""
     if isinstance(state, np.ndarray) and state.dtype == bool:
         return observe(samples, state) != 0
+    if isinstance(state, State):
+        values = {name: column_or_observed(samples, d) for name, d in state.definitions.items()}
+        return np.broadcast_to(state.contains(values), len(samples)).copy()
     columns = named_columns(samples)
     if not isinstance(state, Basin):
         condition(state, columns)

@@ -18,11 +18,12 @@ from metashus.base.errors import SettingError, shown, warn
 from metashus.base.grid import Axis
 from metashus.estimators.basins import Basin
 from metashus.estimators.estimate import Estimate
+from metashus.estimators.state import State
 from metashus.estimators.surface import MAX_BEYOND, Surface, region_free_energy, require_kT
 from metashus.formula.expression import condition
 
-#: A condition on the CVs' names, a function of their values in CV order, a mask, or a basin.
-Region = str | Callable[..., Any] | np.ndarray | Basin
+#: A condition on the CVs' names, a function of them in CV order, a mask, a basin or a state.
+Region = str | Callable[..., Any] | np.ndarray | Basin | State
 #: The test points along each axis of a cell, by the number of CVs. More CVs get fewer, because
 #: their grids have many more cells.
 _TEST_POINTS = {1: 128, 2: 8, 3: 2}
@@ -60,7 +61,7 @@ def _cell_fractions(surface: Surface, region: Region) -> np.ndarray:
     """
     if isinstance(region, Basin) and region.grid == surface.grid:
         found = np.array([region.region] * 4, dtype=float)
-    elif isinstance(region, str | Basin):
+    elif isinstance(region, str | Basin | State):
         test = condition(region, surface.names) if isinstance(region, str) else region.contains
         found = _subdivide(surface, lambda *cvs: test(dict(zip(surface.names, cvs, strict=True))))
     elif callable(region):

@@ -16,9 +16,11 @@ _RANK_TOLERANCE = 1e-9
 #: The number of hat functions of each CV alone. More follow finer detail, but also fit more noise.
 #: The value is empirical.
 _HATS = 21
+#: With many CVs, each gets fewer, so that there are about this many in all. It gets at least six.
+_ALL_HATS = 128
 #: The hat functions per CV in the basis of products, by the number of CVs. These are few, to keep
 #: that basis at 49 or 64 functions.
-_JOINT_HATS = {1: 0, 2: 7, 3: 4}
+_JOINT_HATS = {2: 7, 3: 4}
 
 
 @dataclass(frozen=True)
@@ -101,8 +103,9 @@ def basis_functions(cvs: np.ndarray, periods: Sequence[float]) -> np.ndarray:
     def product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return (first[..., None] * second[..., None, :]).reshape(*cvs.shape[:2], -1)
 
-    parts = [_hats(cvs[..., k], _HATS, period) for k, period in enumerate(periods)]
-    if count := _JOINT_HATS[len(periods)]:
+    each = int(np.clip(_ALL_HATS // len(periods), 6, _HATS))
+    parts = [_hats(cvs[..., k], each, period) for k, period in enumerate(periods)]
+    if count := _JOINT_HATS.get(len(periods)):
         coarse = (_hats(cvs[..., k], count, period) for k, period in enumerate(periods))
         parts.append(functools.reduce(product, coarse))
     return np.concatenate(parts, axis=2)

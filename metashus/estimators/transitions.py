@@ -12,9 +12,10 @@ import numpy as np
 
 from metashus.base.errors import SettingError, suppressed_warnings
 from metashus.estimators.analysis import Analysis
-from metashus.estimators.basins import Basin, find_basins
+from metashus.estimators.basins import find_basins
 from metashus.estimators.observables import samples_in
 from metashus.estimators.sample_size import statistical_inefficiency
+from metashus.estimators.states import find_states
 
 
 def kept_cells(run: Analysis) -> np.ndarray:
@@ -25,8 +26,13 @@ def kept_cells(run: Analysis) -> np.ndarray:
 def kept_in(run: Analysis, state: Any) -> np.ndarray:
     """Return which samples after the transient are in a state, as `Run.difference` takes it."""
     if callable(state):
-        return np.broadcast_to(state(*run.kept.values(run.grid.names).T), len(run.kept)) != 0
-    if not isinstance(state, str | Basin) and np.shape(state) == run.grid.shape:
+        return (
+            np.broadcast_to(
+                state(*(run.kept.columns[axis.name] for axis in run.axes)), len(run.kept)
+            )
+            != 0
+        )
+    if run.has_joint_grid and not isinstance(state, str) and np.shape(state) == run.grid.shape:
         return np.append(state, False)[kept_cells(run)] != 0
     return samples_in(run.samples, state)[run.first_kept :]
 
@@ -74,11 +80,20 @@ def basin_entries(run: Analysis, basins: list[Any], first: int) -> np.ndarray:
     return counts
 
 
+def _changes_of_state(run: Analysis) -> int:
+    """Return how often a walker was in another state than at its frame before."""
+    numbers = find_states([run]).state_of_frame
+    return sum(int(np.count_nonzero(np.diff(numbers[rows]))) for rows in run.samples.by_walker())
+
+
 def transitions_in_words(run: Analysis) -> str:
-    """Return the number of transitions between any two basins, from the first step on, as text."""
+    """Return the number of transitions between basins or states, from the first step on."""
     count = 0
     if len(run.samples):
         # There is no free energy before the walker has been inside the bounds.
         with suppressed_warnings(), contextlib.suppress(SettingError):
-            count = basin_entries(run, find_basins(run.surface()), 0).sum()
+            if run.has_joint_grid:
+                count = basin_entries(run, find_basins(run.surface()), 0).sum()
+            else:
+                count = _changes_of_state(run)
     return f"{count:,} transition{'' if count == 1 else 's'}"

@@ -26,9 +26,10 @@ def energy_label(label: str, source: Any) -> str:
 
 def symbol(name: str) -> str:
     """Return a name as it is typeset: phi is φ, and chi1 is χ₁."""
-    match = re.fullmatch(r"([a-z]+)_?([0-9]*)", name)
+    match = re.fullmatch(r"([a-z]+)_?([0-9]*)(?:_([0-9]+))?", name)
     if match and match[1] in _GREEK:
-        return _GREEK[match[1]] + match[2].translate(_SUBSCRIPTS)
+        residue = f" of {match[3]}" if match[3] else ""
+        return _GREEK[match[1]] + match[2].translate(_SUBSCRIPTS) + residue
     return literal(name)
 
 

@@ -5,10 +5,12 @@ from functools import partial
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.findings import Findings
 from metashus.estimators.landmarks import Landmarks
+from metashus.estimators.states import StateList
 from metashus.estimators.surface import Surface
 from metashus.estimators.verdict import add_verdict
 from metashus.pictures import states, time_series
 from metashus.pictures.page import Page
+from metashus.pictures.state_figures import add_profiles, add_state_table
 from metashus.pictures.surfaces import plot_surface
 
 
@@ -30,12 +32,22 @@ def surface_html(title: str, surface: Surface) -> str:
     return page.fragment()
 
 
+def states_html(title: str, found: StateList) -> str:
+    """Return the table of some states."""
+    page = Page(title)
+    add_state_table(page, found)
+    return page.fragment()
+
+
 def findings_html(title: str, findings: Findings, run: Analysis | None = None) -> str:
     """Return the verdict, the basins and the free energy, and for one `run` its CVs over time."""
     page, marks = Page(title), findings.landmarks
     add_verdict(page, findings.verdict)
     if marks is not None:
         _add_surface(page, marks.surface, marks)
-    if run is not None and len(run.samples):
+    if findings.states is not None:
+        add_state_table(page, findings.states)
+        add_profiles(page, findings.states)
+    elif run is not None and len(run.samples):
         page.figure(partial(time_series.plot_cvs, run, marks=marks), "The CVs over time.")
     return page.fragment()

@@ -14,8 +14,9 @@ from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.landmarks import Landmarks
 from metashus.estimators.paths import profile
 from metashus.estimators.progress import differences_by_block, surfaces_so_far
+from metashus.estimators.states import StateList
 from metashus.estimators.surface import marginal
-from metashus.pictures import states, time_series
+from metashus.pictures import state_figures, states, time_series
 from metashus.pictures.labels import energy_label
 from metashus.pictures.marks import draw_path, plot_profile
 from metashus.pictures.motion import plot_motion, plot_motion_beside_cv
@@ -27,13 +28,24 @@ _TERMS = (
     "as its depth. A barrier is the height of the transition state above the minimum, along these "
     "CVs. Each ± is one standard error."
 )
+_NOT_CONVERGED = "The run is not converged, so these figures may be off by more than their errors."
 
 
-def _states_section(page: Page, marks: Landmarks, converged: bool) -> None:
+def _states_section(page: Page, found: StateList, converged: bool) -> None:
+    page.heading("States")
+    text = "A state is one well of each CV. ΔF is −kT·ln of its population over that of S1."
+    page.paragraph(f"{text} Each ± is one standard error. {'' if converged else _NOT_CONVERGED}")
+    state_figures.add_state_table(page, found)
+    state_figures.add_structures(page, found)
+    page.heading("Free energy along each CV")
+    state_figures.add_profiles(page, found)
+
+
+def _basins_section(page: Page, marks: Landmarks, converged: bool) -> None:
     page.heading("Basins and barriers")
     text = states.in_sentences(marks)
     if not converged:
-        text += " The run is not converged, so these figures may be off by more than their errors."
+        text += f" {_NOT_CONVERGED}"
     page.paragraph(text)
     if len(marks.basins) > 1:
         page.table(*states.basin_table(marks))
@@ -70,7 +82,7 @@ def _surface_section(page: Page, marks: Landmarks, source: str) -> None:
 
 
 def _hidden_section(page: Page, hidden: HiddenMotion, run: Analysis) -> None:
-    axis = run.grid.axes[0]
+    axis = run.axes[0]
     page.heading("A hidden motion")
     advice = "To bias it too, add this to the CVs:" if hidden.code else "Bias it too."
     page.paragraph(f"{hidden.finding} {advice}", hidden.code)
@@ -79,10 +91,16 @@ def _hidden_section(page: Page, hidden: HiddenMotion, run: Analysis) -> None:
     page.figure(partial(plot_motion_beside_cv, hidden, axis), caption)
 
 
-def _time_section(page: Page, run: Analysis, marks: Landmarks | None) -> None:
+def _time_section(page: Page, run: Analysis, findings: Findings) -> None:
     page.heading("The run over time")
+    marks = findings.landmarks
+    if findings.states is not None:
+        caption = "The population of each main state so far. It should have stopped changing."
+        page.figure(partial(state_figures.plot_populations, findings.states), caption)
     caption = "The CVs. A converged run crosses between its basins many times."
-    page.figure(partial(time_series.plot_cvs, run, marks=marks), caption)
+    rows, columns = time_series.layout(len(run.axes))
+    inches = (10.4, 1.3 * rows + 0.8) if columns > 1 else None
+    page.figure(partial(time_series.plot_cvs, run, marks=marks), caption, inches)
     if marks and len(stages := surfaces_so_far(run, 4)) > 1:
         caption = "The free energy as it was known at each time. It should have stopped changing."
         page.figure(partial(time_series.plot_stages, run, stages), caption)
@@ -114,19 +132,25 @@ def _figures(run: Analysis) -> Mapping[str, str]:
 def write_report(path: PathLike, run: Analysis, findings: Findings) -> Path:
     """Write the verdict, the basins, the surface, the run over time, and the settings."""
     context, verdict, marks = run.context, findings.verdict, findings.landmarks
-    page = Page(f"Free energy of {', '.join(run.grid.names)}: {context.method_name}")
+    names = ", ".join(axis.name for axis in run.axes)
+    subject = (
+        f"Free energy of {names}" if run.has_joint_grid else f"States along {len(run.axes)} CVs"
+    )
+    page = Page(f"{subject}: {context.method_name}")
     page.verdict(verdict.headline, verdict.reasons, verdict.converged)
     if marks:
-        _states_section(page, marks, verdict.converged)
+        _basins_section(page, marks, verdict.converged)
         source = "The histogram" if findings.estimator == "reweight" else "The mean of the bias"
         source = f"{source} after the transient." if len(run.samples) else "From the last bias."
         _surface_section(page, marks, source)
+    if findings.states is not None:
+        _states_section(page, findings.states, verdict.converged)
     page.items("Notes", verdict.notes)
     page.items("How the files were read", context.assumptions)
     if findings.hidden.found:
         _hidden_section(page, findings.hidden, run.along_biased_cvs)
     if len(run.samples):
-        _time_section(page, run, marks)
+        _time_section(page, run, findings)
     page.heading("Settings")
     settings = {key: format_setting(value) for key, value in context.settings.items()}
     page.table(["setting", "value"], {**settings, **_figures(run)}.items())

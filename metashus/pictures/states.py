@@ -1,15 +1,19 @@
-"""Describes the basins and barriers of a surface in tables and in sentences.
+"""Describes the basins and barriers of a surface, or the states of a run, in tables and sentences.
 
 The HTML report and the command ``metashus analyze`` show these.
 """
 
+from metashus.base.text import table
 from metashus.estimators.landmarks import Landmarks
+from metashus.estimators.states import StateList
 from metashus.pictures.labels import energy_unit
 from metashus.pictures.marks import MAX_BASINS, shown_saddles
 from metashus.pictures.style import with_unit
 
 #: The header of a table, and its rows.
 Table = tuple[list[str], list[list[str]]]
+#: A table lists the states down to this population, but no more than this many.
+_LEAST_LISTED, _MAX_LISTED = 0.001, 30
 
 
 def _unit(landmarks: Landmarks) -> str:
@@ -65,3 +69,38 @@ def in_sentences(landmarks: Landmarks) -> str:
     if len(landmarks.basins) > MAX_BASINS:
         text += f" {len(landmarks.basins) - MAX_BASINS} rarer basin(s) are not listed."
     return text
+
+
+def _listed_count(found: StateList) -> int:
+    """Return how many states a table lists: all of a few, and else those that are not very rare."""
+    common = sum(state.population.value >= _LEAST_LISTED for state in found.states)
+    return min(max(common, MAX_BASINS), _MAX_LISTED, len(found.states))
+
+
+def state_table(found: StateList) -> Table:
+    """Return a table of each state's population, free energy relative to S1, and wells."""
+    samples = found.runs[0].samples
+    energy = with_unit("ΔF", energy_unit(samples.energy_unit, samples.kT))
+    return ["state", "population (%)", energy, "wells"], [
+        [state.name, str(100 * state.population), str(state.free_energy), state.description]
+        for state in found.states[: _listed_count(found)]
+    ]
+
+
+def below_state_table(found: StateList) -> str:
+    """Return what the table of states leaves out, in sentences."""
+    count, partition, sentences = _listed_count(found), found.partition, []
+    if count < len(found.states):
+        rest = 1 - sum(state.population.value for state in found.states[:count])
+        sentences.append(f"The states after S{count} hold {_percent(rest)} together.")
+    single = [w.axis.name for k, w in enumerate(partition.wells) if k not in partition.dividing]
+    if single and partition.dividing:
+        sentences.append(f"All states share one well of {', '.join(single)}.")
+    if partition.merges:
+        sentences.append("Wells that are equal by symmetry count as one.")
+    return " ".join(sentences)
+
+
+def states_as_text(found: StateList) -> str:
+    """Return the table of states and the sentences below it, for printing."""
+    return f"{table(*state_table(found))}\n{below_state_table(found)}".rstrip()

@@ -1,11 +1,13 @@
 """Plots of a run against time: its CVs, its deposits, and how its estimates changed."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from metashus.base.grid import MAX_AXES
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.landmarks import Landmarks
@@ -56,17 +58,24 @@ def time_axes(run: Analysis, ax: Axes | None) -> Axes:
     return ax
 
 
+def layout(count: int) -> tuple[int, int]:
+    """Return the rows and the columns of panels for so many CVs."""
+    columns = 1 if count <= MAX_AXES else 2 if count <= 8 else 3
+    return math.ceil(count / columns), columns
+
+
 def plot_cvs(run: Analysis, ax: Axes | None = None, marks: Landmarks | None = None) -> Axes:
     """Draw each CV against time in a panel of its own, and return the first.
 
     With `marks`, each frame has the colour of its basin.
     """
-    frames, axes = _thinned(run.samples), run.grid.axes
+    frames, axes = _thinned(run.samples), run.grid.axes if run.has_joint_grid else run.axes
     groups: dict[str, Any] = {"": slice(None)}
     if marks and len(marks.basins) > 1:
         groups = {basin.name: basin.contains(frames.columns) for basin in marks.basins[:6]}
         groups[""] = ~np.any(list(groups.values()), axis=0)
-    stack = panels(axes_or_new(ax), len(axes))
+    columns = layout(len(axes))[1]
+    stack = panels(axes_or_new(ax), len(axes), columns)
     for k, (axis, panel) in enumerate(zip(axes, stack, strict=True)):
         time_axes(run, panel)
         for number, (name, chosen) in enumerate(groups.items()):
@@ -76,7 +85,7 @@ def plot_cvs(run: Analysis, ax: Axes | None = None, marks: Landmarks | None = No
         if axis.periodic:
             panel.set_ylim(axis.low, axis.high)
         label_cv(panel.yaxis, axis, panel.get_ylim())
-        if panel is not stack[-1]:
+        if k + columns < len(stack):
             panel.set_xlabel("")
             panel.tick_params(labelbottom=False)
             panel.xaxis.get_offset_text().set_visible(False)

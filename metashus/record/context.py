@@ -44,4 +44,6 @@ class Context:
     @property
     def method_name(self) -> str:
         """The kind of method that made the run."""
-        return self.settings.get("method", {}).get("kind", "an unknown method")
+        method = self.settings.get("method", {})
+        kind = method.get("kind", "an unknown method")
+        return f"parallel {kind}" if method.get("parallel") else kind

@@ -129,6 +129,26 @@ class Samples:
         settings |= {"rows": range(count), "walkers": walkers, "stride": 1, "given": given}
         return cls(columns, tuple(cvs), **settings)
 
+    @staticmethod
+    def joined(parts: Sequence["Samples"]) -> "Samples":
+        """Return samples of one simulation, or of its replicas, one part after another."""
+
+        def join(tables: list[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+            return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+        coordinates = parts[0].coordinates
+        if coordinates is not None:
+            rows = np.concatenate([part.configurations.rows for part in parts])
+            coordinates = replace(coordinates, rows=rows)
+        return replace(
+            parts[0],
+            columns=join([part.columns for part in parts]),
+            rows=np.concatenate([np.asarray(part.rows) for part in parts]),
+            given=join([part.given for part in parts]),
+            bias_columns=join([part.bias_columns for part in parts]),
+            coordinates=coordinates,
+        )
+
     def __len__(self) -> int:
         return len(self.rows)
 

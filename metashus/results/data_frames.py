@@ -42,7 +42,10 @@ def on_grid_over_time(
     """Return one row for each time and point. The shapes are (times,) and (times, *grid)."""
     columns = {name: np.repeat(values, grid.size) for name, values in by_time.items()}
     names, times = distinct_names(grid.names, [*by_time, *tables]), len(by_time["step"])
-    points = np.meshgrid(*(axis.points for axis in grid.axes), indexing="ij")
-    for name, values in zip(names.values(), points, strict=True):
-        columns[name] = np.tile(values.ravel(), times)
+    for own, _, cells in grid.tables:
+        points = np.meshgrid(*(axis.points for axis in own.axes), indexing="ij")
+        for name, values in zip(own.names, points, strict=True):
+            column = np.full(grid.size, np.nan)  # A CV has no value in another CV's table.
+            column[cells] = values.ravel()
+            columns[names[name]] = np.tile(column, times)
     return data_frame(columns | {name: table.ravel() for name, table in tables.items()})

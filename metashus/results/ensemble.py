@@ -15,11 +15,13 @@ from metashus.estimators.findings import findings_of, hidden_in
 from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.pooling import pooled, require_replicas
 from metashus.estimators.question import Question
+from metashus.estimators.states import find_states
 from metashus.estimators.verdict import Verdict
 from metashus.pictures import notebook
 from metashus.results.data_frames import frames_of_replicas
 from metashus.results.free_energy import FreeEnergy, as_result
 from metashus.results.run import Run, analysis_of
+from metashus.results.states import States
 
 if TYPE_CHECKING:
     import pandas
@@ -66,6 +68,18 @@ class Ensemble(Sequence[Run]):
         """
         runs = self._replicas(transient)
         return as_result(pooled(runs, estimator, with_bounds(along, runs)))
+
+    @checks.keywords
+    def states(
+        self,
+        *,
+        along: Any = None,
+        depth: Any = None,
+        borders: Any = None,
+        transient: float | None = None,
+    ) -> States:
+        """Return the states of all runs together. The arguments are those of `Run.states`."""
+        return States(find_states(self._replicas(transient), along, depth, borders))
 
     def difference(self, a: Any, b: Any, *, transient: float | None = None) -> Estimate:
         """Return the pooled F(b) − F(a). The arguments are those of `Run.difference`.

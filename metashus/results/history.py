@@ -15,6 +15,12 @@ if TYPE_CHECKING:
     import pandas
 
 
+def normalised(log_theta: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return θ from ln θ̃, whose last axis is the flat grid. Each of its tables sums to 1."""
+    parts = [log_normalised(log_theta[..., table.cells])[0] for table in grid.tables]
+    return np.exp(np.concatenate(parts, axis=-1))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class History:
     """The state of the method at up to 257 times, from step 0 to the last step.
@@ -43,7 +49,7 @@ class History:
     def theta(self) -> np.ndarray:
         """θ = θ̃/Σθ̃, shape ``(times, *grid)``."""
         flat = self.log_theta.reshape(len(self), -1)
-        return np.exp(log_normalised(flat)[0]).reshape(self.log_theta.shape)
+        return normalised(flat, self._grid).reshape(self.log_theta.shape)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Return one row for each time and each point of the grid."""

@@ -12,10 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from metashus.base import checks
-from metashus.base.errors import SettingError
-from metashus.base.logs import log_normalised
+from metashus.base.errors import SettingError, suppressed_warnings
 from metashus.base.text import PathLike
-from metashus.estimators import regions
 from metashus.estimators.along import with_bounds
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.differences import difference_of
@@ -23,10 +21,11 @@ from metashus.estimators.estimate import Estimate
 from metashus.estimators.findings import Findings, findings_of, hidden_in
 from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.history import BiasHistory
-from metashus.estimators.landmarks import is_basin_name, resolve_basin_name
+from metashus.estimators.names import resolve_names
 from metashus.estimators.observables import observe, samples_in
 from metashus.estimators.progress import differences_by_block, surfaces_so_far
 from metashus.estimators.question import Question
+from metashus.estimators.states import find_states
 from metashus.estimators.verdict import Verdict
 from metashus.pictures import notebook, time_series
 from metashus.pictures.history import plot_history
@@ -34,7 +33,8 @@ from metashus.pictures.style import Axes
 from metashus.record.samples import Samples
 from metashus.results.data_frames import frames_of_run
 from metashus.results.free_energy import FreeEnergy, as_result
-from metashus.results.history import History, history_of
+from metashus.results.history import History, history_of, normalised
+from metashus.results.states import States
 
 if TYPE_CHECKING:
     import mdtraj
@@ -45,7 +45,8 @@ class Run:
     """All that a simulation has done so far. It does not change when the simulation goes on.
 
     Arrays over frames have the frame first, in order of time, with several walkers in turn. Arrays
-    on the grid have their axes in CV order.
+    on the grid have their axes in CV order. Under `Parallel` they are flat instead, with the table
+    of each CV after that of the one before.
 
     Attributes
     ----------
@@ -203,8 +204,10 @@ class Run:
     @property
     def theta(self) -> np.ndarray:
         """θ = θ̃/Σθ̃ on the grid: the method's estimate of each stratum's probability."""
-        logs = log_normalised(self._history.last_log_theta)[0] if self._history else math.nan
-        return np.exp(self._on_grid(logs))
+        history = self._history
+        return self._on_grid(
+            normalised(history.last_log_theta, history.grid) if history else math.nan
+        )
 
     @property
     def history(self) -> History:
@@ -247,7 +250,8 @@ class Run:
             histogram where the bias has no deposits or responds too slowly.
         along
             One to three other `CV`, along which the frames are reweighted. A column's name or a
-            formula will do, and gets bounds and bins that suit the frames.
+            formula will do, and gets bounds and bins that suit the frames. A `Parallel` run is
+            always reweighted, and needs this if it has more than three CVs.
         transient
             As in `with_transient`.
         """
@@ -255,13 +259,42 @@ class Run:
         return as_result(analysis.surface(estimator, with_bounds(along, [analysis])))
 
     @checks.keywords
+    def states(
+        self,
+        *,
+        along: Any = None,
+        depth: Any = None,
+        borders: Any = None,
+        transient: float | None = None,
+    ) -> States:
+        """Return the metastable states, the most populated first, for any number of CVs.
+
+        A state is one well of each CV. A molecule's states that are equal by symmetry are merged.
+
+        Parameters
+        ----------
+        along
+            Other quantities than the run's CVs: names of CVs and monitors, formulas, or `CV`.
+        depth
+            The least depth of a well along one CV, as an energy. The default is 2 kT.
+        borders
+            In place of both: where to cut each CV, by its name, as in ``{"phi2": [0, 2.2]}``.
+        transient
+            As in `with_transient`.
+        """
+        return States(
+            find_states([self._analysis.with_transient(transient)], along, depth, borders)
+        )
+
+    @checks.keywords
     def difference(self, a: Any, b: Any, *, transient: float | None = None) -> Estimate:
         """Return F(b) − F(a), where the F of a state is −kT·ln of its probability.
 
-        A state is a basin, its name, or a condition such as ``"x < 0"`` on any CVs, monitors and
-        coordinates. If both states depend on the biased CVs alone, the answer is that of
-        ``free_energy().difference``. Otherwise it comes from the weights of the frames in each.
-        So it does if a border cuts a stratum of ``edges=``, which a free energy cannot divide.
+        A state is a basin, one of `states`, the name of either, or a condition such as ``"x < 0"``
+        on any CVs, monitors and coordinates. If both depend only on the CVs of a joint grid, the
+        answer is that of ``free_energy().difference``. Otherwise it comes from the weights of the
+        frames in each. So it does if a border cuts a stratum of ``edges=``, which a free energy
+        cannot divide.
         """
         return difference_of([self._analysis.with_transient(transient)], a, b)
 
@@ -290,7 +323,8 @@ class Run:
         ----------
         between
             Two states, as `difference` takes them. The verdict is then about their difference
-            alone, and needs ten round trips between them. The default is the whole free energy.
+            alone, and needs ten round trips between them. The default is the whole free energy or,
+            for a `Parallel` run, all `states` above 1%.
         tolerance
             The largest standard error that is acceptable, in kT. The default is 0.2.
         """
@@ -321,10 +355,10 @@ class Run:
 
     def plot_difference(self, a: Any, b: Any, ax: Axes | None = None) -> Axes:
         """Draw F(b) − F(a) against time, for two regions as in `FreeEnergy.difference`."""
-        surface = self._analysis.surface()
-        a, b = resolve_basin_name(surface, a), resolve_basin_name(surface, b)
+        a, b = resolve_names([self._analysis], a, b)
         by_block = differences_by_block(self._analysis, a, b)
-        final = regions.difference(surface, a, b)
+        with suppressed_warnings():
+            final = difference_of([self._analysis], a, b)
         return time_series.plot_difference(self._analysis, by_block, final, ax)
 
     def plot_convergence(self, ax: Axes | None = None, times: int = 4) -> Axes:
@@ -356,13 +390,11 @@ class Run:
         return selection
 
     def _region(self, region: Any) -> Any:
-        """Return the basin that `region` names. Anything else needs no free energy, and stays."""
-        if not is_basin_name(region):
-            return region
-        return resolve_basin_name(self._analysis.surface(), region)
+        """Return the basin or the state that `region` names. Anything else stays as it is."""
+        return resolve_names([self._analysis], region)[0]
 
     def inside(self, region: Any) -> np.ndarray:
-        """Tell which frames lie in a basin, in the one of that name, or where a condition holds."""
+        """Tell which frames lie in a basin or a state, given or named, or meet a condition."""
         return samples_in(self._samples, self._region(region))
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -392,7 +424,7 @@ class Run:
         walker
             Take one walker's frames.
         where
-            A basin, its name, or a condition on the CVs and coordinates, such as ``"x < 0"``.
+            A basin, a state, the name of either, or a condition such as ``"x < 0"``.
         resample, seed
             Draw this many frames by weight: an unbiased ensemble.
         surface

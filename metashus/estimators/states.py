@@ -1,0 +1,210 @@
+"""Finds the states of a run, or of some replicas, with their populations and free energies.
+
+The populations come from where `Run.difference` takes its answer: from the default free energy if
+that covers the CVs, and otherwise from the weights of the frames.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from metashus.base import checks, units
+from metashus.base.errors import SettingError, shown
+from metashus.estimators import regions
+from metashus.estimators.analysis import Analysis
+from metashus.estimators.basins import DEPTH
+from metashus.estimators.batches import jackknife
+from metashus.estimators.estimate import Estimate
+from metashus.estimators.profiles import (
+    Column,
+    columns_along,
+    joint_surface,
+    profiles_of,
+    torsion_atoms,
+    weights_and_groups,
+)
+from metashus.estimators.state import State
+from metashus.estimators.surface import Surface, require_kT
+from metashus.estimators.symmetry import Symmetry, symmetry_of
+from metashus.estimators.wells import Partition, Wells, find_borders, symmetrised
+from metashus.record.samples import Samples
+
+#: Only this many states are listed. Each of the others holds under 0.1% of the probability.
+MAX_STATES = 1000
+#: A verdict judges the states with at least this population.
+MAIN_POPULATION = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class StateList:
+    """The `states` of some `runs`, the most populated first, and what they were found from.
+
+    Attributes
+    ----------
+    state_of_frame
+        The place in this order of each frame's state, run after run. The places go on past those
+        of the listed states.
+    """
+
+    runs: Sequence[Analysis]
+    columns: Sequence[Column]
+    partition: Partition
+    states: list[State]
+    state_of_frame: np.ndarray
+
+    @property
+    def main(self) -> list[State]:
+        """The states that a verdict judges: those above `MAIN_POPULATION`, and always the first."""
+        return self.states[
+            : max(sum(s.population.value >= MAIN_POPULATION for s in self.states), 1)
+        ]
+
+    def by_run(self, of_frames: np.ndarray) -> list[np.ndarray]:
+        """Split an array over all frames into one for each run."""
+        return np.split(of_frames, np.cumsum([len(run.samples) for run in self.runs])[:-1])
+
+    def named(self, name: str) -> State:
+        """Return the state with a name such as ``"S2"``."""
+        number = int(name.strip()[1:])
+        if not 1 <= number <= len(self.states):
+            raise SettingError(
+                f"No state is named {shown(name)}. The states are S1 to {self.states[-1].name}."
+            )
+        return self.states[number - 1]
+
+    def typical_frames(self, states: Sequence[State]) -> Samples:
+        """Return one typical frame of each of some states."""
+        starts = np.cumsum([0, *(len(run.samples) for run in self.runs)])
+        frames = np.array([self._typical_frame(state) for state in states])
+        places = zip(np.searchsorted(starts, frames, "right") - 1, frames, strict=True)
+        return Samples.joined([self.runs[k].samples[np.r_[n - starts[k]]] for k, n in places])
+
+    def _typical_frame(self, state: State) -> int:
+        """Return the frame of a state at which the product of its CVs' densities is highest.
+
+        A mean of the CVs would not do, because it may fall between two shallow wells.
+        """
+        frames, weights = state.frames, np.concatenate([run.weights for run in self.runs])
+        if not len(frames):
+            raise SettingError(f"No frame lies in {state.name}. Run with a shorter stride.")
+        # Of the images of a state under symmetry, take the one that its description names.
+        score = np.zeros(len(frames))
+        for k, (column, bottom) in enumerate(
+            zip(self.columns, state.position.values(), strict=True)
+        ):
+            values, wells = column.values[frames], self.partition.wells[k]
+            cells = column.axis.index(values) + 1
+            density = np.bincount(cells, weights[frames])[cells]
+            score += np.log(density + 1e-30) - 1e3 * (wells.index(values) != wells.index(bottom))
+        return int(frames[score.argmax()])
+
+
+def _given_borders(column: Column, given: Any) -> np.ndarray:
+    name = f"borders[{column.axis.name!r}]"
+    values = np.ravel(checks.array(name, units.plain(name, given, None)))
+    borders, period = np.unique(column.axis.wrap(values)), column.axis.high - column.axis.low
+    if column.axis.periodic and (len(borders) < 2 or np.ptp(values) > period):
+        raise SettingError(
+            f"{name}={shown(given)} must cut a circle, so it needs two or more values between "
+            f"{column.axis.low:.3g} and {column.axis.high:.3g}. Angles are in radians."
+        )
+    return borders
+
+
+def _partition(
+    runs: Sequence[Analysis], columns: list[Column], depth: float, borders: Any
+) -> Partition:
+    profiles, symmetry = profiles_of(runs, columns), Symmetry.none(len(columns))
+    atoms = [torsion_atoms(runs[0], column) for column in columns]
+    if any(atoms) and borders is None:
+        symmetry = symmetry_of(runs[0].samples.configurations.space.topology, atoms)
+    wells = []
+    for k, column in enumerate(columns):
+        profile = symmetrised(profiles, symmetry, k)
+        if borders is None:
+            cuts = find_borders(profile, depth)
+        else:
+            cuts = _given_borders(column, list(borders.values())[k])
+        wells.append(Wells(column.definition, profile, cuts, atoms[k] is not None))
+    return Partition(wells, symmetry)
+
+
+#: For each state, the most populated first: its key, its population and its free energy.
+_Rows = list[tuple[bytes, Estimate, Estimate]]
+
+
+def _from_frames(runs: Sequence[Analysis], keys: np.ndarray, numbers: np.ndarray) -> _Rows:
+    """Return the states from the distinct `keys`, and the number of each frame's key."""
+    (weights, groups), kT = weights_and_groups(runs), runs[0].samples.kT
+    totals = np.bincount(numbers, weights)
+    order = np.argsort(-totals, kind="stable")[: min(np.count_nonzero(totals), MAX_STATES)]
+    places, count = np.full(len(keys), len(order)), groups[-1] + 1
+    places[order] = np.arange(len(order))
+    sums = np.bincount(places[numbers] * count + groups, weights, (len(order) + 1) * count)
+    sums = sums.reshape(-1, count)
+    of_all = sums.sum(axis=0)
+    return [
+        (
+            bytes(keys[number]),
+            jackknife(np.array([own, of_all]), lambda total: total[0] / total[1]),
+            jackknife(np.array([sums[0], own]), lambda total: kT * np.log(total[0] / total[1])),
+        )
+        for number, own in zip(order, sums, strict=False)
+    ]
+
+
+def _from_surface(surface: Surface, partition: Partition) -> _Rows:
+    def keys_at(*cvs: np.ndarray) -> np.ndarray:
+        return np.broadcast_arrays(
+            partition.keys(dict(zip(surface.names, cvs, strict=True))), *cvs
+        )[0]
+
+    def region(key: bytes) -> regions.Region:
+        return lambda *cvs: keys_at(*cvs) == key
+
+    on_grid = keys_at(*np.ix_(*(axis.typical_values for axis in surface.grid.axes)))
+    kT, everywhere, found = require_kT(surface), np.ones(surface.grid.shape, dtype=bool), {}
+    for key in np.unique(on_grid[surface.visited]).tolist():
+        in_kT = regions.difference(surface, everywhere, region(key)) / kT
+        found[key] = Estimate(1.0, in_kT.error) * math.exp(-in_kT.value)
+    order = sorted(found, key=lambda key: -found[key].value)[:MAX_STATES]
+    first = region(order[0])
+    return [(key, found[key], regions.difference(surface, first, region(key))) for key in order]
+
+
+def find_states(
+    runs: Sequence[Analysis], along: Any = None, depth: Any = None, borders: Any = None
+) -> StateList:
+    """Return the states of a run or of replicas. The arguments are those of `Run.states`."""
+    if borders is not None:
+        checks.instance("borders", borders, Mapping, "{'phi2': [0.0, 2.2]}")
+        if along is not None or depth is not None:
+            raise SettingError("borders names the CVs and their wells. Leave along and depth out.")
+        along = list(borders)
+    in_kT = DEPTH
+    if depth is not None:
+        energy = units.plain("depth", depth, "energy")
+        if units.is_quantity(depth):
+            energy /= units.ENERGIES.get(runs[0].unit, 1)
+        in_kT = checks.positive("depth", energy) / runs[0].samples.kT
+    columns = columns_along(runs, along)
+    partition = _partition(runs, columns, in_kT, borders)
+    of_frames = partition.keys({column.axis.name: column.values for column in columns})
+    keys, numbers = np.unique(of_frames, return_inverse=True)
+    surface = joint_surface(runs, columns)
+    rows = (
+        _from_frames(runs, keys, numbers) if surface is None else _from_surface(surface, partition)
+    )
+    # The states that are not listed get the places after those that are.
+    places, listed = len(rows) + np.arange(len(keys)), np.array([row[0] for row in rows])
+    order = np.argsort(listed)
+    found = order[np.minimum(np.searchsorted(listed[order], keys), len(rows) - 1)]
+    state_of_frame = np.where(listed[found] == keys, found, places)[numbers]
+    states = [
+        State(f"S{place + 1}", population, free_energy, partition, key, state_of_frame)
+        for place, (key, population, free_energy) in enumerate(rows)
+    ]
+    return StateList(runs, columns, partition, states, state_of_frame)
