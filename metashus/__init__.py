@@ -2,8 +2,8 @@
 
 After Fort, Jourdain, Lelièvre and Stoltz, *Convergence and efficiency of adaptive importance
 sampling techniques with partial biasing*. The names in ``__all__``, here and in `metashus.cv`,
-`metashus.extend`, `metashus.integrators`, `metashus.potentials` and `metashus.openmm`, are the
-public interface.
+`metashus.extend`, `metashus.integrators`, `metashus.potentials`, `metashus.openmm` and
+`metashus.ase`, are the public interface.
 """
 
 import importlib
@@ -137,11 +137,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """Import `metashus.openmm`, and the names of `_LATER`, on first use."""
+    """Import `metashus.ase`, `metashus.openmm` and the names of `_LATER`, on first use."""
     if name in _LATER:
         return getattr(importlib.import_module(f"metashus.{_LATER[name]}"), name)
-    if name == "openmm":
-        return importlib.import_module("metashus.openmm")
+    if name in ("ase", "openmm"):
+        return importlib.import_module(f"metashus.{name}")
     raise AttributeError(f"module 'metashus' has no attribute {name!r}")
 
 

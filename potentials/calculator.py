@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from metashus.base.ase_atoms import encode_atoms
+from metashus.base.ase_atoms import box_of, encode_atoms
 from metashus.base.errors import SettingError, require, shown, warn
 from metashus.base.units import ANGSTROM, ELECTRONVOLT
 from metashus.fields.field import Field
@@ -50,7 +50,7 @@ class ASE(Potential):
         self._atoms.calc = atoms.calc if calculator is None else calculator
         if self._atoms.calc is None:
             raise SettingError("atoms has no calculator. Set atoms.calc, or pass calculator=.")
-        box = atoms.cell.array * atoms.pbc[:, None] * ANGSTROM if atoms.pbc.any() else None
+        box = box_of(atoms) if atoms.pbc.any() else None
         particles = Particles(atoms.get_chemical_symbols(), 3, atoms.get_masses(), box)
         super().__init__(self._energy, gradient=self._gradient, particles=particles)
         self.start = atoms.positions * ANGSTROM

@@ -5,10 +5,18 @@ The text goes into a run's folder. It holds no pickle, so reading it runs no cod
 
 from typing import Any
 
+import numpy as np
+
 from metashus.base.errors import require
+from metashus.base.units import ANGSTROM
 
 #: The arrays that change as the atoms move. Their values at the start would be wrong in a frame.
 _CHANGING = ("positions", "momenta", "forces", "energies", "stresses")
+
+
+def box_of(atoms: Any) -> np.ndarray:
+    """Return the cell's vectors in nm, with zeros for a direction that is not periodic."""
+    return atoms.cell.array * atoms.pbc[:, None] * ANGSTROM
 
 
 def encode_atoms(atoms: Any) -> str:
@@ -27,7 +35,12 @@ def encode_atoms(atoms: Any) -> str:
 
     arrays = {name: array for name, array in atoms.arrays.items() if name not in _CHANGING}
     table = {"arrays": storable(arrays, "array"), "info": storable(atoms.info, "info")}
-    constraints = [constraint.todict() for constraint in atoms.constraints]
+    constraints = []
+    for constraint in atoms.constraints:
+        if type(constraint).__module__.startswith("ase."):
+            constraints.append(constraint.todict())
+        else:
+            lost.append(f"the constraint {type(constraint).__name__}, which is not one of ASE's")
     others = {"cell": atoms.cell.array, "pbc": atoms.pbc, "constraints": constraints, "lost": lost}
     return jsonio.encode(table | others)
 

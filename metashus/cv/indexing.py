@@ -1,10 +1,11 @@
 """Translates the atoms that a CV names into checked indices of a particular system.
 
-A user may name atoms by index, by an mdtraj selection or as a `center` of a group. `Indexer` turns
-these into *points*, each of which is an atom index or a `Centre`, and then into the indices that a
-compiled function reads. The built-in CVs, the OpenMM engine and the trajectory export use it.
+A user may name atoms by index, by element, by an mdtraj selection or as a `center` of a group.
+`Indexer` turns these into *points*, each of which is an atom index or a `Centre`, and then into the
+indices that a compiled function reads. The built-in CVs, the engines and the export use it.
 """
 
+import re
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
@@ -28,6 +29,7 @@ class Indexer:
         assert space.particles is not None
         self.count, self.dimensions = len(space.particles.elements), space.particles.dimensions
         self._topology, self._masses = space.topology, space.particles.masses
+        self._elements = space.particles.elements
         kept = space.kept
         self._rows = None if kept is None else {atom: row for row, atom in enumerate(kept)}
         #: Whether any point that was passed to `places` is a centre.
@@ -54,7 +56,16 @@ class Indexer:
         return by_residue[int(residue)]
 
     def _selected(self, selection: str) -> list[int]:
-        """Return the indices of the atoms that match an mdtraj selection."""
+        """Return the indices of the atoms of some elements, or that match an mdtraj selection."""
+        symbols = selection.strip().removeprefix("element ").split()
+        if symbols and set(symbols) <= set(self._elements):
+            return [i for i, element in enumerate(self._elements) if element in symbols]
+        has_names = self._topology is not None and self._topology.n_bonds
+        if not has_names and all(re.fullmatch("[A-Z][a-z]?", symbol) for symbol in symbols):
+            raise SettingError(
+                f"{shown(selection)} must name elements of this system: "
+                f"{' '.join(dict.fromkeys(self._elements))}."
+            )
         topology = self._require_topology(f"The selection {shown(selection)}")
         try:
             found = topology.select(selection).tolist()

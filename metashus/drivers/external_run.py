@@ -14,7 +14,9 @@ After a kill, the program goes on from a checkpoint of its own, and the bias is 
 
 import contextlib
 import math
+import os
 import time
+import weakref
 from dataclasses import replace
 from typing import Any
 
@@ -34,6 +36,8 @@ from metashus.results.run import Run
 
 #: A chunk has at least this many steps, so that planning it and writing its rows cost little.
 _CHUNK_STEPS = 4096
+#: The latest run of each folder in this process.
+_RUNS: "weakref.WeakValueDictionary[str, ExternalRun]" = weakref.WeakValueDictionary()
 
 
 def _next_multiple(number: int, unit: int) -> int:
@@ -66,11 +70,16 @@ class ExternalRun:
         resume: bool = False,
         **options: Any,
     ) -> None:
-        self.engine = engine
+        self.engine, folder = engine, planned(output).folder
+        place = os.path.realpath(folder) if isinstance(folder, str | os.PathLike) else ""
+        if (overwrite or resume) and (earlier := _RUNS.get(place)):
+            earlier.close()  # A notebook's cell may be run again before the earlier run is dropped.
         self._writer, checkpoint = find_output(engine, output, overwrite, resume, **options)
         if self._writer is not None and self._writer.is_new:
             inputs = planned(output).inputs
             self._writer.create(overwrite, engine.attachments, Goal(NO_LIMIT), inputs)
+        if self._writer is not None:
+            _RUNS[place] = self
         stride = None if self._writer is None else self._writer.streaming.interval
         self._schedule = engine.schedule(streamed_stride=stride)
         self.bias = self._new_bias(self._schedule)

@@ -16,20 +16,9 @@ from metashus.base.thermostat import Thermostat
 from metashus.cv.variable import ends_of
 from metashus.drivers.external_engine import engine_of_names
 from metashus.drivers.external_run import ExternalRun
-from metashus.fields.restrained import restraint
-from metashus.jit.source import Source
+from metashus.fields.restrained import Well, well_adder
 from metashus.methods import Method
 from metashus.results.run import Run
-
-_ADD_WALLS = """
-@entry
-def add_walls(walls, values, energies, slopes):
-    for w in range(len(values)):
-        for k in range(len(walls)):
-            energy, slope = restraint(values[w, k], walls[k, 0], walls[k, 1], walls[k, 2])
-            energies[w] += energy
-            slopes[w, k] += slope
-"""
 
 
 def _close(run: ExternalRun) -> None:
@@ -129,13 +118,8 @@ class Bias:
         self._run, self._walkers = run, common.walkers
         self._cv_names = tuple(str(cv.name) for cv in common.cvs)
         self._monitor_names = tuple(run.engine.description.monitored)
-        self._walls = np.array([(*ends_of(cv), cv.wall or 0.0) for cv in common.cvs])
-        self._add_walls = None
-        if self._walls[:, 2].any():
-            source = Source()
-            source.use(restraint, "restraint")
-            source.add(_ADD_WALLS)
-            self._add_walls = source.load().add_walls
+        walls = [Well(cv.wall or 0.0, *ends_of(cv), period=0.0) for cv in common.cvs]
+        self._add_walls = well_adder(walls) if any(wall.stiffness for wall in walls) else None
         weakref.finalize(self, _close, run)
 
     def __repr__(self) -> str:
@@ -189,7 +173,7 @@ class Bias:
         bias = self._run.read(self._rows("values", values, self._cv_names))
         energies, slopes = bias.energies.copy(), bias.slopes.copy()
         if self._add_walls is not None:
-            self._add_walls(self._walls, bias.cv_values, energies, slopes)
+            self._add_walls(bias.cv_values, energies, slopes)
         return (energies.item(), slopes[0]) if self._walkers == 1 else (energies, slopes)
 
     def update(self, values: Any, monitor: Any = None) -> None:

@@ -13,7 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from metashus.fields.geometry import geometry_numbers, is_skewed, marked_skewed
+from metashus.fields.geometry import (
+    HEADER,
+    deformed_headers,
+    geometry_numbers,
+    is_skewed,
+    marked_skewed,
+)
 from metashus.fields.space import Space
 from metashus.jit import cache
 from metashus.jit.source import Source
@@ -126,6 +132,22 @@ class Evaluator:
         for callback in self._callbacks:
             callback.raise_pending()
         return values, gradients
+
+    def in_deformed_boxes(self, point: np.ndarray, maps: np.ndarray) -> np.ndarray:
+        """Return the value at a `point` after it and the box are deformed by each of the `maps`.
+
+        See `deformed_headers`. The particles must have three dimensions.
+        """
+        points = (point.reshape(-1, 3) @ maps).reshape(len(maps), 1, -1)
+        numbers = np.tile(self._numbers, (len(maps), 1))
+        if self._geometries:
+            headers = deformed_headers(self._numbers[self._geometries[0] :][:HEADER], maps)
+            for start in self._geometries:
+                numbers[:, start : start + HEADER] = headers
+        values, unused = np.empty((len(maps), 1)), np.zeros((1, self._size))
+        for k in range(len(maps)):
+            self._compiled(points[k], values[k], unused, 0, numbers[k])
+        return values[:, 0]
 
 
 def single_replica_only(routine: Callable[..., Any]) -> Callable[..., Any]:

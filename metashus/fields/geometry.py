@@ -50,8 +50,27 @@ def geometry_numbers(dimensions: float, cell: np.ndarray) -> list[float]:
     """
     box = [dimensions, bool(cell.any()), *cell.flat, *np.linalg.pinv(cell).T.flat]
     faces = face_vectors(cell)
-    box += [len(faces), *np.column_stack([faces, 1 / np.sum(faces**2, axis=1)]).flat]
+    box += [len(faces), *_with_inverse_squares(faces).flat]
     return box + [0.0] * (HEADER - len(box))
+
+
+def deformed_headers(header: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    """Return a `header` for each of some `maps`, shape (n, 3, 3), that take a position x to x·map.
+
+    The maps must be close to the identity, since the faces of the Voronoi cell are kept.
+    """
+    headers, count = np.tile(header, (len(maps), 1)), int(header[_FACES])
+    headers[:, 2:11] = (header[2:11].reshape(3, 3) @ maps).reshape(-1, 9)
+    inverses = np.linalg.inv(maps).transpose(0, 2, 1)
+    headers[:, 11:_FACES] = (header[11:_FACES].reshape(3, 3) @ inverses).reshape(-1, 9)
+    listed = slice(_FACES + 1, _FACES + 1 + 4 * count)
+    faces = header[listed].reshape(count, 4)[:, :3] @ maps
+    headers[:, listed] = _with_inverse_squares(faces).reshape(len(maps), -1)
+    return headers
+
+
+def _with_inverse_squares(faces: np.ndarray) -> np.ndarray:
+    return np.concatenate([faces, 1 / np.sum(faces**2, axis=-1, keepdims=True)], axis=-1)
 
 
 def is_skewed(header: list[float]) -> bool:

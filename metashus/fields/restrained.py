@@ -6,7 +6,8 @@ simulation loop sees only one energy. The loop also uses `restraint` for the wal
 a CV.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,29 @@ def _add_scaled(gradient: Row, slope: Real, part: Row, size: int) -> None:
     """
     for j in range(size):
         gradient[j] += where(slope != 0.0, slope * part[j], 0.0)
+
+
+_ADD_WELLS = """
+@entry
+def add_wells(wells, values, energies, slopes):
+    for i in range(len(values)):
+        for k in range(len(wells)):
+            energy, slope = well_energy(values[i, k], wells[k])
+            energies[i] += energy
+            slopes[i, k] += slope
+"""
+
+
+def well_adder(wells: Sequence[Well]) -> Callable[[np.ndarray, np.ndarray, np.ndarray], None]:
+    """Return ``add(values, energies, slopes)``, for values that were computed outside the loop.
+
+    `values` and `slopes` have one column for each well. The function adds the wells' energies to
+    `energies`, which has one entry for each row, and their derivatives to `slopes`.
+    """
+    source = Source()
+    source.use(_well_energy, "well_energy")
+    source.add(_ADD_WELLS)
+    return partial(source.load().add_wells, np.array(wells, dtype=float))
 
 
 class Term(NamedTuple):

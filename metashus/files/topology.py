@@ -30,6 +30,18 @@ def topology_from_table(table: dict[str, Any]) -> Any:
     return topology
 
 
+def unbonded_topology(symbols: list[str], residue: str | None = None) -> Any:
+    """Return a topology of atoms with these element `symbols`, each in a residue of its own."""
+    return topology_from_table(
+        {
+            "chains": ["A"],
+            "residues": [[residue or s.upper(), i + 1, 0] for i, s in enumerate(symbols)],
+            "atoms": [[s, s, i] for i, s in enumerate(symbols)],
+            "bonds": [],
+        }
+    )
+
+
 def _element(symbol: str) -> Any:
     """Return the element with this symbol. An unknown symbol gives a virtual site."""
     from mdtraj.core import element

@@ -28,6 +28,7 @@ from metashus.drivers.engine import CommonArguments, Engine
 from metashus.drivers.functions import describe_functions
 from metashus.drivers.settings import digest
 from metashus.drivers.start_checks import check_growth
+from metashus.drivers.start_warnings import warn_of_start, warn_of_strain
 from metashus.fields.restrained import Well
 from metashus.fields.space import Particles, Space, positive_masses
 from metashus.loop.until import Until
@@ -222,11 +223,11 @@ class MolecularEngine(Engine):
         batch.check_start()
         self._at_start = batch.read(positions=True)
         cvs, values = self.common.cvs, self._at_start[1][0]
-        setup_warnings.warn_of_start(cvs, values)
+        warn_of_start(cvs, values)
         if restraints := self.blueprint.restraints:
             variables = batch.variables()
             wells, restrained = zip(*((well, variables[k]) for k, well in restraints), strict=True)
-            setup_warnings.warn_of_strain(wells, restrained, self.thermostat.kT)
+            warn_of_strain(wells, restrained, self.thermostat.kT)
         if self.blueprint.periodic:
             quantities = [*map(quantity_of, cvs), *self.common.restrained]
             setup_warnings.warn_of_box(cvs, quantities, self._target.box)

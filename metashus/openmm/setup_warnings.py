@@ -14,16 +14,9 @@ from metashus.cv.bonded import distance
 from metashus.cv.neighbours import SwitchingCV
 from metashus.cv.quantity import Quantity
 from metashus.cv.variable import CV, ends_of
-from metashus.fields.restrained import Well
+from metashus.drivers.start_warnings import ADVICE
 from metashus.openmm.agreement import image_warning, safe_image_distance
 from metashus.openmm.variables import builtins_in
-
-# Both limits are rules of thumb. They let an ordinary start pass and still catch a wrong unit.
-#: A CV starts far from its bounds if it is outside them by this fraction of their width.
-_FAR_FRACTION = 0.25
-#: A restraint gets a warning if its energy at the start is above this many kT.
-_MAX_START_ENERGY = 200
-_ADVICE = "Lengths are in nm unless they have a unit, as in '2.8 A', and atoms are counted from 0."
 
 
 def warn_of_drude(system: openmm.System, integrator: openmm.Integrator) -> None:
@@ -35,28 +28,6 @@ def warn_of_drude(system: openmm.System, integrator: openmm.Integrator) -> None:
             f"The system has Drude particles, and {type(integrator).__name__} does not keep them "
             "cold, so this is not the force field as it was made. Use DrudeLangevinIntegrator."
         )
-
-
-def warn_of_start(cvs: Sequence[CV], values: np.ndarray) -> None:
-    """Warn about each CV whose starting value is far outside its bounds."""
-    for cv, value in zip(cvs, values, strict=True):
-        low, high = ends_of(cv)
-        if not cv.periodic and max(low - value, value - high) > _FAR_FRACTION * cv.width:
-            warn(
-                f"The CV {cv.name!r} starts at {value:.3g}, far from its bounds ({low:g}, "
-                f"{high:g}), and no bias is added outside them. {_ADVICE}"
-            )
-
-
-def warn_of_strain(wells: Sequence[Well], values: Sequence[float], kT: float) -> None:
-    """Warn about each restraint whose energy is very high at the starting `values`."""
-    for index, (well, value) in enumerate(zip(wells, values, strict=True)):
-        energy = 0.5 * well.stiffness * max(well.low - value, value - well.high, 0) ** 2
-        if not well.period and energy > _MAX_START_ENERGY * kT:
-            warn(
-                f"The quantity of restraint {index} starts at {value:.3g}, where the restraint "
-                f"has an energy of {energy / kT:,.0f} kT and may pull the system apart. {_ADVICE}"
-            )
 
 
 def warn_of_box(cvs: Sequence[CV], quantities: Sequence[Quantity], box: np.ndarray) -> None:
@@ -78,4 +49,4 @@ def warn_of_box(cvs: Sequence[CV], quantities: Sequence[Quantity], box: np.ndarr
     for quantity in quantities:
         for part in builtins_in(quantity.definition):
             if isinstance(part, SwitchingCV) and np.max(part.r0) > half:
-                warn(f"In {quantity.role}, r0 is over half the box, {half:.3g} nm. {_ADVICE}")
+                warn(f"In {quantity.role}, r0 is over half the box, {half:.3g} nm. {ADVICE}")

@@ -56,11 +56,6 @@ class ExternalDescription(Description):
         has_picoseconds = self.molecular and self.dt != 1  # By default, dt only counts steps.
         return GapClock(self.dt, "ps" if has_picoseconds else "", gaps=self.gaps)
 
-    @property
-    def engine_columns(self) -> int:
-        """Atoms are followed by their box, which the program may change."""
-        return self.space.size + (9 if self.space.particles else 0) + len(self.monitored)
-
     def samples(self, frames: np.ndarray, stride: int, first: int = 0) -> Samples:
         samples = super().samples(frames, stride, first)
         if self.space.particles:

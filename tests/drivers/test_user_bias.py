@@ -20,6 +20,7 @@ from metashus.base.thermostat import Thermostat
 from metashus.cli.main import cli
 from metashus.drivers.external_engine import engine_of_names
 from metashus.drivers.external_run import ExternalRun
+from metashus.files.locking import only_writer
 
 EDGES = ms.CV("x", edges=[-np.inf, -1, -0.5, -0.2, 0, 0.3, 0.9, np.inf])
 
@@ -225,9 +226,11 @@ def test_the_folder_serves_status_and_report_and_is_never_written_over(tmp_path)
     folder = tmp_path / "run"
     bias = drive(stored(folder, checkpoint_seconds=1e-9), 20)
     assert "Running" in status_of(folder)
-    with pytest.raises(ms.MetashusError, match="Another simulation"):
-        stored(folder)
-    bias.result()
+    with pytest.raises(ms.MetashusError, match="Another simulation"), only_writer(folder):
+        pass
+    assert stored(folder).steps == 20  # It takes the folder over.
+    with pytest.raises(ms.MetashusError, match="has changed since"):
+        drive(stored(folder), 20).result(), drive(bias, 21)
     assert "a Python loop" in status_of(folder)
     with pytest.raises(ms.MetashusError, match="already holds a run"):
         ms.Bias(HILLS, TEMPERED, kT=1, output=folder)

@@ -95,9 +95,10 @@ def _images(scene: Scene, pieces: Pieces, symbols: list[str], for_xyz: bool) -> 
             )
         return
     template = _users_atoms(scene, for_xyz)
-    for xyz, _, info in _frames(scene, pieces, [*template.arrays, *template.info]):
+    for xyz, cell, info in _frames(scene, pieces, [*template.arrays, *template.info]):
         atoms = template.copy()
         atoms.positions = xyz
+        atoms.cell[atoms.pbc] = cell[atoms.pbc]  # A barostat changes it.
         atoms.info |= info
         yield atoms
 

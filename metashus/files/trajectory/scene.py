@@ -15,25 +15,13 @@ import numpy as np
 from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.cv.indexing import Indexer
-from metashus.files.topology import topology_from_table
+from metashus.files.topology import unbonded_topology
 from metashus.record.samples import Samples
 
 #: The number of points along each coordinate in the mesh that shows an energy surface.
 _MESH_POINTS = 41
 #: Atoms that are closer than this, in nm, are taken to be in the same molecule.
 _BOND_LENGTH = 0.2
-
-
-def _unbonded_topology(symbols: list[str], residue: str | None = None) -> Any:
-    """Return a topology of atoms with these element `symbols`, each in a residue of its own."""
-    return topology_from_table(
-        {
-            "chains": ["A"],
-            "residues": [[residue or s.upper(), i + 1, 0] for i, s in enumerate(symbols)],
-            "atoms": [[s, s, i] for i, s in enumerate(symbols)],
-            "bonds": [],
-        }
-    )
 
 
 class Scene:
@@ -72,10 +60,10 @@ class Scene:
         if space.particles is None:
             self._extent = float(np.ptp(self._sample, axis=0).max()) or 1.0
             self.scale = 10.0 ** -math.floor(math.log10(self._extent))
-            self.topology = _unbonded_topology(["C"] * math.ceil(space.size / 3), "PNT")
+            self.topology = unbonded_topology(["C"] * math.ceil(space.size / 3), "PNT")
         else:
             self.scale = space.particles.nanometres
-            self.topology = space.topology or _unbonded_topology(list(space.particles.elements))
+            self.topology = space.topology or unbonded_topology(list(space.particles.elements))
         self._full_topology, self.ase_atoms = self.topology, coordinates.ase_atoms
         self.indices: list[int] | None = None
         self._shown = self._select_atoms(atoms)
@@ -217,7 +205,7 @@ class Scene:
         xyz = self._pseudo_atoms(points.reshape(-1, len(lines)))[:, 0]
         # The highest sampled energy is drawn at 0.5 of the extent. The mesh ends a little above it.
         kept = xyz[:, len(lines)] <= 0.55 * self._extent
-        topology = _unbonded_topology(["He"] * int(kept.sum()), "SRF")
+        topology = unbonded_topology(["He"] * int(kept.sum()), "SRF")
         atoms = list(topology.atoms)
         numbers = np.where(kept, np.cumsum(kept) - 1, -1).reshape(points.shape[:-1])
         for along in (numbers, numbers.T)[: len(lines)]:
