@@ -68,9 +68,12 @@ def wait_until(condition, seconds=200):
         time.sleep(0.05)
 
 
-def finish(process, folder, fails=False):
+def finish(process, folder, fails=False, seconds=300):
     """Return an engine's output. It must end as expected, and leave no helper behind."""
-    output = process.communicate(timeout=1500)[0]
+    try:
+        output = process.communicate(timeout=seconds)[0]
+    finally:
+        process.kill()
     assert bool(process.returncode) == fails, output[-3000:]
     assert not helpers(folder)
     return output
@@ -93,8 +96,8 @@ def drive(folder, text, path, *options, launcher=(), fails=False):
     return finish(start(folder, command), folder, fails)
 
 
-def driven_forces(folder):
-    lines = (folder / "forces").read_text().splitlines()
+def driven_forces(folder, name="forces"):
+    lines = (folder / name).read_text().splitlines()
     return np.array([line.split()[1:] for line in lines if line[0] == "X"], float).reshape(-1, 6)
 
 

@@ -50,7 +50,6 @@ __attribute__((constructor)) static void loadAction() {
 #include <unistd.h>
 #include <algorithm>
 #include <cerrno>
-#include <chrono>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
@@ -64,7 +63,6 @@ namespace PLMD {
 namespace {
 
 using Numbers = std::vector<double>;
-using Clock = std::chrono::steady_clock;
 
 // An answer without numbers is an error, and its text says why.
 struct Message {
@@ -91,7 +89,6 @@ class Helper {
 
  public:
   ~Helper() { stop(); }
-  bool isRunning() const { return pid != 0; }
 
   void start() {
     int ends[2];
@@ -210,11 +207,11 @@ class Metashus : public bias::Bias {
   // A row is a step and the recorded values. `stops` are the steps whose rows the helper wants.
   Numbers row, lastRow, rows, stops, forces;
   size_t nextStop = 0;
-  Clock::time_point lastContact = Clock::now();
+  bool hasEnded = false;
 
   std::string describeInput();
   std::string describeOtherActions();
-  void ask(const std::string& request, const Numbers& numbers, bool onAllRanks = true);
+  void ask(const std::string& request, const Numbers& numbers);
   void exchange(const std::string& request, const Numbers& numbers);
   [[noreturn]] void fail(const std::string& cause);
   void gatherLastRow();
@@ -343,10 +340,10 @@ Metashus::~Metashus() {
   }
 }
 
-// The first rank asks the helper. The answer's text is for the log.
-void Metashus::ask(const std::string& request, const Numbers& numbers, bool onAllRanks) {
+// The first rank asks the helper. All ranks need the answer, even to write its text to the log.
+void Metashus::ask(const std::string& request, const Numbers& numbers) {
   if (comm.Get_rank() == 0) helper.ask(request, numbers, answer);
-  if (onAllRanks && comm.Get_size() > 1) {
+  if (comm.Get_size() > 1) {
     std::vector<unsigned long> sizes{answer.text.size(), answer.numbers.size()};
     comm.Bcast(sizes, 0);
     answer.text.resize(sizes[0]);
@@ -354,7 +351,6 @@ void Metashus::ask(const std::string& request, const Numbers& numbers, bool onAl
     if (sizes[0]) comm.Bcast(&answer.text[0], sizes[0], 0);
     if (sizes[1]) comm.Bcast(answer.numbers, 0);
   }
-  lastContact = Clock::now();
   if (answer.numbers.empty()) fail(answer.text);
   if (answer.text.empty()) return;
   log << answer.text;
@@ -365,6 +361,7 @@ void Metashus::fail(const std::string& cause) {
   const std::string message = "ERROR in METASHUS " + getLabel() + ": " + cause + "\n";
   log << message;
   log.flush();
+  hasEnded = true;
   helper.stop();
   throw Exception(message);
 }
@@ -431,18 +428,13 @@ void Metashus::update() {
     if (++nextStop == stops.size()) exchange("rows", rows);
   }
   lastRow = row;
-  // In a slow engine, the next deposit is too late to write a checkpoint or to notice a failure.
-  // No table changes before the last stop, so the other ranks need not hear of this.
-  if (helper.isRunning() && Clock::now() - lastContact > std::chrono::seconds(1)) {
-    ask("rows", rows, false);
-    rows.clear();
-  }
 }
 
 void Metashus::runFinalJobs() {
-  if (!helper.isRunning()) return;
+  if (hasEnded) return;
+  hasEnded = true;
   gatherLastRow();
-  ask("close", rows, false);
+  ask("close", rows);
   helper.stop();
 }
 

@@ -7,6 +7,7 @@ writes a last checkpoint. An error is sent to the action, which stops the engine
 import contextlib
 import os
 import select
+import signal
 import threading
 import traceback
 import warnings
@@ -30,7 +31,7 @@ def _end_with_engine(has_steps: threading.Event) -> None:
     hang_up.register(_SOCKET, select.POLLHUP)
     hang_up.poll()
     if not has_steps.is_set():
-        os._exit(0)
+        signal.raise_signal(signal.SIGKILL)
 
 
 def _serve(channel: Channel, session: Session, has_steps: threading.Event) -> None:
@@ -79,4 +80,3 @@ def main() -> None:
     if has_steps.is_set():
         with contextlib.suppress(MetashusError):  # The last checkpoint is intact.
             session.run.close()
-    os._exit(0)  # The engine waits, and an orderly end of numba takes long.

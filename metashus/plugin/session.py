@@ -14,6 +14,7 @@ import numpy as np
 
 from metashus.base.errors import FileError, SettingError, warn
 from metashus.bias.deposits import OpesDeposit
+from metashus.drivers.chunks import chunk_lengths
 from metashus.drivers.external_run import ExternalRun
 from metashus.drivers.output import PlannedOutput
 from metashus.files import store
@@ -24,6 +25,8 @@ from metashus.plugin.settings import Settings
 
 #: A minimiser is over when this many steps have passed without a second trial for one step.
 _QUIET_STEPS = 20
+#: However slow the engine is, it calls about this often. So it notices a failure soon.
+_PLAN_SECONDS = 1.0
 #: The seconds that the helper of a killed engine may need for its last checkpoint.
 _LOCK_SECONDS = 5.0
 
@@ -73,6 +76,7 @@ class Session:
         self._last_row: np.ndarray | None = None
         self._sent_table: tuple[float, ...] | None = None
         self._jumps_in_a_row, self._paused_until = 0, -1
+        self._longest_plans = chunk_lengths(1, _PLAN_SECONDS)
 
     def open(self, request: Request) -> list[Any]:
         """Check the keywords, and describe the tables."""
@@ -132,7 +136,10 @@ class Session:
         The tables stay the same until the last of those steps.
         """
         run, fields = self.run, self.run.bias.fields
-        parts = [as_list([self._paused_until] if self._paused_until >= 0 else run.due()[0])]
+        stops = run.due()[0]
+        if (latest := run.step + next(self._longest_plans)) < stops[-1]:
+            stops = np.append(stops[stops < latest], latest)
+        parts = [as_list([self._paused_until] if self._paused_until >= 0 else stops)]
         if (state := (fields["deposits"][0], fields["revisions"][0])) != self._sent_table:
             self._sent_table = state
             parts += tables.entries(run.bias, self._settings.energy_unit)

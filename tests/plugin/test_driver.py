@@ -152,7 +152,7 @@ def test_two_mpi_ranks_give_the_same_as_one(tmp_path):
     for k, launcher in enumerate([mpi_launcher(), ()]):
         text = f"{POSITIONS}b: METASHUS {ONE_CV} OUTPUT=run{k}"
         drive(tmp_path, text, walk(100), launcher=launcher)
-        forces.append(driven_forces(tmp_path))
+        forces.append(driven_forces(tmp_path, "forces.1" if launcher else "forces"))
     assert forces[0].any()
     np.testing.assert_array_equal(*forces)
     np.testing.assert_array_equal(*(ms.load(tmp_path / f"run{k}").bias for k in (0, 1)))

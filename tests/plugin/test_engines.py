@@ -156,7 +156,7 @@ def in_metal_units(plumeds_units, energy, length):
 def test_the_dimer_has_its_exact_profile(tmp_path, shifted, changes, length):
     seed = [("48279", str(shifted(48279) % 899_999_999))]
     copy_example("lammps", tmp_path, **changes | {"in": changes.get("in", []) + seed})
-    finish(start_lammps(tmp_path), tmp_path)
+    finish(start_lammps(tmp_path), tmp_path, seconds=1500)
     run = ms.load(tmp_path / "run")
     assert run.times[-1] == pytest.approx(600 if changes else 10_000)
     print(run.difference(f"r < {2 * length}", f"r > {2 * length}"), run.kT)
@@ -192,7 +192,7 @@ def test_after_twenty_kills_no_stretch_counts_twice_and_the_profile_is_right(tmp
             process.stdout.close()
             with contextlib.suppress(FileNotFoundError), open(tmp_path / "dimer.dump", "a") as dump:
                 dump.write("\n" * 11)  # This ends a frame that was cut short.
-    finish(process, tmp_path)
+    finish(process, tmp_path, seconds=1500)
     run = ms.load(tmp_path / "run")
     assert 3_000_000 < run.steps <= 5_000_000 and run.times[-1] == 25_000
     assert len(run.times) == run.steps // 100
