@@ -19,8 +19,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from metashus.base.errors import SettingError, shown
-from metashus.fields.geometry import Vector, dot, plus, set_vector, vector
-from metashus.jit.lanes import Mask, Real, any_of, fabs, inline, where
+from metashus.fields.fused import add_to, dot, minus
+from metashus.fields.geometry import Vector, set_vector, vector
+from metashus.jit.lanes import Mask, Real, any_of, fabs, fma, inline, where
 from metashus.jit.memory import Layout, Row, Struct, nth
 from metashus.jit.vmath import larger
 
@@ -141,7 +142,7 @@ class DistanceConstraints:
 def _difference(tables: Struct, row: Row, k: int) -> Vector:
     """Return the vector of atom j in `row` minus that of atom i, for constraint `k`."""
     i, j = int(tables.ends[2 * k]), int(tables.ends[2 * k + 1])
-    return plus(vector(row, j), -1.0, vector(row, i))
+    return minus(vector(row, j), vector(row, i))
 
 
 @inline
@@ -149,8 +150,8 @@ def _push(tables: Struct, work: Struct, row: Row, k: int, multiplier: Real) -> N
     """Add λ·b/m_i to the vector of atom i in `row`, and −λ·b/m_j to that of atom j."""
     i, j = int(tables.ends[2 * k]), int(tables.ends[2 * k + 1])
     bond = vector(work.bonds, 3 * k)
-    set_vector(row, i, plus(vector(row, i), tables.weights[2 * k] * multiplier, bond))
-    set_vector(row, j, plus(vector(row, j), -tables.weights[2 * k + 1] * multiplier, bond))
+    add_to(nth(row, i), tables.weights[2 * k] * multiplier, bond)
+    add_to(nth(row, j), -tables.weights[2 * k + 1] * multiplier, bond)
 
 
 @inline
@@ -180,12 +181,12 @@ def _solve(tables: Struct, work: Struct) -> None:
     count, entries, right = int(tables.count), int(tables.entry_count), work.right
     for n in range(entries):
         row, column = int(tables.entries[2 * n]), int(tables.entries[2 * n + 1])
-        right[row] -= work.matrix[count + n] * right[column]
+        right[row] = fma(-work.matrix[count + n], right[column], right[row])
     for k in range(count):
         right[k] *= work.matrix[k]
     for n in range(entries - 1, -1, -1):
         row, column = int(tables.entries[2 * n]), int(tables.entries[2 * n + 1])
-        right[column] -= work.matrix[count + n] * right[row]
+        right[column] = fma(-work.matrix[count + n], right[row], right[column])
 
 
 @inline

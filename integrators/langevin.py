@@ -32,7 +32,8 @@ from metashus.integrators.integrator import (
     reflected,
     within_walls,
 )
-from metashus.jit.lanes import Mask, Real, inline, where
+from metashus.jit.allocation import workspace_memory
+from metashus.jit.lanes import Mask, Real, fma, inline, where
 from metashus.jit.memory import Row, Struct
 from metashus.jit.source import Source
 
@@ -40,7 +41,7 @@ from metashus.jit.source import Source
 @inline
 def kick(kernel: Struct, j: int, v: Real, gradient: Real) -> Real:
     """B: return the velocity of coordinate `j` after the force has acted for half a step."""
-    return v - (kernel.half_dt / kernel.mass[j]) * gradient
+    return v - kernel.half_dt_over_mass[j] * gradient
 
 
 @inline
@@ -64,20 +65,12 @@ def thermalise(kernel: Struct, j: int, v: Real, normal: Real, warm: Mask) -> Rea
 
 
 @inline
-def _move(kernel: Struct, here: Struct, trial: Struct, noise: Row, j: int, v: Real) -> None:
-    """Do the substeps A, O and A for coordinate `j`, whose velocity is `v` after B."""
-    x, v = drift(kernel, j, here.x[j], v)
-    v = thermalise(kernel, j, v, noise[1 + j], here.own.warm > 0.0)
-    trial.x[j], trial.own.velocity[j] = drift(kernel, j, x, v)
-
-
-@inline
 def propose(kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int) -> Mask:
     """Do the substeps B, A, O and A, and return whether the new point is within the walls."""
     for j in range(size):
-        _move(
-            kernel, here, trial, noise, j, kick(kernel, j, here.own.velocity[j], here.gradient[j])
-        )
+        x, v = drift(kernel, j, here.x[j], kick(kernel, j, here.own.velocity[j], here.gradient[j]))
+        v = thermalise(kernel, j, v, noise[1 + j], here.own.warm > 0.0)
+        trial.x[j], trial.own.velocity[j] = drift(kernel, j, x, v)
     trial.own.warm = 1.0
     return within_walls(kernel, trial, size)
 
@@ -87,13 +80,15 @@ def propose_constrained(
     kernel: Struct, here: Struct, trial: Struct, noise: Row, size: int, work: Struct
 ) -> Mask:
     """Do B, A, O and A with fixed distances, and return whether these could be kept."""
-    velocity = trial.own.velocity
+    velocity, warm = trial.own.velocity, here.own.warm > 0.0
     for j in range(size):
         velocity[j] = kick(kernel, j, here.own.velocity[j], here.gradient[j])
     factorise(kernel.distances, work, here.x)
     constrain_velocities(kernel.distances, work, velocity)
     for j in range(size):
-        _move(kernel, here, trial, noise, j, velocity[j])
+        before = velocity[j]
+        velocity[j] = after = thermalise(kernel, j, before, noise[1 + j], warm)
+        trial.x[j] = fma(kernel.half_dt, before + after, here.x[j])  # A molecule has no walls.
     trial.own.warm = 1.0
     # The first step also corrects the distances of the start. That move must not become heat.
     rate = here.own.warm * (0.5 / kernel.half_dt)
@@ -104,10 +99,10 @@ def keep_distances(source: Source, constraints: DistanceConstraints) -> dict[str
     """Make ``propose`` in the generated code `source` keep distances. Return the numbers needed."""
     layout, arguments = constraints.work_layout, "kernel, here, trial, noise, size"
     source.add(f"DISTANCE_WORK = {layout.source}")
-    work = f"bind(scratch(here.x, {layout.size}), DISTANCE_WORK)"
+    work = "bind(workspace(here.x, kernel.work), DISTANCE_WORK)"
     call = f"return {source.use(propose_constrained)}({arguments}, {work})"
     source.add(f"propose = {source.define(arguments, [call])}")
-    return {"distances": constraints.tables()}
+    return {"distances": constraints.tables(), "work": workspace_memory(layout.size, source.width)}
 
 
 @inline
@@ -162,6 +157,7 @@ class Langevin(Integrator):
             # The noise that the O step adds, as a fraction of the thermal speed.
             "gain": math.sqrt(-math.expm1(-2 * self.friction * self.dt)),
             "mass": masses,
+            "half_dt_over_mass": self.dt / 2 / masses,
             "speed": np.sqrt(kT / masses),  # The thermal speed: the standard deviation of v.
         }
 

@@ -14,8 +14,9 @@ from typing import Any
 import numba
 from numba.extending import intrinsic
 
-from metashus.fields.geometry import Vector, vector
-from metashus.jit.lanes import I64, WIDTH, Real, fma, inline
+from metashus.fields.fused import minus
+from metashus.fields.geometry import Vector, set_vector, vector
+from metashus.jit.lanes import I64, WIDTH, Real, inline
 from metashus.jit.memory import Layout, Row, Struct, bind, lane, lane_count, nth, widen
 from metashus.jit.single import singles, to_double, to_single
 
@@ -30,44 +31,10 @@ def record_count(atoms: int, replicas: int) -> int:
 
 
 @inline
-def dot(a: Vector, b: Vector) -> Real:
-    """Return a · b. Unlike those of `geometry`, the functions here use fused multiply-adds."""
-    return fma(a[2], b[2], fma(a[1], b[1], a[0] * b[0]))
-
-
-@inline
-def cross(a: Vector, b: Vector) -> Vector:
-    """Return a × b."""
-    return (
-        fma(a[1], b[2], -a[2] * b[1]),
-        fma(a[2], b[0], -a[0] * b[2]),
-        fma(a[0], b[1], -a[1] * b[0]),
-    )
-
-
-@inline
-def plus(a: Vector, s: Real, b: Vector) -> Vector:
-    """Return a + s·b."""
-    return fma(s, b[0], a[0]), fma(s, b[1], a[1]), fma(s, b[2], a[2])
-
-
-@inline
-def store(row: Row, a: Vector) -> None:
-    """Write the vector `a` to the start of `row`."""
-    row[0], row[1], row[2] = a
-
-
-@inline
-def add_to(row: Row, s: Real, a: Vector) -> None:
-    """Add s·a to the vector at the start of `row`."""
-    store(row, plus(vector(row, 0), s, a))
-
-
-@inline
 def separation(x: Row, i: int, j: int) -> Vector:
     """Return the vector from atom `i` to atom `j`. It is rounded after the subtraction."""
-    a, b = nth(x, 3 * i), nth(x, 3 * j)
-    return to_single(b[0] - a[0]), to_single(b[1] - a[1]), to_single(b[2] - a[2])
+    d = minus(vector(x, 3 * j), vector(x, 3 * i))
+    return to_single(d[0]), to_single(d[1]), to_single(d[2])
 
 
 @intrinsic
@@ -97,7 +64,7 @@ def place_atoms(x: Row, memory: Row, count: int) -> Struct:
     atoms = widen(bind(singles(memory, WIDTH), ATOM), lane_count(x))
     for i in range(count):
         one = atom(atoms, i)
-        store(one.x, separation(x, count // 2, i))
+        set_vector(one.x, 0, separation(x, count // 2, i))
         one.energy = one.gradient[0] = one.gradient[1] = one.gradient[2] = 0.0
     return atoms
 

@@ -11,12 +11,16 @@ gradient to its edges, and an edge adds a gradient to its atoms. An edge without
 without an angle term, has the stiffness zero. `molecule_tables` makes the tables.
 """
 
-from metashus.fields.geometry import scaled, vector
+from metashus.fields.fused import add_to, cross, dot, plus
+from metashus.fields.geometry import scaled, set_vector, vector
 from metashus.jit.lanes import Real, fma, inline, outline, sqrt
 from metashus.jit.memory import Layout, Row, Struct, bind, lane_count, nth
 from metashus.jit.single import angle_of, index, singles, to_double, to_single
 from metashus.jit.vmath import larger
-from metashus.potentials.molecule_atoms import add_to, atom, cross, dot, plus, separation, store
+from metashus.potentials.molecule_atoms import (
+    atom,
+    separation,
+)
 
 #: The lengths of the tables, which come before them.
 _HEADER = Layout("edges", "corners", "torsions", tables=0)
@@ -52,8 +56,8 @@ def _bond(term: Struct, x: Row, edge: Struct) -> Real:
     length = sqrt(dot(d, d))
     energy, slope = _harmonic(term, length)
     edge.inverse_length = inverse_length = 1.0 / length
-    store(edge.direction, scaled(inverse_length, d))
-    store(edge.gradient, scaled(slope, d))
+    set_vector(edge.direction, 0, scaled(inverse_length, d))
+    set_vector(edge.gradient, 0, scaled(slope, d))
     return energy
 
 
@@ -65,7 +69,7 @@ def _angle(term: Struct, edges: Struct, corner: Struct) -> Real:
     normal, cosine = cross(u, v), dot(u, v)
     sine = sqrt(larger(_MIN_SINE_SQUARED, dot(normal, normal)))
     corner.cosine, corner.inverse_sine = cosine, 1.0 / sine
-    store(corner.normal, scaled(corner.inverse_sine, normal))
+    set_vector(corner.normal, 0, scaled(corner.inverse_sine, normal))
     corner.torque[0] = corner.torque[1] = 0.0
     energy, corner.slope = _harmonic(term, angle_of(sine, cosine))
     return energy
@@ -102,8 +106,8 @@ def _pass_to_edges(term: Struct, corner: Struct, edges: Struct) -> None:
     lift_v = fma(cosine, corner.torque[1], corner.torque[0]) * corner.inverse_sine
     on_u = plus(vector(first.gradient, 0), bend, plus(v, -cosine, u))
     on_v = plus(vector(second.gradient, 0), bend, plus(u, -cosine, v))
-    store(first.gradient, plus(on_u, lift_u, normal))
-    store(second.gradient, plus(on_v, lift_v, normal))
+    set_vector(first.gradient, 0, plus(on_u, lift_u, normal))
+    set_vector(second.gradient, 0, plus(on_v, lift_v, normal))
 
 
 @inline

@@ -11,19 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from metashus.fields.geometry import vector
+from metashus.fields.fused import add_to, dot, minus, plus
+from metashus.fields.geometry import set_vector, vector
 from metashus.jit.lanes import WIDTH, Real, fma, inline, lane_numbers, outline, sqrt, where
 from metashus.jit.memory import Layout, Row, Struct, bind, lane_count, nth, widen
 from metashus.jit.single import as_doubles, singles, to_single
 from metashus.potentials.molecule_atoms import (
-    add_to,
     atom,
     atoms_per_record,
-    dot,
-    plus,
     record_count,
     record_from,
-    store,
 )
 from metashus.potentials.molecule_parameters import COULOMB, ForceField
 
@@ -81,7 +78,7 @@ def sum_pairs(atoms: Struct, count: int, term: Callable[..., Any], data: Any, fo
         ahead = to_single(lane_numbers(WIDTH) + i)  # If alone: each lane's atom, minus j.
         for j in range(count if is_alone else i):
             other = atom(atoms, j)
-            d = x[0] - other.x[0], x[1] - other.x[1], x[2] - other.x[2]
+            d = minus(x, vector(other.x, 0))
             of_pair, slope, to_one, to_other = term(one, other, dot(d, d), data, visit)
             if is_alone:  # An atom is no partner of itself, and a pair's energy counts only once.
                 slope, to_one = where(ahead != 0.0, slope, 0.0), where(ahead != 0.0, to_one, -0.0)
@@ -94,7 +91,7 @@ def sum_pairs(atoms: Struct, count: int, term: Callable[..., Any], data: Any, fo
                 if not is_alone:
                     add_to(widen(other, WIDTH).gradient, -slope, d)
             energy, total, visit = energy + of_pair, total + to_one, visit + 1
-        store(one.gradient, gradient)
+        set_vector(one.gradient, 0, gradient)
         one.energy, one.total = energy, total
 
 

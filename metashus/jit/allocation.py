@@ -50,6 +50,11 @@ def workspace(_context: Any, like: Any, memory: Any) -> Any:
     return View(like.width, like.width)(like, memory), emit
 
 
+def workspace_memory(size: int, width: int) -> np.ndarray:
+    """Return enough memory for a `workspace` of `size` values with `width` lanes."""
+    return np.zeros(size * width + CACHE_LINE // 8)
+
+
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Return an array of zeros that starts on a cache line, so that vector loads are aligned."""
     size = int(np.prod(shape))

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from metashus.jit import cache, user_functions
-from metashus.jit.memory import CACHE_LINE
+from metashus.jit.allocation import workspace_memory
 
 #: The most doubles that one temporary row may take from a thread's stack, which can be small.
 _MAX_ON_STACK = 4096
@@ -70,8 +70,7 @@ class Source:
         """
         if size * self.width <= _MAX_ON_STACK:
             return f"scratch(x, {size})"
-        start = self.store(np.zeros(size * self.width + CACHE_LINE // 8))
-        return f"workspace(x, nth(numbers, {start}))"
+        return f"workspace(x, nth(numbers, {self.store(workspace_memory(size, self.width))}))"
 
     def use(self, function: Callable[..., Any], name: str = "") -> str:
         """Make a package or user function callable in the module, and return its name there."""
