@@ -72,9 +72,13 @@ def theirs(parts, water):
 
 
 def measure(name, water, copies=1, rounds=5):
-    """Return the number of atoms, the times of OpenMM's faster platform, and then `ours`."""
+    """Return the number of atoms, the times of OpenMM's faster platform, and then `ours`.
+
+    Replicas are left out for several copies, since they then cost as much as walkers.
+    """
     parts = build(name, water, copies)
-    reference, cpu, *times = in_turns(*theirs(parts, water), *ours(parts, water), rounds=rounds)
+    timers = ours(parts, water)[: 3 if copies == 1 else 2]
+    reference, cpu, *times = in_turns(*theirs(parts, water), *timers, rounds=rounds)
     return len(parts[2]), min(reference, cpu, key=np.median), *times
 
 
@@ -91,7 +95,7 @@ def against_openmm():
 def sizes():
     for water in False, True:
         for copies in 2, 4, 12:
-            atoms, peer, one, walkers, _ = measure("enkephalin", water, copies, rounds=3)
+            atoms, peer, one, walkers = measure("enkephalin", water, copies, rounds=3)
             case = f"{atoms} atoms in {'OBC2' if water else 'vacuum'}"
             yield ratio(f"{case}, one walker over OpenMM", peer, one, *MICRO)
             yield ratio(f"{case}, 16 walkers over OpenMM", peer, walkers, *MICRO)

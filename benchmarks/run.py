@@ -17,6 +17,7 @@ import lattice
 import models
 import molecules
 import particles
+import peptides
 import scaling
 import strata
 import versions
@@ -40,6 +41,10 @@ GROUPS = PEERS | {
     "scaling": scaling.costs,
     "strata": strata.costs,
     "lattice": lattice.against_numba,
+    "peptides": peptides.against_openmm,
+    "peptide-sizes": peptides.sizes,
+    "peptide-threads": peptides.threads,
+    "peptide-start": peptides.start_up,
     "output": files.output,
 }
 

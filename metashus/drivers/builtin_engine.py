@@ -40,7 +40,7 @@ from metashus.potentials.molecule import Molecule
 from metashus.potentials.potential import Landscape, Potential
 
 #: The cost of the work that walkers in lanes still do one at a time, relative to a move. With this
-#: value, lanes are used if at least half of them are filled.
+#: value, a model in two dimensions uses lanes if at least half of them are filled.
 _WALKER_COST = 0.5
 #: The steps between entries in the histogram. Successive steps are correlated, so little is lost.
 _VISIT_INTERVAL = 8
@@ -176,8 +176,10 @@ class BuiltinEngine(Engine):
     def _gains_from_lanes(self, count: int, deposit: float) -> bool:
         """Tell whether `count` replicas or walkers run faster in SIMD lanes than one at a time.
 
-        `deposit` is the time spent on deposits, divided by the time spent on moves.
+        `deposit` is the time spent on deposits, divided by the time that the moves would take with
+        two coordinates.
         """
+        deposit /= max(self.start.shape[1] / 2, 1)  # A move takes longer with more coordinates.
         # Lanes make a move about four times cheaper, but do not speed up a deposit. An empty lane
         # costs as much as a filled one. The numbers are empirical.
         filled = count / math.ceil(count / WIDTH)
@@ -186,7 +188,7 @@ class BuiltinEngine(Engine):
 
     @property
     def _deposit_cost(self) -> float:
-        """The estimated time of one run's deposits, divided by the time of its moves.
+        """The estimated time of one run's deposits, divided by that of moves in two dimensions.
 
         It is taken as 0, except for a cubic bias on several CVs.
         """
