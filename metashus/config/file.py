@@ -29,6 +29,7 @@ from metashus.config.parts import (
     errors_in,
     which_key,
 )
+from metashus.config.stored import load
 from metashus.drivers.driver import Driver, engine_of
 from metashus.drivers.output import DEVICE_KEYS, PlannedOutput
 from metashus.drivers.settings import Table, digest
@@ -91,7 +92,7 @@ class Config:
             self.on_openmm = self.has_molecule and engine_name(self._table["molecule"]) == "openmm"
             self.executor = self._table.get("executor")
             check_executor_name(self.executor)
-        known = [*_COMPARE_ARGUMENTS, "sweep", "method", "match_first_deposit"]
+        known = [*_COMPARE_ARGUMENTS, "sweep", "method", "match_first_deposit", "reference"]
         self._compare = check_keys("[compare]", self._table.get("compare", {}), known)
 
     def _check_job(self) -> None:
@@ -202,6 +203,9 @@ class Config:
         """
         first, options = self.simulation(seed=self._table.get("seed", seed)), self._compare
         chosen = {key: options[key] for key in _COMPARE_ARGUMENTS if key in options}
+        if "reference" in options:  # Reweighting is exact in a long run, for every method.
+            stored = load(self._builder.path("reference", options["reference"]), frames=False)
+            chosen["reference"] = stored.free_energy("reweight")
         if "time" not in chosen:
             chosen["steps"] = self.steps
         if len(self._methods()) == 1 and "sweep" not in options:

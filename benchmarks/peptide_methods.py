@@ -1,0 +1,86 @@
+"""Runs the two comparisons of examples/peptides, and makes the manual's table and picture.
+
+    python benchmarks/peptide_methods.py FOLDER
+
+The results are kept in FOLDER, and whatever is there already is not run again.
+"""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+from matplotlib import pyplot
+
+import metashus as ms
+
+ROOT = Path(__file__).parents[1]
+#: For each molecule: its title, the exit, and the rarer state with its ΔF in kJ/mol. That ΔF is
+#: from long runs of an independent program in C, under a fixed bias.
+CASES = {
+    "ala2": ("Alanine dipeptide", "φ > 0", "-0.07 < phi < 2.23", 9.12),
+    "ala-pro": ("Ace-Ala-Pro-Nme", "cis", "-1.51 < omega < 1.77", 5.07),
+}
+MARKERS = {"well-tempered": "o", "accelerated": "s", "SHUS": "^", "OPES": "D"}
+
+
+def results(folder, name):
+    def command(*words):
+        subprocess.run([sys.executable, "-m", "metashus", *words], cwd=folder, check=True)
+
+    if not (folder / f"{name}-compared/report.html").exists():
+        command("run", f"{name}-reference.toml", "-o", f"{name}-reference", "--resume")
+        command("compare", f"{name}.toml", "-o", f"{name}-compared")
+    return ms.load(folder / f"{name}-reference"), ms.load_comparison(folder / f"{name}-compared")
+
+
+def error_of(outcome):
+    return outcome.error.value, outcome.error.error, False
+
+
+def exit_of(outcome):
+    """Return the mean exit time in ps, its error, and whether it is only a lower bound."""
+    exits = outcome.exit_times
+    bound = exits.lower_bound
+    return bound.value * outcome.dt, bound.error * outcome.dt, bool(exits.censored.any())
+
+
+def draw(ax, comparison, measure):
+    for method, marker in MARKERS.items():
+        names = [name for name in comparison.outcomes if name.startswith(method)]
+        factors = np.array([int(name.split()[-1]) for name in names])
+        values, errors, censored = np.array([measure(comparison[name]) for name in names]).T
+        ax.errorbar(factors, values, 2 * errors, marker=marker, capsize=2, label=method)
+        hollow = {"markerfacecolor": "none", "markersize": 13}
+        ax.plot(factors[censored > 0], values[censored > 0], "ko", **hollow)
+    value, error, _ = measure(comparison["Auto"])
+    ax.axhline(value, color="black", linestyle="--", label="Auto")
+    ax.axhspan(value - 2 * error, value + 2 * error, color="black", alpha=0.1, linewidth=0)
+    ax.set(xscale="log", xlabel="bias factor", ylim=(0, None))
+    ax.set_xticks(factors, factors)
+    ax.minorticks_off()
+
+
+def main(folder):
+    shutil.copytree(ROOT / "examples/peptides", folder, dirs_exist_ok=True)
+    figure, axes = pyplot.subplots(2, 2, figsize=(8, 6), layout="constrained")
+    for (name, (title, exit_name, state, expected)), row in zip(CASES.items(), axes, strict=True):
+        reference, comparison = results(folder, name)
+        found = reference.free_energy("reweight").difference(f"not ({state})", state)
+        print(f"\n{title}: the reference has ΔF = {found}, for an independent {expected}\n")
+        print("| Method | RMS error (kT) | Exit time (ps) |\n|---|---|---|")
+        for method in comparison.outcomes:
+            time, error, censored = exit_of(comparison[method])
+            exit_text = ("over " if censored else "") + str(ms.Estimate(time, error))
+            print(f"| {method} | {comparison[method].error} | {exit_text} |")
+        draw(row[0], comparison, error_of)
+        draw(row[1], comparison, exit_of)
+        row[0].set(title=title, ylabel="RMS error after 2 ns (kT)")
+        row[1].set(title=title, ylabel=f"mean time to reach {exit_name} (ps)")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    figure.savefig(folder / "peptide-methods.png", dpi=110)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
