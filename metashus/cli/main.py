@@ -9,7 +9,6 @@ import re
 import sys
 import time
 import warnings
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +16,13 @@ import click
 
 import metashus as ms
 from metashus.base import checks
-from metashus.base.errors import FileError, SettingError, reason
-from metashus.base.text import write_text
+from metashus.base.errors import SettingError, reason
 from metashus.cli.analyze import analyze
 from metashus.cli.compare import compare
+from metashus.cli.init import init
 from metashus.cli.options import (
     PATH,
     output_option,
-    overwrite_option,
     scheduler_option,
     threads_option,
 )
@@ -48,6 +46,7 @@ def cli() -> None:
 cli.add_command(analyze)
 cli.add_command(compare)
 cli.add_command(plugin)
+cli.add_command(init)
 cli.add_command(rate)
 cli.add_command(run)
 cli.add_command(resume)
@@ -85,18 +84,6 @@ def verify(config: Path | None, seed: int) -> None:
         result = ms.verify(seed, simulation=Config(config).simulation())
     click.echo(result)
     sys.exit(0 if result.passed else 1)
-
-
-@cli.command()
-@click.argument("path", type=PATH, default="metashus.toml")
-@overwrite_option
-def init(path: Path, overwrite: bool) -> None:
-    """Write a commented configuration to start from."""
-    if path.exists() and not overwrite:
-        raise FileError(f"{path} exists. Give another name.")
-    starter = resources.files("metashus.cli").joinpath("starter.toml").read_text(encoding="utf-8")
-    write_text(path, starter)
-    click.echo(f"Wrote {path}. Next: metashus run {path} -o run")
 
 
 def _parse_atom_ranges(text: str) -> list[int]:

@@ -27,8 +27,8 @@ from metashus.config.pdb_file import read_pdb
 from metashus.openmm.serial import stored_pickles
 from metashus.openmm.topology import box_in_nm
 
-_AMBER_SUFFIXES = (".inpcrd", ".rst7", ".rst", ".restrt", ".crd", ".ncrst", ".nc")
-_SUFFIXES = (".pdb", ".cif", ".gro", ".cor", *_AMBER_SUFFIXES)
+AMBER_SUFFIXES = (".inpcrd", ".rst7", ".rst", ".restrt", ".crd", ".ncrst", ".nc")
+_SUFFIXES = (".pdb", ".cif", ".gro", ".cor", *AMBER_SUFFIXES)
 
 
 @contextlib.contextmanager

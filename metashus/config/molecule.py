@@ -41,6 +41,7 @@ from metashus.config.parts import (
     which_key,
 )
 from metashus.config.whole_molecules import made_whole
+from metashus.config.xml_force_fields import WATER_NAMES
 from metashus.drivers.driver import Driver
 from metashus.drivers.output import DEVICE_KEYS
 from metashus.drivers.settings import Table
@@ -160,7 +161,7 @@ def _box_of_state(state: openmm.State, file_box: Any, table: Table) -> Any:
     return None if is_default and file_box is None and "nonbonded" not in table else box
 
 
-def _is_nearly_empty(topology: app.Topology, system: openmm.System) -> bool:
+def is_nearly_empty(topology: app.Topology, system: openmm.System) -> bool:
     """Tell whether the box holds too little to be a liquid or a solid."""
     volume = np.linalg.det(box_in_nm(system.getDefaultPeriodicBoxVectors()))
     bonded = {bond[1].residue for bond in topology.bonds() if bond[0].residue != bond[1].residue}
@@ -180,13 +181,13 @@ def _warn_of_mistakes(
     if "box" in table and not periodic:
         warn("box has no effect, because no force of this system is periodic. Leave it out.")
     is_by_default = periodic and not {"nonbonded", "system", "box"} & table.keys()
-    if is_by_default and _is_nearly_empty(topology, system):
+    if is_by_default and is_nearly_empty(topology, system):
         warn(
             "The coordinates have a box, so the system is periodic and uses PME, but no solvent "
             'fills the box. For a molecule in vacuum, give nonbonded = "NoCutoff", which is much '
             'faster. If the box is meant, give nonbonded = "PME".'
         )
-    waters = sum(residue.name in ("HOH", "WAT", "SOL") for residue in topology.residues())
+    waters = sum(residue.name in WATER_NAMES for residue in topology.residues())
     if waters >= _MANY_WATERS and not periodic and "nonbonded" not in table:
         warn(
             f"The files have {waters:,} waters and no box, so they run as a droplet in vacuum. "

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import mdtraj
 import openmm
 from openmm import app
 
@@ -14,6 +15,37 @@ from metashus.openmm.topology import bonds_of
 
 #: The tags of a force field that are not forces.
 _OTHER_TAGS = ("Info", "Include", "AtomTypes", "Residues", "Patches", "Script")
+WATER_NAMES = ("HOH", "WAT", "SOL")
+_NUCLEOTIDES = ("A", "C", "G", "U", "DA", "DC", "DG", "DT")
+
+
+def _explain_unmatched(force_field: app.ForceField, topology: app.Topology, message: str) -> None:
+    """If OpenMM's `message` is about a residue without a template, raise the cause and the fix."""
+    if "No template" not in message or not (found := force_field.getUnmatchedResidues(topology)):
+        return
+    residue, name = found[0], f"{found[0].name} {found[0].id}"
+    is_protein = mdtraj.Topology.from_openmm(topology).residue(residue.index).is_protein
+    has_hydrogens = any(atom.element is app.element.hydrogen for atom in residue.atoms())
+    if not (is_protein or residue.name in (*_NUCLEOTIDES, *WATER_NAMES)):
+        raise SettingError(
+            f"The force field does not know the residue {name}. For a ligand or a drug, make Amber "
+            "files with AmberTools (antechamber, parmchk2, tleap), and give those. Or add an XML "
+            "file for it to the force field, or delete the residue."
+        )
+    if not has_hydrogens or "addHydrogens" in message:
+        raise SettingError(
+            f"The residue {name} lacks hydrogens. Add them, with OpenMM's Modeller.addHydrogens or "
+            "with PDBFixer, and save the structure again."
+        )
+    if residue.name in WATER_NAMES:
+        raise SettingError(
+            "The structure has water, and the force field has no model for it. Add one to the "
+            "force field, such as amber14/tip3p.xml, or tip3p.xml for amber99sb."
+        )
+    raise SettingError(
+        f"The residue {name} does not match the force field. It may lack atoms, or end a chain "
+        f"with no cap and no terminal atoms. PDBFixer can add those. OpenMM says: {message}"
+    )
 
 
 def _check_tags(path: Path) -> None:
@@ -60,7 +92,12 @@ def system_from_xml(
     files: Sequence[Path | str], topology: app.Topology, options: dict[str, Any]
 ) -> openmm.System:
     """Return the system of the user's force fields, as paths, and of OpenMM's own, as names."""
-    system = app.ForceField(*map(str, files)).createSystem(topology, **options)
+    force_field = app.ForceField(*map(str, files))
+    try:
+        system = force_field.createSystem(topology, **options)
+    except ValueError as error:
+        _explain_unmatched(force_field, topology, str(error))
+        raise
     for file in files:
         if isinstance(file, Path):
             _check_tags(file)
