@@ -76,7 +76,8 @@ def main(folder):
             print(f"| {method} | {comparison[method].error} | {exit_text} |")
         draw(row[0], comparison, error_of)
         draw(row[1], comparison, exit_of)
-        row[0].set(title=title, ylabel="RMS error after 2 ns (kT)")
+        length = comparison["Auto"].times[-1] / 1000
+        row[0].set(title=title, ylabel=f"RMS error after {length:g} ns (kT)")
         row[1].set(title=title, ylabel=f"mean time to reach {exit_name} (ps)")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     figure.savefig(folder / "peptide-methods.png", dpi=110)

@@ -1,4 +1,4 @@
-"""``metashus init --structure``: the configuration that it writes, and the files that it refuses."""
+"""``metashus init --structure``: the configuration that it writes, and the files it refuses."""
 
 import shutil
 import tomllib
