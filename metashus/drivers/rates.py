@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from metashus.base import checks
-from metashus.base.errors import SettingError, SimulationError, warn
+from metashus.base.errors import CallError, SettingError, SimulationError, shown, warn
 from metashus.base.progress import Counter
 from metashus.base.text import PathLike
 from metashus.drivers.driver import Driver, engine_of
@@ -25,6 +25,7 @@ from metashus.drivers.settings import Table
 from metashus.fields.function import name_of
 from metashus.files.exit_log import ExitLog
 from metashus.files.locking import only_writer
+from metashus.importers.exit_times import RescaledExits, read_exits
 from metashus.record.lengths import steps_of
 from metashus.results.rate import Rate
 
@@ -60,13 +61,15 @@ def _run_with_log(
 
 @checks.keywords
 def rate(
-    sim: Driver,
-    until: Any,
-    replicas: int,
+    sim: Any,
+    until: Any = None,
+    replicas: int | None = None,
     max_steps: int | str | None = None,
     threads: int | None = None,
     executor: Any = None,
     output: PathLike | None = None,
+    *,
+    censored: Any = None,
 ) -> Rate:
     """Return the unbiased kinetics of an exit, from biased replicas of `sim`.
 
@@ -74,7 +77,31 @@ def rate(
     This is correct only if no bias reaches the barrier, so hills must be rare: see `Rate.verdict`.
     The arguments are those of `exit_times`. If `output` is a folder, each replica is stored there
     when it finishes, and repeating the call runs only the remaining replicas.
+
+    In place of a simulation, `sim` may be the rescaled times of another program's runs:
+
+    - A list of numbers. `censored` then says which of the runs ended with no exit.
+    - A file with one time in each line.
+    - PLUMED's COLVAR files, one for each run, with a column such as ``metad.acc``. A run exits at
+      the first row where `until` holds, or without `until` at its last row.
     """
+    options = {"max_steps": max_steps, "threads": threads, "executor": executor, "output": output}
+    if not isinstance(sim, Driver):
+        for name, value in ({"replicas": replicas} | options).items():
+            if value is not None:
+                raise SettingError(f"{name} is for a simulation, and sim={shown(sim)} is none.")
+        result = Rate(read_exits(sim, until, censored))
+        if result.censored.all():
+            warn("No run has an exit, so the mean time is unknown. Check until or censored.")
+        return result
+    if until is None or replicas is None or censored is not None:
+        raise CallError("The rate of a simulation needs until and replicas, and takes no censored.")
+    return _simulated_rate(sim, until, replicas, **options)
+
+
+def _simulated_rate(
+    sim: Driver, until: Any, replicas: int, max_steps: Any, threads: Any, executor: Any, output: Any
+) -> Rate:
     engine = engine_of(sim)
     if sim.walkers > 1:
         raise SettingError(
@@ -105,7 +132,10 @@ def rate(
             "The bias passed 700 kT, so the rescaled time overflows. Lower the height, raise the "
             "pace, and check that until can be met."
         )
-    result = Rate(engine.description, exits, rescaled_steps, exit_bias)
+    description, steps = engine.description, np.abs(exits).astype(np.int64)
+    found = RescaledExits(description.dt * rescaled_steps, exits < 0, description.dt * steps)
+    deposits = description.bias.learning.has_deposits
+    result = Rate(found, steps, exit_bias, deposits, description.clock.unit)
     if result.censored.all():
         # With no event in a time T, the mean is above T/3 with 95% confidence: exp(−3) ≈ 0.05.
         warn(

@@ -36,14 +36,18 @@ class RateVerdict(Verdict):
 
 
 def judge_rate(
-    exited: np.ndarray, exit_bias: np.ndarray, p_value: float, short: Estimate, deposits: bool
+    exited: np.ndarray,
+    exit_bias: np.ndarray | None,
+    p_value: float,
+    short: Estimate,
+    deposits: bool,
 ) -> RateVerdict:
     """Return the verdict on a set of exits.
 
     Parameters
     ----------
     exited, exit_bias
-        For each replica: whether it exited, and V_bias/kT at its last position.
+        For each replica: whether it exited, and V_bias/kT at its last position if that is known.
     p_value, short
         The results of `kinetics.p_value` and `kinetics.short_time`.
     deposits
@@ -70,7 +74,9 @@ def judge_rate(
         reasons.append(f"The times are not exponential (p = {p_value:.2g}). {cause}")
         if deposits and math.isfinite(short.value):
             notes.append(f"The earliest exits are disturbed least. Their fit gives {short:.3g}.")
-    if exits and (bias := float(np.abs(exit_bias[exited]).mean())) > _MAX_BIAS_AT_EXIT:
+    if exit_bias is None:
+        notes.append("These times do not show whether the barrier was free of bias. Check that.")
+    elif exits and (bias := float(np.abs(exit_bias[exited]).mean())) > _MAX_BIAS_AT_EXIT:
         reasons.append(
             f"The bias is {bias:.2g} kT where the replicas exit, but it must be zero at and beyond "
             "the barrier. Put the CVs' bounds and the condition until= well past the barrier, and "

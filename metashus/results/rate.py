@@ -9,11 +9,11 @@ from metashus.base.errors import SettingError
 from metashus.base.text import PathLike, write_csv
 from metashus.estimators import kinetics
 from metashus.estimators.estimate import Estimate
-from metashus.estimators.rate_verdict import judge_rate
+from metashus.estimators.rate_verdict import RateVerdict, judge_rate
 from metashus.estimators.verdict import Verdict
+from metashus.importers.exit_times import RescaledExits
 from metashus.pictures.style import PICTURE_SUFFIXES, Axes, new_figure, save_figure
 from metashus.pictures.survival import plot_survival
-from metashus.record.description import Description
 
 
 class Rate:
@@ -24,22 +24,21 @@ class Rate:
     times
         Each replica's rescaled time, Σ dt·exp(V_bias/kT), in the unit of dt.
     steps
-        The steps that each took.
+        The steps that each took, or None if the times are from another program.
     censored
         Which replicas had not exited by `max_steps`.
     """
 
     def __init__(
         self,
-        description: Description,
-        exits: np.ndarray,
-        rescaled_steps: np.ndarray,
-        exit_bias: np.ndarray,
+        exits: RescaledExits,
+        steps: np.ndarray | None = None,
+        exit_bias: np.ndarray | None = None,
+        deposits: bool = True,
+        unit: str = "",
     ) -> None:
-        self.steps, self.censored = np.abs(exits).astype(np.int64), exits < 0
-        self.times, self._exit_bias = description.dt * rescaled_steps, exit_bias
-        self._dt, self._deposits = description.dt, description.bias.learning.has_deposits
-        self._unit = "ps" if description.molecular else ""
+        self.times, self.censored, self.steps = exits.times, exits.censored, steps
+        self._exits, self._exit_bias, self._deposits, self._unit = exits, exit_bias, deposits, unit
 
     @property
     def mean_time(self) -> Estimate:
@@ -64,13 +63,14 @@ class Rate:
 
     @property
     def acceleration(self) -> float:
-        """The rescaled time over the time that was simulated."""
-        return float(self.times.sum() / (self._dt * self.steps.sum()))
+        """The rescaled time over the time that was simulated, or NaN if that is not known."""
+        return float(self.times.sum() / self._exits.simulated.sum())
 
     def verdict(self) -> Verdict:
         """Say whether the rate can be trusted, and if not, why and what to do."""
         exited = ~self.censored
-        return judge_rate(exited, self._exit_bias, self.p_value, self.short_time, self._deposits)
+        own = judge_rate(exited, self._exit_bias, self.p_value, self.short_time, self._deposits)
+        return RateVerdict(self._exits.doubts + own.reasons, own.notes + self._exits.notes)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the share of the replicas that are left against time, and the laws that fit it."""
@@ -86,17 +86,23 @@ class Rate:
             self.plot(ax)
             save_figure(figure, path)
         elif suffix == ".csv":
-            columns = self.steps.tolist(), self.times.tolist(), self.censored.astype(int).tolist()
-            write_csv(path, ["steps", "rescaled_time", "censored"], zip(*columns, strict=True))
+            columns = {
+                "steps": self.steps,
+                "rescaled_time": self.times,
+                "censored": 1 * self.censored,
+            }
+            known = {name: each.tolist() for name, each in columns.items() if each is not None}
+            write_csv(path, list(known), zip(*known.values(), strict=True))
         else:
             raise SettingError(f"{path} must end in .csv, {', '.join(PICTURE_SUFFIXES)}.")
 
     def __str__(self) -> str:
+        gain = f"; {self.acceleration:.3g} times as fast as with no bias"
         return (
             f"Mean time {f'{self.mean_time:.3g} {self._unit}'.strip()}, from "
-            f"{np.sum(~self.censored)} exits of {len(self.steps)}; p = {self.p_value:.2g}; "
-            f"{self.acceleration:.3g} times as fast as with no bias."
+            f"{np.sum(~self.censored)} exits of {len(self.times)}; p = {self.p_value:.2g}"
+            f"{'' if np.isnan(self.acceleration) else gain}."
         )
 
     def __repr__(self) -> str:
-        return f"<Rate of {len(self.steps)} replicas: mean time {self.mean_time:.3g}>"
+        return f"<Rate of {len(self.times)} replicas: mean time {self.mean_time:.3g}>"

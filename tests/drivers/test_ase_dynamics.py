@@ -89,13 +89,15 @@ def test_forces_and_stress_are_derivatives_of_the_energy(name, skew):
     record = ms.ase.attach(probe, DISTANCE, ms.Unbiased(), monitor={"q": definition}, stride=1)
     probe.run(1)
     start = record.result().values("q")[0]
-    width = 2 if name == "dihedral" else 0.3 * abs(start)
+    width = 0.3 * abs(start)
     cv = ms.CV(definition, (start - width, start + width), sigma=width / 4, name="q")
+    if name == "dihedral":
+        cv = ms.CV(definition, (-np.pi, np.pi), sigma=0.3, periodic=True)
     wall = ms.Restraint(ms.cv.distance(2, 5), k="1 eV/A^2", upper="2 A")
     dynamics = langevin(atoms)
     ms.ase.attach(dynamics, cv, HILLS, restraints=[wall])
-    dynamics.run(4)
     atoms.set_cell(atoms.cell @ [[1, 0, 0], [0.01, 1.01, 0], [0, 0.02, 1]], scale_atoms=True)
+    dynamics.run(5)
     plain = atoms.copy()
     plain.calc = EMT()
     forces, stress = numerical_forces_and_stress(atoms)
