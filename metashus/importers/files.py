@@ -1,7 +1,8 @@
 """Reads the files that a user gave, has the run identified, and passes it to the right importer.
 
-`read_run` does the work of `metashus.load_plumed`. A run with hills goes to `metadynamics`, and any
-other run to `reweighted`. The ``analyze`` command uses `role_of` to sort its arguments.
+`read_run` does the work of `metashus.load_plumed`. A run with hills goes to `metadynamics` or to
+`parallel`, and any other run to `reweighted`. The ``analyze`` command uses `role_of` to sort its
+arguments.
 """
 
 import re
@@ -27,9 +28,10 @@ from metashus.files.plumed.tables import first_fields
 from metashus.importers import colvars_files, inputs
 from metashus.importers.columns import parse_bias_names
 from metashus.importers.colvars_hills import complete_hills
-from metashus.importers.identification import identify
+from metashus.importers.identification import identify, is_parallel
 from metashus.importers.kinds import Kind
 from metashus.importers.metadynamics import read_metadynamics
+from metashus.importers.parallel import read_parallel
 from metashus.importers.ranges import parse_cvs
 from metashus.importers.reading import Reading
 from metashus.importers.reweighted import read_reweighted
@@ -167,6 +169,8 @@ def read_run(
 
     if tables:
         return read_metadynamics(reading, complete_hills(tables, tracks, reading), tracks)
+    if is_parallel(listings, stated):
+        return read_parallel(reading, files, tracks)
     if listings and listings[0].kind is Kind.HILLS:
         parts = hills_by_file(files)
         require_usable_times([(str(e.path), p.times) for e, p in zip(listings, parts, strict=True)])

@@ -113,6 +113,13 @@ def _refuse(bias: Bias, stated: RunInput | None) -> None:
         raise FileError(f"The bias {bias} is {REFUSED[bias.kind]}.{doubt if is_from_input else ''}")
 
 
+def is_parallel(listings: Sequence[Listing], stated: RunInput | None) -> bool:
+    """Tell whether some files are the hills of PBMETAD: each on one CV, and not all on the same."""
+    names = {tuple(each.names) for each in listings if each.kind is Kind.HILLS}
+    is_stated = not stated or sum(bias.kind is Kind.PARALLEL for bias in stated.biases) == 1
+    return is_stated and len(names) > 1 and all(len(each) == 1 for each in names)
+
+
 def identify(reading: Reading, listings: Sequence[Listing], tracks: Sequence[Track]) -> list[Bias]:
     """Return the biases of a run, or raise an error that names one that cannot be undone."""
     stated, named = reading.stated, reading.bias_names or []
@@ -139,7 +146,8 @@ def identify(reading: Reading, listings: Sequence[Listing], tracks: Sequence[Tra
             )
         if bias.column:
             bias = replace(bias, kind=_kind_by_names(bias, tracks))
-        _refuse(bias, stated)
+        if not (bias.kind is Kind.PARALLEL and is_parallel(listings, stated)):
+            _refuse(bias, stated)
         biases.append(bias)
     for k, bias in enumerate(biases):
         if bias.column and bias.kind.adapts and not listings and _is_zero(bias.column, tracks):

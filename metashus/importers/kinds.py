@@ -35,10 +35,10 @@ class Kind(Enum):
         return self in (Kind.HILLS, Kind.QUASI_STATIC, Kind.EXPANDED)
 
 
-#: The kinds that cannot be analysed: what each is, and what to do instead.
+#: The kinds that cannot be analysed, or not from some files: what each is, and what to do instead.
 REFUSED = {
-    Kind.PARALLEL: "that of PBMETAD, or parallel-bias metadynamics, which cannot be analysed "
-    "yet. For the free energy along one CV, give that CV's HILLS file to metashus sum-hills",
+    Kind.PARALLEL: "that of PBMETAD, or parallel-bias metadynamics, which is known only from the "
+    "HILLS files of all its CVs together. Give them all",
     Kind.WINDOWS: "different in each file, as in the windows of umbrella sampling. Windows cannot "
     "be pooled like walkers. Combine them with WHAM or MBAR",
     Kind.MOVING: "a moving restraint (steered or ratchet dynamics). Such a run is not in "

@@ -9,6 +9,7 @@ serve as the rows. `files.read_run` calls it, for both PLUMED and Colvars.
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from metashus.importers.kinds import IF_PARALLEL, Kind, numbers_in
 from metashus.importers.mirrors import is_original, mirror_bounds
 from metashus.importers.ranges import domains_of, gaussians_grid, histogram_grid
 from metashus.importers.reading import Reading, RowBias
-from metashus.importers.replay import hills_before, replay
+from metashus.importers.replay import final_bias, hills_before, replay
 from metashus.importers.reweighted import read_reweighted
 from metashus.importers.timeline import align_times
 from metashus.importers.tracks import Track, in_time_order, split_interleaved
@@ -35,7 +36,7 @@ from metashus.importers.tracks import Track, in_time_order, split_interleaved
 _MAX_FROZEN = 0.1
 
 
-def _centres(hills: Hills) -> Track:
+def centres_of(hills: Hills) -> Track:
     """Return the times and centres of the hills as the rows of a track."""
     columns = {"time": hills.times, **dict(zip(hills.names, hills.centres.T, strict=True))}
     return Track("the hills", columns, domains_of(hills))
@@ -50,9 +51,18 @@ def _reordered(hills: Hills, names: Sequence[str]) -> Hills:
     )
 
 
+def kind_of_hills(hills: Hills) -> dict[str, object]:
+    """Return the kind of method that some hills are from, with its bias factor and their number."""
+    factor = float(hills.bias_factors[-1])
+    kind = (
+        {"kind": "well-tempered", "bias_factor": factor} if factor > 1 else {"kind": "untempered"}
+    )
+    return kind | {"hills": len(hills)}
+
+
 def _method(hills: Hills, notes: list[str]) -> dict[str, object]:
     """Return the method's settings, as far as the hills show them. Assumptions go to `notes`."""
-    factor, unmarked = float(hills.bias_factors[-1]), hills.bias_factors == 1
+    unmarked = hills.bias_factors == 1
     if unmarked.any():
         if tempering.heights_vary(hills.heights[unmarked]):
             raise FileError(
@@ -65,16 +75,13 @@ def _method(hills: Hills, notes: list[str]) -> dict[str, object]:
         notes.append(
             "The bias factor changes. As in PLUMED, each value holds for all the hills so far."
         )
-    kind = (
-        {"kind": "well-tempered", "bias_factor": factor} if factor > 1 else {"kind": "untempered"}
-    )
-    return kind | {"hills": len(hills), "first_height": float(deposited_heights(hills[:1])[0])}
+    return kind_of_hills(hills) | {"first_height": float(deposited_heights(hills[:1])[0])}
 
 
 def _is_on_path(hills: Hills, tracks: list[Track]) -> bool:
     """Tell whether the rows are those of the walkers that deposited the hills, at their times."""
     try:
-        return agreement.require_same_path(_centres(hills), in_time_order(tracks), hills.names)
+        return agreement.require_same_path(centres_of(hills), in_time_order(tracks), hills.names)
     except FileError:
         return False
 
@@ -140,13 +147,26 @@ def _larger_sample(
     return centres[covered], RowBias(at_centres.bias[covered], offsets[covered])
 
 
+def require_only_hills(names: Sequence[str], reading: Reading) -> None:
+    """Refuse a choice of columns that hills on the CVs `names` do not have, and note their use."""
+    other_cvs = [cv.name for cv in reading.cvs if cv.name not in names]
+    if missing := other_cvs or reading.bias_names:
+        raise FileError(
+            f"The hills have no column {missing[0]!r}, but only {', '.join(names)}. For any "
+            "other, give the run's COLVAR file too."
+        )
+    reading.notes.append(
+        "With no COLVAR file, the frames are the hills' centres, and any walls stay in."
+    )
+
+
 def read_metadynamics(reading: Reading, parts: list[Hills], tracks: list[Track]) -> Analysis:
     """Return the analysis of a run. `parts` has each file's hills, and `tracks` may be empty."""
     notes, names = reading.notes, parts[0].names
     if len(names) > MAX_AXES:
         raise FileError(
             f"The hills have {len(names)} CVs, past the limit of {MAX_AXES}. Give only the COLVAR "
-            "file, with the column rbias, and choose up to three with cvs=."
+            "file, with the column rbias."
         )
 
     # Merge the walkers' hills, and choose a grid for them.
@@ -162,7 +182,8 @@ def read_metadynamics(reading: Reading, parts: list[Hills], tracks: list[Track])
         notes.append("Some hills are mirror images, and the CVs end where they are mirrored.")
 
     # A COLVAR file may hold the final bias in every row: it was recomputed, or is of a later run.
-    if final := printed_bias.final_in_every_row(hills, grid, tracks, reading):
+    all_hills = partial(final_bias, hills, grid, reading.kT)
+    if final := printed_bias.final_in_every_row(hills, all_hills, tracks, reading):
         notes.append(f"{final.column} is the final bias, the sum of all the hills, in every row.")
         if not _is_on_path(hills[is_original(hills, mirrors)], tracks):
             frozen = replace(final, kind=Kind.FIXED, cvs=hills.names)
@@ -175,22 +196,16 @@ def read_metadynamics(reading: Reading, parts: list[Hills], tracks: list[Track])
 
     # Take the rows from the COLVAR files, or else from the hills' centres.
     if tracks:
-        rows = in_time_order(printed_bias.rows_with_known_bias(tracks, hills, grid, reading))
-        agreement.require_same_path(_centres(deposits), rows, hills.names)
+        rows = in_time_order(printed_bias.rows_with_known_bias(tracks, hills, all_hills, reading))
+        agreement.require_same_path(centres_of(deposits), rows, hills.names)
     else:
-        other_cvs = [cv.name for cv in reading.cvs if cv.name not in names]
-        if missing := other_cvs or reading.bias_names:
-            raise FileError(
-                f"The hills have no column {missing[0]!r}, but only {', '.join(names)}. For any "
-                "other, give the run's COLVAR file too."
-            )
-        notes.append(
-            "With no COLVAR file, the frames are the hills' centres, and any walls stay in."
-        )
-        walkers = [split_interleaved(_centres(part[is_original(part, mirrors)])) for part in parts]
+        require_only_hills(names, reading)
+        walkers = [
+            split_interleaved(centres_of(part[is_original(part, mirrors)])) for part in parts
+        ]
         rows = in_time_order([track for some in walkers for track in some])
     rows = replace(rows, domains=rows.domains | domains_of(hills))
-    samples, centres = reading.samples(rows, grid.names), _centres(deposits)
+    samples, centres = reading.samples(rows, grid.names), centres_of(deposits)
 
     # Sum the hills, to get the bias and c(t) at each row and then at each hill's centre.
     edges = block_edges(samples, grid)

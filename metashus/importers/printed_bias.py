@@ -5,17 +5,16 @@ the run went on, or the column may have been computed afterwards from all the hi
 tutorials do for reweighting. `metadynamics` uses these functions to tell the three cases apart.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from metashus.base.errors import FileError
-from metashus.base.grid import Grid
 from metashus.files.plumed.hills import Hills
 from metashus.importers import agreement, columns
 from metashus.importers.kinds import Bias, Kind
 from metashus.importers.reading import Reading, RowBias
-from metashus.importers.replay import final_bias
 from metashus.importers.timeline import time_tolerance, typical_interval
 from metashus.importers.tracks import Track, concatenated
 
@@ -25,18 +24,22 @@ from metashus.importers.tracks import Track, concatenated
 _MIN_CORRELATION = 0.8
 #: This many rows of each walker are enough to compare a column with the final bias.
 _MAX_ROWS = 10_000
+#: A function that gives the bias of all the hills at some rows.
+FinalBias = Callable[[Track], np.ndarray]
 
 
-def _frozen_bias(hills: Hills, grid: Grid, tracks: list[Track], reading: Reading) -> Bias | None:
+def _frozen_bias(final_bias: FinalBias, tracks: list[Track], reading: Reading) -> Bias | None:
     """Return the bias whose column is the sum of all the hills in every row, or None."""
     # A column that starts at zero is that of a run without hills so far, or of a wall.
     candidates = [
-        b for b in reading.biases if b.column and tracks[0].column(b.column, "a bias")[0] > 0
+        bias
+        for bias in reading.biases
+        if bias.column and tracks and tracks[0].column(bias.column, "a bias")[0] > 0
     ]
     if not candidates:
         return None
     rows = concatenated([track[:: len(track) // _MAX_ROWS + 1] for track in tracks])
-    summed = final_bias(hills, grid, reading.kT, rows.values(hills.names))
+    summed = final_bias(rows)
     for bias in candidates:
         gaps = rows.column(bias.column or "", "a bias") - summed
         # Later hills would raise the mean. A coarse grid only scatters the single rows.
@@ -47,16 +50,16 @@ def _frozen_bias(hills: Hills, grid: Grid, tracks: list[Track], reading: Reading
 
 
 def final_in_every_row(
-    hills: Hills, grid: Grid, tracks: list[Track], reading: Reading
+    hills: Hills, final_bias: FinalBias, tracks: list[Track], reading: Reading
 ) -> Bias | None:
     """Return the bias whose column holds all the hills even before the last one's time, or None."""
     some = [track[:: len(track) // _MAX_ROWS + 1] for track in tracks]
     early = [track[track.times <= hills.times.max()] for track in some]
-    return _frozen_bias(hills, grid, early if all(map(len, early)) else some, reading)
+    return _frozen_bias(final_bias, early if all(map(len, early)) else some, reading)
 
 
 def rows_with_known_bias(
-    tracks: list[Track], hills: Hills, grid: Grid, reading: Reading
+    tracks: list[Track], hills: Hills, final_bias: FinalBias, reading: Reading
 ) -> list[Track]:
     """Return the tracks, without the rows after the last hill unless the bias was frozen there.
 
@@ -73,7 +76,7 @@ def rows_with_known_bias(
     if later := [track[track.times > end] for track in tracks if track.times[-1] > end]:
         limits = [time for bias in reading.own for time in bias.numbers("UPDATE_UNTIL")]
         if any(0 <= limit - last <= 2 * pace for limit in limits) or _frozen_bias(
-            hills, grid, later, reading
+            final_bias, later, reading
         ):
             notes.append(f"The hills end at time {last:g}. The later rows felt that frozen bias.")
             end = stop

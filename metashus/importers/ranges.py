@@ -16,6 +16,7 @@ from metashus.base import checks
 from metashus.base.errors import FileError, SettingError, shown
 from metashus.base.gaussian import REACH
 from metashus.base.grid import MAX_AXES, Axis, Grid
+from metashus.base.parallel_grid import MAX_CVS, ParallelGrid
 from metashus.cv.variable import CV, grid_of
 from metashus.estimators.binning import histogram_axis, periodic_axis
 from metashus.files.plumed.hills import Hills
@@ -61,8 +62,8 @@ def parse_cvs(cvs: Any) -> list[ChosenCV]:
     else:
         listed = cvs.split(",") if isinstance(cvs, str) else cvs
         chosen = list(map(_parse_cv, listed if isinstance(listed, list | tuple) else [listed]))
-    if not 1 <= len({cv.name for cv in chosen}) == len(chosen) <= MAX_AXES:
-        raise SettingError(f"cvs={shown(cvs)} must name one to {MAX_AXES} different columns.")
+    if not 1 <= len({cv.name for cv in chosen}) == len(chosen) <= MAX_CVS:
+        raise SettingError(f"cvs={shown(cvs)} must name one to {MAX_CVS} different columns.")
     return chosen
 
 
@@ -85,10 +86,12 @@ def _with_user_choices(axis: Axis, cv: ChosenCV) -> Axis:
 
 
 def histogram_grid(cvs: Sequence[ChosenCV], rows: Track) -> Grid:
-    """Return the grid for a histogram of the `rows` along some CVs."""
+    """Return the grid for a histogram of the `rows` along some CVs.
+
+    If they are too many for a joint grid, each gets an axis of its own.
+    """
     if len(cvs) > MAX_AXES:
-        names = ", ".join(cv.name for cv in cvs)
-        raise SettingError(f"The run has the CVs {names}. Choose up to {MAX_AXES} with cvs=.")
+        return ParallelGrid(tuple(histogram_grid([cv], rows).axes[0] for cv in cvs))
     axes = []
     for cv in cvs:
         values, domain = rows.column(cv.name, "a CV"), rows.domains.get(cv.name)

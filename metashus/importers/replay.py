@@ -17,6 +17,7 @@ from metashus.files.plumed.hills_on_grid import empty_hill_sum, flattened_fracti
 from metashus.importers.mirrors import is_original, mirror_bounds
 from metashus.importers.ranges import widened
 from metashus.importers.timeline import time_tolerance
+from metashus.importers.tracks import Track
 
 #: Each value of c(t) needs a sum over the whole grid, so c(t) is computed at some times only, and
 #: interpolated. These are the most sums, and the most grid points in all of them together.
@@ -110,8 +111,9 @@ def hills_before(hills: Hills, times: np.ndarray) -> np.ndarray:
     return np.searchsorted(hills.times, times - time_tolerance(hills.times, times))
 
 
-def final_bias(hills: Hills, grid: Grid, kT: float, values: np.ndarray) -> np.ndarray:
-    """Return the bias of all the hills at some CV `values`."""
+def final_bias(hills: Hills, grid: Grid, kT: float, rows: Track) -> np.ndarray:
+    """Return the bias of all the hills at some rows."""
+    values = rows.values(hills.names)
     counts, no_blocks = np.full(len(values), len(hills)), np.zeros((0, 1))
     return replay(hills, grid, mirror_bounds(hills), kT, values, counts, no_blocks).bias
 

@@ -31,8 +31,8 @@ def load_plumed(
     Parameters
     ----------
     hills
-        A HILLS file, OPES's KERNELS or STATE, or Colvars' ``.hills.traj``. Several are walkers, or
-        parts of one run.
+        A HILLS file, OPES's KERNELS or STATE, or Colvars' ``.hills.traj``. Several are walkers,
+        parts of one run, or the tables of PBMETAD.
     colvar
         A COLVAR or ``.colvars.traj`` file, or one for each walker in the same order.
     kT, temperature
@@ -41,6 +41,7 @@ def load_plumed(
     cvs
         The columns that the free energy is along: names, a dictionary of bounds by name, or
         `CV` objects for bounds and bins. The default is the biased ones, as far as they went.
+        More than three get no joint free energy, and are analysed by their `Run.states`.
     bias
         The columns of the biases to take out of the free energy. Any other stays in, as part of the
         system. The default is the method's own bias and the walls. Hills are always taken out.

@@ -79,7 +79,6 @@ def tempered_run(count, random):
         ("pbmetad", "", "COLVAR", "PBMETAD"),
         ("pbmetad", "HILLS.x", "", "PBMETAD"),
         ("pbmetad", "HILLS.x", "COLVAR", "PBMETAD"),
-        ("pbmetad", "HILLS.x HILLS.y", "COLVAR", "PBMETAD"),
         ("opes-excluded", "KERNELS", "", "EXCLUDED_REGION.*Give the run's COLVAR"),
     ],
 )

@@ -189,7 +189,7 @@ def hills_by_file(files: Files) -> list[Hills]:
                 raise block.error(
                     f"the CVs are {cv_names(block)}, but were {names} at first. Hills on different "
                     "CVs, as from PBMETAD or bias exchange, do not add up to one bias. Sum each "
-                    "file by itself, with metashus sum-hills."
+                    "file by itself, with metashus sum-hills. metashus analyze reads PBMETAD."
                 )
             if block.domains(names) != domains:
                 raise block.error("the CVs' periods differ from those of the first header.")
