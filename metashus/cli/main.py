@@ -104,19 +104,21 @@ def _parse_atom_ranges(text: str) -> list[int]:
 @click.option("--start", type=float, help="The time of the first frame.")
 @click.option("--stop", type=float, help="The time of the last frame.")
 @click.option("--walker", type=int, help="One walker, counted from 0.")
-@click.option("--where", help="A basin's name, or a condition such as 'x < 0'.")
+@click.option("--where", help="A basin's or a state's name, or a condition such as 'x < 0'.")
+@click.option("--states", is_flag=True, help="Write one typical frame of each state above 1%.")
 @click.option("--resample", type=int, help="Draw this many frames by weight.")
 @click.option("--seed", type=int, help="The random seed for --resample.")
 @click.option("--surface", is_flag=True, default=None, help="Show a model over its energy surface.")
 @click.option("--atoms", help="A selection, or indices such as 0,1,4-9.")
 @click.option("--scale", type=float, help="The nm per unit of the coordinates.")
 @click.option("--wrap/--no-wrap", default=None, help="Move molecules into the periodic box.")
-def export(folder: Path, output: Path, **options: Any) -> None:
+def export(folder: Path, output: Path, states: bool, **options: Any) -> None:
     """Write a stored run as a trajectory, or as an animation."""
     given = {name: value for name, value in options.items() if value is not None}
     if re.fullmatch(r"\d+(-\d+)?(, *\d+(-\d+)?)*", given.get("atoms", "")):
         given["atoms"] = _parse_atom_ranges(given["atoms"])
-    click.echo(f"Wrote {ms.load(folder).export(output, **given)}")
+    source = ms.load(folder).states() if states else ms.load(folder)
+    click.echo(f"Wrote {source.export(output, **given)}")
 
 
 @cli.command()

@@ -91,6 +91,14 @@ def profiles_of(runs: Sequence[Analysis], columns: Sequence[Column]) -> list[Sur
         return [pooled(runs, along=column.along) for column in columns]
 
 
+def own_profiles(runs: Sequence[Analysis], estimator: str | None = None) -> list[Surface]:
+    """Return the free energy along each CV of the runs. `estimator` is for a joint grid."""
+    if all(run.has_joint_grid for run in runs):
+        surface = pooled(runs, estimator)
+        return [marginal(surface, [name]) for name in surface.names]
+    return [pooled(runs, along=Grid((axis,))) for axis in runs[0].axes]
+
+
 def torsion_atoms(run: Analysis, column: Column) -> Atoms:
     """Return the four atoms of a column that is a molecule's dihedral over a full turn, or None."""
     coordinates, definition, axis = run.samples.coordinates, column.definition, column.axis

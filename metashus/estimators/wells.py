@@ -14,11 +14,13 @@ import numpy as np
 from metashus.base.errors import SettingError
 from metashus.base.grid import Axis, is_full_turn
 from metashus.estimators.basins import basins_and_saddles
-from metashus.estimators.surface import Surface
+from metashus.estimators.surface import Surface, require_kT
 from metashus.estimators.symmetry import Symmetry
 
 #: The number of a well is stored in one byte, counted from 1.
 _MAX_WELLS = 255
+#: The far tail of a well holds less than this share of the probability.
+_MAX_TAIL = 0.005
 #: The usual names of a torsion's values, in degrees. Each applies within 30° of its value.
 _CONFORMATIONS = {0: "cis", 60: "gauche+", -60: "gauche−", 180: "trans", -180: "trans"}
 
@@ -26,8 +28,12 @@ _CONFORMATIONS = {0: "cis", 60: "gauche+", -60: "gauche−", 180: "trans", -180:
 def find_borders(profile: Surface, depth: float) -> np.ndarray:
     """Return the values between those basins of a profile that are at least `depth` kT deep."""
     (axis,), labels = profile.grid.axes, np.full(profile.grid.size, -1)
+    heights, probabilities = profile.values / require_kT(profile), profile.probabilities
     for number, basin in enumerate(basins_and_saddles(profile, depth)[0]):
-        labels[basin.cells] = number
+        # A few samples beyond a gap in a well's tail have no saddle, and no slopes of their own.
+        is_flat = number > 0 and basin.saddle is None and np.ptp(heights[basin.cells]) < depth
+        if not (is_flat and probabilities[basin.cells].sum() < _MAX_TAIL):
+            labels[basin.cells] = number
     cells = np.flatnonzero(labels >= 0)
     # A stretch that lies in no basin is divided in its middle.
     ends, starts = axis.edges[cells + 1], axis.edges[np.roll(cells, -1)]
@@ -101,14 +107,13 @@ def symmetrised(profiles: Sequence[Surface], symmetry: Symmetry, k: int) -> Surf
     own, images = profiles[k], symmetry.images(k)
     if len(images) == 1:
         return own
-    assert own.kT is not None
-    density = np.zeros(own.grid.size)
+    density, kT = np.zeros(own.grid.size), require_kT(own)
     for j, turns in images:
         other, shifted = profiles[j], profiles[j].axes[0] + 2 * math.pi * turns
         values = other.probabilities / other.grid.volumes
         density += np.interp(own.axes[0], shifted, values, period=2 * math.pi)
     with np.errstate(divide="ignore"):
-        return Surface(own.grid, -own.kT * np.log(density), own.kT, own.deviations, own.energy_unit)
+        return Surface(own.grid, -kT * np.log(density), kT, own.deviations, own.energy_unit)
 
 
 class Partition:

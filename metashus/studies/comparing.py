@@ -18,110 +18,55 @@ from metashus.base import checks, units
 from metashus.base.errors import FileError, SettingError, shown, suppressed_warnings, warn
 from metashus.base.text import PathLike
 from metashus.bias.form import Learning
-from metashus.drivers.builtin_engine import BuiltinEngine
 from metashus.drivers.driver import Driver, engine_of
 from metashus.drivers.replicas import many_exit_times, run_ensembles
-from metashus.drivers.simulation import Simulation
 from metashus.estimators.analysis import Analysis
-from metashus.estimators.choice import ESTIMATORS
 from metashus.estimators.estimate import sample_mean
-from metashus.estimators.pooling import pooled, usual_estimator
-from metashus.estimators.quadrature import MAX_SIZE, quadrature
-from metashus.estimators.surface import Surface, efficiency_factor, marginal
+from metashus.estimators.surface import efficiency_factor, marginal
 from metashus.fields.function import name_of
 from metashus.files.store import MANIFEST
 from metashus.files.task_log import TaskLog
 from metashus.record.lengths import steps_of
 from metashus.results.ensemble import Ensemble
 from metashus.results.exits import ExitTimes
-from metashus.results.free_energy import FreeEnergy
 from metashus.results.run import Run, analysis_of
 from metashus.studies.comparison import FILE, Comparison
 from metashus.studies.differences import derived_settings, flatten, unmatched_deposits
 from metashus.studies.outcome import Outcome
 from metashus.studies.panel import panel
+from metashus.studies.references import (
+    Measure,
+    Reference,
+    given_references,
+    has_grid_of,
+    references_of,
+)
 from metashus.studies.sweep_axes import positions_in_sweep
 
 #: The error is measured at this many steps, spaced geometrically from 1% to 100% of the run.
 _STOPS = 7
 
 
-def _summary(estimator: str | None, run: Analysis) -> tuple[np.ndarray, float]:
-    """Return a replica's current free energy on the grid, in kT, and its SHUS step size."""
+def _summary(measure: Measure, run: Analysis) -> tuple[np.ndarray, float]:
+    """Return a replica's current free energies, flat and in kT, and its SHUS step size."""
     try:
-        values = run.surface(estimator if run.history else None).values / run.samples.kT
+        values = np.concatenate([each.values.ravel() for each in measure.surfaces([run])])
     except SettingError:  # The walker has not been inside the bounds yet.
-        values = np.full(run.grid.shape, np.inf)
-    return values.astype(np.float32), Run(run).step_size
+        sizes = [axis.size for axis in run.axes]
+        values = np.full(sum(sizes) if measure.by_profile else math.prod(sizes), np.inf)
+    return (values / run.samples.kT).astype(np.float32), Run(run).step_size
 
 
-def _rms_error(values: np.ndarray, reference: np.ndarray) -> float:
-    """Return the RMS difference of two free energies, after removing their mean difference.
+def _rms_error(values: np.ndarray, reference: np.ndarray, parts: np.ndarray) -> float:
+    """Return the RMS difference of two sets of free energies, which are numbered by `parts`.
 
-    A point that was not visited gets the highest free energy of the visited points.
+    The mean difference of each is removed. A point that was not visited gets the highest free
+    energy of the visited points.
     """
     visited = np.isfinite(values)
-    return float(np.std(np.where(visited, values, values[visited].max(initial=0)) - reference))
-
-
-def _system_key(sim: Driver) -> list[Any]:
-    """Return a value that is equal for simulations that have the same true free energy.
-
-    Python functions count as equal only if they are the same object.
-    """
-    settings = engine_of(sim).description.settings
-    function_ids = [id(cv.definition) for cv in sim.cvs if cv.is_function]
-    function_ids += [id(each.definition) for each in sim.restraints if callable(each.definition)]
-    if isinstance(sim, Simulation) and "python" in settings["potential"]:
-        function_ids.append(id(sim.potential.energy))
-    keys = ("potential", "openmm", "cv", "restraint", "constraints")
-    return [sim.kT, function_ids, *(settings.get(key) for key in keys)]
-
-
-def _references(
-    sims: Mapping[str, Driver], ensembles: list[Ensemble], given: Mapping[str, FreeEnergy]
-) -> list[tuple[Surface, str]]:
-    """Return the reference free energy for each simulation, and words that name its source."""
-    found: list[tuple[Surface, str]] = []
-    systems = [_system_key(sim) for sim in sims.values()]
-    for (name, sim), system in zip(sims.items(), systems, strict=True):
-        if given:
-            found.append((given[name], "the given reference"))
-        elif (first := systems.index(system)) < len(found):
-            found.append(found[first])
-        elif exact := _quadrature_reference(sim):
-            found.append((exact, "quadrature"))
-        else:
-            pairs = zip(ensembles, systems, strict=True)
-            alike = [run for runs, other in pairs if other == system for run in runs]
-            source = "the pooled replicas themselves (which hides a shared error)"
-            found.append((_pooled_reference(alike), source))
-    return found
-
-
-def _pooled_reference(runs: list[Run]) -> Surface:
-    """Return the free energy of all biased `runs` together, or of all runs if none is biased.
-
-    If the estimator averages the bias, runs with a fixed bias are left out. They estimate nothing.
-    """
-    runs = [run for run in runs if run.bias.any()] or runs
-    if usual_estimator([analysis_of(run) for run in runs]) != "reweight":
-        runs = [run for run in runs if analysis_of(run).history]
-    return pooled([analysis_of(run) for run in runs])
-
-
-def _quadrature_reference(sim: Driver) -> Surface | None:
-    """Return the exact free energy by numerical integration, or None if that is not possible."""
-    engine = engine_of(sim)
-    if not isinstance(engine, BuiltinEngine) or engine.landscape.space.size > MAX_SIZE:
-        return None
-    if engine.landscape.freedom is not None:  # Quadrature cannot handle constraints.
-        return None
-    try:
-        return quadrature(engine.landscape, sim.cvs, engine.thermostat)
-    except SettingError as error:
-        warn(f"There is no reference by quadrature. {error}")
-        return None
+    gaps = np.where(visited, values, values[visited].max(initial=0)) - reference
+    means = np.bincount(parts, gaps) / np.bincount(parts)
+    return math.sqrt(np.mean((gaps - means[parts]) ** 2))
 
 
 def _outcome(
@@ -129,9 +74,9 @@ def _outcome(
     stops: list[int],
     result: tuple[Ensemble, list[list[Any]]],
     exits: ExitTimes | None,
-    reference: tuple[Surface, str],
+    reference: Reference,
     cutoff: float,
-    estimator: str | None,
+    measure: Measure,
     **known: Any,
 ) -> Outcome:
     """Compute the errors and other statistics of one simulation.
@@ -140,16 +85,19 @@ def _outcome(
     `known` holds the fields of the `Outcome` that were known before the runs.
     """
     (runs, summaries), (truth, source) = result, reference
-    low_F = truth.values < cutoff * sim.kT
-    target = truth.values[low_F] / sim.kT
-    errors = np.array([[_rms_error(values[low_F], target) for values, _ in s] for s in summaries])
+    target = np.concatenate([surface.values.ravel() for surface in truth]) / sim.kT
+    low_F = target < cutoff
+    parts = np.repeat(range(len(truth)), [surface.grid.size for surface in truth])[low_F]
+    found = np.array([[values.ravel()[low_F] for values, _ in summary] for summary in summaries])
+    errors = np.apply_along_axis(_rms_error, 2, found, target[low_F], parts)
     sizes = np.array([[size for _, size in summary] for summary in summaries])
     form = engine_of(sim).model.form
     with suppressed_warnings():  # The verdict reports the coverage.
-        together = runs.free_energy(estimator if form.learning.has_estimate else None)
-    line, true_line = (marginal(surface, surface.names[:1]) for surface in (together, truth))
+        together = measure.surfaces([analysis_of(run) for run in runs])
+    line, true_line = (marginal(each[0], each[0].names[:1]) for each in (together, truth))
     # The exact efficiency factor is known only if the bias tends to −a·F.
     has_limit = not form.a or (form.learning is Learning.DEPOSITED and not form.has_rho)
+    has_limit = has_limit and not measure.by_profile
     return Outcome(
         settings=runs[0].settings,
         reference=source,
@@ -157,9 +105,9 @@ def _outcome(
         steps=np.array(stops) * sim.walkers,
         errors=np.array([astuple(sample_mean(column)) for column in errors.T]),
         step_sizes=np.array([astuple(sample_mean(column)) for column in sizes.T]),
-        coverage=float(np.mean([np.isfinite(summary[-1][0][low_F]) for summary in summaries])),
+        coverage=float(np.isfinite(found[:, -1]).mean()),
         efficiency=np.array(astuple(sample_mean(np.array([r.efficiency_factor for r in runs])))),
-        exact_efficiency=efficiency_factor(truth, form.a) if has_limit else math.nan,
+        exact_efficiency=efficiency_factor(truth[0], form.a) if has_limit else math.nan,
         exit_steps=exits.steps * sim.walkers if exits else np.zeros(0),
         censored=exits.censored if exits else np.zeros(0, dtype=bool),
         profile=np.column_stack(
@@ -169,27 +117,6 @@ def _outcome(
         time_unit="ps" if engine_of(sim).description.molecular else "",
         **known,
     )
-
-
-def _given_references(sims: Mapping[str, Driver], reference: Any) -> Mapping[str, FreeEnergy]:
-    """Check the argument `reference`, and return one for each name, or nothing if it is None."""
-    if reference is None:
-        return {}
-    given = reference if isinstance(reference, Mapping) else dict.fromkeys(sims, reference)
-    for name, sim in sims.items():
-        if not _has_grid_of(given.get(name), sim):
-            raise SettingError(
-                f"reference is not a FreeEnergy with the grid and the kT of {name!r}. Give one, or "
-                "a dictionary with one for each name."
-            )
-    potentials = [engine_of(sim).description.settings.get("potential") for sim in sims.values()]
-    if given is not reference and any(each != potentials[0] for each in potentials):
-        warn(
-            "The potentials differ, but all errors are measured from one reference. Unless their "
-            "free energies are equal, leave reference out, or give a dictionary with one for each "
-            "name."
-        )
-    return given
 
 
 def _total_steps(sim: Driver, steps: Any, time: Any) -> int:
@@ -216,7 +143,7 @@ def compare(
     time: Any = None,
     barrier: Any = None,
     max_steps: int | str | None = None,
-    reference: FreeEnergy | Mapping[str, FreeEnergy] | None = None,
+    reference: Any = None,
     cutoff: float = 10.0,
     estimator: str | None = None,
     threads: int | None = None,
@@ -232,7 +159,7 @@ def compare(
         A dictionary of simulations by name, such as `sweep` returns. If you give one simulation, it
         is run with a standard panel of methods: plain and accelerated well-tempered metadynamics,
         SHUS with α = 1 and 0.8, OPES and Auto. The first four use the simulation's bias factor,
-        pace and first deposit.
+        pace and first deposit. A `Parallel` simulation gets the parallel form of each but OPES.
     steps
         The total number of steps in a replica. With W walkers, each walker takes steps/W.
         For a molecule it may be a time, such as ``"10 ns"``.
@@ -251,6 +178,8 @@ def compare(
     reference
         The true free energy, or a dictionary with one for each name. The default is quadrature for
         up to three coordinates. For more, it is the free energy of all replicas of the same system.
+        If any method is `Parallel`, all errors are those of the free energies along each CV alone,
+        and a list of these, in CV order, may be given.
     cutoff
         Errors are measured only where the reference is below this many kT.
     estimator
@@ -266,8 +195,8 @@ def compare(
     folder = None if output is None else _free_folder(output, checks.flag("overwrite", overwrite))
     if isinstance(sims, Driver):
         members = panel(sims, _total_steps(sims, steps, time), barrier)
-        if reference is not None and _has_grid_of(reference, sims):
-            for name in [name for name, s in members.items() if not _has_grid_of(reference, s)]:
+        if reference is not None and has_grid_of(reference, sims):
+            for name in [name for name, s in members.items() if not has_grid_of(reference, s)]:
                 warn(f"{name} is left out: it needs sigma=, and so another grid than reference's.")
                 del members[name]
         sims = members
@@ -279,12 +208,11 @@ def compare(
         )
     for name, sim in sims.items():
         checks.instance(f"sims[{name!r}]", sim, Driver, "an ms.Simulation")
-    given = _given_references(sims, reference)
+    given = given_references(sims, reference)
     drivers = list(sims.values())
     lengths = [_total_steps(sim, steps, time) for sim in drivers]
     replicas, cutoff = checks.count("replicas", replicas, 2), checks.positive("cutoff", cutoff)
-    if estimator:
-        estimator = checks.choice("estimator", estimator, ESTIMATORS)
+    judged = Measure.of(drivers, estimator)
     budgets = lengths
     if max_steps is not None:
         budgets = [steps_of("max_steps", max_steps, engine_of(sim).description) for sim in drivers]
@@ -302,11 +230,11 @@ def compare(
         last = length // sim.walkers
         stops = np.unique(np.geomspace(last / 100, last, _STOPS).round())
         plans.append((sim, [int(stop) for stop in stops]))
-    results = run_ensembles(plans, replicas, threads, executor, partial(_summary, estimator), log)
-    references = _references(sims, [runs for runs, _ in results], given)
+    results = run_ensembles(plans, replicas, threads, executor, partial(_summary, judged), log)
+    references = references_of(sims, [runs for runs, _ in results], given, judged)
     outcomes = {}
     for k, name in enumerate(sims):
-        measured = (*plans[k], results[k], exits[k], references[k], cutoff, estimator)
+        measured = (*plans[k], results[k], exits[k], references[k], cutoff, judged)
         outcomes[str(name)] = _outcome(*measured, derived=derived[k], position=positions[k])
     measure = "steps" if time is None and not units.is_quantity(steps) else "time"
     result = Comparison(outcomes, replicas, condition, cutoff, measure)
@@ -337,13 +265,3 @@ def _free_folder(output: Any, overwrite: bool) -> Path:
 def _has_own_code(sim: Driver) -> bool:
     """Tell whether a part of a simulation is a function or a class of the user."""
     return any("python" in key for key in flatten(engine_of(sim).description.settings))
-
-
-def _has_grid_of(reference: Any, sim: Driver) -> bool:
-    """Tell whether `reference` is a `FreeEnergy` with the grid and the kT (to 0.1%) of `sim`."""
-    grid = engine_of(sim).model.grid
-    if not isinstance(reference, FreeEnergy) or reference.grid.shape != grid.shape:
-        return False
-    if reference.kT is None or not np.isclose(reference.kT, sim.kT, rtol=1e-3):
-        return False
-    return all(map(np.allclose, reference.axes, (axis.points for axis in grid.axes)))

@@ -28,7 +28,8 @@ class Outcome:
         The steps at which the replicas were evaluated.
     errors, step_sizes
         The RMS error of F in kT, and the step size γ_n. Each has one row of (mean over the
-        replicas, standard error) for each entry of `steps`.
+        replicas, standard error) for each entry of `steps`. In a comparison with a parallel
+        bias, F is the free energy along each CV alone.
     coverage
         The fraction of the grid points below the cutoff that a replica had visited by the end,
         averaged over the replicas.

@@ -16,7 +16,10 @@ from metashus.cv.variable import smoothed
 from metashus.drivers.driver import Driver, engine_of
 from metashus.drivers.variations import match_first_deposit
 from metashus.estimators.basins import DEPTH
+from metashus.estimators.profiles import own_profiles
 from metashus.methods import OPES, Auto, Method, WellTempered
+from metashus.methods.parallel import in_place_of, without_parallel
+from metashus.results.run import analysis_of
 
 #: The lowest barrier that is assumed, in kT, even if the pilot run finds a lower one.
 _MIN_BARRIER = 5.0
@@ -34,24 +37,29 @@ def _barrier_of_pilot(sim: Driver, steps: int) -> float:
     point, it is based on the highest free energy that the run visited.
     """
     with suppressed_warnings():
-        surface = sim.replace().run(max(steps // sim.walkers, 1)).free_energy()
-    energies, axes = surface.values.ravel() / sim.kT, surface.grid.axes
-    adjacent = neighbours(surface.values.shape, tuple(axis.periodic for axis in axes))
-    highest = energies[np.isfinite(energies)].max()
-    passes = watershed(np.minimum(energies, highest), adjacent, DEPTH).passes
-    top = max((height for *_, height in passes), default=highest)
+        run = analysis_of(sim.replace().run(max(steps // sim.walkers, 1)))
+        surfaces = [run.surface()] if run.has_joint_grid else own_profiles([run])
+    tops, highest = [], 0.0
+    for surface in surfaces:
+        energies, axes = surface.values.ravel() / sim.kT, surface.grid.axes
+        adjacent = neighbours(surface.values.shape, tuple(axis.periodic for axis in axes))
+        ceiling = energies[np.isfinite(energies)].max()
+        passes = watershed(np.minimum(energies, ceiling), adjacent, DEPTH).passes
+        tops, highest = tops + [height for *_, height in passes], max(highest, ceiling)
+    top = max(tops, default=highest)
     return float(f"{sim.kT * max(_BARRIER_MARGIN * top, _MIN_BARRIER):.2g}")
 
 
 def _plain_well_tempered(sim: Driver, barrier: float) -> WellTempered:
     """Return plain well-tempered metadynamics, with as many settings of `sim` as apply to it."""
-    method, model = sim.method, engine_of(sim).model
+    method, model = without_parallel(sim.method), engine_of(sim).model
     if isinstance(method, WellTempered) and method.bias_factor != math.inf:
         return replace(method, alpha=1.0, switch_at=None, schedule="matched", update="shus")
     deposits = model.grows_by_deposits
     factor = 1 / (1 - model.rule.a) if deposits and model.rule.a < 1 else max(barrier / sim.kT, 2)
     tempered = WellTempered(bias_factor=factor, height=sim.kT, pace=model.rule.pace)
     matched = match_first_deposit(_with_method(sim, tempered), sim).method if deposits else tempered
+    matched = without_parallel(matched)
     assert isinstance(matched, WellTempered)
     return matched
 
@@ -59,12 +67,12 @@ def _plain_well_tempered(sim: Driver, barrier: float) -> WellTempered:
 def _with_method(sim: Driver, method: Method) -> Driver:
     """Return a copy of `sim` with another method. For OPES, binned CVs are made smooth."""
     cvs = [smoothed(cv) for cv in sim.cvs] if isinstance(method, OPES) else sim.cvs
-    return sim.replace(method=method, cvs=cvs)
+    return sim.replace(method=in_place_of(sim.method, method), cvs=cvs)
 
 
 def panel(sim: Driver, steps: int, barrier: Any = None) -> dict[str, Driver]:
     """Return a copy of `sim` for each method of the panel, by name. See `compare`."""
-    own = sim.method
+    own = without_parallel(sim.method)
     if not engine_of(sim).model.form.learning.is_adaptive:
         raise SettingError(
             "This simulation's bias does not learn, so it has no settings for the other methods. "
@@ -82,6 +90,8 @@ def panel(sim: Driver, steps: int, barrier: Any = None) -> dict[str, Driver]:
         "OPES": own if isinstance(own, OPES) else OPES(auto.barrier, max(plain.pace, _OPES_PACE)),
         "Auto": auto,
     }
+    if own is not sim.method:  # OPES has no parallel form.
+        del methods["OPES"]
     if own not in methods.values():
         methods = {"as given": own} | methods
     sims = {}
