@@ -39,7 +39,7 @@ def _barrier_of_pilot(sim: Driver, steps: int) -> float:
     with suppressed_warnings():
         run = analysis_of(sim.replace().run(max(steps // sim.walkers, 1)))
         surfaces = [run.surface()] if run.has_joint_grid else own_profiles([run])
-    tops, highest = [], 0.0
+    tops, highest = list[float](), 0.0
     for surface in surfaces:
         energies, axes = surface.values.ravel() / sim.kT, surface.grid.axes
         adjacent = neighbours(surface.values.shape, tuple(axis.periodic for axis in axes))

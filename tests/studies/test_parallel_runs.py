@@ -9,13 +9,15 @@ import metashus as ms
 from metashus.cli.main import cli
 
 pytestmark = pytest.mark.long
-POTENTIAL = ms.Potential("6*(x^2 - 1)^2 + x + 5*(y^2 - 1)^2 + 0.5*x*y", start=[-1, 1])
+POTENTIAL = ms.Potential("6*(x^2 - 1)^2 + x + 5*(y^2 - 1)^2 + 0.5*x*y")
 CVS = [ms.CV(name, (-1.8, 1.8), sigma=0.12) for name in "xy"]
 METHOD = ms.Parallel(ms.WellTempered(bias_factor=8, height=0.3, pace=10))
 
 
 def simulation(cvs=CVS, **options):
-    return ms.Simulation(POTENTIAL, cvs, METHOD, METROPOLIS, **{"kT": 1, "seed": 1} | options)
+    return ms.Simulation(
+        POTENTIAL, cvs, METHOD, METROPOLIS, **{"kT": 1, "seed": 1, "start": [-1, 1]} | options
+    )
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +62,7 @@ def test_a_run_stops_when_its_states_are_known_and_every_command_reads_it(tmp_pa
 
 @pytest.mark.statistical
 def test_replicas_give_pooled_states_and_one_structure_of_each(tmp_path, exact):
-    runs = ms.run_ensemble(simulation(stride=10), 8, 200_000)
+    runs = ms.run_ensemble(simulation(stride=10), 200_000, 8)
     first, second, *_ = states = runs.states()
     assert_near(second.free_energy, exact.difference(first, second).value, most=0.12)
     assert runs.verdict()
