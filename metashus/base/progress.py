@@ -98,11 +98,17 @@ class Progress:
         """The mean speed so far, or 0 if it is not known yet."""
         return self._per_second
 
-    def restart_at(self, done: int) -> None:
-        """Count up to `done`, and measure the speed only from now on."""
-        if self._bar is not None:
-            self._bar.update(done - self._done)
-        self._since, self._done, self._done_before = time.monotonic(), done, done
+    def restart_after(self, count: int) -> None:
+        """Count more units as done, and measure the speed only from now on.
+
+        The next line waits until there is a speed to show.
+        """
+        with self._lock:
+            if self._bar is not None:
+                self._bar.update(count)
+            self._done += count
+            self._since, self._done_before = time.monotonic(), self._done
+            self._due = max(self._due, self._since + min(self._chosen_wait or 1.0, 1.0))
 
     def update(self, count: int, detail: Detail | None = None) -> None:
         """Count more units as done, and write a line if one is due. Any thread may call this."""

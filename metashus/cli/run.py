@@ -48,9 +48,10 @@ def _until_converged(flag: bool, between: Any, tolerance: Any, otherwise: Any) -
     """Return the option ``until_converged``. The command line changes the one in `otherwise`."""
     given = {"between": between, "tolerance": tolerance}
     given = {name: value for name, value in given.items() if value is not None}
-    if given and not (flag or otherwise):
+    is_asked = flag or otherwise not in (None, False)
+    if given and not is_asked:
         raise click.UsageError(f"--{next(iter(given))} needs --until-converged.")
-    return (otherwise if isinstance(otherwise, dict) else {}) | given or bool(flag or otherwise)
+    return (otherwise if isinstance(otherwise, dict) else {}) | given or is_asked
 
 
 def _check_executor(executor: str | None, on_openmm: bool) -> None:

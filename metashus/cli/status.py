@@ -11,9 +11,9 @@ from typing import Any
 
 import click
 
-import metashus as ms
 from metashus.base.wall_time import span_in_words
 from metashus.cli.options import PATH, question_options
+from metashus.config.stored import load_with
 from metashus.drivers.output import how_to_go_on
 from metashus.estimators.findings import findings_of
 from metashus.estimators.question import WHOLE_SURFACE, Question
@@ -62,7 +62,7 @@ def _status(folder: Path, between: Any, tolerance: Any) -> Iterator[str]:
     if manifest.phase == store.Phase.STARTING:
         yield f"{_state(folder, manifest, 0)} There is no checkpoint yet."
         return
-    run = analysis_of(ms.load(folder))
+    run = analysis_of(load_with(folder, manifest))
     steps, goal = run.blocks.steps, manifest.goal
     total = steps if goal.is_met(steps) else goal.limit
     progress = StepCounter.of(manifest.description).summary(steps, total, read_speed(folder))

@@ -97,7 +97,8 @@ class Config:
 
     def _check_job(self) -> None:
         """Check the length and the limits of the run, as far as that needs no simulation."""
-        self.until_converged = self._table.get("until_converged", False)
+        given = self._table.get("until_converged", False)
+        self.until_converged = True if given == {} else given  # An empty table asks too.
         self.wall_time = self._table.get("wall_time")
         Question.of_option(self.until_converged)
         if self.wall_time is not None:
@@ -156,7 +157,7 @@ class Config:
         common["monitor"] = builder.monitor(table.get("monitor", {}))
         if "output" in output:
             common |= {key: table.get(key) for key in OUTPUT_KEYS}
-        elif unused := [key for key in ("wall_time", "until_converged") if table.get(key)]:
+        elif unused := [key for key in ("wall_time", "until_converged") if getattr(self, key)]:
             warn(f"Only 'metashus run' uses {' and '.join(unused)}. It has no effect here.")
         if self.has_molecule:
             from metashus.config.molecule import simulation_from_tables

@@ -42,7 +42,12 @@ def load(folder: PathLike, *, frames: bool = True) -> Run:
     the disk until they are used. ``frames=False`` leaves them out. That is quicker for a very large
     run, and gives the free energy of a run whose frames are damaged.
     """
-    description, record = store.read_run(folder, checks.flag("frames", frames))
+    return load_with(folder, store.read_manifest(folder), checks.flag("frames", frames))
+
+
+def load_with(folder: PathLike, manifest: store.Manifest, frames: bool = True) -> Run:
+    """Do the work of `load`, for a folder whose `manifest` is read already."""
+    description, record = store.read_run(folder, frames, manifest)
     table = description.settings.get("potential", {})
     # A molecule's force field is left out too, so that its results load without OpenMM.
     if table and not {"python", "gradient", "system"} & table.keys():

@@ -19,7 +19,7 @@ from metashus.estimators.force_values import force_values
 from metashus.files import store
 from metashus.openmm.integrator import restore_integrator
 from metashus.openmm.platforms import platforms
-from metashus.openmm.python_forces import fingerprints, pickles_of_given
+from metashus.openmm.python_forces import fingerprints, pickles_of_given, require_close
 from metashus.openmm.serial import Recipe, stored_pickles, translated_errors, with_pickles
 from metashus.openmm.states import Start
 from metashus.potentials import Molecule
@@ -81,7 +81,7 @@ def stored_arguments(
             # The run stored the energy and the size of the force of each PythonForce at the start.
             of_variables = [xml[name] for name in force_files]
             now = fingerprints(system, xml[_SYSTEM], of_variables, np.array(start[0]))
-            _require_close("the energies and slopes", engine["python_forces"], now)
+            require_close("the energies and slopes", engine["python_forces"], now)
         else:
             for name, (key, k) in force_files.items():
                 if xml[name] != stored[name]:
@@ -128,13 +128,4 @@ def _require_last_value(folder: Path, k: int, force: openmm.Force) -> None:
     description, record = store.read_run(folder)
     last = description.samples(record.frames[-1:], record.stride).configurations
     then = record.frames[-1:, description.engine_columns + k]
-    _require_close("the CV's last value", then.tolist(), force_values(last, force).tolist())
-
-
-def _require_close(what: str, then: list[Any], now: list[Any]) -> None:
-    # The tolerances allow for rounding, such as that of a platform with single precision.
-    if np.shape(then) != np.shape(now) or not np.allclose(then, now, rtol=1e-4, atol=1e-5):
-        raise SettingError(
-            f"What was handed back as forces= differs in {what}: {now} instead of {then}. Give the "
-            "same functions: first the system's, then the CVs'."
-        )
+    require_close("the CV's last value", then.tolist(), force_values(last, force).tolist())

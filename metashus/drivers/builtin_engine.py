@@ -24,7 +24,7 @@ from metashus.cv.restraint import terms_of
 from metashus.cv.variable import field_of
 from metashus.drivers import start_checks
 from metashus.drivers.chunks import chunk_lengths
-from metashus.drivers.engine import CommonArguments, Engine
+from metashus.drivers.engine import VISIT_INTERVAL, CommonArguments, Engine
 from metashus.drivers.functions import describe_functions
 from metashus.drivers.settings import Table, describe_integrator, describe_potential, digest
 from metashus.fields.function import FunctionField
@@ -42,8 +42,6 @@ from metashus.potentials.potential import Landscape, Potential
 #: The cost of the work that walkers in lanes still do one at a time, relative to a move. With this
 #: value, a model in two dimensions uses lanes if at least half of them are filled.
 _WALKER_COST = 0.5
-#: The steps between entries in the histogram. Successive steps are correlated, so little is lost.
-_VISIT_INTERVAL = 8
 
 
 def _distance_constraints(potential: Potential, kernel: Integrator) -> DistanceConstraints | None:
@@ -151,17 +149,11 @@ class BuiltinEngine(Engine):
         """The checked parts of the simulation."""
         return self._system
 
-    def intervals(self) -> tuple[int, int, int]:
-        # A snapshot reads the whole grid. A larger grid therefore gets fewer snapshots, so that the
-        # mean cost of a step does not grow with the grid.
-        snapshot_interval = 1 << (self.model.grid.size // 4).bit_length()
-        return 1, _VISIT_INTERVAL, max(_VISIT_INTERVAL, snapshot_interval)
-
     def exits(
         self, replicas: range, until: Until, max_steps: float, exits: np.ndarray
     ) -> Iterator[int]:
         lanes = self.lanes(len(replicas)) if until.vectorises else 1
-        schedule = OutputSchedule.no_output(_VISIT_INTERVAL)
+        schedule = OutputSchedule.no_output(VISIT_INTERVAL)
         batch = ExitBatch(self._system, self.start, schedule, replicas[:lanes], until)
         return batch.run(replicas, max_steps, exits, chunk_lengths(self.first_chunk_steps))
 

@@ -2,8 +2,9 @@
 
 A batch holds the state of running replicas, and an engine holds none. So one engine can serve a
 single run, an ensemble and a search for exit times, also on several threads. `BuiltinEngine` and
-OpenMM's `MolecularEngine` implement the abstract methods. This file has the parts that they share:
-the bias model, the description of the run, the output schedule and the memory check.
+OpenMM's `MolecularEngine` implement the abstract methods. `BaseEngine` has the parts that a run of
+another program needs too: the bias model, the description of the run, the output schedule and the
+memory check.
 """
 
 import math
@@ -13,6 +14,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -41,6 +43,8 @@ from metashus.methods import Method
 from metashus.methods.parallel import Parallel, for_cv_count, without_parallel
 from metashus.record.description import Description
 
+#: The steps between entries in the histogram. Successive steps are correlated, so little is lost.
+VISIT_INTERVAL = 8
 #: This limit only catches a mistaken value.
 MAX_WALKERS = 4096
 #: The most frames, and the most bytes of frames, that a run keeps if no stride is given. A replica
@@ -119,8 +123,8 @@ class CommonArguments:
         return None if len(chosen) == space.shape[0] else chosen
 
 
-class Engine(ABC):
-    """Holds the settings of a simulation, and makes the batches that run it.
+class BaseEngine:
+    """Holds the checked settings of a run, whoever takes its steps.
 
     Attributes
     ----------
@@ -129,16 +133,10 @@ class Engine(ABC):
         those that are not stored in frames.
     attachments
         The contents of the files that a stored run needs besides its settings, by file name.
-    first_budget
-        The number of steps in the first chunk of a run, before its speed is known.
-    parallel
-        Whether several threads can run replicas at the same time.
     """
 
     description: Description
     space: Space
-    first_chunk_steps = 1
-    parallel = True
 
     def __init__(
         self, common: CommonArguments, thermostat: Thermostat, dt: float, needs_forces: bool
@@ -184,41 +182,18 @@ class Engine(ABC):
             ase_atoms=getattr(potential, "_ase_atoms", ""),
         )
 
-    @abstractmethod
-    def new_batch(self, replicas: Sequence[int], schedule: OutputSchedule) -> Batch:
-        """Return a batch of the replicas with these indices, at step 0."""
-
-    @abstractmethod
     def intervals(self) -> tuple[int, int, int]:
-        """Return the fewest steps between frames, histogram entries and snapshots of the bias."""
+        """Return the fewest steps between frames, histogram entries and snapshots of the bias.
 
-    @abstractmethod
-    def exits(
-        self, replicas: range, until: Until, max_steps: float, exits: np.ndarray
-    ) -> Iterator[int]:
-        """Run each replica until the condition holds, and write its exit step into `exits`.
-
-        A replica that does not exit gets minus `max_steps`. The number of finished replicas is
-        yielded regularly, so that the caller can show progress or stop.
+        These suit a bias that sees every step.
         """
+        # A snapshot reads the whole grid. A larger grid therefore gets fewer snapshots, so that the
+        # mean cost of a step does not grow with the grid.
+        snapshot_interval = 1 << (self.model.grid.size // 4).bit_length()
+        return 1, VISIT_INTERVAL, max(VISIT_INTERVAL, snapshot_interval)
 
-    @abstractmethod
-    def start_values(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return two arrays with one row for each walker, at the start.
-
-        The first has the coordinates followed by the monitors. The second has the CVs.
-        """
-
-    def lanes(self, replicas: int) -> int:
-        """Return the best number of replicas for one batch, if there are `replicas` in all."""
-        return 1
-
-    def fingerprint(self) -> list[str]:
-        """Return values that identify the user's functions, since the settings only name them."""
-        return []
-
-    def check_copy(self) -> None:
-        """In a worker process, raise an error if this copy differs from the original."""
+    def check_stored(self, folder: Path, settings: Table) -> None:
+        """Refuse to continue a stored run, if it differs in a way that `settings` do not show."""
         return None
 
     def schedule(
@@ -276,3 +251,51 @@ class Engine(ABC):
             for message in period_warnings(self.description, record):
                 self._next_period_check = math.inf
                 warn(message)
+
+
+class Engine(BaseEngine, ABC):
+    """Makes the batches that run a simulation.
+
+    Attributes
+    ----------
+    first_chunk_steps
+        The number of steps in the first chunk of a run, before its speed is known.
+    parallel
+        Whether several threads can run replicas at the same time.
+    """
+
+    first_chunk_steps = 1
+    parallel = True
+
+    @abstractmethod
+    def new_batch(self, replicas: Sequence[int], schedule: OutputSchedule) -> Batch:
+        """Return a batch of the replicas with these indices, at step 0."""
+
+    @abstractmethod
+    def exits(
+        self, replicas: range, until: Until, max_steps: float, exits: np.ndarray
+    ) -> Iterator[int]:
+        """Run each replica until the condition holds, and write its exit step into `exits`.
+
+        A replica that does not exit gets minus `max_steps`. The number of finished replicas is
+        yielded regularly, so that the caller can show progress or stop.
+        """
+
+    @abstractmethod
+    def start_values(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return two arrays with one row for each walker, at the start.
+
+        The first has the coordinates followed by the monitors. The second has the CVs.
+        """
+
+    def lanes(self, replicas: int) -> int:
+        """Return the best number of replicas for one batch, if there are `replicas` in all."""
+        return 1
+
+    def fingerprint(self) -> list[str]:
+        """Return values that identify the user's functions, since the settings only name them."""
+        return []
+
+    def check_copy(self) -> None:
+        """In a worker process, raise an error if this copy differs from the original."""
+        return None

@@ -1,31 +1,23 @@
 """`ExternalEngine`: the checked settings of a bias whose walkers another program moves."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown
 from metashus.base.thermostat import Thermostat
-from metashus.bias.schedule import OutputSchedule
 from metashus.cv.monitors import check_names
 from metashus.cv.variable import CV
-from metashus.drivers.builtin_engine import BuiltinEngine
-from metashus.drivers.engine import CommonArguments, Engine
+from metashus.drivers.engine import BaseEngine, CommonArguments
 from metashus.drivers.settings import Table
 from metashus.drivers.start_checks import check_growth
 from metashus.fields.space import Space
 from metashus.formula.parser import READABLE
-from metashus.loop.batch import Batch
-from metashus.loop.until import Until
 from metashus.record.external import ExternalDescription
 
-_NO_STEPS = "Only the other program can take steps."
 
-
-class ExternalEngine(Engine):
+class ExternalEngine(BaseEngine):
     """The settings of a run that the `program` of this name drives.
 
     `space` holds the coordinates that the program hands over with each frame, if any. `own` are
@@ -51,20 +43,6 @@ class ExternalEngine(Engine):
         del self.description.settings["seed"]
         fields: Table = vars(self.description) | {"seed": None}
         self.description = ExternalDescription(**fields)
-
-    # The bias sees every step, as in the built-in loop, and so it records as often.
-    intervals: Any = BuiltinEngine.intervals
-
-    def new_batch(self, replicas: Sequence[int], schedule: OutputSchedule) -> Batch:
-        raise TypeError(_NO_STEPS)
-
-    def exits(
-        self, replicas: range, until: Until, max_steps: float, exits: np.ndarray
-    ) -> Iterator[int]:
-        raise TypeError(_NO_STEPS)
-
-    def start_values(self) -> tuple[np.ndarray, np.ndarray]:
-        raise TypeError(_NO_STEPS)
 
 
 def _name_of(argument: str, given: Any) -> str:

@@ -9,12 +9,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from metashus.base import checks
 from metashus.base.changes import first_change
 from metashus.base.errors import SettingError, warn
-from metashus.drivers.engine import Engine
+from metashus.drivers.engine import BaseEngine
 from metashus.drivers.functions import require_same_functions
 from metashus.drivers.settings import Table
 from metashus.files import store
@@ -111,7 +109,7 @@ def seed_for(seed: Any, output: Any, resume: bool) -> Any:
 
 
 def find_output(
-    engine: Engine,
+    engine: BaseEngine,
     output: Any,
     overwrite: bool,
     resume: bool,
@@ -141,13 +139,13 @@ def find_output(
         streaming = Streaming(stride, checkpoint_seconds, colvar_stride, fes_unit)
         if manifest is None:
             return Writer(plan.folder, engine.description, streaming), None
-        output = _continuation(plan, manifest, streaming)
+        output = _continuation(engine, plan, manifest, streaming)
     engine.description = output.check_description(engine.description)
     return output.writer, output.checkpoint
 
 
 def _continuation(
-    plan: PlannedOutput, manifest: store.Manifest, streaming: Streaming
+    engine: BaseEngine, plan: PlannedOutput, manifest: store.Manifest, streaming: Streaming
 ) -> Resumption:
     """Return what continues the run of a `manifest`, unless a setting has changed."""
     stored = manifest.description.settings
@@ -162,7 +160,12 @@ def _continuation(
         if change := change or first_change(then, now, ignored=store.NAMING_KEYS):
             raise SettingError(f"The run in {plan.folder} has other settings: {change}. {_ADVICE}")
         require_same_functions(stored, new.settings)
-        _check_molecule(stored.get("openmm", {}), new.settings.get("openmm", {}), bool(has_inputs))
+        engine.check_stored(Path(plan.folder), stored)
+        if _start_of(stored) != _start_of(new.settings) and not has_inputs:
+            warn(
+                "The positions are not those that the run began with. It goes on from its "
+                "checkpoint."
+            )
         return replace(new, settings=stored)
 
     return Resumption(*_adopt(Path(plan.folder), replace(manifest, streaming=streaming)), check)
@@ -181,14 +184,6 @@ def _fixed_settings(settings: Table, streaming: Streaming) -> Table:
     return fixed
 
 
-def _check_molecule(then: Table, now: Table, has_same_inputs: bool) -> None:
-    """Compare what depends on the start, given the ``openmm`` settings of both simulations."""
-    starts = [[each.get("files", {}).get(name) for name in _START_FILES] for each in (then, now)]
-    if starts[0] == starts[1]:
-        stored, found = (each.get("python_forces", 0) for each in (then, now))
-        if not np.allclose(stored, found, rtol=1e-4, atol=1e-5):
-            raise SettingError(
-                f"A PythonForce gives other values than when the run began. {_ADVICE}"
-            )
-    elif not has_same_inputs:
-        warn("The positions are not those that the run began with. It goes on from its checkpoint.")
+def _start_of(settings: Table) -> list[str | None]:
+    """Return the digests of the files that hold a molecule's start on OpenMM."""
+    return [settings.get("openmm", {}).get("files", {}).get(name) for name in _START_FILES]

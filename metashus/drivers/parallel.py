@@ -8,6 +8,7 @@ rate calculations use it.
 
 import concurrent.futures
 import contextlib
+import itertools
 import os
 import threading
 import time
@@ -89,13 +90,16 @@ def execute(
     each task finishes. A caller that is itself on a thread passes the event `stop`, and sets it to
     cancel the work. Such a caller shows its own progress, so no bar is shown here.
     """
-    failed = threading.Event()
+    failed, ticks = threading.Event(), itertools.count()
     with Progress(sum(task.work for task in tasks), counter, hidden=stop is not None) as bar:
 
         def tick(work: int, detail: Detail | None = None) -> None:
             if failed.is_set() or (stop is not None and stop.is_set()):
                 raise concurrent.futures.CancelledError
-            bar.update(work, detail)
+            if executor is None and next(ticks) == 0:  # The first chunk may have been compiled.
+                bar.restart_after(work)
+            else:
+                bar.update(work, detail)
 
         if executor is not None:
             return _on_executor(tasks, executor, tick, keep)

@@ -15,7 +15,7 @@ from metashus.base.progress import Progress
 from metashus.bias.record import Record
 from metashus.drivers.chunks import chunk_lengths
 from metashus.drivers.deadline import Deadline
-from metashus.drivers.engine import Engine
+from metashus.drivers.engine import BaseEngine, Engine
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.findings import is_converged
 from metashus.estimators.recorded import analyse
@@ -102,7 +102,7 @@ class Stepping:
         with contextlib.nullcontext() if is_first else self._deadline.timing("chunk"):
             self._batch.advance_to(last, self._write_new_rows)
         if is_first:
-            self._progress.restart_at(self._steps)
+            self._progress.restart_after(self._steps - before)
         else:
             self._progress.update(self._steps - before, self._transitions)
 
@@ -160,7 +160,7 @@ class Stepping:
         warn(f"Stopped after {done}, because {cause}. Go on with: {how}")
 
 
-def result_of(engine: Engine, record: Record, writer: Writer | None) -> Run:
+def result_of(engine: BaseEngine, record: Record, writer: Writer | None) -> Run:
     """Return the run of a saved `record`. Write its free energy, and warn of what it shows."""
     run = Run(analyse(engine.description, record))
     if writer is not None:

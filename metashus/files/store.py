@@ -333,9 +333,14 @@ def read_checkpoint(
     return None
 
 
-def read_run(folder: PathLike, frames: bool = True) -> tuple[Description, Record]:
-    """Return the description of the run in `folder`, and its results at the last checkpoint."""
-    manifest = read_manifest(folder)
+def read_run(
+    folder: PathLike, frames: bool = True, manifest: Manifest | None = None
+) -> tuple[Description, Record]:
+    """Return the description of the run in `folder`, and its results at the last checkpoint.
+
+    A caller that has read the `manifest` already passes it.
+    """
+    manifest = manifest or read_manifest(folder)
     checkpoint = read_checkpoint(folder, manifest, (FRAMES,) if frames else ())
     if checkpoint is None:
         advice = "Wait for one, or resume it."

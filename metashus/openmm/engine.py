@@ -9,6 +9,7 @@ import itertools
 import json
 import math
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import mdtraj
@@ -18,6 +19,7 @@ from openmm import app
 
 from metashus.base import units
 from metashus.base.errors import SettingError, warn
+from metashus.base.text import read_text
 from metashus.base.thermostat import Thermostat
 from metashus.bias.schedule import OutputSchedule
 from metashus.cv.neighbours import SwitchingCV
@@ -26,7 +28,7 @@ from metashus.cv.restraint import well_of
 from metashus.cv.variable import quantity_of
 from metashus.drivers.engine import CommonArguments, Engine
 from metashus.drivers.functions import describe_functions
-from metashus.drivers.settings import digest
+from metashus.drivers.settings import Table, digest
 from metashus.drivers.start_checks import check_growth
 from metashus.drivers.start_warnings import warn_of_start, warn_of_strain
 from metashus.fields.restrained import Well
@@ -45,7 +47,7 @@ from metashus.openmm.formulas import MAX_PARTS
 from metashus.openmm.frame_layout import FrameLayout
 from metashus.openmm.integrator import applied_group, recipe_of, temperature_of
 from metashus.openmm.platforms import as_properties, for_each_walker, platform_name
-from metashus.openmm.python_forces import fingerprints
+from metashus.openmm.python_forces import fingerprints, require_close
 from metashus.openmm.serial import LoadGuard, Recipe, to_xml, with_pickles
 from metashus.openmm.states import Start
 from metashus.openmm.target import Target
@@ -217,6 +219,14 @@ class MolecularEngine(Engine):
         if others := blueprint.start.boxes_and_velocities():
             files["state.json"] = json.dumps(others)
         return {f"openmm-{name}": text.encode() for name, text in files.items()}
+
+    def check_stored(self, folder: Path, settings: Table) -> None:
+        """Compare each ``PythonForce`` at the stored start, which need not be this engine's."""
+        if known := settings["openmm"].get("python_forces"):
+            start = np.array(json.loads(read_text(folder / "openmm-start.json"))[0])
+            system, forces = self.blueprint.system, list(self._forces.values())
+            found = fingerprints(system.make(), system.xml, forces, start)
+            require_close("the energies and slopes", known, found)
 
     def check_start(self, batch: MolecularBatch) -> None:
         """Check a batch at step 0, and warn of a doubtful start, restraint or box."""

@@ -42,6 +42,16 @@ def fingerprints(
     return found
 
 
+def require_close(what: str, then: list[Any], now: list[Any]) -> None:
+    """Refuse functions whose values differ from those that the run stored."""
+    # The tolerances allow for rounding, such as that of a platform with single precision.
+    if np.shape(then) != np.shape(now) or not np.allclose(then, now, rtol=1e-4, atol=1e-5):
+        raise SettingError(
+            f"A PythonForce gives other values than when the run began. It differs in {what}: "
+            f"{now} instead of {then}. Give the same functions: first the system's, then the CVs'."
+        )
+
+
 def pickles_of_given(forces: Any) -> list[str]:
     """Return the pickled functions in `forces`, the argument of ``resume``.
 

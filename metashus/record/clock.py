@@ -9,9 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from metashus.base.progress import to_digits
+
 
 def _round_to_two_digits(number: float) -> float:
     return float(f"{number:.2g}")
+
+
+def time_in_words(picoseconds: float, digits: int) -> str:
+    """Return a time in ps, ns or µs, to some significant `digits`."""
+    unit, size = next(
+        ((unit, size) for unit, size in (("µs", 1e6), ("ns", 1e3)) if picoseconds >= size),
+        ("ps", 1),
+    )
+    return f"{to_digits(picoseconds / size, digits)} {unit}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +47,9 @@ class Clock:
 
     def moment(self, step: float) -> str:
         """Return the time at a step in words, to three significant digits."""
-        time = float(f"{self.time(step):.3g}")
-        if self.shows_steps:
-            return f"step {time:,.0f}"
         if self.unit == "ps":
-            return f"{time / 1000:,g} ns" if time >= 1000 else f"{time:g} ps"
-        return f"time {time:,.0f}" if time >= 100 else f"time {time:g}"
+            return time_in_words(self.time(step), 3)
+        return f"{'step' if self.shows_steps else 'time'} {to_digits(self.time(step), 3)}"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -7,19 +7,11 @@ from typing import Any
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown
 from metashus.base.progress import Counter, to_digits
-from metashus.record.clock import Clock
+from metashus.record.clock import Clock, time_in_words
 from metashus.record.description import Description
 
 #: A time may miss a whole number of steps by this share, which is far above any rounding error.
 _ROUNDING = 1e-12
-
-
-def _time_in_words(picoseconds: float, digits: int) -> str:
-    unit, size = next(
-        ((unit, size) for unit, size in (("µs", 1e6), ("ns", 1e3)) if picoseconds >= size),
-        ("ps", 1),
-    )
-    return f"{to_digits(picoseconds / size, digits)} {unit}"
 
 
 def _has_physical_time(description: Description) -> bool:
@@ -73,10 +65,10 @@ class StepCounter(Counter):
     def amount(self, done: int, total: int | None) -> str:
         if not self.clock.unit:
             return f"time {to_digits(self.clock.time(done), 4)}, {super().amount(done, total)}"
-        whole = "" if total is None else f" of {_time_in_words(self.clock.time(total), 6)}"
-        return _time_in_words(self.clock.time(done), 4) + whole
+        whole = "" if total is None else f" of {time_in_words(self.clock.time(total), 6)}"
+        return time_in_words(self.clock.time(done), 4) + whole
 
     def speed(self, per_second: float) -> str:
         if not self.clock.unit:
             return super().speed(per_second)
-        return f"{_time_in_words(self.clock.time(per_second) * 86400, 3)}/day"
+        return f"{time_in_words(self.clock.time(per_second) * 86400, 3)}/day"

@@ -47,6 +47,13 @@ def test_a_changed_python_file_is_noticed(command):
     assert ms.load("run").steps == 2000
 
 
+def test_an_empty_table_asks_for_convergence_as_true_does(command):
+    write(until_converged="{}", wall_time="'0.1 s'")
+    assert command(JOB)[0] == 75
+    assert json.loads(Path("run/run.json").read_text())["until_converged"] is not False
+    assert command("resume run --tolerance 0.3 --wall-time 0.1s")[0] == 75
+
+
 def test_a_run_until_converged_needs_no_steps_and_status_tells_its_answer(command):
     write(until_converged="{ between = ['x < 0', 'x > 0'] }")
     status, out = command(f"{JOB} --tolerance 0.15")

@@ -13,7 +13,10 @@ from openmm import unit
 from support import TEMPERED, assert_same_run, particle, well
 
 import metashus as ms
+from metashus.base.progress import Counter
 from metashus.drivers import deadline, stepping
+from metashus.drivers.driver import engine_of
+from metashus.drivers.parallel import Task, execute
 
 SIDES = ("x < 0", "x > 0")
 QUESTION = {"between": SIDES, "tolerance": 0.1}
@@ -186,6 +189,19 @@ def test_progress_lines_have_time_speed_time_left_and_transitions(monkeypatch, c
     particle(HILLS_ON_OPENMM).run("0.8 ps")
     pattern = r"0\.4 ps of 0\.8 ps \(50%\), [\d.,]+ [pnµ]s/day, [\d.]+ s left, 0 transitions"
     assert re.search(pattern, capsys.readouterr().err)
+
+
+def test_the_speed_of_tasks_leaves_out_their_first_chunk(monkeypatch, capsys):
+    monkeypatch.setenv("METASHUS_PROGRESS", "1")
+    now = [0.0]
+    monkeypatch.setattr("metashus.base.progress.time.monotonic", lambda: now[0])
+
+    def compile_and_run(engine, tick):
+        for now[0] in (100, 102):
+            tick(50)
+
+    execute([Task(compile_and_run, engine_of(well()), (), 200)], 1, None, Counter("step"))
+    assert "100 of 200 steps (50%), 25 steps/s" in capsys.readouterr().err.splitlines()[0]
 
 
 @pytest.mark.parametrize("executor", [None, ThreadPoolExecutor(1)])

@@ -98,6 +98,19 @@ def test_python_forces_are_not_stored_and_are_handed_back(tmp_path):
 
 
 @python_force
+def test_a_python_force_is_compared_even_if_the_start_differs(tmp_path):
+    def job(function, shift):
+        options = {"positions": argon()[2] + shift, "output": tmp_path, "resume": True}
+        return fluid(forces=[openmm.PythonForce(function)], **options)
+
+    job(spring_on_atom_1, 0).run(10)
+    with pytest.raises(ms.MetashusError, match="PythonForce gives other values"):
+        job(height_of_atom_0, 0.01)
+    with pytest.warns(ms.MetashusWarning, match="positions are not those"):
+        assert job(spring_on_atom_1, 0.01).steps == 10
+
+
+@python_force
 def test_a_pickle_that_the_first_release_stored_is_never_loaded(tmp_path):
     class Marker:
         def __reduce__(self):
