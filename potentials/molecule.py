@@ -7,6 +7,8 @@ import copy
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, require
 from metashus.fields.field import Field
@@ -77,3 +79,14 @@ class Molecule(Potential):
 
     def _field(self, space: Space) -> Field:
         return MoleculeField(space, self._force_field)
+
+    def _check_start(self, start: np.ndarray) -> None:
+        bonds, positions = self._force_field.bonds, start[0].reshape(-1, 3)
+        bonds = bonds[bonds[:, 2] > 0]
+        i, j = bonds[:, :2].astype(int).T
+        lengths = np.linalg.norm(positions[j] - positions[i], axis=1)
+        if len(bonds) and (lengths > 5 * bonds[:, 2]).all():
+            raise SettingError(
+                f"The bonds are about {np.median(lengths):.2g} nm long at the start, so the "
+                "positions seem to be in Å. Divide them by 10, or give them with units."
+            )

@@ -144,7 +144,7 @@ def test_other_kernels_refuse_constraints(kernel):
 
 def test_a_start_far_from_the_constraints_is_refused():
     with pytest.raises(ms.MetashusError, match="a constraint holds them at"):
-        simulation(start=10 * alanine().start)
+        simulation(start=2 * alanine().start)
 
 
 def test_redundant_constraints_are_refused():

@@ -3,16 +3,22 @@
 import copy
 import functools
 import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 import openmm
 import pytest
 from openmm import app, unit
+from peptides import molecule_of, simulation
 from support import DATA, long_unless
 
+import metashus as ms
 from metashus.base.errors import SettingError
+from metashus.drivers.driver import engine_of
 from metashus.jit.source import Source
+from metashus.openmm import generator
 from metashus.potentials import Molecule, molecule
 from metashus.potentials.molecule_parameters import UnsupportedSystemError
 from metashus.potentials.potential import Landscape
@@ -223,6 +229,51 @@ def test_positions_of_another_molecule_are_refused():
         Molecule(topology, system, positions[1:])
 
 
+def test_positions_in_angstroms_are_refused():
+    topology, system, positions = peptide()
+    with pytest.raises(SettingError, match="in Å"):
+        simulation(Molecule(topology, system, positions.value_in_unit(unit.angstrom)))
+
+
 def test_a_pickled_molecule_has_the_same_energy():
     original = Molecule(*peptide())
     assert pickle.loads(pickle.dumps(original))(original.start) == original(original.start)
+
+
+def test_the_check_leaves_the_random_numbers_of_runs_on_openmm_alone():
+    generator.seed(7)
+    before = generator.get_state()
+    Molecule(*peptide())
+    assert generator.get_state() == before
+
+
+@pytest.mark.long
+def test_a_large_molecule_runs_in_lanes_on_a_small_stack_as_it_does_alone():
+    """The restraint, the formula and the monitor each need a temporary row for all coordinates."""
+    topology, _, positions = peptide("enkephalin")
+    model = app.Modeller(topology, positions)
+    for k in range(1, 6):
+        model.add(topology, [x + openmm.Vec3(3 * k, 0, 0) * unit.nanometer for x in positions])
+    large = molecule_of(model.topology, model.positions, files=FORCE_FIELDS["amber99sb-obc"])
+    ends = ms.cv.distance(0, 500)
+    options = {"restraints": [ms.Restraint(ends, k=10, upper=1)], "monitor": {"ends": ends}}
+    cv = ms.CV(ms.cv.formula("a + b", a=ends, b=ms.cv.distance(5, 99)), (0, 40), sigma=0.2)
+    method = ms.WellTempered(bias_factor=10, height=1.2, pace=5)
+    sim = simulation(large, cv, method, stride=5, **options)
+    assert engine_of(sim).lanes(16) == 16
+    ms.run_ensemble(sim, 1, 16, threads=1)  # The compiler itself needs a large stack.
+    usual = threading.stack_size(2**18)
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            replicas = pool.submit(ms.run_ensemble, sim, 50, 16, threads=1).result()
+    finally:
+        threading.stack_size(usual)
+    np.testing.assert_array_equal(replicas[0].positions, sim.run(50).positions)
+
+
+@pytest.mark.long
+def test_replicas_of_a_molecule_use_lanes_even_with_frequent_hills_on_two_cvs():
+    angles = ms.cv.phi(1), ms.cv.psi(1)
+    cvs = [ms.CV(angle, ("-pi", "pi"), sigma=0.35, periodic=True) for angle in angles]
+    method = ms.WellTempered(bias_factor=10, height=1.2, pace=50)
+    assert engine_of(simulation(cvs=cvs, method=method)).lanes(16) == 16
