@@ -7,7 +7,7 @@ from many more steps than it keeps as samples.
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -57,12 +57,14 @@ class Blocks:
     def of(samples: Samples, grid: Grid, edges: np.ndarray | None = None) -> "Blocks":
         """Return the blocks of some samples, on a grid over some of their columns."""
         edges = block_edges(samples, grid) if edges is None else edges
-        cells = grid.cells_of(samples.values(grid.names))
         blocks = np.searchsorted(edges[1:-1], samples.steps)
         weights, count = bounded_weights(samples.log_weights), len(edges) - 1
-        histograms = [histograms_by_group(grid, own, weights, blocks, count) for own in cells.T]
-        outside = float(np.mean((cells < 0).any(axis=1)))
-        return Blocks(grid, edges, reduce(np.add, histograms), outside)
+        histograms, is_outside = [], np.zeros(len(samples), dtype=bool)
+        for own, _, _ in grid.tables:  # One table at a time, to limit the memory.
+            cells = own.index(samples.values(own.names))
+            histograms.append(histograms_by_group(own, cells, weights, blocks, count))
+            is_outside |= cells < 0
+        return Blocks(grid, edges, np.hstack(histograms), float(is_outside.mean()))
 
     def __len__(self) -> int:
         return len(self.weights)

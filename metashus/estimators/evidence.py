@@ -77,7 +77,7 @@ class StateEvidence(Evidence):
     found: StateList
 
     def _region_numbers(self) -> list[np.ndarray]:
-        parts = zip(self.runs, self.found.by_run(self.found.state_of_frame), strict=True)
+        parts = zip(self.runs, self.found.by_run(self.found.frames.labels), strict=True)
         return [numbers[run.first_kept :] for run, numbers in parts]
 
 

@@ -35,6 +35,6 @@ def is_resolved(cells: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray
 def resolved_blocks(samples: Samples, grid: Grid) -> Blocks:
     """Return the blocks of some samples, with no visits in the cells that are not resolved."""
     blocks, late = Blocks.of(samples, grid), samples[len(samples) // 10 :]
-    cells, weights = grid.cells_of(late.values(grid.names)), bounded_weights(late.log_weights)
-    is_known = np.any([is_resolved(own, weights, grid.size) for own in cells.T], axis=0)
-    return replace(blocks, weights=blocks.weights * is_known)
+    weights, grids = bounded_weights(late.log_weights), [table.grid for table in grid.tables]
+    masks = [is_resolved(own.index(late.values(own.names)), weights, own.size) for own in grids]
+    return replace(blocks, weights=blocks.weights * np.concatenate(masks))

@@ -92,7 +92,7 @@ def _unseen_population(found: StateList) -> float:
     It is about that of the states that only one part of the run saw (Good, 1953).
     """
     weights, groups = weights_and_groups(found.runs)
-    numbers, count = found.state_of_frame[weights > 0], groups[-1] + 1
+    numbers, count = found.frames.labels[weights > 0], groups[-1] + 1
     sightings = np.bincount(np.unique(numbers * count + groups[weights > 0]) // count)
     return float(weights[weights > 0] @ (sightings[numbers] == 1)) / len(found.runs)
 
@@ -128,10 +128,10 @@ def _entries(evidence: StateEvidence) -> Iterator[str]:
         return np.array([round_trips(run, part, ~part) for run, part in kept])
 
     for number, state in enumerate(found.main if len(found.states) > 1 else ()):
-        trips[_in_words(state)] = count(found.state_of_frame == number)
-    weights = weights_and_groups(found.runs)[0] / len(found.runs)
+        trips[_in_words(state)] = count(found.frames.labels == number)
+    weights = found.frames.weights / len(found.runs)
     for k in partition.dividing:
-        wells, numbers = partition.wells[k], partition.well_numbers(k, found.columns[k].values)
+        wells, numbers = partition.wells[k], partition.well_numbers(k, found.frames.values[k])
         # The most probable well is entered whenever another is left.
         populations = np.bincount(numbers, weights)
         for number in np.argsort(populations)[:-1]:

@@ -26,7 +26,7 @@ from metashus.estimators.profiles import (
     torsion_atoms,
     weights_and_groups,
 )
-from metashus.estimators.state import State
+from metashus.estimators.state import LabelledFrames, State
 from metashus.estimators.surface import Surface, require_kT
 from metashus.estimators.symmetry import Symmetry, symmetry_of
 from metashus.estimators.wells import Partition, Wells, find_borders, symmetrised
@@ -40,20 +40,12 @@ MAIN_POPULATION = 0.01
 
 @dataclass(frozen=True, eq=False)
 class StateList:
-    """The `states` of some `runs`, the most populated first, and what they were found from.
-
-    Attributes
-    ----------
-    state_of_frame
-        The place in this order of each frame's state, run after run. The places go on past those
-        of the listed states.
-    """
+    """The `states` of some `runs`, the most populated first, and what they were found from."""
 
     runs: Sequence[Analysis]
-    columns: Sequence[Column]
     partition: Partition
     states: list[State]
-    state_of_frame: np.ndarray
+    frames: LabelledFrames
 
     @property
     def main(self) -> list[State]:
@@ -83,23 +75,17 @@ class StateList:
         return Samples.joined([self.runs[k].samples[np.r_[n - starts[k]]] for k, n in places])
 
     def _typical_frame(self, state: State) -> int:
-        """Return the frame of a state at which the product of its CVs' densities is highest.
-
-        A mean of the CVs would not do, because it may fall between two shallow wells.
-        """
-        frames, weights = state.frames, np.concatenate([run.weights for run in self.runs])
+        """Return the frame of a state that is nearest to its `State.position`."""
+        frames = state.frames
         if not len(frames):
             raise SettingError(f"No frame lies in {state.name}. Run with a shorter stride.")
-        # Of the images of a state under symmetry, take the one that its description names.
-        score = np.zeros(len(frames))
-        for k, (column, bottom) in enumerate(
-            zip(self.columns, state.position.values(), strict=True)
-        ):
-            values, wells = column.values[frames], self.partition.wells[k]
-            cells = column.axis.index(values) + 1
-            density = np.bincount(cells, weights[frames])[cells]
-            score += np.log(density + 1e-30) - 1e3 * (wells.index(values) != wells.index(bottom))
-        return int(frames[score.argmax()])
+        distances = np.zeros(len(frames))
+        for wells, values in zip(self.partition.wells, self.frames.values, strict=True):
+            axis, gaps = wells.axis, values[frames] - state.position[wells.axis.name]
+            if axis.periodic:
+                gaps = axis.wrap(gaps + (axis.low + axis.high) / 2) - (axis.low + axis.high) / 2
+            distances += (gaps / np.ptp(axis.edges)) ** 2
+        return int(frames[distances.argmin()])
 
 
 def _given_borders(column: Column, given: Any) -> np.ndarray:
@@ -202,9 +188,11 @@ def find_states(
     places, listed = len(rows) + np.arange(len(keys)), np.array([row[0] for row in rows])
     order = np.argsort(listed)
     found = order[np.minimum(np.searchsorted(listed[order], keys), len(rows) - 1)]
-    state_of_frame = np.where(listed[found] == keys, found, places)[numbers]
+    labels = np.where(listed[found] == keys, found, places)[numbers]
+    weights = np.concatenate([run.weights for run in runs])
+    frames = LabelledFrames([column.values for column in columns], weights, labels)
     states = [
-        State(f"S{place + 1}", population, free_energy, partition, key, state_of_frame)
+        State(f"S{place + 1}", population, free_energy, partition, key, frames)
         for place, (key, population, free_energy) in enumerate(rows)
     ]
-    return StateList(runs, columns, partition, states, state_of_frame)
+    return StateList(runs, partition, states, frames)

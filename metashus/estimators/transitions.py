@@ -82,7 +82,7 @@ def basin_entries(run: Analysis, basins: list[Any], first: int) -> np.ndarray:
 
 def _changes_of_state(run: Analysis) -> int:
     """Return how often a walker was in another state than at its frame before."""
-    numbers = find_states([run]).state_of_frame
+    numbers = find_states([run]).frames.labels
     return sum(int(np.count_nonzero(np.diff(numbers[rows]))) for rows in run.samples.by_walker())
 
 

@@ -21,6 +21,8 @@ from metashus.estimators.symmetry import Symmetry
 _MAX_WELLS = 255
 #: The far tail of a well holds less than this share of the probability.
 _MAX_TAIL = 0.005
+#: A histogram is smoothed over this share of its range, 7° of a turn, before its peak is found.
+_BLUR = 0.02
 #: The usual names of a torsion's values, in degrees. Each applies within 30° of its value.
 _CONFORMATIONS = {0: "cis", 60: "gauche+", -60: "gauche−", 180: "trans", -180: "trans"}
 
@@ -88,8 +90,21 @@ class Wells:
         found[self.index(points[highest_first])] = points[highest_first]
         return found
 
+    def mode(self, number: int, values: np.ndarray, weights: np.ndarray) -> float:
+        """Return where some weighted values are densest within a well, or else its bottom."""
+        from scipy import ndimage
+
+        axis, cells = self.axis, self.axis.index(values)
+        density = np.bincount(cells + 1, weights, axis.size + 1)[1:] / axis.widths
+        if axis.is_smooth:
+            ends = "wrap" if axis.periodic else "nearest"
+            density = ndimage.gaussian_filter1d(density, _BLUR * axis.size, mode=ends)
+        density[self.index(axis.typical_values) != number] = 0
+        found = axis.typical_values[density.argmax()] if density.any() else self.bottoms()[number]
+        return float(found)
+
     def in_words(self, value: float) -> str:
-        """Return a well's bottom as text, such as ``"chi1_2 ≈ 180° (trans)"``."""
+        """Return a value as text, such as ``"chi1_2 ≈ 180° (trans)"``."""
         axis = self.axis
         if axis.labels or not (axis.periodic and is_full_turn(axis.high - axis.low)):
             return f"{axis.name} {'=' if axis.labels else '≈'} {value:.3g}"
@@ -178,14 +193,7 @@ class Partition:
         table += 1  # NumPy drops zero bytes from the end of a string.
         return table.view(f"S{len(columns)}")[..., 0]
 
-    def position(self, key: bytes) -> dict[str, float]:
-        """Return the bottom of each CV's well in one combination."""
+    def wells_of(self, key: bytes) -> list[int]:
+        """Return the number of each CV's well in the combination with this key."""
         numbers = dict(zip(self.dividing, key, strict=True))
-        bottoms = [float(each[numbers.get(k, 1) - 1]) for k, each in enumerate(self._bottoms)]
-        return {wells.axis.name: value for wells, value in zip(self.wells, bottoms, strict=True)}
-
-    def describe(self, key: bytes) -> str:
-        """Return the wells of one combination in words. Without a dividing CV, all are listed."""
-        position = list(self.position(key).values())
-        listed = self.dividing or range(len(self.wells))
-        return ", ".join(self.wells[k].in_words(position[k]) for k in listed)
+        return [numbers.get(k, 1) - 1 for k in range(len(self.wells))]

@@ -76,7 +76,7 @@ def plot_populations(found: StateList, ax: Axes | None = None) -> Axes:
     ends = np.linspace(run.first_kept, len(weights) - 1, _TIMES + 1).astype(int)[1:]
     totals = np.maximum(np.cumsum(weights)[ends], 1e-300)
     for k, state in enumerate(found.main[:_MAX_CURVES]):
-        shares = np.cumsum(weights * (found.state_of_frame == k))[ends] / totals
+        shares = np.cumsum(weights * (found.frames.labels == k))[ends] / totals
         percent = np.where(shares > 0, 100 * shares, np.nan)
         ax.plot(run.samples.times[ends], percent, color=colour(k), label=state.name)
     ax.set(ylabel="population (%)", yscale="log")

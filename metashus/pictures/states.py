@@ -13,7 +13,7 @@ from metashus.pictures.style import with_unit
 #: The header of a table, and its rows.
 Table = tuple[list[str], list[list[str]]]
 #: A table lists the states down to this population, but no more than this many.
-_LEAST_LISTED, _MAX_LISTED = 0.001, 30
+_LEAST_LISTED, _MAX_LISTED = 0.005, 30
 
 
 def _unit(landmarks: Landmarks) -> str:
@@ -81,7 +81,7 @@ def state_table(found: StateList) -> Table:
     """Return a table of each state's population, free energy relative to S1, and wells."""
     samples = found.runs[0].samples
     energy = with_unit("ΔF", energy_unit(samples.energy_unit, samples.kT))
-    return ["state", "population (%)", energy, "wells"], [
+    return ["state", "population (%)", energy, "most probable values"], [
         [state.name, str(100 * state.population), str(state.free_energy), state.description]
         for state in found.states[: _listed_count(found)]
     ]
