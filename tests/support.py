@@ -87,10 +87,10 @@ def assert_same_run(first, second):
     np.testing.assert_array_equal(first.free_energy().values, second.free_energy().values)
 
 
-def bias_model(cvs, method, kT=1.0):
-    cvs = as_cvs(cvs)
+def bias_model(cvs, method, kT=1.0, parallel=False):
+    cvs = as_cvs(cvs, parallel=parallel)
     sigmas = [cv.sigma for cv in cvs] if cvs[0].sigma else None
-    setup = RunSetup(grid_of(cvs), Thermostat(kT), 1.0, sigmas)
+    setup = RunSetup(grid_of(cvs, parallel=parallel), Thermostat(kT), 1.0, sigmas)
     return BiasModel(method, setup, [0.0] * len(cvs), needs_forces=True)
 
 

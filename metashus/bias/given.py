@@ -14,6 +14,7 @@ import numpy as np
 from metashus.base import checks, units
 from metashus.base.errors import SettingError, shown
 from metashus.base.grid import Axis, Grid, is_same_period
+from metashus.base.parallel_grid import ParallelGrid
 from metashus.formula.expression import Formula
 
 
@@ -38,8 +39,17 @@ def bias_on(source: Any, grid: Grid, share: float = 1.0) -> np.ndarray:
     return values
 
 
+def _require_joint(grid: Grid) -> None:
+    if isinstance(grid, ParallelGrid):
+        raise SettingError(
+            "A parallel bias has one table for each CV, and this bias does not. Give the Run of a "
+            "parallel bias on the same CVs, or its array run.bias."
+        )
+
+
 @bias_on.register
 def _of_formula(source: str, grid: Grid, share: float = 1.0) -> np.ndarray:
+    _require_joint(grid)
     points = dict(zip(grid.names, np.ix_(*(axis.points for axis in grid.axes)), strict=True))
     try:
         values = np.broadcast_to(Formula(source)(points), grid.shape)
@@ -59,6 +69,7 @@ def _of_formula(source: str, grid: Grid, share: float = 1.0) -> np.ndarray:
 
 def matching_axes(names: Sequence[str], grid: Grid) -> list[Axis]:
     """Return the axis of `grid` for each CV of a given bias: by name, or else by their order."""
+    _require_joint(grid)
     if set(names) <= set(grid.names):
         return [grid.axes[grid.names.index(name)] for name in names]
     if len(names) == len(grid.axes) and not set(names) & set(grid.names):

@@ -36,7 +36,7 @@ class SwitchWatcher(Method):
         own, log_theta = state.own, equations.log_theta_of_bias(state.bias, self.a, state.kT)
         basin_map.end_epoch(state, visits, log_theta, self.pace)
         own["sweeps"] = own["sweeps"] + 1 if (own["visited_in"][0] == own["epochs"]).all() else 0
-        if own["sweeps"] >= _SWEEPS or basin_map.crosses_often(state, basin_map.BasinMap.of(state)):
+        if own["sweeps"] >= _SWEEPS or basin_map.crosses_often(state, basin_map.basin_maps(state)):
             own["switch_at"], state.interval = state.step, None
 
 

@@ -191,7 +191,7 @@ class MolecularEngine(Engine):
         for restraint, quantity in zip(self.common.restraints, self.common.restrained, strict=True):
             if (xml := _XML.serialize(variable_of(quantity, self._target))) not in variables:
                 variables.append(xml)
-            if len(variables) > MAX_PARTS:
+            if len(variables) > MAX_PARTS and not self.model.is_parallel:
                 raise SettingError(
                     f"OpenMM takes {MAX_PARTS} different quantities as CVs and in restraints. To "
                     "hold many atoms in place, restrain their ms.cv.rmsd, or add a "

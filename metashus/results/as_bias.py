@@ -8,6 +8,7 @@ import numpy as np
 
 from metashus.base.errors import SettingError
 from metashus.base.grid import Grid, is_same_period
+from metashus.base.parallel_grid import ParallelGrid
 from metashus.bias.given import Tabulated, bias_on, flattening_bias, matching_axes
 from metashus.files.plumed.grids import GridFile
 from metashus.files.plumed.hills import Hills
@@ -29,7 +30,16 @@ def _of_run(source: Run, grid: Grid, share: float = 1.0) -> np.ndarray:
             f"This run is in {analysis.unit}, and a bias is in the simulation's units. "
             "If the two are the same, load it with kT= and no unit=."
         )
-    return Tabulated.of(analysis.grid, source.bias).on(grid)
+    own = analysis.blocks.grid
+    if not isinstance(own, ParallelGrid):
+        return Tabulated.of(analysis.grid, source.bias).on(grid)
+    if not isinstance(grid, ParallelGrid) or set(own.names) != set(grid.names):
+        raise SettingError(
+            f"This run has a parallel bias on {', '.join(own.names)}. It can serve only a method "
+            "in ms.Parallel, on CVs with these names."
+        )
+    tables = {t.grid.names: Tabulated.of(t.grid, source.bias[t.cells]) for t in own.tables}
+    return np.concatenate([tables[table.grid.names].on(table.grid) for table in grid.tables])
 
 
 @bias_on.register

@@ -39,9 +39,8 @@ def _checkable_copy(sim: Driver, seed: int) -> tuple[Driver, str]:
     if not isinstance(method, WellTempered | SHUS | WangLandau) or vars(method).get("flatness"):
         raise SettingError(
             f"This {type(method).__name__} is not one of the paper's algorithms, so there is "
-            "nothing "
-            "to compare it with. Verify the same simulation with WellTempered, SHUS, or WangLandau "
-            "without flatness."
+            "nothing to compare it with. Verify the same simulation with WellTempered, SHUS, or "
+            "WangLandau without flatness."
         )
     if vars(method).get("bias_factor") == math.inf:
         raise SettingError("With bias_factor=inf the method is not SHUS. Give a finite one.")

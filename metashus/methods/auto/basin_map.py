@@ -13,10 +13,15 @@ epochs of growing length. At the end of each, `end_epoch` updates what is kept i
 The constants below were tuned on the problems of benchmarks/suite.json.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from metashus.base.grid import Table
+from metashus.base.parallel_grid import ParallelGrid
 from metashus.base.watershed import Watershed, watershed
 from metashus.bias.method import State, Visits
 from metashus.methods.auto.coarse_grid import CoarseGrid, coarse_grid_of
@@ -29,36 +34,67 @@ _DEPOSITS, _STEPS, _GROWTH = 20, 200, 0.2
 _DEPTH, _CORE = 3.0, 1.5
 #: A basin is lost if it was not visited in this many epochs, which are the last half of the run.
 _LOST_AFTER = 4
+#: With a parallel bias, the walkers need not visit a basin that is higher than this, in kT. Many
+#: CVs have many such basins, which together hold almost no probability.
+_NEEDED_IN_PARALLEL = 9.0
 #: Strata are too coarse if the walkers reached at most this many along each CV in this many epochs.
 #: Two basins and a barrier need five strata. On finer ones, the filling alone covers more.
 _FEW_STRATA, _SEARCHED_EPOCHS = 5, 10
 
 
-def _coarse_grid(state: State) -> CoarseGrid:
-    return coarse_grid_of(state.grid, None if state.sigmas is None else tuple(state.sigmas))
+class CoarseTable(NamedTuple):
+    """One of the bias's tables, its coarse `grid`, and its `part` of the flat coarse arrays."""
+
+    table: Table
+    grid: CoarseGrid
+    part: slice
+
+
+def _coarse_tables(state: State) -> list[CoarseTable]:
+    found, start = [], 0
+    for table in state.grid.tables:
+        grid = coarse_grid_of(table.grid, state.sigmas and tuple(state.sigmas[table.cvs]))
+        found.append(CoarseTable(table, grid, slice(start, start + grid.size)))
+        start += grid.size
+    return found
 
 
 @dataclass(frozen=True, eq=False)
 class BasinMap:
-    """The time-averaged F/kT on a coarse `grid`, as `energies` above the lowest, and its basins."""
+    """One table's time-averaged F/kT on a coarse `grid`, as `energies` above the lowest.
+
+    `part` is the table's place in the flat coarse arrays. Of its `basins`, the walkers need to
+    visit only those below the energy `needed_below`.
+    """
 
     grid: CoarseGrid
+    part: slice
     energies: np.ndarray
     basins: Watershed
+    needed_below: float
 
-    @classmethod
-    def of(cls, state: State) -> "BasinMap":
-        """Return the basins as of the last epoch."""
-        grid = _coarse_grid(state)
-        energies = -grid.smoothed(state.own["mean"])
-        energies -= energies.min()
-        return cls(grid, energies, watershed(energies, grid.neighbours, _DEPTH))
+    def needed(self, below: float = math.inf) -> set[int]:
+        """Return the bottoms of the basins that are needed, and that lie `below` an energy."""
+        limit = min(below, self.needed_below)
+        return {bottom for bottom in self.basins.bottoms if self.energies[bottom] <= limit}
 
-    def each_has_one_of(self, cells: np.ndarray) -> bool:
-        """Return whether every basin has one of these coarse cells near its bottom."""
+    def each_has_one_of(self, cells: np.ndarray, below: float = math.inf) -> bool:
+        """Return whether each `needed` basin has one of these coarse cells near its bottom."""
         labels = self.basins.labels
         core = self.energies < self.energies[labels] + _CORE
-        return set(labels[core & cells].tolist()) >= set(self.basins.bottoms)
+        return set(labels[core & cells[self.part]].tolist()) >= self.needed(below)
+
+
+def basin_maps(state: State) -> list[BasinMap]:
+    """Return the basins of each table, as of the last epoch."""
+    maps, mean = [], state.own["mean"].ravel()
+    needed_below = _NEEDED_IN_PARALLEL if isinstance(state.grid, ParallelGrid) else math.inf
+    for table, grid, part in _coarse_tables(state):
+        energies = -grid.smoothed(mean[table.cells])
+        energies -= energies.min()
+        basins = watershed(energies, grid.neighbours, _DEPTH)
+        maps.append(BasinMap(grid, part, energies, basins, needed_below))
+    return maps
 
 
 def _epoch_length(step: int, pace: int) -> int:
@@ -69,7 +105,7 @@ def start_epochs(state: State, pace: int) -> None:
     """Set the length of the first epoch, and what is known before it."""
     state.interval = _epoch_length(0, pace)
     state.own |= {"mean": np.zeros(state.grid.shape), "epochs": 0}
-    state.own["visited_in"] = np.full((2, _coarse_grid(state).size), -np.inf)
+    state.own["visited_in"] = np.full((2, _coarse_tables(state)[-1].part.stop), -np.inf)
 
 
 def end_epoch(state: State, visits: Visits, log_theta: np.ndarray, pace: int) -> None:
@@ -80,7 +116,9 @@ def end_epoch(state: State, visits: Visits, log_theta: np.ndarray, pace: int) ->
     share = 1 - (1 - state.interval / state.step) ** 2
     own["mean"] += share * (log_theta - own["mean"])
     own["epochs"] += 1
-    seen, visited_in = _coarse_grid(state).summed(visits.counts) > 0, own["visited_in"]
+    counts, visited_in = visits.counts.ravel(), own["visited_in"]
+    sums = [grid.summed(counts[table.cells]) for table, grid, _ in _coarse_tables(state)]
+    seen = np.concatenate(sums) > 0
     visited_in[1, seen], visited_in[0, seen] = visited_in[0, seen], own["epochs"]
     state.interval = _epoch_length(state.step, pace)
 
@@ -103,18 +141,28 @@ def is_too_coarse(state: State) -> bool:
     """
     if state.sigmas is not None or state.own["epochs"] < _SEARCHED_EPOCHS:
         return False
-    reached = _coarse_grid(state).fine_cells_in(visited(state)).nonzero()
-    return all(0 < len(np.unique(indices)) <= _FEW_STRATA for indices in reached)
+    reached = (grid.fine_cells_in(visited(state)[part]) for _, grid, part in _coarse_tables(state))
+    along_cvs = (indices for cells in reached for indices in cells.nonzero())
+    return all(0 < len(np.unique(indices)) <= _FEW_STRATA for indices in along_cvs)
 
 
-def crosses_often(state: State, found: BasinMap) -> bool:
+def is_filled(state: State, energies: np.ndarray, barrier: float) -> bool:
+    """Return whether each table's `energies` span the `barrier`, or all its cells were visited."""
+    return all(
+        energies.ravel()[table.cells].max() > barrier or visited(state)[part].all()
+        for table, _, part in _coarse_tables(state)
+    )
+
+
+def crosses_often(state: State, maps: Sequence[BasinMap]) -> bool:
     """Return whether there are several basins, and each was visited in both of the last epochs."""
     ages = state.own["epochs"] - state.own["visited_in"]
-    all_visited = (found.each_has_one_of((ages == age).any(axis=0)) for age in (0, 1))
-    return len(found.basins.bottoms) > 1 and all(all_visited)
+    lately = [(ages == age).any(axis=0) for age in (0, 1)]
+    all_visited = all(found.each_has_one_of(cells) for found in maps for cells in lately)
+    return any(len(found.basins.bottoms) > 1 for found in maps) and all_visited
 
 
 def has_lost_a_basin(state: State, found: BasinMap, barrier: float) -> bool:
     """Return whether the walkers no longer come to some basin that lies below `barrier`."""
     lately = state.own["epochs"] - state.own["visited_in"][0] < _LOST_AFTER
-    return not found.each_has_one_of(lately | (found.energies[found.basins.labels] > barrier))
+    return not found.each_has_one_of(lately, barrier)

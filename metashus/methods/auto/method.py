@@ -18,6 +18,8 @@ from typing import Any
 import numpy as np
 
 from metashus.base import checks, units
+from metashus.base.grid import Grid
+from metashus.base.parallel_grid import ParallelGrid
 from metashus.bias.deposits import deposit_for
 from metashus.bias.method import Retargeting, Rule, State, Visits
 from metashus.bias.setup import RunSetup, cells_per_deposit
@@ -26,6 +28,7 @@ from metashus.jit.memory import Struct
 from metashus.jit.vmath import log
 from metashus.methods.auto import basin_map
 from metashus.methods.auto.basin_map import BasinMap
+from metashus.methods.auto.parallel_target import parallel_target
 from metashus.methods.auto.target import capped_target, focused_target
 
 #: The paper's α during the search. Its fastest exits are at the smallest α that it tries.
@@ -95,18 +98,19 @@ class Auto(Retargeting):
         own, barrier = state.own, self.barrier / state.kT
         log_theta = -self.free_energy(state) / state.kT
         basin_map.end_epoch(state, visits, log_theta, self.pace)
-        energies = log_theta.max() - log_theta
-        if not own["filled_at"] and (energies.max() > barrier or basin_map.visited(state).all()):
+        highest = _highest_of_each_table(log_theta, state.grid)
+        energies = highest - log_theta
+        if not own["filled_at"] and basin_map.is_filled(state, energies, barrier):
             own["filled_at"] = state.step
             _set_searching_deposits(state)
         if own["switch_at"] == math.inf and basin_map.is_too_coarse(state):
             # What the search has added beyond the barrier shows only how long the walker waited.
             own["switch_at"], own["is_coarse"] = state.step, True
             energies = np.minimum(energies, barrier)
-            log_theta = log_theta.max() - energies
+            log_theta = highest - energies
         is_coarse = own.get("is_coarse", False)
         if own["filled_at"] and not is_coarse:
-            basins = BasinMap.of(state)
+            basins = basin_map.basin_maps(state)
             if own["switch_at"] < math.inf and _must_search_again(state, basins, barrier):
                 _set_searching_deposits(state)
             elif own["switch_at"] == math.inf and basin_map.crosses_often(state, basins):
@@ -115,17 +119,25 @@ class Auto(Retargeting):
                 log_theta = own["mean"] + np.mean(log_theta - own["mean"])
         if own["switch_at"] == math.inf or is_coarse:
             own["log_target"] = capped_target(energies, barrier)
+        elif isinstance(state.grid, ParallelGrid):
+            own["log_target"] = parallel_target(basins, barrier)
         else:
-            own["log_target"] = basins.grid.on_fine_grid(focused_target(basins, barrier))
+            own["log_target"] = focused_target(basins[0], barrier)
         if own["switch_at"] < math.inf:
             _set_converging_deposits(state, min(len(visits.cv_values), _FULL_WALKERS) / self.pace)
         state.bias = state.kT * (log_theta - own["log_target"])
 
 
-def _must_search_again(state: State, basins: BasinMap, barrier: float) -> bool:
+def _highest_of_each_table(values: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return, in each cell, the highest of the `values` in that cell's table."""
+    parts = [values.ravel()[table.cells] for table in grid.tables]
+    return np.concatenate([np.full(len(part), part.max()) for part in parts]).reshape(grid.shape)
+
+
+def _must_search_again(state: State, maps: list[BasinMap], barrier: float) -> bool:
     """Return whether a basin is new, or overfilled. Small deposits would correct neither soon."""
-    has_new = not basins.each_has_one_of(state.own["known"])
-    return has_new or basin_map.has_lost_a_basin(state, basins, barrier)
+    has_new = not all(found.each_has_one_of(state.own["known"]) for found in maps)
+    return has_new or any(basin_map.has_lost_a_basin(state, found, barrier) for found in maps)
 
 
 def _set_searching_deposits(state: State) -> None:

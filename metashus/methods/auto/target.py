@@ -68,14 +68,24 @@ def _along_paths(found: BasinMap, barrier: float) -> np.ndarray:
     return paths
 
 
-def focused_target(found: BasinMap, barrier: float) -> np.ndarray:
-    """Return ln q on the coarse grid, for a run whose walkers cross between its basins."""
-    energies = found.energies
-    bottoms = energies[found.basins.labels]
-    parts = (
-        (_BASINS, np.exp((np.where(bottoms < barrier, bottoms, 0.0) - energies) / _TEMPERING)),
-        (_PATHS, _along_paths(found, barrier)),
-        (_SEARCH, np.exp(capped_target(energies, _REACH * barrier))),
-    )
+def search_target(energies: np.ndarray, barrier: float) -> np.ndarray:
+    """Return the part of q that looks for more basins, not normalised."""
+    return np.exp(capped_target(energies, _REACH * barrier))
+
+
+def log_target_of(*parts: tuple[float, np.ndarray]) -> np.ndarray:
+    """Return ln q, from each part's share and its shape. The largest value is 0."""
     target = np.sum([share * part / part.sum() for share, part in parts if part.any()], axis=0)
     return np.maximum(np.log(target / target.max()), _FLOOR)
+
+
+def focused_target(found: BasinMap, barrier: float) -> np.ndarray:
+    """Return ln q on the fine grid, for a run whose walkers cross between its basins."""
+    energies = found.energies
+    bottoms = energies[found.basins.labels]
+    log_target = log_target_of(
+        (_BASINS, np.exp((np.where(bottoms < barrier, bottoms, 0.0) - energies) / _TEMPERING)),
+        (_PATHS, _along_paths(found, barrier)),
+        (_SEARCH, search_target(energies, barrier)),
+    )
+    return found.grid.on_fine_grid(log_target)
