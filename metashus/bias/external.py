@@ -32,6 +32,16 @@ def update(numbers, state, table, walkers, plan, blocks, frames, listed, history
     external.update(program, constants, bias, points, kept, step)
 
 @entry
+def update_each(numbers, state, table, walkers, plan, blocks, frames, listed, history, steps, rows):
+    given_values, given_columns, cv_values, columns = rows
+    for i in range(len(steps)):
+        for j in range(given_values.shape[1]):
+            cv_values[0, j] = given_values[i, j]
+        for j in range(given_columns.shape[1]):
+            columns[0, j] = given_columns[i, j]
+        update(numbers, state, table, walkers, plan, blocks, frames, listed, history, steps[i])
+
+@entry
 def deposit_size(numbers, state, table, walkers, log_theta, cell):
     constants, bias, _ = views(numbers, state, table, walkers)
     energy = stratum_bias(program, bias, log_theta)
@@ -111,6 +121,11 @@ class ExternalBias(Bias):
         self.module.update(*self.arrays, *self.recorder.arrays, float(step))
         for callback in self._callbacks:
             callback.raise_pending(f"In rho, at step {step:,}: ")
+
+    def update_each(self, steps: np.ndarray, cv_values: np.ndarray, columns: np.ndarray) -> None:
+        """`update` a single walker at several steps in one compiled call, with a row for each."""
+        rows = cv_values.copy(), columns.copy(), self.cv_values, self.columns
+        self.module.update_each(*self.arrays, *self.recorder.arrays, steps.astype(float), rows)
 
 
 def first_deposit(model: BiasModel) -> tuple[float, float]:

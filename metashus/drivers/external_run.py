@@ -35,7 +35,7 @@ from metashus.files import store
 from metashus.results.run import Run
 
 #: A chunk has at least this many steps, so that planning it and writing its rows cost little.
-_CHUNK_STEPS = 4096
+_CHUNK_STEPS = 16384
 #: The latest run of each folder in this process.
 _RUNS: "weakref.WeakValueDictionary[str, ExternalRun]" = weakref.WeakValueDictionary()
 
@@ -87,6 +87,7 @@ class ExternalRun:
         self.step = self._origin = 0
         self._first_values = np.full(self.bias.cv_values.shape, math.nan)
         self._last_values = self._first_values
+        self._due = [0]
         self._has_labels = any(cv.values is not None for cv in engine.common.cvs)
         self._session: contextlib.ExitStack | None = None
         self._started, self._first_step = time.monotonic(), 0
@@ -203,27 +204,33 @@ class ExternalRun:
         self.bias.require_bounded_hills()
         self.bias.revise_if_due(lambda lane: self._last_values)
 
-    def due(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the next steps whose CVs are needed, and whether each needs the monitors too.
+    def due(self) -> list[int]:
+        """Return the next steps whose CVs and monitors are needed.
 
         The table stays the same until the last of them.
         """
         if self._done == self._chunk_end:
             self._begin_chunk()
-        steps, has_frame = np.array(self._active.stops(self._chunk_end)).T
-        return steps + self._shift, has_frame.astype(bool)
+        self._due = [step + self._shift for step, _ in self._active.stops(self._chunk_end)]
+        return self._due
 
     def take(self, steps: np.ndarray, values: np.ndarray, columns: np.ndarray) -> None:
-        """Record the first few, or all, of the steps that are `due`, and deposit if that is due.
+        """Record the first few, or all, of the steps that `due` last gave, and deposit.
 
         `steps` may hold others in between, such as the program's last step.
         `values` and `columns` have one row for each step: the CVs, and the monitors.
         """
-        due = self.due()[0]
-        if len(steps) and (steps[-1] > due[-1] or {*due[due <= steps[-1]]} - {*steps}):
+        listed, last = steps.tolist(), int(steps[-1])
+        if last > self._due[-1] or {step for step in self._due if step <= last} - {*listed}:
             raise SimulationError(f"The steps from {steps[0]:,} on are not those that were due.")
-        for step, row, more in zip(steps.tolist(), values, columns, strict=True):
-            self.update(step, row, more)
+        first = 0
+        is_planned = self._done < listed[0] - self._shift <= self._chunk_end
+        if is_planned and not self._has_labels and _is_finite(values):
+            # Only the last step can deposit or end a chunk, so the others need no Python.
+            self._active.update_each(steps[:-1] - self._shift, values[:-1], columns[:-1])
+            first = len(listed) - 1
+        for k in range(first, len(listed)):
+            self.update(listed[k], values[k], columns[k])
 
     def needs_columns(self, step: int) -> bool:
         """Tell whether `update` may record a frame at `step`."""

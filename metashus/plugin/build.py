@@ -36,7 +36,8 @@ def _helper_command() -> str:
     """
     modules = [path for path in sys.path[0 if sys.flags.safe_path else 1 :] if os.path.isabs(path)]
     modules = modules if _PACKAGES in modules else [*modules, _PACKAGES]
-    code = f"import sys; sys.path[:] = {modules!r}; from metashus.plugin.helper import main; main()"
+    code = f"import gc, sys; gc.disable(); sys.path[:] = {modules!r}; "
+    code += "from metashus.plugin.helper import main; main()"
     variables = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     variables |= {"LD_PRELOAD": "", "LD_LIBRARY_PATH": os.environ.get("LD_LIBRARY_PATH", "")}
     exports = " ".join(f"{name}={shlex.quote(text)}" for name, text in variables.items())

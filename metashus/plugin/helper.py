@@ -5,6 +5,7 @@ writes a last checkpoint. An error is sent to the action, which stops the engine
 """
 
 import contextlib
+import gc
 import os
 import select
 import signal
@@ -44,8 +45,12 @@ def _serve(channel: Channel, session: Session, has_steps: threading.Event) -> No
                 "'metashus plugin' again."
             )
         numbers = getattr(session, request.name)(request)
-        if request.name == "jump":
+        if request.name == "jump" and not has_steps.is_set():
             has_steps.set()
+            # The engine waits for our start and our end. Both are quicker if the garbage collector
+            # never looks at numba's objects, so the helper is started with it switched off.
+            gc.freeze()
+            gc.enable()
         notes = [note for note in dict.fromkeys(session.notes) if note not in said]
         said.update(notes)
         session.notes.clear()

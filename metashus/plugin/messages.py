@@ -45,9 +45,9 @@ class Request:
         return self.all(first_word)[0][0]
 
 
-def as_list(values: Any) -> np.ndarray:
+def as_list(values: Any) -> list[float]:
     """Return a list as the action reads it: its length, and then its numbers."""
-    return np.concatenate([[len(values)], values])
+    return [len(values), *values]
 
 
 class Channel:

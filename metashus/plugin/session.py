@@ -81,11 +81,12 @@ class Session:
     def open(self, request: Request) -> list[Any]:
         """Check the keywords, and describe the tables."""
         self._settings = settings = Settings(request)
-        model = settings.make_engine().model
-        self._cvs, self._width = (
-            len(model.grid.axes),
-            1 + len(request.all("argument") + request.all("monitor")),
-        )
+        engine = settings.make_engine()
+        model, axes = engine.model, engine.model.grid.axes
+        # This compiles the bias, before the engine starts its clock and before a folder is locked.
+        trial, values = ExternalRun(engine), np.array([[axis.points[0] for axis in axes]])
+        self._cvs, self._monitors = len(axes), len(request.all("monitor"))
+        trial.take(np.array(trial.due()[:1]), values, np.zeros((1, self._monitors)))
         if settings.hills_link and not model.listed_deposit:
             raise SettingError("This bias is no plain sum of hills, so leave FILE out.")
         self.notes.append(f"{model.method!r}. The run is in the folder {settings.folder}.")
@@ -136,9 +137,9 @@ class Session:
         The tables stay the same until the last of those steps.
         """
         run, fields = self.run, self.run.bias.fields
-        stops = run.due()[0]
+        stops = run.due()
         if (latest := run.step + next(self._longest_plans)) < stops[-1]:
-            stops = np.append(stops[stops < latest], latest)
+            stops = [*(step for step in stops if step < latest), latest]
         parts = [as_list([self._paused_until] if self._paused_until >= 0 else stops)]
         if (state := (fields["deposits"][0], fields["revisions"][0])) != self._sent_table:
             self._sent_table = state
@@ -147,12 +148,12 @@ class Session:
 
     def rows(self, request: Request) -> list[Any]:
         """Record some steps, and deposit if that is due."""
-        rows, cvs = request.numbers.reshape(-1, self._width), self._cvs
+        cvs = self._cvs
+        rows = request.numbers.reshape(-1, 1 + cvs + self._monitors)
         if len(rows) and self._last_row is not None and rows[-1, 0] > self._last_row[0]:
             self._jumps_in_a_row, self._last_row = 0, rows[-1]
             if self._paused_until < 0:
-                for step, row in zip(rows[:, 0].astype(int).tolist(), rows[:, 1:], strict=True):
-                    self.run.update(step, row[:cvs], row[cvs:])
+                self.run.take(rows[:, 0].astype(int), rows[:, 1 : 1 + cvs], rows[:, 1 + cvs :])
             elif rows[-1, 0] == self._paused_until:
                 self._go_on_at(rows[-1])
         return self.plan()
@@ -162,7 +163,6 @@ class Session:
         row, last = request.numbers, self._last_row
         self._last_row, step = row, int(row[0])
         if last is None:
-            self.run.read(row[1 : 1 + self._cvs])  # This compiles, while nothing needs saving.
             if self._is_resumed:
                 self.notes.append(
                     f"The run was at step {self.run.step:,}, and the engine is at {step:,}."

@@ -190,7 +190,7 @@ def external_run(folder=None):
 
 def hand_over(run, last, turn=0):
     while run.step < last:
-        steps = np.unique(np.minimum(run.due()[0], last))
+        steps = np.unique(np.minimum(run.due(), last))
         run.take(steps, path(steps, turn)[:, None], np.column_stack([steps, 0 * steps + turn]))
     return run.result()
 

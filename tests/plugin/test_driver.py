@@ -79,15 +79,18 @@ def follow(bias, values):
     return (np.array(each) for each in zip(*felt, strict=True))
 
 
-def compare_with_plumeds_own(tmp_path, theirs, ours):
+def compare_with_plumeds_own(tmp_path, theirs, ours, units=""):
     path, results = walk(1000), []
     for action in (theirs, ours):
-        drive(tmp_path, f"{POSITIONS}b: {action}{PRINT}", path)
+        drive(tmp_path, f"{units}{POSITIONS}b: {action}{PRINT}", path)
         results.append((printed(tmp_path), driven_forces(tmp_path)))
     (energies, forces), (our_energies, our_forces) = results
     assert energies.max() > 1
     # With five points for each sigma, a cubic is right to 0.1% of a hill, and its slope to 2%.
-    assert np.abs(our_energies - energies).max() < 2e-3 * energies.max()
+    # PBMETAD does not lower its Gaussians to zero at their cut-off, as METAD does and we do. The
+    # hills that reach a point are together about three times as high as the bias there.
+    tolerance = 2e-3 + 3 * math.exp(-6.25) * theirs.startswith("PBMETAD")
+    assert np.abs(our_energies - energies).max() < tolerance * energies.max()
     assert np.abs(our_forces - forces).max() < 2e-2 * np.abs(forces).max()
     return path, our_energies
 
@@ -110,14 +113,13 @@ def test_the_bias_and_the_forces_are_those_of_metad(tmp_path):
     ("units", "own", "flag"),
     [("", "PBMETAD", "PARALLEL"), ("UNITS ENERGY=kcal/mol TIME=fs LENGTH=0.5\n", "METAD", "")],
 )
-def test_two_cvs_agree_with_plumed_also_in_parallel_and_in_other_units(
-    tmp_path, monkeypatch, units, own, flag
-):
-    monkeypatch.setitem(globals(), "POSITIONS", units + POSITIONS)
+def test_two_cvs_agree_with_plumed_also_in_parallel_and_in_other_units(tmp_path, units, own, flag):
     words = "ARG=p.x,q.y TEMP=300 SIGMA=0.2,0.3 BIASFACTOR=8 PACE=10 "
     words += "TAU=0.2" if units else "HEIGHT=0.9"
     theirs = f"{own} {words}" + " FILE=one,two" * bool(flag)
-    compare_with_plumeds_own(tmp_path, theirs, f"METASHUS {words} GRID_MIN=-6 GRID_MAX=6 {flag}")
+    compare_with_plumeds_own(
+        tmp_path, theirs, f"METASHUS {words} GRID_MIN=-6 GRID_MAX=6 {flag}", units
+    )
 
 
 @pytest.mark.long

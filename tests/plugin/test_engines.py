@@ -113,7 +113,7 @@ def test_the_helper_ends_with_a_killed_engine_and_saves_its_steps(tmp_path, has_
     process.kill()
     process.communicate()
     wait_until(lambda: not helpers(tmp_path), 30)
-    assert not has_begun or ms.load(tmp_path / "run").steps >= 4096
+    assert not has_begun or ms.load(tmp_path / "run").steps > 0
 
 
 @pytest.mark.long
