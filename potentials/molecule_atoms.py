@@ -17,7 +17,18 @@ from numba.extending import intrinsic
 from metashus.fields.fused import minus
 from metashus.fields.geometry import Vector, set_vector, vector
 from metashus.jit.lanes import I64, WIDTH, Real, inline
-from metashus.jit.memory import Layout, Row, Struct, bind, lane, lane_count, nth, widen
+from metashus.jit.memory import (
+    Layout,
+    Row,
+    Struct,
+    bind,
+    flat,
+    lane,
+    lane_count,
+    length,
+    nth,
+    widen,
+)
 from metashus.jit.single import singles, to_double, to_single
 
 _SOLVENT_FIELDS = "charge", "radius", "scaled", "born", "inverse_born", "chain"
@@ -28,6 +39,11 @@ ATOM = Layout("energy", "total", *_SOLVENT_FIELDS, x=3, gradient=3)
 def record_count(atoms: int, replicas: int) -> int:
     """Return the number of records that hold `atoms` atoms, for 1 or 16 replicas."""
     return math.ceil(atoms * replicas / WIDTH)
+
+
+def atom_memory(atoms: int, replicas: int) -> int:
+    """Return the number of doubles for each replica in the memory of `place_atoms`."""
+    return record_count(atoms, replicas) * ATOM.size * WIDTH // (2 * replicas)
 
 
 @inline
@@ -62,6 +78,10 @@ def record_from(atoms: Struct, i: int) -> Struct:
 def place_atoms(x: Row, memory: Row, count: int) -> Struct:
     """Return the `count` atoms in `memory`, at the coordinates `x`, with no energy or gradient."""
     atoms = widen(bind(singles(memory, WIDTH), ATOM), lane_count(x))
+    # Unused lanes must not hold subnormal numbers, on which some processors are very slow.
+    last = flat(record_from(atoms, count - 1 - (count - 1) % atoms_per_record(atoms)))
+    for k in range(length(atoms)):
+        last[k] = 0.0
     for i in range(count):
         one = atom(atoms, i)
         set_vector(one.x, 0, separation(x, count // 2, i))

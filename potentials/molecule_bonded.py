@@ -127,17 +127,17 @@ def bonded_energy(x: Row, atoms: Struct, numbers: Row, memory: Row) -> Real:
     corner_terms = nth(edge_terms, edge_count)
     edges = bind(singles(memory, lane_count(x)), EDGE)
     corners = bind(nth(edges, edge_count), CORNER)
-    energy = to_single(0.0)
+    energy = 0.0  # The sum has double precision, since its rounding would be the largest error.
     for k in range(edge_count):
-        energy += _bond(nth(edge_terms, k), x, nth(edges, k))
+        energy += to_double(_bond(nth(edge_terms, k), x, nth(edges, k)))
     for k in range(corner_count):
-        energy += _angle(nth(corner_terms, k), edges, nth(corners, k))
+        energy += to_double(_angle(nth(corner_terms, k), edges, nth(corners, k)))
     term = bind(nth(corner_terms, corner_count), _TORSION)
     for _ in range(int(header.torsions)):
         of_torsion, term = _torsion(term, edges, corners)
-        energy += of_torsion
+        energy += to_double(of_torsion)
     for k in range(corner_count):
         _pass_to_edges(nth(corner_terms, k), nth(corners, k), edges)
     for k in range(edge_count):
         _pass_to_atoms(nth(edge_terms, k), nth(edges, k), atoms)
-    return to_double(energy)
+    return energy

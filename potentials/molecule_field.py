@@ -3,11 +3,12 @@
 The code only loops over tables, so it is the same for every molecule.
 """
 
+from typing import Any
+
 from metashus.fields.field import ARGUMENTS, Field
 from metashus.fields.space import Space
-from metashus.jit.lanes import WIDTH
 from metashus.jit.source import Source
-from metashus.potentials.molecule_atoms import ATOM, collect, place_atoms, record_count
+from metashus.potentials.molecule_atoms import atom_memory, collect, place_atoms
 from metashus.potentials.molecule_bonded import bonded_energy
 from metashus.potentials.molecule_pairs import add_vacuum_pairs, pair_table
 from metashus.potentials.molecule_parameters import ForceField
@@ -22,20 +23,21 @@ class MoleculeField(Field):
         self.space, self._terms = space, terms
 
     def emit(self, source: Source, gradient: bool) -> str:
+        def stored(numbers: Any) -> str:
+            return f"nth(numbers, {source.store(numbers)})"
+
         count, replicas, solvent = len(self._terms.atoms), source.width, self._terms.solvent
-        atoms = source.reserve(record_count(count, replicas) * ATOM.size * WIDTH // (2 * replicas))
         bonded = BondedTables(self._terms)
-        bonded_rows = (
-            f"nth(numbers, {source.store(bonded.numbers)}), {source.reserve(bonded.memory)}"
-        )
-        pair_rows = f"nth(numbers, {source.store(pair_table(self._terms, replicas))})"
+        atom_row = source.reserve(atom_memory(count, replicas))
+        bonded_rows = f"{stored(bonded.numbers)}, {source.reserve(bonded.memory)}"
+        pair_rows = stored(pair_table(self._terms, replicas))
         if solvent is not None:
-            pair_rows += f", nth(numbers, {source.store(solvent_numbers(solvent))})"
+            pair_rows += f", {stored(solvent_numbers(solvent))}"
             pair_rows += f", {source.reserve(solvent_memory(count, replicas))}"
         add_pairs = add_vacuum_pairs if solvent is None else add_solvated_pairs
         lines = [
             f"count = int(numbers[{source.store(count)}])",
-            f"atoms = {source.use(place_atoms)}(x, {atoms}, count)",
+            f"atoms = {source.use(place_atoms)}(x, {atom_row}, count)",
             f"energy = {source.use(bonded_energy)}(x, atoms, {bonded_rows})",
             f"{source.use(add_pairs)}(atoms, count, {pair_rows})",
             f"return energy + {source.use(collect)}(atoms, count, gradient)",

@@ -69,12 +69,8 @@ def sum_pairs(atoms: Struct, count: int, term: Callable[..., Any], data: Any, fo
     is_alone, visit = lane_count(atoms) == 1, 0
     for i in range(0, count, atoms_per_record(atoms)):
         one = record_from(atoms, i)
-        x, gradient, energy, total = (
-            vector(one.x, 0),
-            vector(one.gradient, 0),
-            one.energy,
-            one.total,
-        )
+        x, gradient = vector(one.x, 0), vector(one.gradient, 0)
+        energy, total = one.energy, one.total
         ahead = to_single(lane_numbers(WIDTH) + i)  # If alone: each lane's atom, minus j.
         for j in range(count if is_alone else i):
             other = atom(atoms, j)
