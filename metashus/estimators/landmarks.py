@@ -19,7 +19,7 @@ from metashus.base.errors import SettingError, shown, suggestion
 from metashus.base.grid import Grid
 from metashus.estimators.basins import DEPTH, Basin, Index, basins_and_saddles
 from metashus.estimators.estimate import Estimate
-from metashus.estimators.state import State
+from metashus.estimators.state import State, is_state_name
 from metashus.estimators.stationary import StationaryPoint, fit_stationary_point
 from metashus.estimators.surface import Surface, free_energies_of_parts
 
@@ -271,6 +271,10 @@ def is_basin_name(region: Any) -> bool:
 
 def resolve_basin_name(surface: Surface, region: Any) -> Any:
     """Return the basin if `region` is a basin's name. Return any other region unchanged."""
+    if is_state_name(region):
+        raise SettingError(
+            f"A free energy does not know a run's states. Give run.states()[{region!r}]."
+        )
     if not is_basin_name(region):
         return region
     landmarks = Landmarks(surface)

@@ -107,11 +107,11 @@ def _partition(
     atoms = [torsion_atoms(runs[0], column) for column in columns]
     if any(atoms) and borders is None:
         symmetry = symmetry_of(runs[0].samples.configurations.space.topology, atoms)
-    wells = []
+    wells, sample_size = [], sum(run.effective_sample_size for run in runs)
     for k, column in enumerate(columns):
         profile = symmetrised(profiles, symmetry, k)
         if borders is None:
-            cuts = find_borders(profile, depth)
+            cuts = find_borders(profile, depth, sample_size)
         else:
             cuts = _given_borders(column, list(borders.values())[k])
         wells.append(Wells(column.definition, profile, cuts, atoms[k] is not None))

@@ -19,23 +19,44 @@ from metashus.estimators.symmetry import Symmetry
 
 #: The number of a well is stored in one byte, counted from 1.
 _MAX_WELLS = 255
-#: The far tail of a well holds less than this share of the probability.
-_MAX_TAIL = 0.005
+#: A gap in which no sample fell would hold fewer than this many on average, with 95% confidence.
+_FEW_SAMPLES = 3
 #: A histogram is smoothed over this share of its range, 7° of a turn, before its peak is found.
 _BLUR = 0.02
 #: The usual names of a torsion's values, in degrees. Each applies within 30° of its value.
 _CONFORMATIONS = {0: "cis", 60: "gauche+", -60: "gauche−", 180: "trans", -180: "trans"}
 
 
-def find_borders(profile: Surface, depth: float) -> np.ndarray:
-    """Return the values between those basins of a profile that are at least `depth` kT deep."""
+def _with_gaps_closed(profile: Surface, sample_size: float) -> Surface:
+    """Return a profile in which each stretch without samples has the least height that it can have.
+
+    Such a gap is no lower than its two edges, nor so low that a few samples would lie in it. Left
+    open, every gap in the noisy tail of a well would count as a barrier.
+    """
+    (axis,), kT, seen = profile.grid.axes, require_kT(profile), np.flatnonzero(profile.visited)
+    if axis.labels:  # A discrete CV jumps over its gaps.
+        return profile
+    after = np.searchsorted(seen, np.arange(axis.size))  # The cells of one gap share this number.
+    sides = np.array([after - 1, after])
+    sides = sides % len(seen) if axis.periodic else np.clip(sides, 0, len(seen) - 1)
+    edges = profile.values[seen[sides]].max(axis=0)
+    widths = np.bincount(sides[1], axis.widths * ~profile.visited)[sides[1]]
+    peak = (profile.probabilities / axis.widths).max()  # The density where F is 0.
+    limit = kT * np.log(np.maximum(peak * widths * sample_size / _FEW_SAMPLES, 1.0))
+    values = np.where(profile.visited, profile.values, np.maximum(edges, limit))
+    return Surface(profile.grid, values, kT, profile.deviations)
+
+
+def find_borders(profile: Surface, depth: float, sample_size: float) -> np.ndarray:
+    """Return the values between those basins of a profile that are at least `depth` kT deep.
+
+    `sample_size` is the effective number of samples behind the profile.
+    """
     (axis,), labels = profile.grid.axes, np.full(profile.grid.size, -1)
-    heights, probabilities = profile.values / require_kT(profile), profile.probabilities
-    for number, basin in enumerate(basins_and_saddles(profile, depth)[0]):
-        # A few samples beyond a gap in a well's tail have no saddle, and no slopes of their own.
-        is_flat = number > 0 and basin.saddle is None and np.ptp(heights[basin.cells]) < depth
-        if not (is_flat and probabilities[basin.cells].sum() < _MAX_TAIL):
-            labels[basin.cells] = number
+    basins = basins_and_saddles(_with_gaps_closed(profile, sample_size), depth)[0]
+    for number, basin in enumerate(basins):
+        labels[basin.cells] = number
+    labels[~profile.visited] = -1
     cells = np.flatnonzero(labels >= 0)
     # A stretch that lies in no basin is divided in its middle.
     ends, starts = axis.edges[cells + 1], axis.edges[np.roll(cells, -1)]

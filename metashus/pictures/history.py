@@ -90,6 +90,10 @@ def _plot_step_size(run: Analysis, history: BiasHistory, limit: np.ndarray, ax: 
 def plot_history(run: Analysis, exact: Surface | None, ax: Axes | None) -> Axes:
     """Draw the three panels in the room of `ax`, or in a new figure. Return the first."""
     history = run.history
+    if not run.has_joint_grid:
+        raise SettingError(
+            "A parallel bias has no such plot. Use run.history, or plot_convergence()."
+        )
     if history is None or history.earlier is None or not len(history.earlier):
         raise SettingError(
             "This run has no history of a bias that learns. Use plot_convergence() instead."

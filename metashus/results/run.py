@@ -29,6 +29,7 @@ from metashus.estimators.states import find_states
 from metashus.estimators.verdict import Verdict
 from metashus.pictures import notebook, time_series
 from metashus.pictures.history import plot_history
+from metashus.pictures.state_figures import plot_populations
 from metashus.pictures.style import Axes
 from metashus.record.samples import Samples
 from metashus.results.data_frames import frames_of_run
@@ -362,8 +363,14 @@ class Run:
         return time_series.plot_difference(self._analysis, by_block, final, ax)
 
     def plot_convergence(self, ax: Axes | None = None, times: int = 4) -> Axes:
-        """Draw the free energy as it was known at some `times`, each twice as late as the last."""
-        stages = surfaces_so_far(self._analysis, checks.count("times", times, 1, 6))
+        """Draw the free energy as it was known at some `times`, each twice as late as the last.
+
+        A `Parallel` run draws the populations of its main states against time instead.
+        """
+        times = checks.count("times", times, 1, 6)
+        if not self._analysis.has_joint_grid:
+            return plot_populations(find_states([self._analysis]), ax)
+        stages = surfaces_so_far(self._analysis, times)
         return time_series.plot_stages(self._analysis, stages, ax)
 
     @checks.keywords

@@ -152,6 +152,15 @@ def test_a_question_that_has_no_answer_is_refused(run, call, message):
         call(run)
 
 
+def test_gaps_in_a_noisy_tail_make_no_wells_but_a_wide_gap_does():
+    rng = np.random.default_rng(1)
+    x, y = rng.normal(size=(2, 3000))
+    x[1000:1100] += 12
+    run = run_of({"x": x, "y": y}, domains={}, cvs=["x"], log_weights=rng.normal(0, 1.2, 3000))
+    assert list(run.states(along=["x", "y"]).borders) == ["x"]
+    assert len(run.states()) == 2
+
+
 def test_a_short_run_says_what_is_known_and_what_is_not():
     verdict = five_angles(count=6000, stay=40).verdict()
     assert not verdict and "is uncertain by" in verdict.reasons[0]
