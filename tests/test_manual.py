@@ -16,7 +16,13 @@ from metashus.config.file import Config
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
-STEPS = {"ase_cluster": "500", "ase_surface": "100", "binding": "2000", "learned_cv": "15000"}
+STEPS = {
+    "ase_cluster": "500",
+    "ase_dynamics": "200",
+    "ase_surface": "100",
+    "binding": "2000",
+    "learned_cv": "15000",
+}
 #: Commands that other tests run, since they take long.
 TESTED_ELSEWHERE = ("compare", "demo", "verify", "paper")
 

@@ -5,6 +5,7 @@ cell. The last gives the stress: σ = (1/V)·∂E/∂ε.
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,9 +51,9 @@ class OfPositions:
         field = quantity.field(_with_skewed_box(space), {})
         field.prepare(quantity.role, ANGSTROM * atoms.positions.ravel(), gradient)
         self._evaluator = Evaluator(field, gradient)
-        self._reads_box = isinstance(quantity.definition, Builtin)
-        wraps = self._reads_box and quantity.definition.wraps
-        self._period = 2 * np.pi if wraps else quantity.period
+        is_builtin = isinstance(quantity.definition, Builtin)
+        self._reads_box = is_builtin and atoms.pbc.any()
+        self._period = 2 * np.pi if is_builtin and quantity.definition.wraps else quantity.period
 
     def value(self, atoms: Any) -> float:
         """Return the value. The other methods then refer to these positions."""
@@ -60,6 +61,7 @@ class OfPositions:
         self._evaluator.set_box(box_of(atoms))
         values, gradients = self._evaluator(self._point.reshape(1, -1))
         self._gradient = gradients.reshape(-1, 3)
+        vars(self).pop("_strain_slopes", None)
         return values[0]
 
     def gradient(self, atoms: Any) -> np.ndarray:
@@ -68,7 +70,11 @@ class OfPositions:
 
     def strain_slopes(self, atoms: Any) -> np.ndarray:
         """Return the derivatives by Voigt's six strains."""
-        if not (self._reads_box and atoms.pbc.any()):
+        return self._strain_slopes
+
+    @cached_property
+    def _strain_slopes(self) -> np.ndarray:
+        if not self._reads_box:
             return full_3x3_to_voigt_6_stress(self._point.T @ self._gradient)
         # Nearest images depend on the cell too, which the gradient does not show.
         above, below = self._evaluator.in_deformed_boxes(self._point, _MAPS).reshape(2, 6)

@@ -323,3 +323,18 @@ def test_bounds_in_angstrom_and_a_missing_thermostat_get_warnings():
         ms.ase.attach(langevin(alloy()), ms.CV(PAIR, (1.5, 5), sigma=0.1), HILLS)
     with pytest.warns(ms.MetashusWarning, match="no thermostat"):
         ms.ase.attach(make("VelocityVerlet", alloy()), DISTANCE, HILLS, temperature=300)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", [ms.Parallel(HILLS), ms.Auto(barrier=30, pace=2)])
+def test_a_parallel_bias_on_many_cvs_has_the_right_forces_and_stress(tmp_path, method):
+    atoms = alloy()
+    cvs = [ms.CV(ms.cv.distance(0, k), (0.15, 0.6), sigma=0.02, wall=100) for k in range(1, 7)]
+    dynamics = make("MTKNPT", atoms)
+    bias = ms.ase.attach(dynamics, cvs, method, output=tmp_path, stride=1)
+    dynamics.run(21)
+    forces, stress = numerical_forces_and_stress(atoms)
+    np.testing.assert_allclose(atoms.get_forces(), forces, atol=1e-6)
+    np.testing.assert_allclose(atoms.get_stress(voigt=False), stress, atol=1e-7)
+    assert np.abs(forces - atoms.calc.unbiased.get_forces(atoms)).max() > 1e-3
+    assert bias.result().frame_bias[-1] > 0 and ms.load(tmp_path).cv_values.shape == (21, 6)

@@ -1,10 +1,14 @@
 """`ms.Bias`, in loops that the tests drive themselves."""
 
+import os
+import time
+
 import numpy as np
 import pytest
 from click.testing import CliRunner
 from support import (
     HILLS,
+    METROPOLIS,
     STRATA,
     TEMPERED,
     WELL_DELTA_F,
@@ -282,3 +286,79 @@ def test_names_may_have_dots_and_a_monitor_may_be_periodic():
     run = bias.result()
     assert run.values("d.x + t.0*cn.mean") == [12.5]
     assert run.settings["monitor"][0] == {"name": "t.0", "period": 2 * np.pi}
+
+
+@pytest.mark.filterwarnings("ignore:.*set-aside")
+def test_a_run_can_be_judged_while_it_repeats_steps(tmp_path):
+    drive(stored(tmp_path), 5000).result()
+    for last in (30, 2000):
+        run = drive(stored(tmp_path, step=20), last).result()
+        assert (run.steps, len(run.times)) == (5000, last // 10)
+        assert "5,000 steps" in status_of(tmp_path)
+
+
+RINGS = [ms.CV(f"x{k}", (-np.pi, np.pi), sigma=0.3, periodic=True) for k in range(5)]
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*set-aside")
+@pytest.mark.parametrize("method", [ms.Parallel(TEMPERED), ms.Auto(barrier=8)])
+def test_a_parallel_bias_follows_a_simulation_across_a_restart(tmp_path, method):
+    potential = ms.Potential(" + ".join(f"2*cos(2*x{k}) + 0.3*sin(x{k})" for k in range(5)))
+    options = {"kT": 1, "stride": 1}
+    sim = ms.Simulation(potential, RINGS, method, METROPOLIS, start=[1.5] * 5, seed=1, **options)
+    expected, felt = sim.run(20_000), []
+    for part in np.split(expected.cv_values, [7777]):
+        bias = ms.Bias(RINGS, method, output=tmp_path, resume=True, **options)
+        for values in part:
+            felt.append(bias.evaluate(values)[0])
+            bias.update(values)
+    run = bias.result()
+    np.testing.assert_allclose(felt, expected.frame_bias, atol=1e-7)
+    np.testing.assert_allclose(run.weights, expected.weights, atol=1e-9)
+    shifts = 1e-6 * np.eye(5)
+    slopes = [bias.evaluate(values + h)[0] - bias.evaluate(values - h)[0] for h in shifts]
+    np.testing.assert_allclose(bias.evaluate(values)[1], np.divide(slopes, 2e-6), atol=1e-5)
+    assert "x4" in run.report(tmp_path / "report.html").read_text("utf-8")
+    repeating = ms.Bias(RINGS, method, output=tmp_path, resume=True, step=19_000, **options)
+    repeating.update(values)
+    assert repeating.result().frame_bias[-1] == pytest.approx(bias.evaluate(values)[0])
+
+
+def job_with_its_own_checkpoints(folder, last):
+    """Overdamped dynamics in the double well, which saves itself every 1,000 steps."""
+    saved, log = folder / "state.npy", folder / "trajectory.txt"
+    done, x = np.load(saved) if saved.exists() else (0, -1.0)
+    method = ms.WellTempered(bias_factor=10, height=0.2, pace=30)
+    options = {"kT": 1, "dt": 0.001, "stride": 100, "checkpoint_seconds": 0.03, "resume": True}
+    bias = ms.Bias(HILLS, method, output=folder / "run", step=done, **options)
+    print("running", flush=True)
+    random = np.random.default_rng([int(done), os.getpid()])
+    with open(log, "a", buffering=1) as file:
+        for step in range(bias.steps + 1, last + 1):
+            slope = 40 * x * (x * x - 1) + 1 + bias.evaluate(x)[1].item()
+            x += random.normal(0, 0.002**0.5) - 0.001 * slope
+            if step % 100 == 0:
+                file.write(f"{step} {float(x)!r}\n")
+            bias.update(x)
+            if step % 1000 == 0:
+                np.save(folder / "next.npy", [step, x])
+                os.replace(folder / "next.npy", saved)
+    bias.result()
+
+
+@pytest.mark.long
+def test_twenty_kills_count_nothing_twice_and_leave_the_answer_right(tmp_path):
+    call = f"job_with_its_own_checkpoints(Path({str(tmp_path)!r}), 1_000_000)"
+    script = f"from pathlib import Path; from drivers.test_user_bias import *; {call}"
+    for seconds in np.random.default_rng(1).uniform(0, 0.3, 20):
+        with python("-c", script) as job:
+            assert job.stdout.readline(), job.stderr.read()
+            time.sleep(0.3 + seconds)
+            job.kill()
+    output_of(python("-c", script))
+    run, trajectory = ms.load(tmp_path / "run"), dict(np.loadtxt(tmp_path / "trajectory.txt"))
+    steps = np.rint(run.times / 0.001)
+    assert (np.diff(steps) > 0).all() and steps[-1] == 1_000_000 and 7e5 < run.steps <= 1e6
+    np.testing.assert_array_equal(run.cv_values[:, 0], [trajectory[step] for step in steps])
+    assert_near(run.difference("x < 0", "x > 0"), WELL_DELTA_F, most=0.2)
