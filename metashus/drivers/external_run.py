@@ -130,9 +130,8 @@ class ExternalRun:
     def _end_chunk_at(self, step: int) -> None:
         """Make our `step` the last that is done and planned, so that the next begins a chunk."""
         self._done = self._chunk_end = step
-        self._shift = (
-            int(self.engine.description.clock.program_step(step + 1)) - step - 1 - self._origin
-        )
+        following = int(self.engine.description.clock.program_step(step + 1)) - self._origin
+        self._shift = following - (step + 1)
 
     def restart_at(self, step: int, values: np.ndarray | None = None) -> None:
         """Say that the program has begun, or goes on, with `step` steps done.
@@ -156,7 +155,11 @@ class ExternalRun:
         if self._writer is not None:
             if is_repeated:
                 self._open_session()
-                self._writer.forget_frames_after(kept)
+                cause = (
+                    f"The steps after {step:,} are repeated. The bias stands still for the next "
+                    f"{self.bias.steps - kept:,}, and their frames are recorded anew."
+                )
+                self._writer.forget_frames_after(kept, cause)
                 self.save()  # With the one below, both checkpoints fit the shorter files.
             self.save()
             self._release()
@@ -234,7 +237,7 @@ class ExternalRun:
 
     def needs_columns(self, step: int) -> bool:
         """Tell whether `update` may record a frame at `step`."""
-        return (step + self._origin) % self._schedule.stride == 0
+        return (step - self._shift) % self._active.recorder.stride == 0
 
     def read(self, values: Any) -> ExternalBias:
         """Set the ``energies`` and ``slopes`` of the bias, at these CV `values`. Return it."""
@@ -247,6 +250,7 @@ class ExternalRun:
 
     def _refuse(self, values: Any) -> None:
         """Raise the error for CV values that are not finite, or not among a CV's labels."""
+        self.bias.require_bounded_hills()  # They may be the cause.
         rows = np.broadcast_to(values, self.bias.cv_values.shape)
         for axis, column in zip(self.engine.model.grid.axes, rows.T, strict=True):
             if not np.isfinite(column).all():

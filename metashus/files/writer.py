@@ -24,6 +24,7 @@ import numpy as np
 
 from metashus.base import checks
 from metashus.base.errors import FileError, SettingError, reason, warn
+from metashus.base.grid import MAX_AXES
 from metashus.base.text import PathLike, replacing, retry_if_denied, write_text
 from metashus.base.version import VERSION
 from metashus.bias.deposits import HillDeposit, OpesDeposit
@@ -72,6 +73,12 @@ class Writer:
                 f"fes_unit={streaming.fes_unit!r} needs energies in kJ/mol, and this potential has "
                 "units of its own. Give 'kT', or temperature= if they are kJ/mol."
             )
+        if streaming.fes_unit is not None and len(description.bias.grid.axes) > MAX_AXES:
+            raise SettingError(
+                f"fes_unit={streaming.fes_unit!r} is for a folder's free energy, and over "
+                f"{MAX_AXES} CVs have no joint one. Leave it out, and afterwards use "
+                "run.free_energy(along=...).in_units(...).save(...)."
+            )
         self.goal, self.is_new, self.due = Goal(), True, 0.0
         self._inputs: dict[str, Any] = {}
         self.describe(description)
@@ -80,7 +87,7 @@ class Writer:
         # What the streams hold now, and what they held at the last checkpoint, if there is one.
         self._extents = dict.fromkeys(store.STREAMS, Extent())
         self._saved_extents: dict[str, Extent] | None = None
-        self._phase, self._went_back = Phase.STARTING, False
+        self._phase, self._went_back, self._surplus_cause = Phase.STARTING, False, ""
         self._files: dict[str, IO[bytes]] = {}
         self._pending: Future[None] | None = None
         self._holds_lock: Callable[[], bool] = lambda: False
@@ -191,9 +198,9 @@ class Writer:
         if self._went_back:
             later = (store.CHECKPOINTS[0], *store.RESULT_FILES)
             starts |= {name: 0 for name in later if (self.folder / name).exists()}
-        cause = f"{self.folder} holds data from after the step at which the run goes on."
-        set_aside(self.folder, starts, cause)
-        self._went_back = False
+        usual = f"{self.folder} holds data from after the step at which the run goes on."
+        set_aside(self.folder, starts, self._surplus_cause or usual)
+        self._went_back, self._surplus_cause = False, ""
 
     def _open_streams(self, stack: contextlib.ExitStack) -> None:
         """Open each stream at the end of its extent, until `stack` is closed."""
@@ -333,11 +340,13 @@ class Writer:
                 self._wait_for_append()
                 self._pending = self._thread.submit(self._append, step, frames.copy(), hills)
 
-    def forget_frames_after(self, step: int) -> None:
+    def forget_frames_after(self, step: int, cause: str) -> None:
         """Let the next checkpoint cover the frames and COLVAR only up to `step`.
 
-        Nothing may be appended in this session any more. The next one sets the later rows aside.
+        Nothing may be appended in this session any more. The next one sets the later rows aside,
+        and warns with the sentences in `cause`.
         """
+        self._surplus_cause = cause
         description, frames = self._description, self.folder / store.FRAMES
         rows = step // self.streaming.stride * description.walkers
         lengths = {

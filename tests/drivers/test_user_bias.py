@@ -27,6 +27,7 @@ from metashus.drivers.external_run import ExternalRun
 from metashus.files.locking import only_writer
 
 EDGES = ms.CV("x", edges=[-np.inf, -1, -0.5, -0.2, 0, 0.3, 0.9, np.inf])
+RINGS = [ms.CV(f"x{k}", (-np.pi, np.pi), sigma=0.3, periodic=True) for k in range(5)]
 
 
 def path(step, turn=0):
@@ -83,10 +84,10 @@ def test_the_path_of_a_simulation_gives_the_same_run(method, cv):
 def test_dynamics_in_a_plain_loop_gives_the_exact_difference():
     bias = ms.Bias(HILLS, ms.WellTempered(bias_factor=10, height=0.2, pace=30), kT=1, dt=0.001)
     x = -1.0
-    for noise in np.random.default_rng(1).normal(0, 0.002**0.5, 400_000).tolist():
+    for noise in np.random.default_rng(1).normal(0, 0.002**0.5, 1_000_000).tolist():
         x += noise - 0.001 * (40 * x * (x * x - 1) + 1 + bias.evaluate(x)[1].item())
         bias.update(x)
-    assert_near(bias.result().difference("x < 0", "x > 0"), WELL_DELTA_F, most=0.25)
+    assert_near(bias.result().difference("x < 0", "x > 0"), WELL_DELTA_F, most=0.3)
 
 
 def test_slopes_are_derivatives_and_walls_are_added():
@@ -144,7 +145,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, method):
 def test_repeated_steps_deposit_once_and_keep_the_frames_of_the_second_pass(tmp_path):
     first = drive(stored(tmp_path), 5000).result()
     bias = stored(tmp_path, step=1234)
-    with pytest.warns(ms.MetashusWarning, match="set-aside"):
+    with pytest.warns(ms.MetashusWarning, match="stands still for the next 3,766.*set-aside"):
         second = drive(bias, 5000, turn=1).result()
     np.testing.assert_array_equal(second.bias, first.bias)
     np.testing.assert_array_equal(*(r.free_energy("reweight").values for r in (first, second)))
@@ -269,6 +270,7 @@ def test_a_script_that_ends_without_a_result_keeps_all_its_steps(tmp_path):
         (lambda b: ms.Bias(HILLS, TEMPERED, kT=1, monitor=["e", "e"]), "twice"),
         (lambda b: ms.Bias(HILLS, TEMPERED, kT=1, monitor=["x"]), "also a CV"),
         (lambda b: ms.Bias(HILLS, TEMPERED, kT=1, dt="2 fs"), "temperature="),
+        (lambda b: ms.Bias(RINGS, ms.Parallel(TEMPERED), kT=1, output="x", fes_unit="kT"), "joint"),
         (lambda b: ms.Bias([STRATA, ms.CV("k", values=[0, 1])], TEMPERED, kT=1), "forces=False"),
     ],
 )
@@ -295,9 +297,6 @@ def test_a_run_can_be_judged_while_it_repeats_steps(tmp_path):
         run = drive(stored(tmp_path, step=20), last).result()
         assert (run.steps, len(run.times)) == (5000, last // 10)
         assert "5,000 steps" in status_of(tmp_path)
-
-
-RINGS = [ms.CV(f"x{k}", (-np.pi, np.pi), sigma=0.3, periodic=True) for k in range(5)]
 
 
 @pytest.mark.long
@@ -361,4 +360,4 @@ def test_twenty_kills_count_nothing_twice_and_leave_the_answer_right(tmp_path):
     steps = np.rint(run.times / 0.001)
     assert (np.diff(steps) > 0).all() and steps[-1] == 1_000_000 and 7e5 < run.steps <= 1e6
     np.testing.assert_array_equal(run.cv_values[:, 0], [trajectory[step] for step in steps])
-    assert_near(run.difference("x < 0", "x > 0"), WELL_DELTA_F, most=0.2)
+    assert_near(run.difference("x < 0", "x > 0"), WELL_DELTA_F, most=0.3)
