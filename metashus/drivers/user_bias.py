@@ -64,6 +64,8 @@ class Bias:
     ----------
     cvs, method, kT
         As given.
+    steps
+        The number of steps that your loop has done.
     """
 
     def __init__(
@@ -143,7 +145,6 @@ class Bias:
 
     @property
     def steps(self) -> int:
-        """The number of steps that your loop has done."""
         return self._run.step
 
     def _rows(self, argument: str, given: Any, names: tuple[str, ...]) -> np.ndarray:
