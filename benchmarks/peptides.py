@@ -94,7 +94,7 @@ def against_openmm():
 
 def sizes():
     for water in False, True:
-        for copies in 2, 4, 12:
+        for copies in 2, 4, 12, 23:
             atoms, peer, one, walkers = measure("enkephalin", water, copies, rounds=3)
             case = f"{atoms} atoms in {'OBC2' if water else 'vacuum'}"
             yield ratio(f"{case}, one walker over OpenMM", peer, one, *MICRO)
