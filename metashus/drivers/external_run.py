@@ -137,7 +137,8 @@ class ExternalRun:
         """Say that the program has begun, or goes on, with `step` steps done.
 
         A program that is back at step 0 either repeats the whole run, or only counts anew. If the
-        CVs' `values` at that step are given, they decide: other values mean a new count.
+        CVs' `values` at that step are given, they decide: it is a new count, unless they are those
+        of the last start at step 0, and the program never came to its `result`.
         """
         if step == 0 and values is not None:
             if self.step > 0 and not np.allclose(values, self._first_values, 1e-9, 1e-12):
@@ -318,6 +319,12 @@ class ExternalRun:
 
     def result(self) -> Run:
         """Save and return the run so far, and release the folder until the next step."""
+        self._first_values = np.full_like(self._first_values, math.nan)
+        if (missing := self.bias.steps - self._done) > 0:
+            warn(
+                f"The program has not yet repeated {missing:,} of the run's steps. The free energy "
+                "has them, but the frames and the verdict need them again. Run that much longer."
+            )
         try:
             return result_of(self.engine, self.save(), self._writer)
         finally:

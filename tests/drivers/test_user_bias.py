@@ -197,28 +197,31 @@ def hand_over(run, last, turn=0):
     while run.step < last:
         steps = np.unique(np.minimum(run.due(), last))
         run.take(steps, path(steps, turn)[:, None], np.column_stack([steps, 0 * steps + turn]))
-    return run.result()
+    return run
 
 
 def test_blocks_of_due_steps_give_the_same_run_as_every_step(tmp_path):
     run = external_run()
-    assert_same_results(hand_over(run, 5000), drive(stored(tmp_path), 5000).result())
+    assert_same_results(hand_over(run, 5000).result(), drive(stored(tmp_path), 5000).result())
     with pytest.raises(ms.MetashusError, match="not those that were due"):
         run.take(np.array([5100]), np.zeros((1, 1)), np.zeros((1, 2)))
 
 
 @pytest.mark.filterwarnings("ignore:.*set-aside")
-def test_step_0_is_a_new_count_unless_it_has_the_first_values(tmp_path):
-    run = external_run(tmp_path)
-    run.restart_at(0, [0.3])
-    hand_over(run, 100)
-    run = external_run(tmp_path)
-    run.restart_at(0, [0.3])
-    assert hand_over(run, 200, turn=1).values("turn").tolist() == [1] * 20
-    run = external_run(tmp_path)
+def test_step_0_is_a_new_count_unless_a_killed_job_begins_again(tmp_path):
+    def start(value):
+        run = external_run(tmp_path)
+        run.restart_at(0, [value])
+        return run
+
+    hand_over(start(0.2), 100).close()
+    with pytest.warns(ms.MetashusWarning, match="50 ahead"):
+        hand_over(start(0.3), 70).close()
+    assert (
+        hand_over(start(0.3), 100, turn=1).result().values("turn").tolist() == [0] * 10 + [1] * 10
+    )
     with pytest.warns(ms.MetashusWarning, match="100 ahead"):
-        run.restart_at(0, [0.4])
-    result = hand_over(run, 50, turn=2)
+        result = hand_over(start(0.3), 50, turn=2).result()
     assert result.steps == 250
     np.testing.assert_array_equal(result.times[20:], 100 + 0.5 * result.values("step")[20:])
 
@@ -294,7 +297,8 @@ def test_names_may_have_dots_and_a_monitor_may_be_periodic():
 def test_a_run_can_be_judged_while_it_repeats_steps(tmp_path):
     drive(stored(tmp_path), 5000).result()
     for last in (30, 2000):
-        run = drive(stored(tmp_path, step=20), last).result()
+        with pytest.warns(ms.MetashusWarning, match=f"not yet repeated {5000 - last:,}"):
+            run = drive(stored(tmp_path, step=20), last).result()
         assert (run.steps, len(run.times)) == (5000, last // 10)
         assert "5,000 steps" in status_of(tmp_path)
 
@@ -321,7 +325,9 @@ def test_a_parallel_bias_follows_a_simulation_across_a_restart(tmp_path, method)
     assert "x4" in run.report(tmp_path / "report.html").read_text("utf-8")
     repeating = ms.Bias(RINGS, method, output=tmp_path, resume=True, step=19_000, **options)
     repeating.update(values)
-    assert repeating.result().frame_bias[-1] == pytest.approx(bias.evaluate(values)[0])
+    with pytest.warns(ms.MetashusWarning, match="not yet repeated"):
+        last_bias = repeating.result().frame_bias[-1]
+    assert last_bias == pytest.approx(bias.evaluate(values)[0])
 
 
 def job_with_its_own_checkpoints(folder, last):
