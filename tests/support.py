@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -108,6 +109,11 @@ def bias_at(bias, points):
     reader.cv_values[...] = points
     reader.update(0)
     return reader.energies.copy(), reader.slopes.copy()
+
+
+def snippets(page):
+    """The language and the code of each block in the text of a page."""
+    return re.findall(r"^```(\w*)\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
 
 
 def python(*arguments, cwd=None, **environment):

@@ -9,7 +9,7 @@ import sys
 import openmm
 import pytest
 from matplotlib import pyplot
-from support import DATA, ROOT
+from support import DATA, ROOT, snippets
 
 from metashus.cli.main import cli
 from metashus.config.file import Config
@@ -23,8 +23,10 @@ STEPS = {
     "binding": "2000",
     "learned_cv": "15000",
 }
-#: Commands that other tests run, since they take long.
-TESTED_ELSEWHERE = ("compare", "demo", "verify", "paper")
+#: Commands that other tests run, since they take long or need another program.
+TESTED_ELSEWHERE = ("compare", "demo", "verify", "paper", "plugin")
+#: The snippets of these pages run in tests/plugin.
+NEED_AN_ENGINE = ("gromacs.md", "lammps.md")
 
 
 def run_command(line):
@@ -45,7 +47,7 @@ def test_a_pages_snippets_run_and_its_links_lead_somewhere(page, tmp_path, monke
     text, scope = page.read_text(encoding="utf-8"), {"__name__": "snippet"}
     text = re.sub(r'run\("(\d) ns"\)', r'run("\g<1>0 ps")', text)  # The tutorial, in short.
     for number, (language, code) in enumerate(
-        re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+        () if page.name in NEED_AN_ENGINE else snippets(text)
     ):
         assert language in ("python", "toml", "sh", "text")
         file = tmp_path / f"snippet{number}.{language}"

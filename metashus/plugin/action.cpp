@@ -199,6 +199,8 @@ class Metashus : public bias::Bias {
   Helper helper;
   Message answer;
   std::vector<Value*> recorded;  // the arguments, and then the monitors
+  Dependencies withoutMonitors, withMonitors;
+  long long frameInterval = 1;
   std::vector<Table> tables;
   Numbers entries;  // of all tables
   Numbers walls;  // for each argument: the force constant, and the two bounds
@@ -220,6 +222,7 @@ class Metashus : public bias::Bias {
   static void registerKeywords(Keywords& keys);
   explicit Metashus(const ActionOptions& given);
   ~Metashus() override;
+  void prepare() override;
   void calculate() override;
   void update() override;
   void runFinalJobs() override;
@@ -289,7 +292,7 @@ std::string Metashus::describeOtherActions() {
   std::set<Action*> seen(found.begin(), found.end());
   for (size_t k = 0; k < found.size(); ++k) {
     Action* action = found[k];
-    for (Action* needed : action->getDependencies())
+    for (Action* needed : action == this ? withMonitors : action->getDependencies())
       if (seen.insert(needed).second) found.push_back(needed);
     if (action == this) continue;
     text << (k < biases.size() ? "\nbias\t" : "\naction\t") << action->getLabel() << '\t' << action->getName() << '\t';
@@ -302,7 +305,8 @@ std::string Metashus::describeOtherActions() {
 Metashus::Metashus(const ActionOptions& given) : PLUMED_BIAS_INIT(given) {
   std::vector<Value*> monitors;
   parseArgumentList("MONITOR", monitors);
-  for (Value* monitor : monitors) addDependency(monitor->getPntrToAction());
+  withoutMonitors = withMonitors = getDependencies();
+  for (Value* monitor : monitors) withMonitors.push_back(monitor->getPntrToAction());
   recorded = getArguments();
   recorded.insert(recorded.end(), monitors.begin(), monitors.end());
   for (const char* component : {"rbias", "rct"}) {
@@ -316,6 +320,7 @@ Metashus::Metashus(const ActionOptions& given) : PLUMED_BIAS_INIT(given) {
   if (comm.Get_rank() == 0) helper.start();
   ask("open\nversion\t" METASHUS_VERSION + input, {});
   Reader reader{answer.numbers.data()};
+  frameInterval = reader.number();
   kT = reader.number();
   reader.list(walls);
   tables.resize(reader.number());
@@ -376,6 +381,12 @@ void Metashus::exchange(const std::string& request, const Numbers& numbers) {
   if (reader.next == answer.numbers.data() + answer.numbers.size()) return;
   latestOffset = reader.number();
   reader.list(entries);
+}
+
+// A monitor may be costly, so PLUMED computes it only for the frames.
+void Metashus::prepare() {
+  clearDependencies();
+  for (Action* needed : getStep() % frameInterval ? withoutMonitors : withMonitors) addDependency(needed);
 }
 
 void Metashus::calculate() {

@@ -69,7 +69,6 @@ def main() -> None:
     """Serve one action."""
     os.setpgid(0, 0)  # If the engine's process group is killed, this process can still save.
     session = Session(other_actions.read_inherited_input())
-    os.closerange(3, max(map(int, os.listdir("/dev/fd"))))
     has_steps, channel = threading.Event(), Channel(_SOCKET)
     threading.Thread(target=_end_with_engine, args=(has_steps,), daemon=True).start()
     warnings.showwarning = lambda message, *_, **__: session.notes.append(

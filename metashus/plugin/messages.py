@@ -7,7 +7,7 @@ and waits for the answer. A request's text is its name, and then lines of words 
 ============  ==================================================  ==========================
 Request       It holds                                            The answer's numbers
 ============  ==================================================  ==========================
-``open``      the keywords, the values' names, and the units      `tables.layout`
+``open``      the keywords, the values' names, and the units      `Session.open`
 ``start``     the other actions, at the first step                `Session.plan`
 ``rows``      the rows that the last plan asked for               `Session.plan`
 ``jump``      the row of a step that does not follow the last     `Session.plan`

@@ -6,12 +6,14 @@ Those are read from the input file, which PLUMED has open when it starts the hel
 
 import contextlib
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 from metashus.base.errors import FileError, warn
+from metashus.base.text import read_text
 from metashus.drivers.settings import digest
-from metashus.importers.plumed_input import actions_in
+from metashus.importers.plumed_input import MAX_BYTES, actions_in
 from metashus.plugin.messages import Request
 
 #: The biases that do not change with time. PLUMED 2.10 adds endings such as _SCALAR to these names.
@@ -26,10 +28,11 @@ def read_inherited_input() -> list[Statement]:
     for descriptor in sorted(map(int, os.listdir("/dev/fd"))):
         path = Path(os.path.realpath(f"/dev/fd/{descriptor}"))
         with contextlib.suppress(FileError, OSError):
-            # The outermost file is opened first. A log or a trajectory has no such action.
-            statements = list(actions_in(path, [])) if descriptor > 2 and path.is_file() else []
-            if any(name == "METASHUS" and "ARG" in options for name, options in statements):
-                return statements
+            # The outermost file is opened first. This test spares us from parsing a trajectory.
+            if path.is_file() and re.search("METASHUS|INCLUDE", read_text(path, MAX_BYTES), re.I):
+                statements = list(actions_in(path, []))
+                if any(name == "METASHUS" and "ARG" in options for name, options in statements):
+                    return statements
     return []
 
 

@@ -79,7 +79,7 @@ class Session:
         self._longest_plans = chunk_lengths(1, _PLAN_SECONDS)
 
     def open(self, request: Request) -> list[Any]:
-        """Check the keywords, and describe the tables."""
+        """Check the keywords. Return the steps between frames, and the layout of the tables."""
         self._settings = settings = Settings(request)
         engine = settings.make_engine()
         model, axes = engine.model, engine.model.grid.axes
@@ -90,7 +90,7 @@ class Session:
         if settings.hills_link and not model.listed_deposit:
             raise SettingError("This bias is no plain sum of hills, so leave FILE out.")
         self.notes.append(f"{model.method!r}. The run is in the folder {settings.folder}.")
-        return tables.layout(model, settings.energy_unit)
+        return [[settings.frame_interval], *tables.layout(model, settings.energy_unit)]
 
     def start(self, request: Request) -> list[Any]:
         """Create the run's folder, or go on with the run that is there."""
@@ -165,7 +165,8 @@ class Session:
         if last is None:
             if self._is_resumed:
                 self.notes.append(
-                    f"The run was at step {self.run.step:,}, and the engine is at {step:,}."
+                    f"The run was at step {self.run.step:,}, and the engine is at {step:,}. No "
+                    "step that is repeated counts again."
                 )
             self.run.restart_at(step, row[1 : 1 + self._cvs])
         elif step != last[0]:

@@ -79,6 +79,8 @@ class Settings:
         A function that returns a new `ExternalEngine`.
     folder, options
         The run's folder, and the further arguments of `ExternalRun`.
+    frame_interval
+        The steps between frames or rows of COLVAR, whichever come more often.
     hills_link
         The name that FILE gives, or None.
     is_restart
@@ -121,6 +123,9 @@ class Settings:
                 f"ARG has {len(arguments)} values, and one table takes at most {MAX_AXES}. Add the "
                 "flag PARALLEL, which gives each a table of its own."
             )
+        stride = checks.count("OUTPUT_STRIDE", keywords.take("output_stride", _STRIDE))
+        of_colvar = checks.count("COLVAR_STRIDE", self.options.get("colvar_stride", stride))
+        self.frame_interval = min(stride, of_colvar)
         initial_bias = keywords.take("initial_bias")
         self.make_engine = functools.partial(
             engine_of_names,
@@ -129,7 +134,7 @@ class Settings:
             self._thermostat,
             self._dt,
             forces=False if keywords.take_flag("stepwise") else None,
-            stride=checks.count("OUTPUT_STRIDE", keywords.take("output_stride", _STRIDE)),
+            stride=stride,
             initial_bias=initial_bias and _given_bias(initial_bias, self.energy_unit),
             monitor=[CV(m.name, m.domain, periodic=True) if m.domain else m.name for m in monitors],
             program="PLUMED",

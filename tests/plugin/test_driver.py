@@ -169,6 +169,17 @@ def test_each_replica_gets_a_folder_of_its_own(tmp_path):
     assert heights == [0.3, 0.5]
 
 
+@pytest.mark.long
+def test_a_monitor_that_nothing_else_needs_is_computed_for_each_frame(tmp_path):
+    text = f"{POSITIONS}d: DISTANCES ATOMS1=1,2 ATOMS2=2,1 MEAN\nb: METASHUS {ONE_CV}"
+    path = walk(300)
+    drive(tmp_path, text.replace("q.x", "d.mean COLVAR_STRIDE=20"), path, "--initial-step", "30")
+    rows = np.loadtxt(tmp_path / "run/COLVAR")
+    frames = path[np.rint(rows[:, 0] / 0.002).astype(int) - 30]
+    distances = np.linalg.norm(frames[:, :3] - frames[:, 3:], axis=1)
+    assert len(rows) == 11 and any(np.allclose(column, distances) for column in rows.T)
+
+
 def test_a_vector_is_refused_by_name(tmp_path):
     if plugin(program("plumed"))[0].version.startswith("2.9"):
         pytest.skip("PLUMED 2.9 has no vectors.")
@@ -196,11 +207,11 @@ def test_a_mistake_stops_the_engine_with_our_message(tmp_path, words, options, m
 @pytest.mark.long
 def test_a_value_that_is_not_finite_stops_the_engine_and_keeps_the_run(tmp_path):
     path = np.abs(walk(300))
-    path[250, 3] = -1
+    path[200, 3] = -1
     text = f"{POSITIONS}s: CUSTOM ARG=q.x FUNC=sqrt(x) PERIODIC=NO\nb: METASHUS {ONE_CV}"
     output = drive(tmp_path, text.replace("MONITOR=q.x", "MONITOR=s"), path, fails=True)
-    assert "s is not finite at step 250" in output
-    assert ms.load(tmp_path / "run").steps == 240
+    assert "s is not finite at step 200" in output
+    assert ms.load(tmp_path / "run").steps == 190
 
 
 @pytest.mark.long

@@ -5,14 +5,15 @@ import math
 import os
 import resource
 import signal
+import sys
 import time
 
 import mdtraj
 import numpy as np
 import pytest
-from engines import copy_example, finish, gmx, helpers, start_lammps, wait_until
+from engines import copy_example, finish, gmx, helpers, program, start, start_lammps, wait_until
 from scipy import integrate
-from support import assert_near
+from support import ROOT, assert_near, snippets
 
 import metashus as ms
 from metashus.base import units
@@ -261,3 +262,21 @@ def test_a_minimisation_by_gromacs_leaves_no_run_in_the_way(tmp_path):
     prepare_alanine(tmp_path, dat=ON_DISTANCE)
     finish(gmx(tmp_path, f"{MDRUN} -nsteps 1000"), tmp_path)
     assert ms.load(tmp_path / "run").steps == 1000
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "engine"), [("gromacs", "gmx"), ("lammps", "lmp")])
+def test_an_engines_page_leads_from_its_example_to_a_report(tmp_path, monkeypatch, name, engine):
+    shorter = [("2000000", "200000")]
+    copy_example(name, tmp_path, mdp=shorter, **{"in": shorter})
+    plumed = program(engine).with_name("plumed") if name == "lammps" else None
+    monkeypatch.chdir(tmp_path)
+    for language, code in snippets((ROOT / f"docs/{name}.md").read_text()):
+        if language == "sh":
+            script = f'metashus() {{ {sys.executable} -m metashus "$@"; }}; rm *.so\n{code}'
+            finish(start(tmp_path, ["bash", "-ec", script], plumed), tmp_path)
+        elif language == "python":
+            exec(code, {})
+        elif code.startswith("LOAD"):
+            assert any(code in path.read_text() for path in tmp_path.glob("*.dat"))
+    assert "converged" in (tmp_path / "run/report.html").read_text()
