@@ -45,7 +45,8 @@ def describe(request: Request, statements: list[Statement]) -> dict[str, Any]:
         is_bias = name != "METASHUS" and any(kind.startswith(name) for kind in kinds)
         if is_bias or options.get("LABEL") in labels:
             key = options.get("LABEL") or f"{name} on {options.get('ARG')}"
-            described.setdefault(key, {"action": name}).update(options)
+            words = {word: text or "given" for word, text in options.items()}
+            described.setdefault(key, {"action": name}).update(words)
     for label, _, atoms in listed:
         if atoms and not label.startswith("@"):  # Such a label changes when a line is added.
             text = atoms.strip() if len(atoms) <= _LONGEST_LIST else digest(atoms.encode())

@@ -23,6 +23,7 @@ from metashus.bias.given import bias_on
 from metashus.config.given_bias import read_bias
 from metashus.cv.variable import CV
 from metashus.drivers.external_engine import engine_of_names
+from metashus.files.store import MANIFEST
 from metashus.methods import METHODS, Method, Parallel
 from metashus.plugin.axes import Value, cvs_of
 from metashus.plugin.keywords import Keywords, refuse_unread
@@ -63,6 +64,8 @@ def _given_bias(text: str, energy_unit: float) -> Any:
         with open(text, "rb") as file:
             form = "hills" if b" sigma_" in file.readline() else "grid"
         source = read_bias({form: text}, lambda _, name: Path(name))
+        if Path(text).resolve().with_name(MANIFEST).exists():  # Our own files are in our units.
+            return source
     elif re.fullmatch(r"[\w/.-]*(HILLS[\w.-]*|\.[A-Za-z]{3,})", text):
         raise SettingError(f"The bias {text} is not a file or a folder. Check its path.")
     return source if energy_unit == 1 else _InOtherUnits(source, energy_unit)
@@ -109,6 +112,8 @@ class Settings:
         self.is_restart = request.one("restart") == "1"
         self.folder = Path(f"{keywords.take('output', 'run')}{request.one('suffix')}")
         self.hills_link = (name := keywords.take("file")) and Path(name + request.one("suffix"))
+        if self.hills_link and sizes[0::2] != [1, 1]:
+            warn(f"{self.hills_link} is written in kJ/mol and ps, whatever UNITS says.")
         names = ("checkpoint_seconds", "colvar_stride", "fes_unit")
         self.options = {name: keywords.take(name) for name in names if name in keywords}
 

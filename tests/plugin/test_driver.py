@@ -236,13 +236,24 @@ def test_a_restart_goes_on_exactly_and_refuses_any_change(tmp_path):
 
 
 @pytest.mark.long
-def test_the_hills_of_metad_can_be_the_first_bias_in_other_units(tmp_path):
+def test_frames_follow_an_engine_whose_checkpoint_is_newer_or_older(tmp_path):
+    text, first, second = f"RESTART\n{POSITIONS}b: METASHUS {ONE_CV}", walk(1000), walk(1000, 2)
+    drive(tmp_path, text, first[:301])
+    drive(tmp_path, text, first[450:801], "--initial-step", "450")
+    drive(tmp_path, text, second[650:], "--initial-step", "650")
+    run, steps = ms.load(tmp_path / "run"), np.array([100, 200, 300, 600, 700, 800, 900, 1000])
+    np.testing.assert_allclose(run.times, 0.002 * steps)
+    expected = np.where(steps > 650, second[steps, 0], first[steps, 0])
+    np.testing.assert_array_equal(run.values("p.x"), expected)
+    assert run.steps == 10 * len(ms.read_hills(tmp_path / "run/HILLS")) == 800
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("earlier", ["METAD", "METASHUS GRID_MIN=-3 GRID_MAX=3 OUTPUT=first"])
+def test_earlier_hills_can_be_the_first_bias_in_other_units(tmp_path, earlier):
     start, path = f"UNITS ENERGY=kcal/mol\n{POSITIONS}b: ", walk(500)
-    drive(
-        tmp_path,
-        f"{start}METAD ARG=p.x TEMP=300 SIGMA=0.1 HEIGHT=0.3 BIASFACTOR=8 PACE=7{PRINT}",
-        path,
-    )
+    words = "FILE=HILLS ARG=p.x TEMP=300 SIGMA=0.1 HEIGHT=0.3 BIASFACTOR=8 PACE=7"
+    drive(tmp_path, f"{start}{earlier} {words}{PRINT}", path)
     last = printed(tmp_path)[-1]
     drive(tmp_path, f"{start}METASHUS {ONE_CV} INITIAL_BIAS=HILLS{PRINT}", path[-1:])
     assert np.loadtxt(tmp_path / "printed")[1] == pytest.approx(last, rel=2e-3)

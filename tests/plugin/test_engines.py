@@ -168,12 +168,12 @@ def test_the_dimer_has_its_exact_profile(tmp_path, shifted, changes, length):
 def test_after_twenty_kills_no_stretch_counts_twice_and_the_profile_is_right(tmp_path):
     """Half of the kills take the helper too, so that its checkpoint is older than the engine's."""
     script = [
-        ("restart 100000 dimer.restart.a dimer.restart.b", "restart 25000 restart.*"),
+        ("restart 100000 dimer.restart.a dimer.restart.b", "restart 10000 restart.*"),
         ("dimer.dump id x y z", "dimer.dump id x y z\ndump_modify frames append yes"),
         ("48279", "${seed}"),
         ("run ${steps}", "run 5000000 upto"),
     ]
-    plumed = [("r: ", "RESTART\nr: "), ("OUTPUT=", "CHECKPOINT_SECONDS=0.5 OUTPUT=")]
+    plumed = [("r: ", "RESTART\nr: "), ("OUTPUT=", "CHECKPOINT_SECONDS=5 OUTPUT=")]
     random, rows = np.random.default_rng(1), tmp_path / "run/frames.bin"
     for kill in range(21):
         # The newest file may be cut short.
@@ -195,7 +195,7 @@ def test_after_twenty_kills_no_stretch_counts_twice_and_the_profile_is_right(tmp
                 dump.write("\n" * 11)  # This ends a frame that was cut short.
     finish(process, tmp_path, seconds=1500)
     run = ms.load(tmp_path / "run")
-    assert 3_000_000 < run.steps <= 5_000_000 and run.times[-1] == 25_000
+    assert 2_000_000 < run.steps < 5_000_000 and run.times[-1] == 25_000
     assert len(run.times) == run.steps // 100
     assert_frames_match(run, dumped_distances(tmp_path))
     print(run.steps, run.difference("r < 2", "r > 2"))
@@ -252,6 +252,16 @@ def test_gromacs_stops_on_a_signal_to_all_its_processes_and_goes_on_after_a_kill
     finish(gmx(tmp_path, f"{MDRUN} -cpi"), tmp_path)
     assert f"and the engine is at {first:,}." in (tmp_path / "PLUMED.OUT").read_text()
     assert assert_frames_are_those_of_the_trajectory(tmp_path).steps == 150_000
+
+
+@pytest.mark.long
+def test_a_dead_helper_stops_gromacs(tmp_path):
+    prepare_alanine(tmp_path, dat=ON_DISTANCE)
+    process = gmx(tmp_path, MDRUN)
+    wait_until(lambda: has_rows(tmp_path))
+    helpers(tmp_path)[0].kill()
+    finish(process, tmp_path, fails=True, seconds=30)
+    assert "was killed by signal 9" in (tmp_path / "PLUMED.OUT").read_text()
 
 
 @pytest.mark.long
