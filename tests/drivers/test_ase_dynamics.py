@@ -24,6 +24,11 @@ HILLS = ms.WellTempered(bias_factor=10, height=2, pace=2)
 DISTANCE = ms.CV(ms.cv.distance(0, 3), (0.15, 0.5), sigma=0.01, name="d")
 
 
+def attach(*arguments, **options):
+    """With one monitor by default, so that the tests share their compiled code."""
+    return ms.ase.attach(*arguments, **{"monitor": {"U": ms.cv.energy()}} | options)
+
+
 def alloy(skew=1.0):
     """Eight atoms in a cell so small and so skewed that most nearest images are in other cells."""
     random = np.random.default_rng(1)
@@ -86,7 +91,7 @@ DEFINITIONS = {
 def test_forces_and_stress_are_derivatives_of_the_energy(name, skew):
     atoms, definition = alloy(skew), DEFINITIONS[name]
     probe = langevin(alloy(skew))
-    record = ms.ase.attach(probe, DISTANCE, ms.Unbiased(), monitor={"q": definition}, stride=1)
+    record = attach(probe, DISTANCE, ms.Unbiased(), monitor={"q": definition}, stride=1)
     probe.run(1)
     start = record.result().values("q")[0]
     width = 0.3 * abs(start)
@@ -95,7 +100,7 @@ def test_forces_and_stress_are_derivatives_of_the_energy(name, skew):
         cv = ms.CV(definition, (-np.pi, np.pi), sigma=0.3, periodic=True)
     wall = ms.Restraint(ms.cv.distance(2, 5), k="1 eV/A^2", upper="2 A")
     dynamics = langevin(atoms)
-    ms.ase.attach(dynamics, cv, HILLS, restraints=[wall])
+    attach(dynamics, cv, HILLS, restraints=[wall])
     atoms.set_cell(atoms.cell @ [[1, 0, 0], [0.01, 1.01, 0], [0, 0.02, 1]], scale_atoms=True)
     dynamics.run(5)
     plain = atoms.copy()
@@ -169,9 +174,8 @@ def test_every_dynamics_records_each_step_once_and_costs_no_further_force_call(n
     dynamics = make(name, atoms)
     if name != "VelocityVerlet":
         with pytest.raises(ms.MetashusError, match="not the 300 K"):
-            ms.ase.attach(dynamics, DISTANCE, HILLS, temperature=310)
-    monitor = {"U": ms.cv.energy()}
-    bias = ms.ase.attach(dynamics, DISTANCE, HILLS, temperature=300, stride=1, monitor=monitor)
+            attach(dynamics, DISTANCE, HILLS, temperature=310)
+    bias = attach(dynamics, DISTANCE, HILLS, temperature=300, stride=1)
     dynamics.attach(lambda: seen.append((atoms.copy(), atoms.calc.results["energy"])))
     for steps in (5, 0, 7):
         dynamics.run(steps)
@@ -189,7 +193,7 @@ def test_dynamics_under_a_fixed_bias_keeps_its_conserved_energy(name):
     atoms, conserved, biases = alloy(), [], []
     dynamics = make(name, atoms)
     cv = ms.CV(PAIR, (0.15, 0.5), sigma=0.005, name="d")
-    bias = ms.ase.attach(dynamics, cv, ms.Static("5000*(d - 0.35)^2"), stride=1)
+    bias = attach(dynamics, cv, ms.Static("5000*(d - 0.35)^2"), stride=1)
     dynamics.attach(lambda: conserved.append(dynamics.get_conserved_energy()))
     dynamics.run(300)
     biases = bias.result().frame_bias / EV
@@ -225,7 +229,7 @@ def test_a_dimer_gives_its_exact_difference(method, resolution):
     atoms = ase.Atoms("Ar2", [[0, 0, 0], [2.4, 0, 0]], calculator=Dimer())
     dynamics = langevin(atoms, dt=10, friction=0.005 / units.fs)
     cv = ms.CV(ms.cv.distance(0, 1), ("2 A", "4 A"), name="r", **resolution)
-    bias = ms.ase.attach(dynamics, cv, method)
+    bias = attach(dynamics, cv, method)
     dynamics.run(100_000)
     near, far = (
         integrate.quad(lambda r: r * r * np.exp(-Dimer.well(r) / ROOM_KT), *ends)[0]
@@ -240,7 +244,7 @@ def test_a_restart_from_the_trajectory_goes_on_at_its_step(tmp_path):
     def job(atoms, steps):
         atoms.calc, trajectory = EMT(), str(tmp_path / "md.traj")
         dynamics = langevin(atoms, trajectory=trajectory, append_trajectory=True, loginterval=10)
-        bias = ms.ase.attach(dynamics, DISTANCE, HILLS, output=tmp_path / "run", resume=True)
+        bias = attach(dynamics, DISTANCE, HILLS, output=tmp_path / "run", resume=True)
         dynamics.run(steps)
         return bias.result()
 
@@ -262,7 +266,7 @@ def test_a_restart_from_the_trajectory_goes_on_at_its_step(tmp_path):
 def test_exported_frames_have_their_own_cell_and_the_report_is_written(tmp_path):
     atoms, cells = alloy(), []
     dynamics = make("MTKNPT", atoms)
-    ms.ase.attach(dynamics, DISTANCE, HILLS, output=tmp_path / "run", frame_atoms="Au").result()
+    attach(dynamics, DISTANCE, HILLS, output=tmp_path / "run", frame_atoms="Au").result()
     dynamics.attach(lambda: cells.append(atoms.cell.array.copy()), interval=10)
     dynamics.run(300)
     atoms.calc.bias.result()
@@ -280,7 +284,7 @@ def test_any_constraint_of_the_dynamics_holds():
     atoms = alloy()
     atoms.set_constraint([FixAtoms([0]), FixBondLengths([(3, 5)])])
     start, dynamics = atoms.copy(), langevin(atoms)
-    ms.ase.attach(dynamics, DISTANCE, HILLS)
+    attach(dynamics, DISTANCE, HILLS)
     dynamics.run(10)
     np.testing.assert_array_equal(atoms.positions[0], start.positions[0])
     assert atoms.get_distance(3, 5, mic=True) == pytest.approx(start.get_distance(3, 5, mic=True))
@@ -289,9 +293,9 @@ def test_any_constraint_of_the_dynamics_holds():
 def test_attaching_again_replaces_the_bias():
     atoms = alloy()
     dynamics = langevin(atoms)
-    first = ms.ase.attach(dynamics, DISTANCE, HILLS)
+    first = attach(dynamics, DISTANCE, HILLS)
     dynamics.run(4)
-    second = ms.ase.attach(dynamics, DISTANCE, HILLS)
+    second = attach(dynamics, DISTANCE, HILLS)
     assert atoms.get_potential_energy() == atoms.calc.unbiased.get_potential_energy(atoms)
     dynamics.run(3)
     assert (first.result().steps, second.result().steps) == (4, 3)
@@ -305,14 +309,14 @@ def test_attaching_again_replaces_the_bias():
         (lambda d: d.set_timestep(units.fs), "time step has changed"),
         (lambda d: setattr(d.atoms, "calc", EMT()), "calculator has changed"),
         (lambda d: d.atoms.calc.bias.update(0.3), "Call dynamics.run"),
-        (lambda d: ms.ase.attach(BFGS(d.atoms), DISTANCE, HILLS), "BFGS does not sample"),
-        (lambda d: ms.ase.attach(d.atoms, DISTANCE, HILLS), "Give ASE's molecular dynamics"),
-        (lambda d: ms.ase.attach(d, DISTANCE, HILLS, frame_atoms="Ag"), "system: Cu Au"),
+        (lambda d: attach(BFGS(d.atoms), DISTANCE, HILLS), "BFGS does not sample"),
+        (lambda d: attach(d.atoms, DISTANCE, HILLS), "Give ASE's molecular dynamics"),
+        (lambda d: attach(d, DISTANCE, HILLS, frame_atoms="Ag"), "system: Cu Au"),
     ],
 )
 def test_mistakes_are_refused(change, words):
     dynamics = langevin(alloy())
-    ms.ase.attach(dynamics, DISTANCE, HILLS)
+    attach(dynamics, DISTANCE, HILLS)
     with pytest.raises(ms.MetashusError, match=words):
         change(dynamics)
         dynamics.run(2)
@@ -320,9 +324,9 @@ def test_mistakes_are_refused(change, words):
 
 def test_bounds_in_angstrom_and_a_missing_thermostat_get_warnings():
     with pytest.warns(ms.MetashusWarning, match="Lengths are in nm"):
-        ms.ase.attach(langevin(alloy()), ms.CV(PAIR, (1.5, 5), sigma=0.1), HILLS)
+        attach(langevin(alloy()), ms.CV(PAIR, (1.5, 5), sigma=0.1), HILLS)
     with pytest.warns(ms.MetashusWarning, match="no thermostat"):
-        ms.ase.attach(make("VelocityVerlet", alloy()), DISTANCE, HILLS, temperature=300)
+        attach(make("VelocityVerlet", alloy()), DISTANCE, HILLS, temperature=300)
 
 
 @pytest.mark.long
@@ -331,7 +335,7 @@ def test_a_parallel_bias_on_many_cvs_has_the_right_forces_and_stress(tmp_path, m
     atoms = alloy()
     cvs = [ms.CV(ms.cv.distance(0, k), (0.15, 0.6), sigma=0.02, wall=100) for k in range(1, 7)]
     dynamics = make("MTKNPT", atoms)
-    bias = ms.ase.attach(dynamics, cvs, method, output=tmp_path, stride=1)
+    bias = attach(dynamics, cvs, method, output=tmp_path, stride=1)
     dynamics.run(21)
     forces, stress = numerical_forces_and_stress(atoms)
     np.testing.assert_allclose(atoms.get_forces(), forces, atol=1e-6)

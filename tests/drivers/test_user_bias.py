@@ -27,6 +27,8 @@ from metashus.drivers.external_run import ExternalRun
 from metashus.files.locking import only_writer
 
 EDGES = ms.CV("x", edges=[-np.inf, -1, -0.5, -0.2, 0, 0.3, 0.9, np.inf])
+#: The quick tests all have two monitors, so that they share their compiled code.
+MONITORS = ["step", "turn"]
 RINGS = [ms.CV(f"x{k}", (-np.pi, np.pi), sigma=0.3, periodic=True) for k in range(5)]
 
 
@@ -42,7 +44,7 @@ def drive(bias, last, turn=0):
 
 
 def stored(folder, method=TEMPERED, **options):
-    options = {"kT": 1, "dt": 0.5, "stride": 10, "monitor": ["step", "turn"]} | options
+    options = {"kT": 1, "dt": 0.5, "stride": 10, "monitor": MONITORS} | options
     return ms.Bias(HILLS, method, output=folder, resume=True, **options)
 
 
@@ -54,27 +56,28 @@ def assert_same_results(first, second):
     np.testing.assert_allclose(*surfaces, atol=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "cv"),
     [
-        long_unless(False, TEMPERED, STRATA),
-        long_unless(True, TEMPERED, HILLS),
-        long_unless(False, ms.SHUS(alpha=0.8), EDGES),
-        long_unless(False, ms.SHUS(rho="sqrt(t)/(sqrt(t) + 0.1)"), STRATA),
-        long_unless(False, ms.WangLandau(), STRATA),
-        long_unless(False, ms.OPES(barrier=12), HILLS),
-        long_unless(False, ms.Auto(barrier=12), HILLS),
-        long_unless(False, ms.Static("-8*(x^2 - 1)^2"), HILLS),
-        long_unless(False, ms.Unbiased(), STRATA),
+        (TEMPERED, STRATA),
+        (TEMPERED, HILLS),
+        (ms.SHUS(alpha=0.8), EDGES),
+        (ms.SHUS(rho="sqrt(t)/(sqrt(t) + 0.1)"), STRATA),
+        (ms.WangLandau(), STRATA),
+        (ms.OPES(barrier=12), HILLS),
+        (ms.Auto(barrier=12), HILLS),
+        (ms.Static("-8*(x^2 - 1)^2"), HILLS),
+        (ms.Unbiased(), STRATA),
     ],
 )
 def test_the_path_of_a_simulation_gives_the_same_run(method, cv):
     expected = well(method, cv, stride=1).run(20_000)
-    bias = ms.Bias(cv, method, kT=1, forces=False, stride=1)
+    bias = ms.Bias(cv, method, kT=1, forces=False, stride=1, monitor=MONITORS)
     felt = []
     for values in expected.cv_values:
         felt.append(bias.evaluate(values)[0])
-        bias.update(values)
+        bias.update(values, [0, 0])
     np.testing.assert_allclose(felt, expected.frame_bias, 1e-9, 1e-9)
     assert_same_results(bias.result(), expected)
 
@@ -91,9 +94,8 @@ def test_dynamics_in_a_plain_loop_gives_the_exact_difference():
 
 
 def test_slopes_are_derivatives_and_walls_are_added():
-    walled = ms.Bias(ms.CV("x", (-1.6, 1.6), sigma=0.1, wall=30), TEMPERED, kT=1)
-    for step in range(500):
-        walled.update(path(step))
+    walled = ms.Bias(ms.CV("x", (-1.6, 1.6), sigma=0.1, wall=30), TEMPERED, kT=1, monitor=MONITORS)
+    drive(walled, 500)
     before = walled.result().bias
     for x in (-1.9, -1.01, 0.123, 1.59, 2.1):
         (below, _), (above, _) = walled.evaluate(x - 1e-6), walled.evaluate([x + 1e-6])
@@ -163,7 +165,8 @@ def test_repeated_steps_deposit_once_and_keep_the_frames_of_the_second_pass(tmp_
 
 
 @pytest.mark.filterwarnings("ignore:.*set-aside")
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long_except("0")
+@pytest.mark.parametrize("seed", range(6))
 def test_frames_match_the_programs_trajectory_after_any_restarts(tmp_path, seed):
     random, step, trajectory = np.random.default_rng(seed), 70_003, {}
     for turn in range(12):
@@ -187,9 +190,7 @@ def test_frames_match_the_programs_trajectory_after_any_restarts(tmp_path, seed)
 
 
 def external_run(folder=None):
-    engine = engine_of_names(
-        HILLS, TEMPERED, Thermostat(1.0), 0.5, stride=10, monitor=["step", "turn"]
-    )
+    engine = engine_of_names(HILLS, TEMPERED, Thermostat(1.0), 0.5, stride=10, monitor=MONITORS)
     return ExternalRun(engine, folder, resume=folder is not None)
 
 
