@@ -69,12 +69,10 @@ class _Observer:
                     "the same run. Put it back, or call attach again for a new run."
                 )
         atoms.info[STEP_KEY] = step
-        if step == 0:  # ASE calls its observers at the start too.
-            if run.step:
-                run.renumber(0)
+        if step not in (run.step, run.step + 1):  # The user has set the count.
+            run.renumber(max(step - 1, 0))
+        if step == run.step:  # ASE calls its observers at the start too.
             return
-        if step != run.step + 1:
-            run.renumber(step - 1)
         columns = None
         if run.needs_columns(step):
             positions, monitors = atoms.positions[self._kept], self._calculator.monitor_values()
@@ -116,7 +114,7 @@ def _own_settings(dynamics: Any, calculator: Any, common: CommonArguments) -> Ta
 
 def _first_step(dynamics: Any, run: ExternalRun) -> int:
     """Return the step at which the atoms are. New dynamics counts from 0, even after a restart."""
-    if dynamics.nsteps or not run.step:
+    if dynamics.nsteps or not run.is_resumed:
         return dynamics.nsteps
     return checks.count(STEP_KEY, dynamics.atoms.info.get(STEP_KEY, run.step), least=0)
 

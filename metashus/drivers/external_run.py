@@ -60,6 +60,8 @@ class ExternalRun:
         The compiled bias. Its table changes only in `update` and `take`.
     step
         The program's last step.
+    is_resumed
+        Whether the run was in the folder already.
     """
 
     def __init__(
@@ -75,10 +77,11 @@ class ExternalRun:
         if (overwrite or resume) and (earlier := _RUNS.get(place)):
             earlier.close()  # A notebook's cell may be run again before the earlier run is dropped.
         self._writer, checkpoint = find_output(engine, output, overwrite, resume, **options)
-        if self._writer is not None and self._writer.is_new:
-            inputs = planned(output).inputs
-            self._writer.create(overwrite, engine.attachments, Goal(NO_LIMIT), inputs)
+        self.is_resumed = self._writer is not None and not self._writer.is_new
         if self._writer is not None:
+            if not self.is_resumed:
+                inputs = planned(output).inputs
+                self._writer.create(overwrite, engine.attachments, Goal(NO_LIMIT), inputs)
             _RUNS[place] = self
         stride = None if self._writer is None else self._writer.streaming.interval
         self._schedule = engine.schedule(streamed_stride=stride)

@@ -280,6 +280,20 @@ def test_exported_frames_have_their_own_cell_and_the_report_is_written(tmp_path)
     assert "ASE" in run.report(tmp_path / "report.html").read_text("utf-8")
 
 
+def test_a_job_that_was_killed_before_it_saved_a_step_keeps_the_trajectorys_count(tmp_path):
+    attach(langevin(alloy()), DISTANCE, HILLS, output=tmp_path)
+    atoms = alloy()
+    atoms.info["metashus_step"] = 100
+    dynamics = langevin(atoms)
+    bias = attach(dynamics, DISTANCE, HILLS, output=tmp_path, resume=True)
+    dynamics.run(10)
+    dynamics.call_observers()
+    dynamics.nsteps = 0
+    with pytest.warns(ms.MetashusWarning, match="went back from 110 to 0"):
+        dynamics.run(10)
+    np.testing.assert_allclose(bias.result().times, [0.22, 0.24])
+
+
 def test_any_constraint_of_the_dynamics_holds():
     atoms = alloy()
     atoms.set_constraint([FixAtoms([0]), FixBondLengths([(3, 5)])])
