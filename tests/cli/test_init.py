@@ -79,17 +79,17 @@ def test_explicit_water_runs_on_openmm(command):
 @pytest.mark.parametrize(
     "arguments",
     [
-        "--structure ibuprofen.prmtop",
-        "--structure ibuprofen.inpcrd",
-        "--structure ibuprofen.inpcrd --structure ibuprofen.prmtop",
-        "--structure ibuprofen.inpcrd --forcefield ibuprofen.prmtop",
+        "--structure erlotinib.prmtop",
+        "--structure erlotinib.inpcrd",
+        "--structure erlotinib.inpcrd --structure erlotinib.prmtop",
+        "--structure erlotinib.inpcrd --forcefield erlotinib.prmtop",
     ],
 )
 def test_amber_files_are_found_from_either_one(command, arguments):
     for suffix in ("prmtop", "inpcrd"):
-        shutil.copy(DATA / f"inputs/ibuprofen.{suffix}", ".")
+        shutil.copy(DATA / f"inputs/erlotinib.{suffix}", ".")
     molecule = written(command, arguments)[0]["molecule"]
-    assert (molecule["prmtop"], molecule["coordinates"]) == ("ibuprofen.prmtop", "ibuprofen.inpcrd")
+    assert (molecule["prmtop"], molecule["coordinates"]) == ("erlotinib.prmtop", "erlotinib.inpcrd")
 
 
 @pytest.mark.parametrize(

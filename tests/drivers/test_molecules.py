@@ -160,8 +160,8 @@ def test_methods_are_compared_and_kernels_are_swept_from_a_file(command):
 @pytest.mark.long
 def test_a_drug_runs_from_amber_files_in_implicit_water(command):
     for suffix in ("prmtop", "inpcrd"):
-        shutil.copy(DATA / f"inputs/ibuprofen.{suffix}", ".")
-    files = 'prmtop = "ibuprofen.prmtop"\ncoordinates = "ibuprofen.inpcrd"\nhydrogen_mass = 3\n'
+        shutil.copy(DATA / f"inputs/erlotinib.{suffix}", ".")
+    files = 'prmtop = "erlotinib.prmtop"\ncoordinates = "erlotinib.inpcrd"\nhydrogen_mass = 3\n'
     config = CONFIG[: CONFIG.index("pdb =")] + files + 'implicit_solvent = "OBC2"'
     lines = [line for line in config.splitlines() if not line.startswith(("cv", "method"))]
     lines[:0] = ['cv = { kind = "torsions" }', 'method = { kind = "auto", barrier = 50 }']
