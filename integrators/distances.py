@@ -11,12 +11,10 @@ beforehand, so the compiled functions only loop over tables, which they get as `
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from metashus.base.errors import SettingError, shown
 from metashus.fields.fused import add_to, dot, minus
@@ -35,6 +33,18 @@ _MAX_START_ERROR = 0.25
 _MIN_EIGENVALUE = 1e-6
 
 
+def _entries_of_l(columns: Iterable[list[int]]) -> Iterator[tuple[int, int]]:
+    """Yield the (row, column) of each entry of L below the diagonal, column by column.
+
+    `columns` lists the rows of A's entries below the diagonal. Elimination may add further ones.
+    """
+    below = [set(rows) for rows in columns]
+    for column, rows in enumerate(below):
+        for row in sorted(rows):
+            below[row] |= {other for other in rows if other > row}
+            yield row, column
+
+
 class DistanceConstraints:
     """Fixed distances between atoms that have these `masses`.
 
@@ -47,6 +57,9 @@ class DistanceConstraints:
     """
 
     def __init__(self, pairs: np.ndarray, lengths: np.ndarray, masses: np.ndarray) -> None:
+        from scipy import sparse
+        from scipy.sparse import csgraph
+
         self._inverse_masses = 1 / masses
         count = len(pairs)
         places = np.repeat(np.arange(count), 2), pairs.ravel()
@@ -56,15 +69,8 @@ class DistanceConstraints:
         order = csgraph.reverse_cuthill_mckee(coupling, symmetric_mode=True)
         self.pairs, self.lengths, self._signs = pairs[order], lengths[order], signs[order]
         self.coupling = coupling[order][:, order]
-        self._entries = list(self._entries_of_l())
-
-    def _entries_of_l(self) -> Iterator[tuple[int, int]]:
-        """Yield the (row, column) of each entry of L below the diagonal, column by column."""
-        below = [set(rows) for rows in sparse.triu(self.coupling, 1).tolil().rows]
-        for column, rows in enumerate(below):
-            for row in sorted(rows):
-                below[row] |= {other for other in rows if other > row}
-                yield row, column
+        self._entries = list(_entries_of_l(sparse.triu(self.coupling, 1).tolil().rows))
+        self._clusters = csgraph.connected_components(self.coupling, directed=False)[1]
 
     def tables(self) -> dict[str, Any]:
         """Return what compiled code reads. ``matrix`` holds the diagonal, then the `entries`."""
@@ -99,11 +105,6 @@ class DistanceConstraints:
     def _bonds(self, point: np.ndarray) -> np.ndarray:
         return self._signs @ point.reshape(-1, 3)
 
-    def _clusters(self) -> list[np.ndarray]:
-        """Return the indices of the constraints in each connected group."""
-        count, labels = csgraph.connected_components(self.coupling, directed=False)
-        return [np.flatnonzero(labels == label) for label in range(count)]
-
     def check_start(self, point: np.ndarray) -> None:
         """Refuse a start that is far from the constraints, and constraints that are redundant."""
         bonds = self._bonds(point)
@@ -117,7 +118,8 @@ class DistanceConstraints:
                 "are in nm and in the order of the system's atoms, and minimise the energy first."
             )
         scaled = bonds / (lengths * np.sqrt(self.coupling.diagonal()))[:, None]
-        for cluster in self._clusters():
+        for label in np.unique(self._clusters):
+            cluster = np.flatnonzero(self._clusters == label)
             block = self.coupling[cluster][:, cluster].toarray()
             eigenvalues = np.linalg.eigvalsh(block * (scaled[cluster] @ scaled[cluster].T))
             if eigenvalues[0] < _MIN_EIGENVALUE:

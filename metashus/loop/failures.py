@@ -56,4 +56,9 @@ def explain_failure(system: System, here: np.ndarray, trial: np.ndarray) -> str:
     else:
         cause = f"the dynamics blew up on the way from {space.describe(here)}"
         advice = f"{shorter}, or a lower height" if system.model.grows_by_deposits else shorter
+        if space.topology is not None:
+            advice += (
+                ". A molecule needs a start of low energy, and allows 1 fs, or 2 fs with "
+                "constraints=HBonds, or 4 fs with hydrogens of mass 3 as well"
+            )
     return f"{cause}. {advice}. The state before that step is kept."

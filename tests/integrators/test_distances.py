@@ -117,6 +117,11 @@ def test_the_check_of_the_time_step_works_with_constraints():
         simulation(dt=0.0054).run(600_000)  # It blows up at 5.8 fs.
 
 
+def test_a_step_that_blows_up_is_an_error_with_the_usual_limits():
+    with pytest.raises(ms.MetashusError, match=r"blew up .* 4 fs with hydrogens of mass 3"):
+        simulation(dt=0.008).run(1000)
+
+
 def test_a_start_with_short_bonds_to_hydrogen_is_corrected_without_heat():
     molecule = alanine()
     start, light = molecule.start.copy(), molecule.constrained_pairs
