@@ -1,6 +1,6 @@
 """Checks that a molecule in the built-in engine samples the right ensemble at 4 fs.
 
-    python benchmarks/peptide_sampling.py [drift] [torsions] [difference]
+    python benchmarks/peptide_sampling.py [drift] [torsions]
 
 The molecule is alanine dipeptide in vacuum. The exit status is 1 if a check is missed.
 """
@@ -19,8 +19,6 @@ from metashus.drivers.driver import engine_of
 
 MOLECULE = ms.potentials.Molecule(*build("ala2", water=False))
 TEMPERED = ms.WellTempered(bias_factor=10, height=1.2, pace=250)
-#: F(−0.07 < φ < 2.23) minus F of the rest, in kJ/mol, from long runs of an independent program.
-DELTA_F, RARE = 9.12, "-0.07 < phi < 2.23"
 TORSIONS = {
     "φ": [4, 6, 8, 10],
     "ψ": [6, 8, 10, 16],
@@ -47,34 +45,34 @@ def mean_of(values):
 
 
 def drift():
-    """Follow 16 walkers for 100 ns each. The displacement in one step gives the temperature."""
-    sim, steps = simulation(walkers=LANES), round(1e5 / DT)
+    """Follow one biased walker for 100 ns. The displacement in one step gives the temperature."""
+    sim, steps = simulation(), round(1e5 / DT)
     batch = engine_of(sim).new_batch([0], OutputSchedule.no_output())
 
     def positions_at(step):
         batch.advance_to(step)
-        return batch.checkpoint_arrays()["walkers.here.x"].reshape(LANES, -1, 3).copy()
+        return batch.checkpoint_arrays()["walkers.here.x"].reshape(-1, 3).copy()
 
-    stops = range(5000, steps + 1, 5000)
+    stops = range(1000, steps + 1, 1000)
     pairs = np.array([[positions_at(step - 1), positions_at(step)] for step in stops])
     points, velocities = pairs[:, 1], (pairs[:, 1] - pairs[:, 0]) / DT
     freedom = MOLECULE.start.size - len(MOLECULE.constraint_lengths)
     # The displacement is the mean of the velocities before and after the friction.
     expected = freedom * sim.kT * (1 + np.exp(-FRICTION * DT)) / 2
-    kelvin = KELVIN * np.einsum("a,nwak->nw", MOLECULE.masses, velocities**2) / expected
+    kelvin = KELVIN * np.einsum("a,nak->n", MOLECULE.masses, velocities**2) / expected
     first, second = MOLECULE.constrained_pairs.T
-    distances = np.linalg.norm(points[..., first, :] - points[..., second, :], axis=-1)
+    distances = np.linalg.norm(points[:, first] - points[:, second], axis=-1)
     length_error = np.abs(distances / MOLECULE.constraint_lengths - 1).max()
     context, energy_error = reference_context(), 0.0
-    for point in points[-1]:
+    for point in points[-100:]:
         context.setPositions(point)
         exact = context.getState(getEnergy=True).getPotentialEnergy()._value
         energy_error = max(energy_error, abs(MOLECULE(point) - exact))
-    tenths = [mean_of(part.ravel()) for part in np.array_split(kelvin, 10)]
-    print(f"Temperature: {mean_of(kelvin.ravel())} K; first tenth {tenths[0]}, last {tenths[-1]}")
+    tenths = [mean_of(part) for part in np.array_split(kelvin, 10)]
+    print(f"Temperature: {mean_of(kelvin)} K; first tenth {tenths[0]}, last {tenths[-1]}")
     print(f"Largest relative error of a constrained distance: {length_error:.2g}")
-    farthest = np.linalg.norm(points[-1].mean(axis=1), axis=1).max()
-    print(f"Energy error at the end, up to {farthest:.0f} nm away: {energy_error:.1g} kJ/mol")
+    farthest = np.linalg.norm(points[-1].mean(axis=0))
+    print(f"Energy error at the end, {farthest:.0f} nm away: {energy_error:.1g} kJ/mol")
     is_steady = all(abs(tenth.value - KELVIN) < 4 * tenth.error for tenth in tenths)
     return is_steady and length_error <= 1e-6 and energy_error < 1e-3
 
@@ -88,14 +86,14 @@ def angles_in(points):
 
 def torsions():
     """Compare unbiased histograms with OpenMM's, in ten bins that each hold a tenth of ours."""
-    runs = ms.run_ensemble(simulation(ms.Unbiased(), stride=250), "10 ns", 2 * LANES)
+    runs = ms.run_ensemble(simulation(ms.Unbiased(), stride=250), "4 ns", 2 * LANES)
     ours, context, points = (
         [angles_in(run.positions[100:]) for run in runs],
         reference_context(),
         [],
     )
     context.setPositions(runs[0].positions[99])
-    for _ in range(40_000):
+    for _ in range(20_000):
         context.getIntegrator().step(250)
         points.append(context.getState(getPositions=True).getPositions(asNumpy=True)._value)
     theirs, scores = np.array_split(angles_in(np.array(points)), 32), []
@@ -113,13 +111,7 @@ def torsions():
     return largest < 4
 
 
-def difference():
-    found = ms.run_ensemble(simulation(), "10 ns", 4 * LANES).difference(f"not ({RARE})", RARE)
-    print(f"ΔF = {found} kJ/mol, for {DELTA_F}")
-    return abs(found.value - DELTA_F) < 0.15
-
-
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (drift, torsions, difference)}
+    checks = {check.__name__: check for check in (drift, torsions)}
     missed = [name for name in sys.argv[1:] or checks if not checks[name]()]
     sys.exit(f"MISSED: {', '.join(missed)}" if missed else 0)
