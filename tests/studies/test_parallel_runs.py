@@ -84,6 +84,6 @@ def test_a_comparison_judges_all_methods_by_their_profiles(exact, tmp_path):
 
 @pytest.mark.filterwarnings("error::metashus.MetashusWarning")
 def test_the_panel_of_a_parallel_simulation_is_parallel():
-    outcomes = ms.compare(simulation(), 20_000, 2)
+    outcomes = ms.compare(simulation(), 20_000, 2).outcomes
     assert "OPES" not in outcomes and "Auto" in outcomes
     assert all(outcomes[name].settings["method"]["parallel"] for name in outcomes)
