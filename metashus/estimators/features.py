@@ -155,7 +155,8 @@ def _shapes(coordinates: Coordinates) -> Iterator[Feature]:
     space = coordinates.space
     assert space.particles is not None
     elements, count = space.particles.elements, space.shape[0]
-    members = list(range(count)) if space.topology is None else solute_atoms(space.topology)
+    has_bonds = space.topology is not None and space.topology.n_bonds > 0
+    members = solute_atoms(space.topology) if has_bonds else list(range(count))
     numbers = Counter(elements[i] for i in members)
     few = [i for i in members if numbers[elements[i]] <= _FEW][: 2 * _FEW]
     for i, j in itertools.combinations(few, 2):
@@ -170,7 +171,7 @@ def _shapes(coordinates: Coordinates) -> Iterator[Feature]:
         yield Feature(name, cv.coordination([i], others, r0=r0), pairs=len(others))
     if space.particles.box is None:
         yield Feature("the radius of gyration", cv.radius_of_gyration(), pairs=count)
-    if space.topology is None and count <= _CLUSTER:
+    if not has_bonds and count <= _CLUSTER:
         for order, what in enumerate(("mean", "variance", "third moment"), 1):
             moment = cv.coordination_moment(order, r0=r0)
             yield Feature(f"the {what} of the coordination numbers", moment, pairs=count**2)

@@ -126,7 +126,8 @@ def _builtin_values(coordinates: Coordinates, builtin: Builtin) -> np.ndarray:
     if (boxes == boxes[0]).all():
         return builtin.field(_in_box(space, boxes[0])).evaluate(points)[0]
     # Code that is compiled for the most skewed box is right for all the others too.
-    most_skewed = boxes[np.abs(np.tril(boxes, -1)).sum(axis=(1, 2)).argmax()]
+    overlaps = np.tril(boxes @ boxes.transpose(0, 2, 1), -1)
+    most_skewed = boxes[np.abs(overlaps).sum(axis=(1, 2)).argmax()]
     evaluator = Evaluator(builtin.field(_in_box(space, most_skewed)), False)
     for k, box in enumerate(boxes):
         evaluator.set_box(box)

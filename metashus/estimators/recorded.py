@@ -50,6 +50,11 @@ def _context(description: Description, record: Record) -> Context:
     method = Method if "python" in of_method else METHODS[of_method["kind"]]
     doubts = [time_step_doubt(description, record)]
     doubts += method._doubts(of_method, description.bias.grid, record)
+    if 0 < len(record.frames) < record.steps // record.stride * description.walkers:
+        doubts.append(
+            "The program is repeating steps after a restart, so the frames end early. Judge the "
+            "run when it has caught up."
+        )
     notes = list(method._notes(of_method, record))
     if record.accepted < _LOW_ACCEPTANCE:
         notes.insert(0, f"Only {record.accepted:.1%} of the moves were accepted. Try shorter ones.")

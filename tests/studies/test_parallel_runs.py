@@ -87,3 +87,45 @@ def test_the_panel_of_a_parallel_simulation_is_parallel():
     outcomes = ms.compare(simulation(), 20_000, 2).outcomes
     assert "OPES" not in outcomes and "Auto" in outcomes
     assert all(outcomes[name].settings["method"]["parallel"] for name in outcomes)
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(
+    "method",
+    [
+        ms.WellTempered(bias_factor=8, height=0.5, pace=10),
+        ms.WellTempered(bias_factor=8, height=0.5, pace=10, alpha=0.7, switch_at="auto"),
+        ms.SHUS(a=0.9, pace=10),
+        ms.Auto(12, pace=10),
+    ],
+    ids=["tempered", "accelerated", "shus", "auto"],
+)
+def test_six_cvs_give_their_exact_profiles_and_states(method):
+    barriers, tilts = [4, 5, 6, 7, 8, 9], [0.0, 0.5, -0.4, 0.3, 0.8, -0.2]
+    wells = {f"x{k}": f"{barriers[k]}*(x{k}^2 - 1)^2 + {tilts[k]}*x{k}" for k in range(6)}
+    cvs = [ms.CV(name, (-1.7, 1.7), sigma=0.15, name=name) for name in wells]
+    potential, kernel = (
+        ms.Potential(" + ".join(wells.values()), list(wells)),
+        ms.integrators.MALA(0.006),
+    )
+    sim = ms.Simulation(potential, cvs, ms.Parallel(method), kernel, kT=1, start=[-1] * 6, seed=1)
+    run, chances, of_profiles = sim.run(3_000_000), {}, []
+    for cv in cvs:
+        truth = ms.exact_free_energy(ms.Potential(wells[cv.name], [cv.name]), cv, kT=1)
+        chances[cv.name] = 1 / (
+            1 + np.exp(truth.difference(f"{cv.name} < 0", f"{cv.name} > 0").value)
+        )
+        profile = run.free_energy(along=cv.name)
+        found, exact = (
+            each.difference(f"{cv.name} < -0.5", f"abs({cv.name}) < 0.2")
+            for each in (profile, truth)
+        )
+        assert found.error < 0.25
+        of_profiles.append((found.value - exact.value) / found.error)
+    states, of_states = run.states(), []
+    for state in (state for state in states if state.population.value > 0.01):
+        exact = np.prod([p if state.position[x] > 0 else 1 - p for x, p in chances.items()])
+        assert state.population.error < 0.4 * exact
+        of_states.append((state.population.value - exact) / state.population.error)
+    assert len(states) == 64 and len(of_states) > 25
+    assert np.abs(of_profiles).max() < 4 and np.mean(np.abs(of_states) < 3) > 0.9
