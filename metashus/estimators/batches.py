@@ -6,17 +6,20 @@ a whole histogram, that change is taken to first order.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from metashus.base.grid import Grid
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.surface import Surface
+from metashus.record.samples import Samples
 
 #: Fewer batches are longer, and so less correlated, but give a noisier error. Schmeiser (Operations
 #: Research 30, 556, 1982) recommends 10 to 30.
 BATCHES = 10
+#: The spread of fewer walkers than this gives too noisy an error.
+_MIN_WALKERS = 8
 #: A cell of a histogram with less weight than this holds only weights that underflowed.
 UNDERFLOW = 1e-280
 
@@ -27,16 +30,24 @@ def batch_starts(count: int) -> np.ndarray:
     return np.arange(batches) * count // max(batches, 1)
 
 
-def group_starts(lengths: Sequence[int]) -> np.ndarray:
-    """Return where the groups of a jackknife start, for runs of these lengths, one after another.
+def groupings(runs: Sequence[Samples]) -> list[np.ndarray]:
+    """Return one or two ways to put the samples of some runs in nearly independent groups.
 
     The groups are the batches of one run, or else the runs. Two or three runs are too few for an
-    error, so those are cut in halves.
+    error, so those are cut in halves. A run with many walkers is also grouped by walker. That shows
+    a motion that is slower than a batch, while the batches show a drift that all walkers share.
     """
-    if len(lengths) == 1:
-        return batch_starts(lengths[0])
-    starts = np.cumsum([0, *lengths[:-1]])
-    return starts if len(lengths) > 3 else np.union1d(starts, starts + np.array(lengths) // 2)
+    lengths = np.array([len(run) for run in runs])
+    starts = batch_starts(lengths[0]) if len(runs) == 1 else lengths.cumsum() - lengths
+    if 1 < len(runs) <= 3:
+        starts = np.union1d(starts, starts + lengths // 2)
+    found = [np.searchsorted(starts[1:], np.arange(lengths.sum()), "right")]
+    return found + [runs[0].walker] if len(runs) == 1 and runs[0].walkers >= _MIN_WALKERS else found
+
+
+def least_certain(estimates: Iterable[Estimate]) -> Estimate:
+    """Return the one of some estimates whose error is largest, or is not known."""
+    return max(estimates, key=lambda each: math.inf if math.isnan(each.error) else each.error)
 
 
 def _student_factor(batches: int) -> float:

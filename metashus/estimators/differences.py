@@ -16,7 +16,7 @@ from metashus.base.logs import log_normalised
 from metashus.estimators import regions
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.basins import Basin
-from metashus.estimators.batches import group_starts, jackknife
+from metashus.estimators.batches import groupings, jackknife, least_certain
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.names import resolve_names
 from metashus.estimators.pooling import pooled
@@ -47,7 +47,7 @@ def _log_weights_in(state: Any, run: Analysis) -> np.ndarray:
 
 
 def reweighted_difference(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
-    """Return F(b) − F(a). Its error is from batches of one run, or else from the replicas."""
+    """Return F(b) − F(a). Its error is the larger of those that the `groupings` give."""
     logs = [[_log_weights_in(state, run) for run in runs] for state in (a, b)]
     tops = [max(each.max() for each in of_state) for of_state in logs]
     if max(tops) == -math.inf:
@@ -62,9 +62,14 @@ def reweighted_difference(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
         return Estimate(tops[0] - tops[1], math.nan)
     # Each state's weights are scaled by their own largest, so that neither sum underflows.
     weights = np.exp(np.array([np.concatenate(of_state) for of_state in logs]) - np.c_[tops])
-    starts = group_starts([len(each) for each in logs[0]])
-    sums, kT = np.add.reduceat(weights, starts, axis=1), runs[0].samples.kT
-    return jackknife(sums, lambda total: kT * (np.log(total[0] / total[1]) + tops[0] - tops[1]))
+
+    def difference(total: np.ndarray) -> np.ndarray:
+        return runs[0].samples.kT * (np.log(total[0] / total[1]) + tops[0] - tops[1])
+
+    return least_certain(
+        jackknife(np.array([np.bincount(groups, each) for each in weights]), difference)
+        for groups in groupings([run.kept for run in runs])
+    )
 
 
 def difference_of(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:

@@ -11,7 +11,6 @@ from metashus.base.grid import Axis, Grid, is_full_turn
 from metashus.cv import bonded
 from metashus.cv.indexing import Indexer
 from metashus.cv.variable import CV, as_cvs, grid_of
-from metashus.estimators import batches
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.binning import histogram_axis
 from metashus.estimators.observables import column_or_observed
@@ -71,16 +70,6 @@ def joint_surface(runs: Sequence[Analysis], columns: Sequence[Column]) -> Surfac
         return None
     with suppressed_warnings():  # The verdict says the same as these warnings.
         return pooled(runs) if all(column.definition in names for column in columns) else None
-
-
-def weights_and_groups(runs: Sequence[Analysis]) -> tuple[np.ndarray, np.ndarray]:
-    """Return each frame's weight, and its group for the errors. Each run has the weight 1."""
-    for run in runs:
-        run.require_samples()
-    starts = batches.group_starts([len(run.kept) for run in runs])
-    is_kept = np.concatenate([np.arange(len(run.samples)) >= run.first_kept for run in runs])
-    groups = np.searchsorted(starts[1:], np.cumsum(is_kept) - 1, "right")
-    return np.concatenate([run.weights for run in runs]), groups
 
 
 def profiles_of(runs: Sequence[Analysis], columns: Sequence[Column]) -> list[Surface]:

@@ -12,10 +12,10 @@ import numpy as np
 
 from metashus.estimators import general_checks as general
 from metashus.estimators.adjacency import unseen_share
+from metashus.estimators.batches import groupings
 from metashus.estimators.evidence import StateEvidence
-from metashus.estimators.profiles import weights_and_groups
 from metashus.estimators.state import State
-from metashus.estimators.states import MAIN_POPULATION, StateList
+from metashus.estimators.states import MAIN_POPULATION, StateList, after_transients
 from metashus.estimators.transitions import round_trips
 from metashus.estimators.verdict import Verdict
 
@@ -80,7 +80,8 @@ def _precision(evidence: StateEvidence) -> Iterator[str]:
     errors = _errors_in_kT(evidence.found)
     worst = _in_words(evidence.found.main[errors.argmax()])
     if math.isinf(errors.max()):
-        yield f"Only one part of the run saw {worst}. {general.run_longer(evidence, 10)}."
+        advice = general.run_longer(evidence, 10)
+        yield f"Only one walker, or one part of the run, saw {worst}. {advice}."
     else:
         what = f"The free energy of {worst}"
         yield from general.above_tolerance(evidence, what, errors.max() * evidence.kT)
@@ -91,10 +92,10 @@ def _unseen_population(found: StateList) -> float:
 
     It is about that of the states that only one part of the run saw (Good, 1953).
     """
-    weights, groups = weights_and_groups(found.runs)
-    numbers, count = found.frames.labels[weights > 0], groups[-1] + 1
-    sightings = np.bincount(np.unique(numbers * count + groups[weights > 0]) // count)
-    return float(weights[weights > 0] @ (sightings[numbers] == 1)) / len(found.runs)
+    is_kept, groups = after_transients(found.runs), groupings([run.kept for run in found.runs])[0]
+    labels, count = found.frames.labels[is_kept], groups[-1] + 1
+    sightings = np.bincount(np.unique(labels * count + groups) // count)
+    return float(found.frames.weights[is_kept] @ (sightings[labels] == 1)) / len(found.runs)
 
 
 def _rare_states(evidence: StateEvidence) -> Iterator[str]:

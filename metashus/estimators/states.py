@@ -5,7 +5,7 @@ that covers the CVs, and otherwise from the weights of the frames.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ from metashus.base.errors import SettingError, shown
 from metashus.estimators import regions
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.basins import DEPTH
-from metashus.estimators.batches import jackknife
+from metashus.estimators.batches import groupings, jackknife, least_certain
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.profiles import (
     Column,
@@ -24,7 +24,6 @@ from metashus.estimators.profiles import (
     joint_surface,
     profiles_of,
     torsion_atoms,
-    weights_and_groups,
 )
 from metashus.estimators.state import LabelledFrames, State
 from metashus.estimators.surface import Surface, require_kT
@@ -122,23 +121,36 @@ def _partition(
 _Rows = list[tuple[bytes, Estimate, Estimate]]
 
 
+def after_transients(runs: Sequence[Analysis]) -> np.ndarray:
+    """Return which of the frames of some runs, one after another, count in the estimates."""
+    return np.concatenate([np.arange(len(run.samples)) >= run.first_kept for run in runs])
+
+
 def _from_frames(runs: Sequence[Analysis], keys: np.ndarray, numbers: np.ndarray) -> _Rows:
     """Return the states from the distinct `keys`, and the number of each frame's key."""
-    (weights, groups), kT = weights_and_groups(runs), runs[0].samples.kT
+    runs[0].require_samples()
+    is_kept, kT = after_transients(runs), runs[0].samples.kT
+    numbers, weights = numbers[is_kept], np.concatenate([run.weights for run in runs])[is_kept]
     totals = np.bincount(numbers, weights)
     order = np.argsort(-totals, kind="stable")[: min(np.count_nonzero(totals), MAX_STATES)]
-    places, count = np.full(len(keys), len(order)), groups[-1] + 1
+    places = np.full(len(keys), len(order))  # All the states that are not listed share a place.
     places[order] = np.arange(len(order))
-    sums = np.bincount(places[numbers] * count + groups, weights, (len(order) + 1) * count)
-    sums = sums.reshape(-1, count)
-    of_all = sums.sum(axis=0)
+    tables = []  # Each has a row for each place and a column for each group. The last is the total.
+    for groups in groupings([run.kept for run in runs]):
+        count = groups.max() + 1
+        sums = np.bincount(places[numbers] * count + groups, weights, (len(order) + 1) * count)
+        tables.append(np.vstack([sums := sums.reshape(-1, count), sums.sum(axis=0)]))
+
+    def estimate(rows: list[int], of_ratio: Callable[[np.ndarray], np.ndarray]) -> Estimate:
+        return least_certain(jackknife(t[rows], lambda s: of_ratio(s[0] / s[1])) for t in tables)
+
     return [
         (
             bytes(keys[number]),
-            jackknife(np.array([own, of_all]), lambda total: total[0] / total[1]),
-            jackknife(np.array([sums[0], own]), lambda total: kT * np.log(total[0] / total[1])),
+            estimate([place, -1], lambda ratio: ratio),
+            estimate([0, place], lambda ratio: kT * np.log(ratio)),
         )
-        for number, own in zip(order, sums, strict=False)
+        for place, number in enumerate(order)
     ]
 
 

@@ -81,6 +81,16 @@ def test_the_errors_of_populations_match_the_scatter_between_independent_runs():
     assert 0.55 < np.mean(np.square(scores)) < 1.55
 
 
+def test_the_error_covers_walkers_that_keep_their_own_habits_for_the_whole_run():
+    rng, walker = np.random.default_rng(1), np.arange(32_000) % 16
+    chances = np.where(walker < 8, 0.2, 0.6)
+    columns = {name: angles(rng, ROTAMERS[(rng.random(32_000) < chances) * 1]) for name in "abcd"}
+    run = run_of(columns, walker=walker)
+    first, second = run.states(along="a")
+    assert second.population.error == pytest.approx(0.2 / math.sqrt(13), rel=0.1)
+    assert run.difference(first, second).error == pytest.approx(second.free_energy.error)
+
+
 def test_a_state_serves_wherever_a_basin_does(run):
     first, second = run.states()[:2]
     for difference in (run.difference(first, second), run.difference("S1", "S2")):
