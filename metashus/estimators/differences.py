@@ -31,7 +31,7 @@ def is_region_of_grid(state: Any, run: Analysis) -> bool:
         return False
     names = set(run.grid.names)
     if isinstance(state, State):
-        return all(isinstance(each, str) and each in names for each in state.definitions.values())
+        return all(name in names and text == name for name, text in state.definitions.items())
     if isinstance(state, Basin):
         return set(state.grid.names) <= names
     if isinstance(state, str):

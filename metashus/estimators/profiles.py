@@ -66,10 +66,11 @@ def columns_along(runs: Sequence[Analysis], along: Any = None) -> list[Column]:
 def joint_surface(runs: Sequence[Analysis], columns: Sequence[Column]) -> Surface | None:
     """Return the default free energy, if the runs have one that covers all these columns."""
     names = runs[0].grid.names if runs[0].has_joint_grid else ()
-    if not all(isinstance(c.definition, str) and c.definition == c.axis.name for c in columns):
+    # A `CV` of the user's brings its own range, even if it has the name of one of the run's.
+    if not all(isinstance(c.along, Grid) and c.axis.name in names for c in columns):
         return None
     with suppressed_warnings():  # The verdict says the same as these warnings.
-        return pooled(runs) if all(column.definition in names for column in columns) else None
+        return pooled(runs)
 
 
 def profiles_of(runs: Sequence[Analysis], columns: Sequence[Column]) -> list[Surface]:

@@ -132,6 +132,17 @@ def test_replicas_are_pooled(replicas):
     )
 
 
+def test_a_cv_with_half_the_period_merges_opposite_wells():
+    rng = np.random.default_rng(1)
+    run = run_of(
+        {"chi": angles(rng, np.radians([30, 120, -150, -60])[rotamers(rng, 20_000, 1, 4)])}
+    )
+    states = run.states(along=ms.CV("chi", (0, "pi"), periodic=True, name="folded"))
+    assert len(run.states()) == 4 and len(states) == 2
+    assert run.difference(*states).value == pytest.approx(states[1].free_energy.value)
+    assert len(run.states(along=ms.CV("chi", (0, "pi"), periodic=True))) == 2
+
+
 def test_tables_list_the_states(run):
     states = run.states()
     assert "All states share one well of d, e." in repr(states)
