@@ -68,22 +68,29 @@ def replayed():
     return deposited(bias_model(FINE, TEMPERED, parallel=True), centres)
 
 
-def hills_at(points, centres):
-    """PLUMED's Gaussians of σ = 0.1, which are lowered to end at zero."""
-    lowered = np.exp(-0.5 * ((points - centres) / 0.1) ** 2) - math.exp(-6.25)
-    return np.maximum(lowered, 0) / (1 - math.exp(-6.25))
+def hills_at(points, centres, lowered_by=math.exp(-6.25)):
+    """Gaussians of σ = 0.1 that end at 3.54 σ. Ours and METAD's are lowered to end at zero."""
+    exponent = 0.5 * ((points - centres) / 0.1) ** 2
+    return (exponent < 6.25) * (np.exp(-exponent) - lowered_by) / (1 - lowered_by)
+
+
+def pbmetad_without_a_grid(centres, **shape):
+    heights, biases = np.zeros_like(centres), []
+    for n, centre in enumerate(centres):
+        each = np.sum(heights[:n] * hills_at(centre, centres[:n], **shape), axis=0)
+        heights[n] = softmax(-each) * np.exp(-each / 7)
+        biases.append(-logsumexp(-each, b=0.5))
+    return heights, biases
 
 
 def test_the_hills_and_the_bias_are_those_of_plumed(replayed):
     hills = np.stack([np.loadtxt(PBMETAD / f"HILLS.{name}") for name in "xy"], axis=-1)
-    centres, heights, biases = hills[:, 1], np.zeros((len(hills), 2)), []
-    for n, centre in enumerate(centres):  # The equations of PBMETAD, with no grid.
-        each = np.sum(heights[:n] * hills_at(centre, centres[:n]), axis=0)
-        heights[n] = softmax(-each) * np.exp(-each / 7)
-        biases.append(-logsumexp(-each, b=0.5))
-    # PLUMED prints heights times γ/(γ − 1). Its grid of σ/5 causes the differences that remain.
-    np.testing.assert_allclose(7 / 8 * hills[:, 3], heights, atol=2e-3)
-    np.testing.assert_allclose(np.loadtxt(PBMETAD / "COLVAR")[2::2, 3], biases, atol=0.03)
+    centres, printed = hills[:, 1], np.loadtxt(PBMETAD / "COLVAR")[2::2, 3]
+    # PBMETAD does not lower its Gaussians, and it prints the heights times γ/(γ − 1).
+    heights, biases = pbmetad_without_a_grid(centres, lowered_by=0)
+    np.testing.assert_allclose(7 / 8 * hills[:, 3], heights, atol=1e-3)
+    np.testing.assert_allclose(printed, biases, atol=5e-3)
+    heights, biases = pbmetad_without_a_grid(centres)
     frames = replayed.recorder.frames_of(0)
     np.testing.assert_allclose(frames[1:, -1], heights[:-1].sum(axis=1), atol=2e-5)
     np.testing.assert_allclose(frames[:, 2], biases, atol=2e-4)
