@@ -42,7 +42,10 @@ def populations(run, entry):
 
 def errors(name, method):
     """Return the errors of the states above 1% and above 0.1%, and the first's standard error."""
-    entry, sim = REFERENCE[name], simulation(name, slice(None), method, stride=50, frame_atoms="none")
+    entry, sim = (
+        REFERENCE[name],
+        simulation(name, slice(None), method, stride=50, frame_atoms="none"),
+    )
     found = np.array([populations(run, entry) for run in ms.run_ensemble(sim, LENGTH, REPLICAS)])
     truth = np.array(entry["populations"])
     misses = np.clip(np.log((found + 1e-30) / (truth + 1e-30)), -WORST, WORST)

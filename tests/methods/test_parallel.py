@@ -30,6 +30,7 @@ PBMETAD = DATA / "plumed-runs/pbmetad-start"
 TEMPERED = ms.WellTempered(bias_factor=8, height=1)
 #: With σ/20 between the points, interpolation changes the bias by less than 10⁻⁴ of a hill.
 FINE = [ms.CV("x", (-2.5, 2.5), 1000, 0.1), ms.CV("y", (-4, 4), 1600, 0.1)]
+AT_THE_END = math.exp(-6.25)
 
 NAMES = [f"x{k}" for k in range(6)]
 BARRIERS, TILTS = [4, 5, 6, 7, 8, 9], [0.0, 0.5, -0.4, 0.3, 0.8, -0.2]
@@ -68,7 +69,7 @@ def replayed():
     return deposited(bias_model(FINE, TEMPERED, parallel=True), centres)
 
 
-def hills_at(points, centres, lowered_by=math.exp(-6.25)):
+def hills_at(points, centres, lowered_by=AT_THE_END):
     """Gaussians of σ = 0.1 that end at 3.54 σ. Ours and METAD's are lowered to end at zero."""
     exponent = 0.5 * ((points - centres) / 0.1) ** 2
     return (exponent < 6.25) * (np.exp(-exponent) - lowered_by) / (1 - lowered_by)

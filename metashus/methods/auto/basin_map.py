@@ -34,9 +34,10 @@ _DEPOSITS, _STEPS, _GROWTH = 20, 200, 0.2
 _DEPTH, _CORE = 3.0, 1.5
 #: A basin is lost if it was not visited in this many epochs, which are the last half of the run.
 _LOST_AFTER = 4
-#: With a parallel bias, the walkers need not visit a basin that is higher than this, in kT. Many
-#: CVs have many such basins, which together hold almost no probability.
-_NEEDED_IN_PARALLEL = 9.0
+#: In kT, for a parallel bias: the least depth of a basin, and the highest basin that is needed. The
+#: profile along one CV has lower barriers than a joint surface. Many CVs also have many high
+#: basins, which together hold almost no probability.
+_PARALLEL_DEPTH, _PARALLEL_NEEDED = 2.0, 7.0
 #: Strata are too coarse if the walkers reached at most this many along each CV in this many epochs.
 #: Two basins and a barrier need five strata. On finer ones, the filling alone covers more.
 _FEW_STRATA, _SEARCHED_EPOCHS = 5, 10
@@ -73,26 +74,26 @@ class BasinMap:
     basins: Watershed
     needed_below: float
 
-    def needed(self, below: float = math.inf) -> set[int]:
-        """Return the bottoms of the basins that are needed, and that lie `below` an energy."""
-        limit = min(below, self.needed_below)
-        return {bottom for bottom in self.basins.bottoms if self.energies[bottom] <= limit}
-
     def each_has_one_of(self, cells: np.ndarray, below: float = math.inf) -> bool:
-        """Return whether each `needed` basin has one of these coarse cells near its bottom."""
-        labels = self.basins.labels
+        """Return whether every needed basin `below` an energy has one of these coarse cells.
+
+        Only the cells near a basin's bottom count.
+        """
+        labels, highest = self.basins.labels, min(below, self.needed_below)
         core = self.energies < self.energies[labels] + _CORE
-        return set(labels[core & cells[self.part]].tolist()) >= self.needed(below)
+        needed = {bottom for bottom in self.basins.bottoms if self.energies[bottom] <= highest}
+        return set(labels[core & cells[self.part]].tolist()) >= needed
 
 
 def basin_maps(state: State) -> list[BasinMap]:
     """Return the basins of each table, as of the last epoch."""
     maps, mean = [], state.own["mean"].ravel()
-    needed_below = _NEEDED_IN_PARALLEL if isinstance(state.grid, ParallelGrid) else math.inf
+    is_parallel = isinstance(state.grid, ParallelGrid)
+    depth, needed_below = (_PARALLEL_DEPTH, _PARALLEL_NEEDED) if is_parallel else (_DEPTH, math.inf)
     for table, grid, part in _coarse_tables(state):
         energies = -grid.smoothed(mean[table.cells])
         energies -= energies.min()
-        basins = watershed(energies, grid.neighbours, _DEPTH)
+        basins = watershed(energies, grid.neighbours, depth)
         maps.append(BasinMap(grid, part, energies, basins, needed_below))
     return maps
 

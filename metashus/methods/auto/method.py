@@ -28,7 +28,6 @@ from metashus.jit.memory import Struct
 from metashus.jit.vmath import log
 from metashus.methods.auto import basin_map
 from metashus.methods.auto.basin_map import BasinMap
-from metashus.methods.auto.parallel_target import parallel_target
 from metashus.methods.auto.target import capped_target, focused_target
 
 #: The paper's α during the search. Its fastest exits are at the smallest α that it tries.
@@ -36,6 +35,9 @@ _ALPHA = 0.6
 #: After a switch at the n-th deposit, 1/γ starts at n times the first number. Each deposit adds the
 #: second, which is the paper's μ. Both were tuned on the problems of benchmarks/suite.json.
 _FIRST_INVERSE_STEP, _MU = 1 / 6, 1 / 3
+#: The μ of a parallel bias. Its larger deposits drive the walker out of states that no single CV
+#: shows as a well. It was tuned with benchmarks/parallel.py.
+_PARALLEL_MU = 1 / 15
 #: More walkers than this share the deposits of this many. A walker moves no faster in a crowd, so
 #: none could keep up with a bias that grew in proportion to their number.
 _FULL_WALKERS = 16
@@ -119,10 +121,8 @@ class Auto(Retargeting):
                 log_theta = own["mean"] + np.mean(log_theta - own["mean"])
         if own["switch_at"] == math.inf or is_coarse:
             own["log_target"] = capped_target(energies, barrier)
-        elif isinstance(state.grid, ParallelGrid):
-            own["log_target"] = parallel_target(basins, barrier)
         else:
-            own["log_target"] = focused_target(basins[0], barrier)
+            own["log_target"] = focused_target(basins, barrier).reshape(state.grid.shape)
         if own["switch_at"] < math.inf:
             _set_converging_deposits(state, min(len(visits.cv_values), _FULL_WALKERS) / self.pace)
         state.bias = state.kT * (log_theta - own["log_target"])
@@ -151,5 +151,6 @@ def _set_converging_deposits(state: State, deposits_per_step: float) -> None:
     """Make a deposit γ·K/q, where the hill K and the target q each sum to 1 over the grid."""
     own = state.own
     norm = np.exp(own["log_target"]).sum() / cells_per_deposit(state.grid, state.sigmas)
-    own["log_scale"] = math.log(norm / (_MU * deposits_per_step))
+    mu = _PARALLEL_MU if isinstance(state.grid, ParallelGrid) else _MU
+    own["log_scale"] = math.log(norm / (mu * deposits_per_step))
     own["power"], own["delay"] = 1.0, own["switch_at"] * (1 - _FIRST_INVERSE_STEP / _MU)

@@ -5,6 +5,8 @@ all on the barriers. Those paths are found as the current of a diffusion from on
 Energies are in kT. The constants were tuned on the problems of benchmarks/suite.json.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from metashus.methods.auto.basin_map import BasinMap
@@ -58,9 +60,10 @@ def _currents(found: BasinMap, passes: list[tuple[int, int, float]]) -> np.ndarr
 
 
 def _along_paths(found: BasinMap, barrier: float) -> np.ndarray:
-    """Return the part of q on the paths between the basins below `barrier`, not normalised."""
+    """Return the part of q on the paths between the needed basins, not normalised."""
     energies, paths = found.energies, np.zeros(len(found.energies))
-    passes = [row for row in found.basins.passes if energies[list(row[:2])].max() < barrier]
+    highest = min(barrier, found.needed_below)
+    passes = [row for row in found.basins.passes if energies[list(row[:2])].max() < highest]
     currents = _currents(found, passes) if passes else ()
     for (one, other, top), current in zip(passes, currents, strict=True):
         boost = _BOOST * min((top - max(energies[one], energies[other])) / _FULL_BOOST_FROM, 1)
@@ -68,24 +71,27 @@ def _along_paths(found: BasinMap, barrier: float) -> np.ndarray:
     return paths
 
 
-def search_target(energies: np.ndarray, barrier: float) -> np.ndarray:
-    """Return the part of q that looks for more basins, not normalised."""
-    return np.exp(capped_target(energies, _REACH * barrier))
+def _in_basins(found: BasinMap, barrier: float) -> np.ndarray:
+    """Return the part of q in the basins, not normalised."""
+    bottoms = found.energies[found.basins.labels]
+    is_needed = bottoms < min(barrier, found.needed_below)
+    return np.exp((np.where(is_needed, bottoms, 0.0) - found.energies) / _TEMPERING)
 
 
-def log_target_of(*parts: tuple[float, np.ndarray]) -> np.ndarray:
-    """Return ln q, from each part's share and its shape. The largest value is 0."""
-    target = np.sum([share * part / part.sum() for share, part in parts if part.any()], axis=0)
-    return np.maximum(np.log(target / target.max()), _FLOOR)
+def focused_target(maps: Sequence[BasinMap], barrier: float) -> np.ndarray:
+    """Return ln q on the fine grid, flat, for a run whose walkers cross between its basins.
 
-
-def focused_target(found: BasinMap, barrier: float) -> np.ndarray:
-    """Return ln q on the fine grid, for a run whose walkers cross between its basins."""
-    energies = found.energies
-    bottoms = energies[found.basins.labels]
-    log_target = log_target_of(
-        (_BASINS, np.exp((np.where(bottoms < barrier, bottoms, 0.0) - energies) / _TEMPERING)),
-        (_PATHS, _along_paths(found, barrier)),
-        (_SEARCH, search_target(energies, barrier)),
+    A parallel bias has a map for each table, and q lies on all of them together. Each pass gets the
+    same current, so a CV is biased for longer the more passes it has.
+    """
+    shapes = (
+        (_BASINS, [_in_basins(found, barrier) for found in maps]),
+        (_PATHS, [_along_paths(found, barrier) for found in maps]),
+        (_SEARCH, [np.exp(capped_target(found.energies, _REACH * barrier)) for found in maps]),
     )
-    return found.grid.on_fine_grid(log_target)
+    parts = [(share, np.concatenate(tables)) for share, tables in shapes]
+    target = np.sum([share * part / part.sum() for share, part in parts if part.any()], axis=0)
+    log_target = np.maximum(np.log(target / target.max()), _FLOOR)
+    return np.concatenate(
+        [found.grid.on_fine_grid(log_target[found.part]).ravel() for found in maps]
+    )
