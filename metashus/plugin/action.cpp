@@ -390,6 +390,7 @@ void Metashus::prepare() {
 }
 
 void Metashus::calculate() {
+  if (getExchangeStep()) ask("exchange", {});
   row.assign(1, getStep());
   for (Value* value : recorded) {
     row.push_back(value->get());
@@ -424,12 +425,12 @@ void Metashus::calculate() {
 }
 
 void Metashus::gatherLastRow() {
-  if (rows.empty() || rows[rows.size() - lastRow.size()] != lastRow[0]) rows.insert(rows.end(), lastRow.begin(), lastRow.end());
+  const bool isThere = !rows.empty() && rows[rows.size() - lastRow.size()] == lastRow[0];
+  if (!isThere) rows.insert(rows.end(), lastRow.begin(), lastRow.end());
 }
 
 void Metashus::update() {
   if (row[0] < 0) return;  // A minimiser has no steps.
-  if (getExchangeStep()) ask("exchange", {});
   if (lastRow.empty() || row[0] != lastRow[0] + 1) {
     gatherLastRow();
     exchange("rows", rows);

@@ -170,6 +170,19 @@ def test_each_replica_gets_a_folder_of_its_own(tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (("--multi", "2", "--debug-grex", "5"), "Replica exchange is not supported"),
+        (("--trajectory-stride", "5"), "the bias needs every step"),
+    ],
+)
+def test_a_failure_stops_all_ranks(tmp_path, options, message):
+    text, launcher = f"{POSITIONS}b: METASHUS {ONE_CV}", mpi_launcher()
+    assert message in drive(tmp_path, text, walk(50), *options, launcher=launcher, fails=True)
+
+
+@pytest.mark.long
 def test_a_monitor_that_nothing_else_needs_is_computed_for_each_frame(tmp_path):
     text = f"{POSITIONS}d: DISTANCES ATOMS1=1,2 ATOMS2=2,1 MEAN\nb: METASHUS {ONE_CV}"
     path = walk(300)
