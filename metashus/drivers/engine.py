@@ -224,13 +224,19 @@ class BaseEngine:
     def _frame_bytes(self) -> int:
         return 8 * self.common.walkers * self.description.columns
 
-    def check_memory(self, steps: int, replicas: int | None = None) -> None:
-        """Refuse a run, or an ensemble of `replicas`, that would not fit in memory."""
-        schedule = self.schedule(ensemble=replicas is not None)
-        frames, cells = steps // schedule.stride_at(steps), self.model.grid.size
+    def run_bytes(self, steps: int, ensemble: bool) -> int:
+        """Return the memory that one run takes, alone or as a replica of an `ensemble`."""
+        schedule = self.schedule(ensemble)
+        frames = steps // schedule.stride_at(steps)
         # The blocks are held up to three times: by the batch, by its record and by the analysis.
         tables = 3 * schedule.blocks * self.model.block_rows + 2 * schedule.history_rows
-        needed = (frames * self._frame_bytes + 8 * tables * cells) * (replicas or 1)
+        return frames * self._frame_bytes + 8 * tables * self.model.grid.size
+
+    def check_memory(self, steps: int, replicas: int | None = None) -> None:
+        """Refuse a run, or an ensemble of `replicas`, that would not fit in memory."""
+        ensemble, cells = replicas is not None, self.model.grid.size
+        frames = steps // self.schedule(ensemble).stride_at(steps)
+        needed = self.run_bytes(steps, ensemble) * (replicas or 1)
         if needed > (limit := _memory_limit()):
             raise SettingError(
                 f"{replicas or 1:,} run(s) of {frames:,} frames on {cells:,} grid points need "

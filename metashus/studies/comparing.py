@@ -6,7 +6,7 @@ times. The results are one `Outcome` for each simulation, collected in a `Compar
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import astuple
 from functools import partial
 from pathlib import Path
@@ -45,6 +45,8 @@ from metashus.studies.sweep_axes import positions_in_sweep
 
 #: The error is measured at this many steps, spaced geometrically from 1% to 100% of the run.
 _STOPS = 7
+#: With a given reference, only this many bytes of replicas are run and held at a time.
+_GROUP_BYTES = 2**31
 
 
 def _summary(measure: Measure, run: Analysis) -> tuple[np.ndarray, float]:
@@ -230,12 +232,21 @@ def compare(
         last = length // sim.walkers
         stops = np.unique(np.geomspace(last / 100, last, _STOPS).round())
         plans.append((sim, [int(stop) for stop in stops]))
-    results = run_ensembles(plans, replicas, threads, executor, partial(_summary, judged), log)
-    references = references_of(sims, [runs for runs, _ in results], given, judged)
-    outcomes = {}
-    for k, name in enumerate(sims):
-        measured = (*plans[k], results[k], exits[k], references[k], cutoff, judged)
-        outcomes[str(name)] = _outcome(*measured, derived=derived[k], position=positions[k])
+    names, summary = list(sims), partial(_summary, judged)
+
+    def outcomes_of(group: list[int]) -> Iterator[tuple[str, Outcome]]:
+        results = run_ensembles(
+            [plans[k] for k in group], replicas, threads, executor, summary, log
+        )
+        members = {names[k]: drivers[k] for k in group}
+        references = references_of(members, [runs for runs, _ in results], given, judged)
+        for k, result, reference in zip(group, results, references, strict=True):
+            measured = (*plans[k], result, exits[k], reference, cutoff, judged)
+            yield str(names[k]), _outcome(*measured, derived=derived[k], position=positions[k])
+
+    # A pooled reference needs the replicas of all simulations at once.
+    groups = _groups_in_memory(plans, replicas, _GROUP_BYTES if given else math.inf)
+    outcomes = dict(pair for group in groups for pair in outcomes_of(group))
     measure = "steps" if time is None and not units.is_quantity(steps) else "time"
     result = Comparison(outcomes, replicas, condition, cutoff, measure)
     if folder is not None and log is not None:
@@ -247,6 +258,22 @@ def compare(
         result.save(folder)
         log.remove()
     return result
+
+
+def _groups_in_memory(
+    plans: list[tuple[Driver, list[int]]], replicas: int, most_bytes: float
+) -> list[list[int]]:
+    """Split the indices of the `plans` into groups whose replicas take at most `most_bytes`."""
+    groups: list[list[int]] = []
+    taken = 0
+    for k, (sim, stops) in enumerate(plans):
+        needed = replicas * engine_of(sim).run_bytes(stops[-1], ensemble=True)
+        if not groups or taken + needed > most_bytes:
+            groups.append([])
+            taken = 0
+        groups[-1].append(k)
+        taken += needed
+    return groups
 
 
 def _free_folder(output: Any, overwrite: bool) -> Path:

@@ -226,3 +226,11 @@ def test_points_that_the_first_release_stored_are_taken_up(tmp_path):
     (tmp_path / "points.json").write_text(json.dumps({"format_version": 1, "points": points}))
     climb([ladder], tmp_path / "points.json", 1, None)
     assert [rung.mean for rung in ladder.rungs] == [7, 9]
+
+
+def test_a_comparison_that_runs_in_groups_to_save_memory_has_the_same_result(monkeypatch):
+    sims = ms.sweep(well(), bias_factor=[5, 10, 20])
+    exact = ms.exact_free_energy(well().potential, well().cvs, kT=1)
+    whole = ms.compare(sims, 3000, 2, reference=exact)
+    monkeypatch.setattr("metashus.studies.comparing._GROUP_BYTES", 1)
+    assert str(ms.compare(sims, 3000, 2, reference=exact)) == str(whole)
