@@ -122,7 +122,7 @@ def nacl():
     return not np.allclose(run.values("r")[rows], distances, atol=2e-3)
 
 
-def speed(pin="off", steps=200_000, rounds=6):
+def speed(pin="off", steps=200_000, rounds=4):
     """GROMACS times its own steps. The helper's start and its last analysis lie outside them."""
     prepare("alanine", "")
     gmx(mdrun(f"METASHUS {TEMPERED} {GRID}", "-nsteps 1000"))  # This fills the cache.

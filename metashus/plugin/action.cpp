@@ -44,6 +44,8 @@ __attribute__((constructor)) static void loadAction() {
 #endif
 
 #include <fcntl.h>
+#include <poll.h>
+#include <sched.h>
 #include <spawn.h>
 #include <sys/socket.h>
 #include <sys/wait.h>
@@ -116,11 +118,21 @@ class Helper {
     return "ended with status " + std::to_string(WEXITSTATUS(status));
   }
 
-  void ask(const std::string& text, const Numbers& numbers, Message& answer) {
+  // A failure to send shows when the next answer is read.
+  void tell(const std::string& text, const Numbers& numbers) {
     std::uint64_t sizes[] = {text.size(), numbers.size()};
     std::string request(reinterpret_cast<const char*>(sizes), sizeof sizes);
     request.append(text).append(reinterpret_cast<const char*>(numbers.data()), 8 * numbers.size());
-    if (transfer(true, request.data(), request.size()) && transfer(false, sizes, sizeof sizes)) {
+    transfer(true, request.data(), request.size());
+  }
+
+  void ask(const std::string& text, const Numbers& numbers, Message& answer) {
+    tell(text, numbers);
+    // Most answers come within a millisecond. After a sleep, the engine's next steps would be slow.
+    pollfd answered{channel, POLLIN, 0};
+    for (int tries = 0; tries < 2000 && poll(&answered, 1, 0) == 0; ++tries) sched_yield();
+    std::uint64_t sizes[2];
+    if (transfer(false, sizes, sizeof sizes)) {
       answer.text.resize(sizes[0]);
       answer.numbers.resize(sizes[1]);
       if (transfer(false, answer.text.data(), sizes[0]) && transfer(false, answer.numbers.data(), 8 * sizes[1])) return;
@@ -208,7 +220,7 @@ class Metashus : public bias::Bias {
   Value *reweighting = nullptr, *offset = nullptr;
   // A row is a step and the recorded values. `stops` are the steps whose rows the helper wants.
   Numbers row, lastRow, rows, stops, forces;
-  size_t nextStop = 0;
+  size_t nextStop = 0, earlyStops = 0;
   bool hasEnded = false;
 
   std::string describeInput();
@@ -376,6 +388,7 @@ void Metashus::exchange(const std::string& request, const Numbers& numbers) {
   ask(request, numbers);
   Reader reader{answer.numbers.data()};
   reader.list(stops);
+  earlyStops = reader.number();
   nextStop = 0;
   rows.clear();
   if (reader.next == answer.numbers.data() + answer.numbers.size()) return;
@@ -437,7 +450,12 @@ void Metashus::update() {
     exchange("jump", row);
   } else if (row[0] == stops[nextStop]) {
     rows.insert(rows.end(), row.begin(), row.end());
-    if (++nextStop == stops.size()) exchange("rows", rows);
+    if (++nextStop == stops.size()) {
+      exchange("rows", rows);
+    } else if (nextStop == earlyStops) {  // The helper records these while the engine goes on.
+      if (comm.Get_rank() == 0) helper.tell("early", rows);
+      rows.clear();
+    }
   }
   lastRow = row;
 }

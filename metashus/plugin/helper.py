@@ -45,6 +45,8 @@ def _serve(channel: Channel, session: Session, has_steps: threading.Event) -> No
                 "'metashus plugin' again."
             )
         numbers = getattr(session, request.name)(request)
+        if numbers is None:
+            continue
         if request.name == "jump" and not has_steps.is_set():
             has_steps.set()
             # The engine waits for our start and our end. Both are quicker if the garbage collector
@@ -68,6 +70,8 @@ def _describe(error: Exception) -> str:
 def main() -> None:
     """Serve one action."""
     os.setpgid(0, 0)  # If the engine's process group is killed, this process can still save.
+    if hasattr(os, "sched_setaffinity"):  # The engine may be pinned to one core, which it needs.
+        os.sched_setaffinity(0, range(os.cpu_count() or 1))
     session = Session(other_actions.read_inherited_input())
     has_steps, channel = threading.Event(), Channel(_SOCKET)
     threading.Thread(target=_end_with_engine, args=(has_steps,), daemon=True).start()

@@ -10,6 +10,7 @@ Request       It holds                                            The answer's n
 ``open``      the keywords, the values' names, and the units      `Session.open`
 ``start``     the other actions, at the first step                `Session.plan`
 ``rows``      the rows that the last plan asked for               `Session.plan`
+``early``     the first of those rows                             (there is no answer)
 ``jump``      the row of a step that does not follow the last     `Session.plan`
 ``exchange``  nothing: the engine exchanges replicas              (always an error)
 ``close``     the last rows                                       `Session.plan`, unused

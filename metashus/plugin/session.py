@@ -4,6 +4,7 @@ It decides what a step means that does not follow the one before: the start of a
 second call for the same step, a new count, or a minimiser. `ExternalRun` does the rest.
 """
 
+import bisect
 import itertools
 import os
 import time
@@ -27,6 +28,9 @@ from metashus.plugin.settings import Settings
 _QUIET_STEPS = 20
 #: However slow the engine is, it calls about this often. So it notices a failure soon.
 _PLAN_SECONDS = 1.0
+#: Most rows are handed over this many steps before the engine has to wait for an answer. They are
+#: then recorded while it goes on, and our code is still in the processor's cache after that.
+_LEAD_STEPS = 64
 #: The seconds that the helper of a killed engine may need for its last checkpoint.
 _LOCK_SECONDS = 5.0
 
@@ -132,15 +136,17 @@ class Session:
         self._sent_table = None
 
     def plan(self) -> list[Any]:
-        """Return the list of steps whose rows are needed, and `tables.entries` if they changed.
+        """Return the list of steps whose rows are needed, and how many are to be sent early.
 
-        The tables stay the same until the last of those steps.
+        `tables.entries` follow if they have changed. They stay the same up to the last step.
         """
         run, fields = self.run, self.run.bias.fields
         stops = run.due()
         if (latest := run.step + next(self._longest_plans)) < stops[-1]:
             stops = [*(step for step in stops if step < latest), latest]
-        parts = [as_list([self._paused_until] if self._paused_until >= 0 else stops)]
+        if self._paused_until >= 0:
+            stops = [self._paused_until]
+        parts = [[*as_list(stops), bisect.bisect(stops, stops[-1] - _LEAD_STEPS)]]
         if (state := (fields["deposits"][0], fields["revisions"][0])) != self._sent_table:
             self._sent_table = state
             parts += tables.entries(run.bias, self._settings.energy_unit)
@@ -157,6 +163,10 @@ class Session:
             elif rows[-1, 0] == self._paused_until:
                 self._go_on_at(rows[-1])
         return self.plan()
+
+    def early(self, request: Request) -> None:
+        """Record some steps, while the engine goes on with the same plan."""
+        self.rows(request)
 
     def jump(self, request: Request) -> list[Any]:
         """Follow the engine to a step that is not the one after its last."""
