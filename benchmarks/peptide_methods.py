@@ -1,6 +1,6 @@
 """Runs the two comparisons of examples/peptides, and makes the manual's table and picture.
 
-    python benchmarks/peptide_methods.py FOLDER
+    python benchmarks/peptide_methods.py FOLDER [ala2] [ala-pro]
 
 The results are kept in FOLDER, and whatever is there already is not run again.
 """
@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from matplotlib import pyplot
+from matplotlib import pyplot, ticker
 
 import metashus as ms
 
@@ -57,15 +57,20 @@ def draw(ax, comparison, measure):
     value, error, _ = measure(comparison["Auto"])
     ax.axhline(value, color="black", linestyle="--", label="Auto")
     ax.axhspan(value - 2 * error, value + 2 * error, color="black", alpha=0.1, linewidth=0)
-    ax.set(xscale="log", xlabel="bias factor", ylim=(0, None))
+    ax.set(xscale="log", yscale="log", xlabel="bias factor")
     ax.set_xticks(factors, factors)
+    ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 3, 5, 7)))
+    ax.yaxis.set_major_formatter("{x:g}")
     ax.minorticks_off()
 
 
-def main(folder):
+def main(folder, names):
     shutil.copytree(ROOT / "examples/peptides", folder, dirs_exist_ok=True)
-    figure, axes = pyplot.subplots(2, 2, figsize=(8, 6), layout="constrained")
-    for (name, (title, exit_name, state, expected)), row in zip(CASES.items(), axes, strict=True):
+    figure, axes = pyplot.subplots(
+        len(names), 2, figsize=(8, 3 * len(names)), layout="constrained", squeeze=False
+    )
+    for name, row in zip(names, axes, strict=True):
+        title, exit_name, state, expected = CASES[name]
         reference, comparison = results(folder, name)
         found = reference.free_energy("reweight").difference(f"not ({state})", state)
         print(f"\n{title}: the reference has ΔF = {found}, for an independent {expected}\n")
@@ -84,4 +89,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), sys.argv[2:] or list(CASES))
