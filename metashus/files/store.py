@@ -112,6 +112,10 @@ def _description_from_table(table: dict[str, Any], settings: dict[str, Any]) -> 
     opes = OpesDeposit(**table["opes"]) if table["opes"] else None
     listed = HillDeposit() if table["hills"] else opes
     kind = ExternalDescription if "driven_by" in settings else Description
+    # The order of the monitors is that of a frame's columns. An editor may sort the keys of a JSON
+    # object, so the order is taken from a list.
+    names = [monitor["name"] for monitor in settings.get("monitor", ())]
+    table = table | {"monitored": {name: table["monitored"][name] for name in names}}
     return kind(bias, listed, space, settings=settings, **{n: table[n] for n in _SCALARS})
 
 

@@ -167,3 +167,28 @@ def test_a_basin_whose_fitted_minimum_was_never_visited_still_has_a_barrier():
     landmarks = Landmarks(Surface(Grid((x, y)), values, kT=1.0))
     assert [landmarks.number(basin) for basin in landmarks.basins] == [0, 1]
     assert landmarks.barrier(0, 1).value == pytest.approx(4, abs=0.05)
+
+
+@pytest.mark.statistical
+@pytest.mark.long
+def test_a_hidden_motion_in_place_of_one_of_three_cvs_gives_the_right_answer():
+    potential = ms.Potential(
+        "4*(x^2 - 1)^2 + 6*(gate^2 - 1)^2 + (x - 0.5)*gate + 4*(a^2 + b^2)",
+        coords=["x", "a", "b", "gate"],
+    )
+    cvs = {name: ms.CV(name, (-1.8, 1.8), sigma=0.3) for name in ("x", "a", "b")}
+    method, kernel = ms.WellTempered(bias_factor=6, height=0.5, pace=50), ms.integrators.MALA(0.004)
+    sim = ms.Simulation(
+        potential, [*cvs.values()], method, kernel, kT=1, start=[-1, 0, 0, 1], seed=1
+    )
+    advice = re.search(r"in place of (\w+): (ms\.CV\(.*\))", str(sim.run(600_000).verdict()))
+    assert advice[1] in "ab"
+    cvs[advice[1]] = eval(advice[2])
+    run = sim.replace(cvs=[*cvs.values()]).run(3_000_000)
+    x, gate = np.ix_(*[np.linspace(-2.5, 2.5, 500)] * 2)
+    density = np.exp(-4 * (x * x - 1) ** 2 - 6 * (gate * gate - 1) ** 2 - (x - 0.5) * gate).sum(
+        axis=1
+    )
+    exact = math.log(density[:250].sum() / density[250:].sum())
+    assert_near(run.difference("x < 0", "x > 0"), exact, most=0.15)
+    assert run.verdict(between=("x < 0", "x > 0")).converged

@@ -223,3 +223,11 @@ def test_overwriting_keeps_the_files_of_another_program(tmp_path):
     with pytest.raises(ms.MetashusError, match="already holds a run") as second:
         stored(tmp_path)
     assert "overwrite" not in f"{refusal.value} {second.value}"
+
+
+@pytest.mark.long
+def test_sorting_the_keys_of_the_manifest_exchanges_no_monitors(tmp_path):
+    run = well(monitor={"twice": "2*x", "square": "x^2"}, output=tmp_path / "run").run(2000)
+    manifest = tmp_path / "run/run.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()), sort_keys=True))
+    assert ms.load(tmp_path / "run").mean("square").value == run.mean("x^2").value
