@@ -1,8 +1,8 @@
 """The bias during a run: its table, its counters, its method's state, and its recorder.
 
 An engine moves the walkers, and passes their CV values to the compiled functions of this package,
-which work on the arrays of a `Bias`. The built-in engine inlines those functions in its own loop.
-Any other engine uses the subclass `metashus.bias.external.ExternalBias`.
+which work on the arrays of a `BiasState`. The built-in engine inlines those functions in its own
+loop. Any other engine uses the subclass `metashus.bias.external.ExternalBias`.
 """
 
 import math
@@ -25,7 +25,7 @@ from metashus.bias.schedule import OutputSchedule
 from metashus.jit.allocation import aligned_zeros
 
 
-class Bias:
+class BiasState:
     """The biases of independent replicas, one in each of the SIMD `lanes`.
 
     The arguments are those of `Recorder`. `state` and `table` are the arrays behind a `BiasView`.
@@ -149,7 +149,7 @@ class Bias:
                 f"of at most a·kT = {a * self.model.setup.kT:.2g}."
             )
 
-    def copy_lane(self, other: "Bias", lane: int) -> None:
+    def copy_lane(self, other: "BiasState", lane: int) -> None:
         """Make the first lane the same as a lane of `other`."""
         self.state[:, 0], self.table[0] = other.state[:, lane], other.table[lane]
         self._revisions[0] = other.method_state(lane)

@@ -6,7 +6,7 @@ The engine runs to the next step at which anything is due, sets the walkers' CV 
 
 import numpy as np
 
-from metashus.bias.bias import Bias
+from metashus.bias.bias import BiasState
 from metashus.bias.linking import link_bias
 from metashus.bias.model import BiasModel
 from metashus.bias.program import Program, walker_count
@@ -68,7 +68,7 @@ def update(
     program.deposit_if_due(program, numbers, bias, walkers, output.deposits)
 
 
-class ExternalBias(Bias):
+class ExternalBias(BiasState):
     """The bias of one replica. Each array below has one row for each walker.
 
     Attributes

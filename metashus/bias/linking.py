@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from metashus.bias import depositing, opes_depositing, parallel, reading, recording, rho, table
-from metashus.bias.bias import Bias
+from metashus.bias.bias import BiasState
 from metashus.bias.deposits import OpesDeposit
 from metashus.bias.locating import add_locating, lookup_numbers
 from metashus.bias.model import BiasModel
@@ -109,7 +109,7 @@ def _add_depositing(source: Source, model: BiasModel) -> None:
 
 def link_bias(
     source: Source,
-    bias: Bias,
+    bias: BiasState,
     walker: Layout,
     numbers: dict[str, Any],
     walkers_in_lanes: bool = False,

@@ -249,7 +249,7 @@ class BiasModel:
 
     @cached_property
     def tables(self) -> dict[str, slice]:
-        """Where each table lies in one lane's row of `Bias.table`."""
+        """Where each table lies in one lane's row of `BiasState.table`."""
         cells, cvs = self.grid.size, len(self.grid.axes)
         sizes = {"log_theta": cells}
         if self.rule.review is not None:
@@ -266,7 +266,7 @@ class BiasModel:
 
     @property
     def row(self) -> int:
-        """The length of one lane's row of `Bias.table`."""
+        """The length of one lane's row of `BiasState.table`."""
         return max(table.stop for table in self.tables.values()) + PADDING
 
     @property

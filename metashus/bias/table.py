@@ -21,7 +21,7 @@ PADDING = 8
 
 
 class BiasView(NamedTuple):
-    """Pointers to the arrays of a `Bias`. Each SIMD lane has a bias of its own.
+    """Pointers to the arrays of a `BiasState`. Each SIMD lane has a bias of its own.
 
     Attributes
     ----------

@@ -42,7 +42,7 @@ def groupings(runs: Sequence[Samples]) -> list[np.ndarray]:
     if 1 < len(runs) <= 3:
         starts = np.union1d(starts, starts + lengths // 2)
     found = [np.searchsorted(starts[1:], np.arange(lengths.sum()), "right")]
-    return found + [runs[0].walker] if len(runs) == 1 and runs[0].walkers >= _MIN_WALKERS else found
+    return [*found, runs[0].walker] if len(runs) == 1 and runs[0].walkers >= _MIN_WALKERS else found
 
 
 def least_certain(estimates: Iterable[Estimate]) -> Estimate:

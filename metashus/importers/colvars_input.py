@@ -11,7 +11,7 @@ from pathlib import Path
 from metashus.base import units
 from metashus.base.errors import FileError
 from metashus.base.text import read_text
-from metashus.importers.kinds import Bias, Kind, RunInput
+from metashus.importers.kinds import ImportedBias, Kind, RunInput
 from metashus.importers.plumed_input import MAX_BYTES
 
 _KINDS = {
@@ -57,7 +57,9 @@ def _domain(path: Path, colvar: dict[str, str]) -> tuple[float, float] | None:
     return None
 
 
-def _bias(action: str, options: dict[str, str], number: int, widths: dict[str, str]) -> Bias:
+def _bias(
+    action: str, options: dict[str, str], number: int, widths: dict[str, str]
+) -> ImportedBias:
     """Return the `number`-th bias of its type. PLUMED's SIGMA and WALKERS_N are added."""
     cvs = tuple(options.get("COLVARS", "").split())
     if "HILLWIDTH" in options:
@@ -67,7 +69,7 @@ def _bias(action: str, options: dict[str, str], number: int, widths: dict[str, s
     if options.get("MULTIPLEREPLICAS", "off").lower() in ("on", "yes", "true", ""):
         options["WALKERS_N"] = "2"  # There are at least two.
     kind = Kind.MOVING if _MOVING & set(options) else _KINDS[action]
-    return Bias(
+    return ImportedBias(
         options.get("NAME", f"{action.lower()}{number}"), kind, action.lower(), cvs, options
     )
 

@@ -15,7 +15,7 @@ from metashus.base.errors import FileError
 from metashus.base.grid import MAX_AXES
 from metashus.importers import columns
 from metashus.importers.inputs import Listing
-from metashus.importers.kinds import REFUSED, Bias, Kind, RunInput, matching
+from metashus.importers.kinds import REFUSED, ImportedBias, Kind, RunInput, matching
 from metashus.importers.reading import Reading
 from metashus.importers.tracks import Track
 
@@ -39,7 +39,7 @@ _LABELS = {
 _ENERGY = re.compile(r"ecv|ene(rgy)?$", re.IGNORECASE)
 
 
-def _kind_by_names(bias: Bias, tracks: Sequence[Track]) -> Kind:
+def _kind_by_names(bias: ImportedBias, tracks: Sequence[Track]) -> Kind:
     """Return the kind of a printed bias that the names of the columns show, or the stated one."""
     names, column = tracks[0].columns, bias.column or ""
     for kind, pattern in _SIGNATURES.items():
@@ -59,7 +59,7 @@ def _kind_by_names(bias: Bias, tracks: Sequence[Track]) -> Kind:
     return Kind.HILLS if kind is Kind.UNKNOWN and columns.has_offset(names, bias.label) else kind
 
 
-def _kind_by_values(bias: Bias, tracks: Sequence[Track], kT: float) -> Kind:
+def _kind_by_values(bias: ImportedBias, tracks: Sequence[Track], kT: float) -> Kind:
     """Return the kind of a printed bias that should not change, or that may be growing."""
     first, column = tracks[0], bias.column or ""
     values, is_wall = [track.column(column, "a bias") for track in tracks], bias.kind is Kind.WALL
@@ -87,7 +87,7 @@ def _is_zero(column: str, tracks: Sequence[Track]) -> bool:
     return not any(track.column(column, "a bias").any() for track in tracks)
 
 
-def _listed(stated: RunInput | None, printed: list[str]) -> list[Bias]:
+def _listed(stated: RunInput | None, printed: list[str]) -> list[ImportedBias]:
     """Return the input's biases with their columns, and one for each other `printed` column."""
     biases, by_label = list(stated.biases) if stated else [], {}
     for column in printed:
@@ -102,10 +102,12 @@ def _listed(stated: RunInput | None, printed: list[str]) -> list[Bias]:
     biases = [replace(bias, column=by_label.pop(bias.label, None)) for bias in biases]
     actions = stated.actions if stated else {}
     others = by_label.items()
-    return biases + [Bias(k, Kind.UNKNOWN, actions.get(k, ""), column=name) for k, name in others]
+    return biases + [
+        ImportedBias(k, Kind.UNKNOWN, actions.get(k, ""), column=name) for k, name in others
+    ]
 
 
-def _refuse(bias: Bias, stated: RunInput | None) -> None:
+def _refuse(bias: ImportedBias, stated: RunInput | None) -> None:
     """Raise an error if the bias is of a kind that cannot be analysed."""
     if bias.kind in REFUSED:
         doubt = f" If {stated} is not this run's input, give input_file=False."
@@ -120,7 +122,9 @@ def is_parallel(listings: Sequence[Listing], stated: RunInput | None) -> bool:
     return is_stated and len(names) > 1 and all(len(each) == 1 for each in names)
 
 
-def identify(reading: Reading, listings: Sequence[Listing], tracks: Sequence[Track]) -> list[Bias]:
+def identify(
+    reading: Reading, listings: Sequence[Listing], tracks: Sequence[Track]
+) -> list[ImportedBias]:
     """Return the biases of a run, or raise an error that names one that cannot be undone."""
     stated, named = reading.stated, reading.bias_names or []
     is_pooled = max(len(tracks), sum(each.kind is Kind.HILLS for each in listings)) > 1
@@ -134,7 +138,7 @@ def identify(reading: Reading, listings: Sequence[Listing], tracks: Sequence[Tra
             "pooled like walkers. Give the files of one replica, with its temperature."
         )
     for name in (name for each in listings for name in each.names if name.endswith("_fict")):
-        _refuse(Bias(name.partition(".")[0], Kind.EXTENDED), stated)
+        _refuse(ImportedBias(name.partition(".")[0], Kind.EXTENDED), stated)
     names = list(dict.fromkeys(name for track in tracks for name in track.columns))
     printed = [*columns.bias_columns(names), *(named if tracks else ())]
     biases = []

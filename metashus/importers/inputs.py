@@ -18,7 +18,7 @@ from metashus.base.errors import FileError, SettingError
 from metashus.base.text import PathLike, read_start
 from metashus.base.thermostat import Thermostat
 from metashus.importers.colvars_input import read_colvars_input
-from metashus.importers.kinds import Bias, Kind, RunInput, matching
+from metashus.importers.kinds import ImportedBias, Kind, RunInput, matching
 from metashus.importers.plumed_input import read_plumed_input
 from metashus.importers.tracks import Track
 
@@ -41,7 +41,7 @@ class Listing:
     widths: Sequence[float]
     bias_factor: float | None = None
 
-    def is_from(self, bias: Bias) -> bool:
+    def is_from(self, bias: ImportedBias) -> bool:
         """Tell whether a bias would have written this Gaussian."""
         if bias.kind is Kind.PARALLEL:
             return self.kind is Kind.HILLS and bool(matching(bias.cvs, self.names))

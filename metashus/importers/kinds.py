@@ -55,7 +55,7 @@ IF_PARALLEL = f"If the run had hills on other CVs too, its bias may be {REFUSED[
 
 
 @dataclass(frozen=True)
-class Bias:
+class ImportedBias:
     """One bias of a run.
 
     Attributes
@@ -106,7 +106,7 @@ class RunInput:
     """
 
     paths: tuple[Path, ...]
-    biases: tuple[Bias, ...]
+    biases: tuple[ImportedBias, ...]
     printed: Mapping[str, Sequence[str]]
     actions: Mapping[str, str] = field(default_factory=dict)
     temperatures: frozenset[float] = frozenset()

@@ -11,7 +11,7 @@ from pathlib import Path
 from metashus.base import units
 from metashus.base.errors import FileError
 from metashus.base.text import read_text
-from metashus.importers.kinds import Bias, Kind, RunInput, numbers_in
+from metashus.importers.kinds import ImportedBias, Kind, RunInput, numbers_in
 
 #: The largest input that is read, in bytes, and the most files that it may include.
 MAX_BYTES, _MAX_FILES = 2**24, 100
@@ -103,7 +103,7 @@ def read_plumed_input(path: Path) -> RunInput:
         labels[label or name] = name
         if name in _KINDS:
             kind = Kind.FITTED if "FLYING_GAUSSIAN" in options else _KINDS[name]
-            biases.append(Bias(label, kind, name, cvs, {"FILE": "HILLS"} | options))
+            biases.append(ImportedBias(label, kind, name, cvs, {"FILE": "HILLS"} | options))
         elif name == "PRINT":
             printed[options.get("FILE", "")] = cvs
         elif name == "UNITS":

@@ -13,7 +13,7 @@ import numpy as np
 from metashus.base.errors import FileError
 from metashus.files.plumed.hills import Hills
 from metashus.importers import agreement, columns
-from metashus.importers.kinds import Bias, Kind
+from metashus.importers.kinds import ImportedBias, Kind
 from metashus.importers.reading import Reading, RowBias
 from metashus.importers.timeline import time_tolerance, typical_interval
 from metashus.importers.tracks import Track, concatenated
@@ -28,7 +28,9 @@ _MAX_ROWS = 10_000
 FinalBias = Callable[[Track], np.ndarray]
 
 
-def _frozen_bias(final_bias: FinalBias, tracks: list[Track], reading: Reading) -> Bias | None:
+def _frozen_bias(
+    final_bias: FinalBias, tracks: list[Track], reading: Reading
+) -> ImportedBias | None:
     """Return the bias whose column is the sum of all the hills in every row, or None."""
     # A column that starts at zero is that of a run without hills so far, or of a wall.
     candidates = [
@@ -51,7 +53,7 @@ def _frozen_bias(final_bias: FinalBias, tracks: list[Track], reading: Reading) -
 
 def final_in_every_row(
     hills: Hills, final_bias: FinalBias, tracks: list[Track], reading: Reading
-) -> Bias | None:
+) -> ImportedBias | None:
     """Return the bias whose column holds all the hills even before the last one's time, or None."""
     some = [track[:: len(track) // _MAX_ROWS + 1] for track in tracks]
     early = [track[track.times <= hills.times.max()] for track in some]
@@ -92,13 +94,13 @@ def rows_with_known_bias(
     return [track for track in cut if len(track)]
 
 
-def own_bias(rows: Track, summed: np.ndarray, reading: Reading) -> Bias | None:
+def own_bias(rows: Track, summed: np.ndarray, reading: Reading) -> ImportedBias | None:
     """Return the bias that these hills make up, or None if neither the input nor a column has it.
 
     `summed` is the sum of the hills at each row. Of several candidates, the best correlated counts.
     """
 
-    def correlation(bias: Bias) -> float:
+    def correlation(bias: ImportedBias) -> float:
         values = rows.column(bias.column, "a bias") if bias.column else summed[:1]
         varies = np.ptp(values) > 0 and np.ptp(summed) > 0
         return float(np.corrcoef(values, summed)[0, 1]) if varies else 0.0

@@ -20,7 +20,7 @@ from metashus.estimators.blocks import Blocks
 from metashus.estimators.resolution import resolved_blocks
 from metashus.importers.columns import features
 from metashus.importers.inputs import stated_kT
-from metashus.importers.kinds import Bias, RunInput
+from metashus.importers.kinds import ImportedBias, RunInput
 from metashus.importers.ranges import ChosenCV, histogram_grid
 from metashus.importers.tracks import Track
 from metashus.record.context import Context
@@ -81,8 +81,8 @@ class Reading:
     is_colvars: bool
     stated: RunInput | None
     input_notes: list[str]
-    biases: list[Bias] = field(default_factory=list)
-    own: list[Bias] = field(default_factory=list)
+    biases: list[ImportedBias] = field(default_factory=list)
+    own: list[ImportedBias] = field(default_factory=list)
     extra_biases: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)

@@ -9,7 +9,7 @@ import numpy as np
 from metashus.base.errors import FileError, SettingError, warn
 from metashus.base.logs import log_normalised
 from metashus.importers import columns
-from metashus.importers.kinds import Bias, Kind
+from metashus.importers.kinds import ImportedBias, Kind
 from metashus.importers.reading import Reading
 from metashus.importers.tracks import Track
 
@@ -35,13 +35,13 @@ def _is_seen_beyond(wall: np.ndarray, log_weights: np.ndarray) -> bool:
     return bool(weights[np.argsort(wall[beyond])[-count:]].sum() < _MAX_DEEPEST_WEIGHT)
 
 
-def _energy(rows: Track, bias: Bias) -> np.ndarray:
+def _energy(rows: Track, bias: ImportedBias) -> np.ndarray:
     """Return the energy of a bias in each row, minus its c(t) if it has one."""
     offset = columns.offset_in(rows, bias.column or "") if bias.kind is Kind.HILLS else None
     return rows.column(bias.column or "", "a bias") - (offset[0] if offset else 0.0)
 
 
-def require_printed(others: list[Bias], reading: Reading) -> None:
+def require_printed(others: list[ImportedBias], reading: Reading) -> None:
     """Refuse a changing bias whose energy is not in the files, and note any fixed one."""
     unprinted = [bias for bias in others if not bias.column]
     if changing := [bias for bias in unprinted if bias.kind.adapts]:
@@ -58,7 +58,7 @@ def require_printed(others: list[Bias], reading: Reading) -> None:
 
 
 def other_biases(
-    rows: Track, main: Bias | None, log_weights: np.ndarray, reading: Reading
+    rows: Track, main: ImportedBias | None, log_weights: np.ndarray, reading: Reading
 ) -> np.ndarray:
     """Return for each row the sum of the biases, other than `main`, that the weights must undo.
 

@@ -18,7 +18,7 @@ from metashus.estimators.history import BiasHistory
 from metashus.estimators.resolution import resolved_blocks
 from metashus.files.plumed.hills import Files, cv_names, headers_of
 from metashus.importers import agreement, columns, colvars_files, opes, removal
-from metashus.importers.kinds import IF_PARALLEL, Bias, Kind, matching
+from metashus.importers.kinds import IF_PARALLEL, ImportedBias, Kind, matching
 from metashus.importers.plumed_input import arguments
 from metashus.importers.ranges import ChosenCV, gaussians_grid, histogram_grid
 from metashus.importers.reading import KT_TOLERANCE, Reading, RowBias
@@ -29,7 +29,7 @@ from metashus.importers.tracks import Track, as_track, distinct, in_time_order, 
 _MIN_GAPS = 3
 
 
-def _main_bias(rows: Track, is_opes: bool, reading: Reading) -> Bias | None:
+def _main_bias(rows: Track, is_opes: bool, reading: Reading) -> ImportedBias | None:
     """Return the bias that drove the sampling, or None for an unbiased run.
 
     `is_opes` is true if the user also gave a KERNELS or STATE file.
@@ -56,7 +56,7 @@ def _main_bias(rows: Track, is_opes: bool, reading: Reading) -> Bias | None:
 
 
 def _row_bias(
-    rows: Track, main: Bias | None, is_opes: bool, reading: Reading
+    rows: Track, main: ImportedBias | None, is_opes: bool, reading: Reading
 ) -> tuple[RowBias, str]:
     """Return the `main` bias of each row, and the name of the method."""
     if main is None or main.column is None:
@@ -182,7 +182,7 @@ def _state_alone(reading: Reading, state: opes.State) -> Analysis:
     return reading.analysis(no_rows, reading.samples(no_rows, grid.names), history, method)
 
 
-def _biased_names(rows: Track, bias: Bias | None, reading: Reading) -> list[str]:
+def _biased_names(rows: Track, bias: ImportedBias | None, reading: Reading) -> list[str]:
     """Return the CVs that a bias acts on. If that is not clear, return the user's CVs."""
     main = bias.column if bias else None
     candidates = columns.features(rows, [main or ""])

@@ -8,14 +8,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from metashus.bias.bias import Bias
+from metashus.bias.bias import BiasState
 from metashus.bias.record import Record
 
 
 class Batch(ABC):
     """The walkers of one or more replicas, and their `bias`."""
 
-    bias: Bias
+    bias: BiasState
     #: False if a failure has left the batch in the middle of a step.
     intact = True
     #: The time that a chunk should take. Ctrl-C and checkpoints wait for the end of a chunk.

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from metashus.base.errors import SimulationError, warn
-from metashus.bias.bias import Bias
+from metashus.bias.bias import BiasState
 from metashus.bias.record import Record
 from metashus.bias.schedule import OutputSchedule
 from metashus.jit.allocation import aligned_zeros
@@ -42,7 +42,7 @@ class CompiledBatch(Batch):
         self._system, self._until, self._layout = system, until, system.walker_layout
         self._width = width = 1 if len(replicas) == 1 else WIDTH
         count = len(start)
-        self.bias = Bias(system.model, schedule, width, count, system.engine_columns)
+        self.bias = BiasState(system.model, schedule, width, count, system.engine_columns)
         self._walkers_in_lanes = walkers_in_lanes
         groups, lanes = (math.ceil(count / WIDTH), WIDTH) if walkers_in_lanes else (count, width)
         self._walkers = aligned_zeros(groups, self._layout.size, lanes)

@@ -7,7 +7,7 @@ compiles the loop against it, so every part is inlined. The bias adds its own pa
 
 from typing import Any
 
-from metashus.bias.bias import Bias
+from metashus.bias.bias import BiasState
 from metashus.bias.linking import Linked, link_bias
 from metashus.bias.program import do_nothing
 from metashus.bias.rho import read_both
@@ -91,7 +91,7 @@ def _add_frame_columns(source: Source, system: System) -> None:
 
 
 def link(
-    system: System, bias: Bias, until: Until | None = None, walkers_in_lanes: bool = False
+    system: System, bias: BiasState, until: Until | None = None, walkers_in_lanes: bool = False
 ) -> Linked:
     """Return the loop of `system` for the replicas of `bias`. With `until`, it can find exits."""
     in_lanes = len(bias.table) > 1 or walkers_in_lanes

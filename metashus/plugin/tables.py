@@ -13,7 +13,7 @@ import numpy as np
 from metashus import equations
 from metashus.base.grid import Axis
 from metashus.base.logs import log_normalised
-from metashus.bias.bias import Bias
+from metashus.bias.bias import BiasState
 from metashus.bias.locating import points_with_ends
 from metashus.bias.model import BiasModel
 from metashus.plugin.messages import as_list
@@ -56,7 +56,7 @@ def layout(model: BiasModel, energy_unit: float) -> list[Any]:
     return parts
 
 
-def entries(bias: Bias, energy_unit: float) -> list[Any]:
+def entries(bias: BiasState, energy_unit: float) -> list[Any]:
     """Return what changes: c(t), and the entries of all tables."""
     model, log_theta = bias.model, bias.table_of("log_theta")
     log_sum, log_biased_sum = bias.fields["log_sum"][0], bias.fields["log_biased_sum"][0]

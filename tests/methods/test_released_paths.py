@@ -11,7 +11,7 @@ import released_paths
 from support import DATA, assert_same_run, long_unless, particle
 
 import metashus as ms
-from metashus.bias.bias import Bias
+from metashus.bias.bias import BiasState
 
 ENDS = json.loads((DATA / "version-1/paths.json").read_text())
 #: Each case may compile. By default every method runs with one kernel, and one with every kernel.
@@ -57,7 +57,7 @@ def test_every_method_takes_the_path_of_version_0_2(case, monkeypatch):
     if case == UNSTABLE:
         with pytest.raises(ms.MetashusError, match=r"At step 1,179, .* hills grow without end"):
             recorded_paths.run_of(case)
-        monkeypatch.setattr(Bias, "require_bounded_hills", lambda bias: None)
+        monkeypatch.setattr(BiasState, "require_bounded_hills", lambda bias: None)
     if "openmm" in case and not SAME_OPENMM:
         pytest.skip("The path was recorded with OpenMM 8.6.")
     summary = recorded_paths.summary_of(recorded_paths.run_of(case))
