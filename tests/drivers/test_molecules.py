@@ -136,11 +136,11 @@ def test_a_biased_rate_agrees_with_plain_exit_times():
     start = simulation(stride=100).run("2 ns")
     start = start.positions[np.abs(start.cv_values[:, 0] - 1.1).argmin()]
     hot = {"temperature": 500, "start": start, "dt": 0.003}
-    plain = ms.exit_times(simulation(method=ms.Unbiased(), **hot), "phi < -1", 64)
+    plain = ms.exit_times(simulation(method=ms.Unbiased(), **hot), "phi < -1", 64).lower_bound
     rare = ms.WellTempered(bias_factor=5, height=1.2, pace=2000)
     biased = ms.rate(simulation(method=rare, **hot), "phi < -1", 64).mean_time
-    error = np.hypot(biased.error, plain.mean.error * 0.003)
-    assert_near(ms.Estimate(biased.value, error), plain.mean.value * 0.003, most=0.4 * biased.value)
+    error = np.hypot(biased.error, plain.error * 0.003)
+    assert_near(ms.Estimate(biased.value, error), plain.value * 0.003, most=0.4 * biased.value)
 
 
 @pytest.mark.long
