@@ -4,6 +4,7 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import openmm
 import pytest
 from openmm import app, unit
 from support import DATA, ROOT
@@ -48,6 +49,7 @@ def written(command, arguments, path="metashus.toml"):
     return tomllib.loads(Path(path).read_text(encoding="utf-8")), text
 
 
+@pytest.mark.long
 def test_a_peptide_gets_implicit_water_and_a_path_from_the_configuration(command):
     Path("jobs").mkdir()
     shutil.copy(ALANINE, name := "α'{x}.pdb")
@@ -114,7 +116,8 @@ def test_a_fault_gets_its_cause_and_no_file(command, make, arguments, message):
 
 def test_the_advice_on_hydrogens_works(command):
     model = without(lambda atom: atom.element.symbol == "H")
-    model.addHydrogens()
+    # OpenMM's minimiser crashes on OpenCL if its device is the processor.
+    model.addHydrogens(platform=openmm.Platform.getPlatformByName("Reference"))
     save(model)
     assert (
         "phi2, psi2" in written(command, "--structure molecule.pdb --forcefield amber99sb.xml")[1]
