@@ -7,6 +7,7 @@ A state that a run missed, or that is off by more, counts as off by 3.
 """
 
 import sys
+import warnings
 from functools import partial
 
 import numpy as np
@@ -74,6 +75,7 @@ def cost(steps=5000):
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "No torsion covers the puckering")
     chosen = sys.argv[1:] or ["cost", *PEPTIDES]
     if "cost" in chosen:
         cost()
