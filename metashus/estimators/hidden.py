@@ -106,7 +106,7 @@ class HiddenMotion:
         """What to do about a motion that was found."""
         if not self.replaces:
             return f"Add it as a CV: {self.code}" if self.code else "Bias it too, in a new run."
-        advice = f"A bias takes at most {MAX_AXES} CVs, so take it in place of {self.replaces}"
+        advice = f"A joint bias takes only {MAX_AXES} CVs, so take it in place of {self.replaces}"
         return f"{advice}: {self.code}" if self.code else f"{advice}."
 
     def __repr__(self) -> str:
