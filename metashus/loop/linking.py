@@ -115,7 +115,6 @@ def link(
     constants = {
         "READS_BOTH": reads_both,
         "SIZE": space.size,
-        "WALLS": any(system.model.walls),
         "NORMALS": system.variates[0],
         "UNIFORMS": system.variates[1],
         "NOISE": noise_length,
@@ -131,4 +130,5 @@ def link(
     kernel = integrator.numbers(kT, space) | constraints | of_proposal
     kernel |= {"beta": 1 / kT, "low": system.walls[0], "high": system.walls[1]}
     numbers = {"key": streams.key_of(system.seed), "kernel": kernel}
+    numbers["has_walls"] = any(system.model.walls)
     return link_bias(source, bias, system.walker_layout, numbers, walkers_in_lanes)

@@ -26,7 +26,7 @@ def evaluate(program: Program, numbers: Struct, point: Struct) -> None:
     point.potential = program.energy(point.x, point.potential_gradient, numbers.fields)
     program.cvs(point.x, point.site.value, point.cv_gradients, numbers.fields)
     program.locate(numbers.bias, point.site, numbers.fields)
-    if program.WALLS:
+    if numbers.has_walls:
         slopes, gradient = scratch(point, MAX_CVS), point.potential_gradient
         for k in range(program.CVS):
             axis, slopes[k] = nth(numbers.bias.axis0, k), 0.0
