@@ -35,7 +35,10 @@ def populations(run, sim, entry):
     for state in run.states(borders=borders):
         number = 0
         for name, cuts in borders.items():
-            number = number * len(cuts) + np.searchsorted(cuts, state.position[name]) % len(cuts)
+            well = np.searchsorted(cuts, state.position[name], "right")  # As states() cuts them.
+            number = number * len(cuts) + well % len(cuts)
+        if number in found:
+            raise RuntimeError(f"{state} and another state both have the number {number}.")
         found[int(number)] = state.population
     return found
 
