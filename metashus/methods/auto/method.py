@@ -36,7 +36,7 @@ _ALPHA = 0.6
 #: second, which is the paper's μ. Both were tuned on the problems of benchmarks/suite.json.
 _FIRST_INVERSE_STEP, _MU = 1 / 6, 1 / 3
 #: The μ of a parallel bias. Its larger deposits drive the walker out of states that no single CV
-#: shows as a well. It was tuned with benchmarks/parallel.py.
+#: shows as a well. It was tuned on ala4 and val-phe, two peptides of benchmarks/parallel.py.
 _PARALLEL_MU = 1 / 15
 #: More walkers than this share the deposits of this many. A walker moves no faster in a crowd, so
 #: none could keep up with a bias that grew in proportion to their number.
