@@ -28,8 +28,10 @@ _FIRST_LOOK = 20_000
 _MAX_VALUES = 2**17
 #: Values count as equal if they agree to this many digits of the grid's range.
 _DIGITS = 9
-#: A cell is often visited if it was visited in this share of the blocks, of at least this many.
-_OFTEN, _MIN_BLOCKS = 0.75, 8
+#: A cell is often visited if it was visited in this share of the blocks.
+_OFTEN = 0.75
+#: A wall is believed if chance alone would show one anywhere on the grid less often than this.
+_SIGNIFICANCE = 0.05
 #: A wall lies between two cells this close, if one was often visited and the other never. On the
 #: default grid that is 0.4 σ. A smooth potential on that scale is a wall for the hills too.
 _WALL_CELLS = 2
@@ -84,18 +86,20 @@ def meets_a_wall(blocks: Blocks, span: slice) -> bool:
 
     Each CV is also looked at alone, because a single cell of a large grid gets few visits.
     """
-    from scipy import ndimage
+    from scipy import ndimage, special
 
     grid, count = blocks.grid, len(blocks.grid.axes)
-    weights = blocks.weights[span].reshape(-1, *grid.shape)
-    if len(weights) < _MIN_BLOCKS:
-        return False
+    weights, width = blocks.weights[span].reshape(-1, *grid.shape), 2 * _WALL_CELLS + 1
     modes = ["wrap" if axis.periodic else "nearest" for axis in grid.axes]
     for summed in {(), *(tuple(1 + j for j in range(count) if j != k) for k in range(count))}:
         histograms = weights.sum(axis=summed, keepdims=True)
-        total = histograms.sum(axis=0)
+        total, visits = histograms.sum(axis=0), np.sum(histograms > 0, axis=0)
         is_probable = total > total.max() * math.exp(-RELEVANT_HEIGHT)
-        is_usual = is_probable & (np.mean(histograms > 0, axis=0) >= _OFTEN)
-        if (is_usual & ndimage.maximum_filter(total == 0, 2 * _WALL_CELLS + 1, mode=modes)).any():
+        is_beside_a_hole = ndimage.maximum_filter(total == 0, width, mode=modes)
+        most = visits[is_probable & is_beside_a_hole].max(initial=0)
+        # Fisher's exact test gives the chance that, of two equal cells, one has all these visits.
+        chance = special.comb(len(weights), most) / special.comb(2 * len(weights), most)
+        pairs = is_probable.sum() * (width ** (count - len(summed)) - 1)
+        if most >= _OFTEN * len(weights) and chance * max(pairs, 1) < _SIGNIFICANCE:
             return True
     return False

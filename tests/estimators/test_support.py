@@ -10,7 +10,9 @@ from support import HILLS, assert_near, well
 
 import metashus as ms
 from metashus.base.grid import Axis, Grid
+from metashus.estimators.blocks import Blocks
 from metashus.estimators.landmarks import Landmarks
+from metashus.estimators.support import meets_a_wall
 from metashus.estimators.surface import Surface
 
 #: The number of the stratum of x between the edges −1, 0, 0.5 and 2, from 0 to 4.
@@ -116,6 +118,21 @@ def test_hills_give_the_right_answer_beside_a_wall_inside_the_bounds(formula, bo
     run = sim.replace(potential=potential, start=[-1]).run(5_000_000)
     wanted = math.log(weights[values < border].sum() / weights[values > border].sum())
     assert_near(run.difference(f"s < {border}", f"s > {border}"), wanted, most=0.06)
+
+
+@pytest.mark.statistical
+def test_the_holes_of_a_sparse_histogram_are_no_wall_but_the_edge_of_a_full_one_is():
+    grid = Grid(tuple(Axis(name, 0, 1, 90, nodes=True, periodic=True) for name in "xy"))
+    rng, (i, j) = np.random.default_rng(1), np.indices(grid.shape)
+
+    def has_wall(blocks, visits_per_cell):
+        weights = rng.poisson(np.broadcast_to(visits_per_cell, (blocks, *grid.shape)))
+        found = Blocks(grid, np.arange(blocks + 1), 1.0 * weights.reshape(blocks, -1), 0.0)
+        return meets_a_wall(found, slice(None))
+
+    sparse = [has_wall(blocks, mean) for blocks in range(4, 24) for mean in (0.3, 0.6, 1, 2)]
+    assert sum(sparse) <= 4  # 5% of them
+    assert has_wall(8, 0.5 * (i < 60)) and has_wall(16, 5.0 * (abs(i - j) < 30))
 
 
 def test_one_stratum_is_never_converged():
