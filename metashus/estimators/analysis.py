@@ -29,7 +29,7 @@ from metashus.estimators.history import BiasHistory
 from metashus.estimators.observables import column_or_observed
 from metashus.estimators.resolution import is_resolved
 from metashus.estimators.support import meets_a_wall, with_labels
-from metashus.estimators.surface import Surface
+from metashus.estimators.surface import Surface, add_deviations
 from metashus.estimators.transient import find_transient
 from metashus.record.context import Context
 from metashus.record.samples import Samples
@@ -241,7 +241,24 @@ class Analysis:
             first = self.after_transient.start
             surface = bias_surface(self.history, first, estimator == "average", self.grid, unit)
         surface.beyond = self.beyond if along is None else 1 - histograms.sum()
+        if self.samples.walkers >= batches.MIN_WALKERS and len(self.samples):
+            self._add_walker_errors(surface, self.grid if along is None else along)
         return surface
+
+    def _add_walker_errors(self, surface: Surface, along: Any) -> None:
+        """Add the differences between walkers that last longer than a batch, along each CV."""
+        weights, axes = self.weights[self.first_kept :], surface.grid.axes
+        for k, values in enumerate(self._grid_and_columns(along)[1]):
+            rows = batches.walker_deviations(self.kept, axes[k], values, weights)
+            others = [1 + j for j in range(len(axes)) if j != k]
+            add_deviations(surface, -self.samples.kT * np.expand_dims(rows, others))
+
+    def _grid_and_columns(self, along: Any) -> tuple[Grid, list[np.ndarray]]:
+        """Return the grid of some `CV` or columns, and their values after the transient."""
+        if isinstance(along, Grid):
+            return along, [self.observed(name) for name in along.names]
+        cvs = as_cvs(along)
+        return grid_of(cvs, self.samples.length_unit), list(map(self.observed, cvs))
 
     @property
     def unit(self) -> str:
@@ -265,16 +282,11 @@ class Analysis:
                 alone = Analysis(self.samples, blocks, self.context, None, self.transient)
                 grid, histograms = alone.histograms(None)
                 return grid, histograms * (1 - alone.beyond) / (histograms.sum() or 1.0)
-        if isinstance(along, Grid):
-            grid, columns = along, [self.observed(name) for name in along.names]
-        else:
-            cvs = as_cvs(along)
-            grid, columns = grid_of(cvs, self.samples.length_unit), list(map(self.observed, cvs))
+        grid, columns = self._grid_and_columns(along)
         grid = with_labels(grid, columns, self.kept)
         cells = grid.index(np.column_stack(columns))
-        starts, weights = batches.batch_starts(len(cells)), self.weights[self.first_kept :]
-        groups = np.searchsorted(starts, np.arange(len(cells)), "right") - 1
-        histograms = batches.histograms_by_group(grid, cells, weights, groups, len(starts))
+        groups, weights = batches.batch_numbers(len(cells)), self.weights[self.first_kept :]
+        histograms = batches.histograms_by_group(grid, cells, weights, groups, groups[-1] + 1)
         if not set(self.samples.cvs) <= set(grid.names):
             histograms = histograms * is_resolved(cells, weights, grid.size)
         return grid, histograms
@@ -297,7 +309,8 @@ class Analysis:
 
     def mean(self, observable: Any) -> Estimate:
         """Return an observable's mean in the unbiased ensemble."""
-        return batches.weighted_mean(self.observed(observable), self.weights[self.first_kept :])
+        values, weights = self.observed(observable), self.weights[self.first_kept :]
+        return batches.weighted_mean(values, weights, batches.groupings([self.kept]))
 
     def partial_surface(self, span: slice) -> Surface:
         """Return the default free energy from some blocks alone, with no errors."""

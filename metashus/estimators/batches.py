@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from metashus.base.grid import Grid
+from metashus.base.grid import Axis, Grid
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.surface import Surface
 from metashus.record.samples import Samples
@@ -19,7 +19,10 @@ from metashus.record.samples import Samples
 #: Research 30, 556, 1982) recommends 10 to 30.
 BATCHES = 10
 #: The spread of fewer walkers than this gives too noisy an error.
-_MIN_WALKERS = 8
+MIN_WALKERS = 8
+#: One walker has too few frames for single cells, so its histogram is smoothed over this share of
+#: the axis. That is about the width of a well.
+_SMOOTHING = 0.05
 #: A cell of a histogram with less weight than this holds only weights that underflowed.
 UNDERFLOW = 1e-280
 
@@ -28,6 +31,11 @@ def batch_starts(count: int) -> np.ndarray:
     """Return where each of up to `BATCHES` consecutive batches of `count` items starts."""
     batches = min(BATCHES, count)
     return np.arange(batches) * count // max(batches, 1)
+
+
+def batch_numbers(count: int) -> np.ndarray:
+    """Return the batch of each of `count` items."""
+    return np.searchsorted(batch_starts(count)[1:], np.arange(count), "right")
 
 
 def groupings(runs: Sequence[Samples]) -> list[np.ndarray]:
@@ -42,7 +50,7 @@ def groupings(runs: Sequence[Samples]) -> list[np.ndarray]:
     if 1 < len(runs) <= 3:
         starts = np.union1d(starts, starts + lengths // 2)
     found = [np.searchsorted(starts[1:], np.arange(lengths.sum()), "right")]
-    return [*found, runs[0].walker] if len(runs) == 1 and runs[0].walkers >= _MIN_WALKERS else found
+    return [*found, runs[0].walker] if len(runs) == 1 and runs[0].walkers >= MIN_WALKERS else found
 
 
 def least_certain(estimates: Iterable[Estimate]) -> Estimate:
@@ -73,10 +81,27 @@ def jackknife(sums: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -
         return Estimate(float(statistic(sums.sum(axis=1))), float(error))
 
 
-def weighted_mean(values: np.ndarray, weights: np.ndarray) -> Estimate:
-    """Return the weighted mean of a time series."""
-    sums = np.add.reduceat([weights * values, weights], batch_starts(len(values)), axis=1)
-    return jackknife(sums, lambda total: total[0] / total[1])
+def estimate_from_sums(
+    terms: Sequence[np.ndarray],
+    statistic: Callable[[np.ndarray], np.ndarray],
+    ways_to_group: Iterable[np.ndarray],
+) -> Estimate:
+    """Return a `statistic` of some sums over the samples, with the largest of its errors.
+
+    Each of the `terms` has one value per sample, and `ways_to_group` are the `groupings`.
+    """
+    return least_certain(
+        jackknife(np.array([np.bincount(groups, each) for each in terms]), statistic)
+        for groups in ways_to_group
+    )
+
+
+def weighted_mean(
+    values: np.ndarray, weights: np.ndarray, ways_to_group: Iterable[np.ndarray] | None = None
+) -> Estimate:
+    """Return the weighted mean of a time series. By default, the groups are its batches."""
+    ways = ways_to_group or [batch_numbers(len(values))]
+    return estimate_from_sums([weights * values, weights], lambda sums: sums[0] / sums[1], ways)
 
 
 def histograms_by_group(
@@ -99,6 +124,30 @@ def histogram_deviations(histograms: np.ndarray, independent: bool = False) -> n
     factor = math.sqrt(count / (count - 1)) * (1.0 if independent else _student_factor(count))
     with np.errstate(divide="ignore", invalid="ignore"):
         return factor * (histograms / total - (sizes / sizes.sum())[:, None])
+
+
+def walker_deviations(
+    samples: Samples, axis: Axis, values: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Return the deviations of ln(probability) along an axis that only the walkers show.
+
+    These are the deviations between the walkers, reduced by the part of their variance that the
+    batches of time show too. The shape is (walkers, cells), or (0, cells) if no variance is left.
+    """
+    from scipy import ndimage
+
+    grid, cells, found = Grid((axis,)), axis.index(values), []
+    mode = "wrap" if axis.periodic else "reflect"
+    for groups in groupings([samples]):
+        histograms = histograms_by_group(grid, cells, weights, groups, groups.max() + 1)
+        smooth = ndimage.gaussian_filter1d(histograms, _SMOOTHING * axis.size, mode=mode)
+        if (deviations := histogram_deviations(smooth)) is not None:
+            found.append(np.nan_to_num(deviations))
+    visits = np.bincount(cells[cells >= 0], minlength=axis.size)
+    variances = [np.sum(deviations**2, axis=0) @ visits for deviations in found]
+    if len(found) < 2 or variances[1] <= variances[0]:
+        return np.zeros((0, axis.size))
+    return found[1] * math.sqrt(1 - variances[0] / variances[1])
 
 
 def from_histograms(

@@ -16,7 +16,7 @@ from metashus.base.logs import log_normalised
 from metashus.estimators import regions
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.basins import Basin
-from metashus.estimators.batches import groupings, jackknife, least_certain
+from metashus.estimators.batches import estimate_from_sums, groupings
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.names import resolve_names
 from metashus.estimators.pooling import pooled
@@ -66,10 +66,7 @@ def reweighted_difference(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
     def difference(total: np.ndarray) -> np.ndarray:
         return runs[0].samples.kT * (np.log(total[0] / total[1]) + tops[0] - tops[1])
 
-    return least_certain(
-        jackknife(np.array([np.bincount(groups, each) for each in weights]), difference)
-        for groups in groupings([run.kept for run in runs])
-    )
+    return estimate_from_sums(weights, difference, groupings([run.kept for run in runs]))
 
 
 def difference_of(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:

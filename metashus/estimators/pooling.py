@@ -22,7 +22,7 @@ from metashus.estimators.from_bias import averaged_log_theta
 from metashus.estimators.hill_width import wide_hills
 from metashus.estimators.history import BiasHistory
 from metashus.estimators.support import with_all_labels
-from metashus.estimators.surface import RELEVANT_HEIGHT, Surface
+from metashus.estimators.surface import RELEVANT_HEIGHT, Surface, add_deviations
 
 #: This share of the gap between the bias and the histogram is one error, so three errors span it.
 _GAP_SHARE = 1 / 3
@@ -153,9 +153,9 @@ def _centred(surface: Surface, change: np.ndarray) -> np.ndarray:
 
 def _add_shared_errors(surface: Surface, errors: np.ndarray) -> None:
     """Add rows in kT to the deviations, and warn if they are large where F may be low."""
-    assert surface.deviations is not None and surface.kT is not None
+    assert surface.kT is not None
     errors = errors.reshape(-1, *surface.grid.shape)
-    surface.deviations = np.concatenate([surface.deviations, surface.kT * errors])
+    add_deviations(surface, surface.kT * errors)
     sizes = np.abs(errors).max(axis=0)
     may_be_low = surface.values / surface.kT - sizes < RELEVANT_HEIGHT
     if (size := sizes[may_be_low].max()) > _LARGE_SHARED_ERROR:

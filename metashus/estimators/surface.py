@@ -86,6 +86,13 @@ class Surface:
         return np.exp(log_normalised(_log_weights(self).ravel())[0]).reshape(self.grid.shape)
 
 
+def add_deviations(surface: Surface, rows: np.ndarray) -> None:
+    """Add independent errors, which are broadcast to the grid. Unknown errors stay unknown."""
+    if surface.deviations is not None:
+        rows = np.where(surface.visited, rows, 0.0)
+        surface.deviations = np.concatenate([surface.deviations, rows])
+
+
 def require_kT(surface: Surface) -> float:
     """Return the surface's kT. Raise an error if it has none."""
     if surface.kT is None:

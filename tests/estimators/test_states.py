@@ -89,6 +89,10 @@ def test_the_error_covers_walkers_that_keep_their_own_habits_for_the_whole_run()
     first, second = run.states(along="a")
     assert second.population.error == pytest.approx(0.2 / math.sqrt(13), rel=0.1)
     assert run.difference(first, second).error == pytest.approx(second.free_energy.error)
+    assert run.mean(run.inside(second)).error == pytest.approx(second.population.error)
+    # Ten batches alone would give a fifteenth of this error.
+    on_profile = run.free_energy(along="a").difference(first, second).error
+    assert on_profile == pytest.approx(second.free_energy.error, rel=0.1)
 
 
 def test_a_state_serves_wherever_a_basin_does(run):
