@@ -6,7 +6,6 @@ counted from the dynamics, because it may call its calculator any number of time
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -169,9 +168,9 @@ def attach(
     )
     space, own = space_of(atoms), _own_settings(dynamics, unbiased, common)
     dt = reading.picoseconds_per_step(dynamics)
-    engine = ExternalEngine(common, thermostat, dt, True, "ASE", space, own)
     with without_step(atoms):
-        engine.description = replace(engine.description, ase_atoms=encode_atoms(atoms))
+        encoded = encode_atoms(atoms)
+        engine = ExternalEngine(common, thermostat, dt, True, "ASE", space, own, ase_atoms=encoded)
         calculator = BiasedCalculator(unbiased, atoms, common, space)
         calculator.warn_of_start(thermostat.kT)
     options = {"checkpoint_seconds": checkpoint_seconds, "colvar_stride": colvar_stride}

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -96,6 +96,14 @@ class Axis:
     def log_sizes(self) -> np.ndarray:
         """ln θ minus ln(density) in each cell, up to a constant. It is zero for equal cells."""
         return np.zeros(self.size)
+
+    def padded_cells(self, before: int, after: int) -> np.ndarray:
+        """Return the index of each cell, and of some ghost cells beyond each bound.
+
+        A ghost cell is a periodic copy, or else the mirror image of a cell in the bound.
+        """
+        mode: Any = "wrap" if self.periodic else "reflect" if self.nodes else "symmetric"
+        return np.pad(np.arange(self.size), (before, after), mode)
 
     @property
     def is_smooth(self) -> bool:

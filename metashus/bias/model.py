@@ -141,8 +141,8 @@ class BiasModel:
             if isinstance(axis, LabelAxis) and self.needs_forces and self.is_biased:
                 raise SettingError(
                     f"The CV {axis.name!r} has values=, so its bias has no slope, and dynamics "
-                    "would not feel it. Use a kernel with a Metropolis test, or give a smooth CV "
-                    "with edges=."
+                    "would not feel it. Use a kernel with a Metropolis test, or forces=False in "
+                    "your own Monte Carlo loop. For dynamics, give a smooth CV with edges=."
                 )
 
     def _given(self, initial_bias: Any) -> np.ndarray:

@@ -104,10 +104,12 @@ class BuiltinEngine(Engine):
             field.prepare(monitor.role, self.start[0], False)
         start_checks.check_system(self._system, self.start, landscape.params)
         fields = self._system.fields
-        self.parallel = not any(isinstance(f, FunctionField) and f.is_interpreted for f in fields)
-        self.parallel &= proposal is None or not proposal.callback.obstacle
+        self.allows_threads = not any(
+            isinstance(f, FunctionField) and f.is_interpreted for f in fields
+        )
+        self.allows_threads &= proposal is None or not proposal.callback.obstacle
         # Only a small, fully compiled system is sure to do many steps in a short time.
-        self.first_chunk_steps = 1024 if self.parallel and space.size < 10 else 1
+        self.first_chunk_steps = 1024 if self.allows_threads and space.size < 10 else 1
         settings = self.plain_arguments() | {
             "potential": describe_potential(potential, self.attachments),
             "integrator": describe_integrator(integrator),

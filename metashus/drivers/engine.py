@@ -266,12 +266,12 @@ class Engine(BaseEngine, ABC):
     ----------
     first_chunk_steps
         The number of steps in the first chunk of a run, before its speed is known.
-    parallel
+    allows_threads
         Whether several threads can run replicas at the same time.
     """
 
     first_chunk_steps = 1
-    parallel = True
+    allows_threads = True
 
     @abstractmethod
     def new_batch(self, replicas: Sequence[int], schedule: OutputSchedule) -> Batch:

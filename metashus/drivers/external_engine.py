@@ -21,7 +21,8 @@ class ExternalEngine(BaseEngine):
     """The settings of a run that the `program` of this name drives.
 
     `space` holds the coordinates that the program hands over with each frame, if any. `own` are
-    further settings, which a restart must repeat.
+    further settings, which a restart must repeat. `described` are the fields of the description
+    that only the caller knows.
     """
 
     description: ExternalDescription
@@ -35,13 +36,14 @@ class ExternalEngine(BaseEngine):
         program: str,
         space: Space,
         own: Table,
+        **described: Any,
     ) -> None:
         super().__init__(common, thermostat, dt, needs_forces)
         check_growth(self.model)
         settings = {"driven_by": program, "integrator": {"dt": dt, "forces": needs_forces}}
         self._describe(space, settings | thermostat.arguments() | own)
         del self.description.settings["seed"]
-        fields: Table = vars(self.description) | {"seed": None}
+        fields: Table = vars(self.description) | {"seed": None} | described
         self.description = ExternalDescription(**fields)
 
 
@@ -96,14 +98,8 @@ def engine_of_names(
     cvs = [replace(cv, name=_name_of("cvs", cv)) if isinstance(cv, CV) else cv for cv in listed]
     common = CommonArguments(cvs, method, 0, stride, walkers, initial_bias, (), None, None)
     check_names(periods, [cv.name for cv in cvs])
-    has_labels = [cv.values is not None for cv in common.cvs]
-    forces = not all(has_labels) if forces is None else checks.flag("forces", forces)
-    if forces and any(has_labels):
-        raise SettingError(
-            f"The CV {common.cvs[has_labels.index(True)].name!r} has values=, so the bias has no "
-            "slope, and dynamics would not feel it. For Monte Carlo moves, give forces=False. For "
-            "dynamics, give a smooth CV with edges=."
-        )
+    has_slope = any(cv.values is None for cv in common.cvs)
+    forces = has_slope if forces is None else checks.flag("forces", forces)
     if units.is_quantity(dt) and not thermostat.kelvin:
         raise SettingError(
             f"dt={shown(str(dt))} has a unit, and kT has none. Give temperature=, with energies "
@@ -112,6 +108,6 @@ def engine_of_names(
     dt = checks.positive("dt", units.plain("dt", dt, "time"))
     monitors = [{"name": name, "period": period} for name, period in periods.items()]
     own = (own or {}) | ({"monitor": monitors} if monitors else {})
-    engine = ExternalEngine(common, thermostat, dt, forces, program, Space(()), own)
-    engine.description = replace(engine.description, monitored=periods)
-    return engine
+    return ExternalEngine(
+        common, thermostat, dt, forces, program, Space(()), own, monitored=periods
+    )

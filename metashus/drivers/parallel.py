@@ -109,7 +109,7 @@ def execute(
             keep(task, result)
             return result
 
-        if not all(task.engine.parallel for task in tasks):
+        if not all(task.engine.allows_threads for task in tasks):
             threads = 1
         return on_threads([partial(call, task) for task in tasks], threads, failed)
 

@@ -117,7 +117,7 @@ def _simulated_rate(
     threads = thread_count(threads, executor)
     most = threads if executor is None and output is None else MAX_TASKS
     # Replicas that cannot run in parallel get small tasks, so that each is logged when it ends.
-    wanted = threads if executor is None and engine.parallel else most
+    wanted = threads if executor is None and engine.allows_threads else most
     tasks = exit_tasks(sim, until, replicas, max_steps, wanted, most, timed=True)
     run = partial(execute, threads=threads, executor=executor, counter=Counter("replica"))
     if output is None:

@@ -92,7 +92,7 @@ class MolecularEngine(Engine):
 
     # Replicas do not run on threads, because a platform uses the cores itself, and because OpenMM
     # has one random generator for the whole process.
-    parallel = False
+    allows_threads = False
 
     def __init__(
         self,

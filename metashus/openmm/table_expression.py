@@ -9,7 +9,6 @@ The expressions call CV number k ``cvk``.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import openmm
@@ -27,7 +26,7 @@ _CUBIC = (
     "(-0.5*s{0}*t{0}*t{0})",
 )
 #: The numbers of ghost points before and after each axis, which let the interpolation reach the
-#: bounds. They are periodic copies, or mirror images in the bound if the axis is not periodic.
+#: bounds.
 _GHOSTS = (1, 3)
 
 
@@ -74,8 +73,7 @@ def padded_cells(table: Table) -> np.ndarray:
     """Return which cell of the bias each entry of OpenMM's list holds, ghost points included."""
     cells = np.arange(table.cells.start, table.cells.stop).reshape(table.grid.shape)
     for k, axis in enumerate(table.grid.axes):
-        mode: Any = "wrap" if axis.periodic else "reflect" if axis.nodes else "symmetric"
-        cells = cells.take(np.pad(np.arange(axis.size), _GHOSTS, mode), axis=k)
+        cells = cells.take(axis.padded_cells(*_GHOSTS), axis=k)
     return cells.ravel()
 
 

@@ -31,8 +31,7 @@ def _axis_layout(axis: Axis, order: int, stride: int, start: int) -> list[Any]:
         knots = np.linspace(low, high, axis.bins + 1)
     else:
         knots = axis.edges if order == 1 else points_with_ends(axis)
-    mode: Any = "wrap" if axis.periodic else "reflect" if axis.nodes else "symmetric"
-    cells = np.pad(np.arange(axis.size), (min(order - 1, 1), order), mode)
+    cells = axis.padded_cells(min(order - 1, 1), order)
     return [
         [low, high, (high - low) * axis.periodic],
         as_list(knots),
