@@ -23,7 +23,7 @@ def judge(evidence: SurfaceEvidence) -> Verdict:
     """Return the verdict on the whole free energy."""
     surface = evidence.surface
     if np.isnan(surface.error[surface.visited]).any() or not len(evidence.runs[0].samples):
-        return Verdict(evidence.context.doubts or (general.too_short(evidence),))
+        return general.verdict_without_errors(evidence)
     reasons = (*_exploration(evidence), *_precision(evidence))
     if len(evidence.runs) == 1:
         reasons += tuple(_stability(evidence))
@@ -118,7 +118,7 @@ def _notes(evidence: SurfaceEvidence) -> Iterator[str]:
             yield f"{evidence.unseen:.0%} of the CVs' range was never visited."
     elif evidence.is_along_biased_cvs and not evidence.unseen:
         yield (
-            "The surface has one basin only, so no crossing backs this verdict. If you expect "
+            "The surface has one basin only, so the run crossed no barrier. If you expect "
             "another state, these CVs did not lead to it: add one that tells the two apart."
         )
     for name, (sampling, grid) in evidence.barrier_errors.items():

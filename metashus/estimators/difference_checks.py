@@ -65,7 +65,7 @@ def judge_difference(evidence: Evidence, between: tuple[Any, Any]) -> Verdict:
         kind = "basin" if any(map(is_basin_name, between)) else "state"
         return Verdict((*doubts, f"{error} If there is such a {kind}, run for longer to find it."))
     if not len(evidence.runs[0].samples):
-        return Verdict(doubts or (general.too_short(evidence),))
+        return general.verdict_without_errors(evidence)
     pair = _Pair(evidence, tuple(states))
     if reasons := tuple(_empty_states(pair)):
         return Verdict(doubts + reasons)

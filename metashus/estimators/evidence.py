@@ -12,6 +12,8 @@ import numpy as np
 
 from metashus.estimators.adjacency import unseen_share
 from metashus.estimators.analysis import Analysis
+from metashus.estimators.batches import BATCHES
+from metashus.estimators.from_bias import FROZEN
 from metashus.estimators.hidden import HiddenMotion
 from metashus.estimators.hill_width import wide_hills
 from metashus.estimators.landmarks import Landmarks, NamedBasin
@@ -22,7 +24,10 @@ from metashus.estimators.transitions import basin_entries, cell_numbers, kept_ce
 from metashus.record.context import Context
 
 #: In kT. With no bias along a CV, a walker climbs this high often enough to measure F there.
-_THERMAL_RANGE = 3.0
+THERMAL_RANGE = 3.0
+#: The bias has reached a place when ln θ̃ has grown by this much there. On two models, it had grown
+#: by under 0.1 where the deposits were too small, and by over 5 where they were too large.
+_REACHED = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +61,21 @@ class Evidence(ABC):
     def wide_hills(self) -> dict[str, tuple[float, float]]:
         """For each CV whose hills are too wide: their σ, and the standard deviation of the well."""
         return {}
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether the free energy is read from a sum of deposits that hardly grows."""
+        run = self.runs[0]
+        if run.history is None or not run.history.form.learning.is_running_sum:
+            return False
+        log_sums = run.history.log_sums[run.after_transient]
+        is_long = len(log_sums) >= BATCHES
+        return is_long and np.ptp(log_sums) < FROZEN and run.estimator() != "reweight"
+
+    @property
+    def has_unfilled_basins(self) -> bool:
+        """Whether the bias had not yet reached some barrier at the end of the transient."""
+        return False
 
     @cached_property
     def independent_samples(self) -> float:
@@ -105,7 +125,7 @@ class SurfaceEvidence(Evidence):
     @property
     def low(self) -> np.ndarray:
         """The part of the surface that is judged point by point."""
-        limit = RELEVANT_HEIGHT if self.is_along_biased_cvs else _THERMAL_RANGE
+        limit = RELEVANT_HEIGHT if self.is_along_biased_cvs else THERMAL_RANGE
         return self.surface.values < limit * self.kT
 
     @property
@@ -121,6 +141,15 @@ class SurfaceEvidence(Evidence):
     def wide_hills(self) -> dict[str, tuple[float, float]]:
         run = self.runs[0]
         return {} if run.has_misleading_hills else wide_hills(run.blocks, run.after_transient)
+
+    @property
+    def has_unfilled_basins(self) -> bool:
+        run = self.runs[0]
+        if run.history is None:
+            return False
+        means = run.history.means
+        growth = (means[run.after_transient.start] - means[0]).reshape(run.grid.shape)
+        return any(growth[basin.saddle] < _REACHED for basin in self.basins if basin.saddle)
 
     @cached_property
     def entries(self) -> np.ndarray:

@@ -22,13 +22,15 @@ from metashus.estimators.surface import RELEVANT_HEIGHT, Surface
 #: The noise is found from this many of the slowest cosine modes. They play the role of batches.
 _MODES = 8
 #: If ln S grows by less than this after the transient, the bias is frozen and shows no noise.
-_FROZEN = 0.05
+FROZEN = 0.05
 #: If ln S grows by more than this, under 2% of the last θ̃ dates from before that growth.
 RESPONSIVE = 4.0
 #: In kT. With an RMS gap to the histogram below this, the walker keeps up with the bias.
 _SMALL_GAP = 0.1
 #: In kT. At this gap to the histogram, `lag_share` is half of its largest value.
 _LARGE_GAP = 3.0
+#: In kT. A cell gets this error if it has too few visits to check the bias against the histogram.
+UNCHECKED_ERROR = 3.0
 #: Visits are compared over these multiples of σ: more than a hill can resolve, and less.
 _FINE, _COARSE = 1 / 3, 1.5
 
@@ -49,7 +51,7 @@ def bias_surface(
     span, kT = slice(first, None), history.form.kT
     log_theta = averaged_log_theta(history, span)
     growth = history.log_sums[-1] - history.log_sums[first]
-    if not history.form.learning.is_running_sum or growth < _FROZEN:
+    if not history.form.learning.is_running_sum or growth < FROZEN:
         rows = _distance_from_histogram(history, span, log_theta)
     elif rows := _noise(history, first, gap := gap_to_histogram(history, span, log_theta)):
         is_corrected = history.interpolation_correction(span) is not None
@@ -122,10 +124,10 @@ def _ripples(history: BiasHistory, span: slice, log_theta: np.ndarray) -> np.nda
 
     Later hills hardly correct such ripples, so they stay the same over time and do not show as
     noise. They do show in the visits, as structure on a fine scale that is absent on a coarse one.
-    A cell with too few visits to tell gets the largest error, 3 kT.
     """
     fine, coarse = (history.excess_visits(span, log_theta, width) for width in (_FINE, _COARSE))
-    return np.clip(np.nan_to_num(fine - coarse, nan=-3.0), -3, 3)
+    most = UNCHECKED_ERROR
+    return np.clip(np.nan_to_num(fine - coarse, nan=-most), -most, most)
 
 
 def _distance_from_histogram(
@@ -140,6 +142,7 @@ def _distance_from_histogram(
     deviations = histogram_deviations(histograms) if total.any() else None
     if deviations is None:
         return []
-    shares = np.where(total > UNDERFLOW, total / total.sum(), np.nan)
-    distance = log_theta - np.log(shares / history.grid.volumes.ravel())
-    return [*np.where(total > UNDERFLOW, deviations, 0.0), distance]
+    is_seen = total > UNDERFLOW
+    distance = log_theta - np.log(np.where(is_seen, total, 1.0) / history.grid.volumes.ravel())
+    distance -= np.average(distance[is_seen], weights=total[is_seen]) if is_seen.any() else 0.0
+    return [*np.where(is_seen, deviations, 0.0), np.where(is_seen, distance, UNCHECKED_ERROR)]

@@ -11,9 +11,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from metashus.estimators.analysis import Analysis
-from metashus.estimators.evidence import Evidence, SurfaceEvidence
+from metashus.estimators.evidence import THERMAL_RANGE, Evidence, SurfaceEvidence
 from metashus.estimators.surface import MAX_BEYOND
 from metashus.estimators.transitions import kept_cells
+from metashus.estimators.verdict import Verdict
 
 #: The entries into each basin that are needed: one for each of the batches that give the error.
 MIN_ENTRIES = 10
@@ -43,8 +44,8 @@ def with_general_checks(evidence: Evidence, own: tuple[str, ...]) -> tuple[str, 
     The run's `doubts` are reasons that were known before any check.
     """
     reasons = (*_hidden_motion(evidence), *own, *_trapping(evidence), *_sampling(evidence))
-    if reasons:  # Wide hills explain why a check failed. If none did, they did no harm.
-        reasons = (*_wide_hills(evidence), *reasons)
+    if reasons:  # These explain why a check failed. If none did, they did no harm.
+        reasons = (*_causes(evidence), *reasons)
     return evidence.context.doubts + reasons
 
 
@@ -57,11 +58,29 @@ def notes(evidence: Evidence) -> Iterator[str]:
         yield f"{hidden.finding} Biasing it would save time. {hidden.advice}"
     if NOTEWORTHY < evidence.out_of_bounds <= MAX_OUT_OF_BOUNDS:
         yield f"The walker spent {evidence.out_of_bounds:.0%} of its time beyond the CVs' bounds."
+    if isinstance(evidence, SurfaceEvidence):
+        yield from _walls_that_matter(evidence)
+
+
+def _walls_that_matter(evidence: SurfaceEvidence) -> Iterator[str]:
+    for k, name in enumerate(evidence.surface.names):
+        height = evidence.surface.values.take([0, -1], axis=k).min() / evidence.kT
+        if name in evidence.context.walled_cvs and height < THERMAL_RANGE:
+            yield (
+                f"The wall of {name} stands where the free energy is only {height:.1f} kT above "
+                "its minimum. All results are for the system with that wall. If it is not meant to "
+                "change them, widen the bounds."
+            )
 
 
 def too_short(evidence: Evidence) -> str:
     """Return the reason for a run that has too few blocks for an error."""
     return f"The run is too short for error bars. {run_longer(evidence, 7)}."
+
+
+def verdict_without_errors(evidence: Evidence) -> Verdict:
+    """Return the verdict on a run that is too short for any other check."""
+    return Verdict(evidence.context.doubts or (*_causes(evidence), too_short(evidence)))
 
 
 def above_tolerance(evidence: Evidence, what: str, error: float) -> Iterator[str]:
@@ -77,12 +96,15 @@ def above_tolerance(evidence: Evidence, what: str, error: float) -> Iterator[str
 
 def gap_to_histogram(evidence: Evidence, gap: float, noise: float) -> Iterator[str]:
     """Check the `gap` between the bias and the histogram, beyond its `noise`. Both are in kT."""
-    if math.isfinite(gap) and gap > MAX_GAP + noise:
-        yield (
-            f"The bias and the reweighted histogram disagree by {gap:.2f} kT: the deposits are too "
-            f"fast for the walker. {run_longer(evidence, gap / MAX_GAP)}, or make the deposits "
-            "smaller."
-        )
+    if not (math.isfinite(gap) and gap > MAX_GAP + noise):
+        return
+    cause, change = "the deposits are too fast for the walker", "smaller"
+    if evidence.has_unfilled_basins:
+        cause, change = "the bias filled the basins too slowly", "larger"
+    yield (
+        f"The bias and the reweighted histogram disagree by {gap:.2f} kT: {cause}. "
+        f"{run_longer(evidence, gap / MAX_GAP)}, or make the deposits {change}."
+    )
 
 
 def replicas_that_seldom_cross(evidence: Evidence, entries: np.ndarray) -> Iterator[str]:
@@ -101,6 +123,8 @@ def run_longer(evidence: Evidence, factor: float) -> str:
     """
     if evidence.wide_hills:
         return "Take narrower hills before you run for longer"
+    if evidence.is_frozen:
+        return "Take larger deposits before you run for longer"
     run = evidence.runs[0]
     factor = min(max(1.5 * factor, 2), 1000)  # The margin is there because `factor` is noisy.
     number, unit = run.samples.clock.length((factor - 1) * max(run.blocks.steps, 1))
@@ -118,7 +142,13 @@ def length_for_hidden_motion(evidence: Evidence) -> float:
     return max(least * hidden.steps / hidden.run_steps, MIN_SWINGS / max(hidden.swings, 1))
 
 
-def _wide_hills(evidence: Evidence) -> Iterator[str]:
+def _causes(evidence: Evidence) -> Iterator[str]:
+    """Yield the settings that a longer run does not make up for."""
+    if evidence.is_frozen:
+        yield (
+            "The bias hardly grows. Start a new run with larger deposits, and follow any warning "
+            "about the method's settings. With alpha < 1, schedule='paper' can start very slowly."
+        )
     for name, (sigma, well) in evidence.wide_hills.items():
         yield (
             f"The hills are too wide: sigma is {sigma:.2g} for {name}, and its most probable well "
@@ -165,13 +195,13 @@ def _sampling(evidence: Evidence) -> Iterator[str]:
     # A state, unlike a basin, goes on beyond the bounds.
     beyond = evidence.surface.beyond if isinstance(evidence, SurfaceEvidence) else 0.0
     runs = evidence.runs
-    if evidence.out_of_bounds > MAX_OUT_OF_BOUNDS:
+    if beyond > MAX_BEYOND:  # A wall would be wrong here, since it would cut that probability off.
+        yield f"{beyond:.0%} of the probability lies beyond the CVs' bounds. Widen them."
+    elif evidence.out_of_bounds > MAX_OUT_OF_BOUNDS:
         yield (
             f"The walker spent {evidence.out_of_bounds:.0%} of its time beyond the CVs' bounds. "
             f"{evidence.context.wider_range}."
         )
-    elif beyond > MAX_BEYOND:
-        yield f"{beyond:.0%} of the probability lies beyond the CVs' bounds. Widen them."
     if (size := evidence.independent_samples) < MIN_SAMPLES:
         yield (
             f"The effective sample size is low: {size:.0f} of "

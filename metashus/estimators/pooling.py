@@ -18,7 +18,7 @@ from metashus.base.grid import Grid
 from metashus.base.logs import log_normalised
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.batches import UNDERFLOW, from_histograms
-from metashus.estimators.from_bias import averaged_log_theta
+from metashus.estimators.from_bias import UNCHECKED_ERROR, averaged_log_theta
 from metashus.estimators.hill_width import wide_hills
 from metashus.estimators.history import BiasHistory
 from metashus.estimators.support import with_all_labels
@@ -80,6 +80,9 @@ def pooled(runs: Sequence[Analysis], estimator: str | None = None, along: Any = 
         surface = from_histograms(grid, np.array(totals), runs[0].samples.kT, runs[0].unit, True)
     else:
         surface = _mean_bias(runs, estimator, grid)
+        # Where the bias has not yet led any walker, it only shows that F is at least this high.
+        is_unchecked = (np.sum(totals, axis=0) == 0).reshape(1, *grid.shape)
+        add_deviations(surface, UNCHECKED_ERROR * runs[0].samples.kT * is_unchecked)
     if surface.deviations is not None:
         has_bias = along is None and all(run.history is not None for run in runs)
         has_bias = has_bias and not runs[0].has_misleading_hills
@@ -161,7 +164,7 @@ def _add_shared_errors(surface: Surface, errors: np.ndarray) -> None:
     if (size := sizes[may_be_low].max()) > _LARGE_SHARED_ERROR:
         warn(
             f"The replicas may all be off the same way, by up to {size:.2g} kT. That is in the "
-            "error bars, and more replicas will not shrink it. verdict() says what will."
+            "error bars, and more replicas will not shrink it. The ensemble's verdict has advice."
         )
 
 

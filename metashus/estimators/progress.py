@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from metashus.base.errors import SettingError
+from metashus.base.errors import SettingError, suppressed_warnings
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.blocks import bounded_weights
 from metashus.estimators.observables import samples_in
@@ -30,7 +30,8 @@ def surfaces_so_far(run: Analysis, count: int) -> list[tuple[int, Surface]]:
             block_source=blocks,
             given_transient=min(run.transient, blocks.steps // 2),
         )
-        with contextlib.suppress(SettingError):  # The walker had not yet come within the bounds.
+        # The walker may not yet have come within the bounds. Only the whole run gives warnings.
+        with contextlib.suppress(SettingError), suppressed_warnings():
             found.append((blocks.steps, early.surface(run.estimator())))
     return [*found, (run.blocks.steps, run.surface())]
 

@@ -37,7 +37,7 @@ def time_step_doubt(description: Description, record: Record) -> str:
     if curvature > _MAX_DT_CURVATURE:
         finding = f"variances may be off by {min(curvature / 2, 1):.0%} or more"
     else:
-        finding = f"the forces miss {error:.2g} kT of the change in energy in a typical step"
+        finding = f"a typical step has an energy error of {error:.2g} kT"
     exact = "" if description.molecular else ", or use MALA, which is exact"
     return (
         f"The time step is too long: dt={description.dt:g} does not resolve the potential or the "
@@ -56,6 +56,11 @@ def _context(description: Description, record: Record) -> Context:
             "run when it has caught up."
         )
     notes = list(method._notes(of_method, record))
+    if method is Method and description.bias.learning.has_deposits:
+        notes.append(
+            "The estimates from the bias suppose that it tends to −a·F, with the a of your Rule. "
+            "If that is not proved for your method, use estimator='reweight'."
+        )
     if record.accepted < _LOW_ACCEPTANCE:
         notes.insert(0, f"Only {record.accepted:.1%} of the moves were accepted. Try shorter ones.")
     return Context(

@@ -45,7 +45,7 @@ def judge_states(evidence: StateEvidence) -> Verdict:
     """Return the verdict on the main states."""
     context = evidence.context
     if math.isnan(evidence.found.states[0].population.error):
-        return Verdict(context.doubts or (general.too_short(evidence),))
+        return general.verdict_without_errors(evidence)
     reasons = (*_unseen_ranges(evidence), *_precision(evidence), *_rare_states(evidence))
     reasons = general.with_general_checks(evidence, (*reasons, *_entries(evidence)))
     notes = (_what_is_known(evidence), *general.notes(evidence), *context.notes)
@@ -71,7 +71,7 @@ def _unseen_ranges(evidence: StateEvidence) -> Iterator[str]:
         stronger = f"{context.stronger_bias} or " if context.stronger_bias else ""
         yield (
             f"After the transient, no walker saw {', '.join(unseen)}, where other wells may lie. "
-            f"If none can, leave that CV out or {context.narrower_range}. If some can, "
+            f"If none can, leave that CV out, or {context.narrower_range}. If some can, "
             f"{stronger}run for longer."
         )
 
@@ -157,7 +157,7 @@ def _what_is_known(evidence: StateEvidence) -> str:
     main, is_known = found.main, _errors_in_kT(found) <= evidence.tolerance
     share = sum(state.population.value for state in main)
     if len(found.states) == 1:
-        return "Each CV has one well, so there is one state, and no crossing backs this verdict."
+        return "Each CV has one well, so there is one state, and the run crossed no barrier."
     if main[0].population.value < MAIN_POPULATION:
         return f"No state holds {MAIN_POPULATION:.0%} of the population, so only S1 was judged."
     text = f"{len(main)} state(s) lie above {MAIN_POPULATION:.0%}, and hold {share:.1%} together."

@@ -17,7 +17,7 @@ from metashus.estimators.progress import differences_by_block, surfaces_so_far
 from metashus.estimators.states import StateList
 from metashus.estimators.surface import marginal
 from metashus.pictures import state_figures, states, time_series
-from metashus.pictures.labels import energy_label
+from metashus.pictures.labels import energy_label, energy_unit
 from metashus.pictures.marks import draw_path, plot_profile
 from metashus.pictures.motion import plot_motion, plot_motion_beside_cv
 from metashus.pictures.page import Page, format_setting
@@ -46,6 +46,8 @@ def _basins_section(page: Page, marks: Landmarks, converged: bool) -> None:
     text = states.in_sentences(marks)
     if not converged:
         text += f" {_NOT_CONVERGED}"
+    if not energy_unit(marks.surface.energy_unit, marks.surface.kT):
+        text += f" Energies are in the units of the potential, in which kT = {marks.surface.kT:g}."
     page.paragraph(text)
     if len(marks.basins) > 1:
         page.table(*states.basin_table(marks))

@@ -43,7 +43,9 @@ class Clock:
 
     def length(self, steps: float) -> tuple[str, str]:
         """Return a length of run to two significant digits, and the unit in which it is asked."""
-        return f"{_round_to_two_digits(steps):,.0f}", "steps"
+        steps = _round_to_two_digits(steps)
+        time = f" ({time_in_words(steps * self.dt, 2)})" if self.unit == "ps" else ""
+        return f"{steps:,.0f}", f"steps{time}"
 
     def moment(self, step: float) -> str:
         """Return the time at a step in words, to three significant digits."""
@@ -67,4 +69,7 @@ class RowClock(Clock):
 
     def length(self, steps: float) -> tuple[str, str]:
         time = _round_to_two_digits(steps * self.dt)
+        if self.unit == "ps":
+            number, _, unit = time_in_words(time, 2).partition(" ")
+            return number, unit
         return f"{time:g}" if time < 10 else f"{time:,.0f}", self.unit or "units of time"

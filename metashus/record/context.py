@@ -38,7 +38,7 @@ class Context:
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     stronger_bias: str = ""
-    narrower_range: str = "narrow the bounds"
+    narrower_range: str = "start a new run with narrower bounds"
     wider_range: str = "Widen them"
 
     @property

@@ -192,3 +192,47 @@ def test_a_hidden_motion_in_place_of_one_of_three_cvs_gives_the_right_answer():
     exact = math.log(density[:250].sum() / density[250:].sum())
     assert_near(run.difference("x < 0", "x > 0"), exact, most=0.15)
     assert run.verdict(between=("x < 0", "x > 0")).converged
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(
+    ("options", "steps", "change", "other"),
+    [
+        ({"height": 0.0005}, 1_000_000, "larger", "smaller"),
+        ({"height": 3}, 3000, "smaller", "larger"),
+    ],
+)
+def test_a_bias_that_disagrees_with_the_histogram_is_told_which_way_to_change_its_deposits(
+    options, steps, change, other
+):
+    runs = ms.run_ensemble(well(ms.WellTempered(bias_factor=30, **options)), steps, 16)
+    verdicts = " ".join(str(run.verdict()) for run in runs)
+    assert verdicts.count(f"make the deposits {change}") >= 4
+    assert f"make the deposits {other}" not in verdicts
+
+
+def test_a_bias_that_hardly_grows_is_not_told_to_run_for_longer():
+    run = well(ms.WellTempered(bias_factor=10, height=1e-7)).run(100_000)
+    reasons = " ".join(run.verdict().reasons)
+    assert "The bias hardly grows" in reasons and "more steps" not in reasons
+
+
+@pytest.mark.statistical
+def test_bounds_that_cut_a_well_are_to_be_widened_and_a_wall_there_gets_a_note():
+    def verdict(bound, **wall):
+        return str(well(cv=ms.CV("x", (-bound, bound), 20, **wall)).run(300_000).verdict())
+
+    assert "Widen them." in verdict(1) and "wall" not in verdict(1)
+    assert "The wall of x stands where" in verdict(1, wall=1000)
+    assert "wall" not in verdict(1.6, wall=1000)
+
+
+@pytest.mark.statistical
+def test_replicas_do_not_claim_to_know_the_free_energy_where_no_walker_went():
+    hills = ms.WellTempered(bias_factor=3, height=0.2, pace=3)
+    runs = ms.run_ensemble(well(hills, HILLS, barrier=40), 20_000, 16)
+    surface = runs.free_energy("average")
+    x = surface.axes[0]
+    highest = max(run.cv_values.max() for run in runs)
+    beyond = surface.visited & (x > highest + 0.08)
+    assert beyond.any() and (surface.error[beyond] >= 2.9).all()
