@@ -8,6 +8,7 @@ import inspect
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -183,11 +184,14 @@ class Method:
         return self
 
     def _with_larger_deposits(self, rule: Rule, log_factor: float) -> "Method":
-        """Return a copy whose first increment G is exp(`log_factor`) times that of its `rule`."""
-        raise SettingError(
-            f"It is not known which setting sizes the deposits of {type(self).__name__}. "
-            "Set that yourself, and give this simulation as like=."
-        )
+        """Return a copy whose first increment G is exp(`log_factor`) times that of its `rule`.
+
+        By default, the first of the usual settings is scaled. The caller checks the result.
+        """
+        for name in ("height", "rate", "gamma"):
+            if name in self._setting_names() and isinstance(size := getattr(self, name), Real):
+                return self._with_settings({name: size * math.exp(log_factor)})
+        return self
 
 
 class Retargeting(Method):

@@ -233,6 +233,12 @@ class BiasModel:
         return self.form.learning is Learning.DEPOSITED and self.rule.a > 0
 
     @property
+    def has_given_deposits(self) -> bool:
+        """Whether the method's settings give the size of the first deposit. Auto's do not."""
+        kinds = (Learning.DEPOSITED, Learning.DEPOSITED_AND_REVISED)
+        return self.form.learning in kinds and self.rule.a > 0
+
+    @property
     def listed_deposit(self) -> HillDeposit | OpesDeposit | None:
         """The kind of deposit, if a HILLS or KERNELS file of all deposits gives the whole bias."""
         if isinstance(self.deposit, OpesDeposit):

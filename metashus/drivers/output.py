@@ -97,7 +97,7 @@ def _stored_manifest(output: Any, resume: bool) -> store.Manifest | None:
 def how_to_go_on(folder: Path, settings: Table) -> str:
     """Return the sentence that tells how to continue a stored run with these `settings`."""
     if program := settings.get("driven_by"):
-        return f"Its run was driven by {program}. To go on, restart that on this folder."
+        return f"The steps came from {program}. For more steps, restart it with the same output."
     return f"Go on with: metashus resume {folder}"
 
 

@@ -67,7 +67,10 @@ def check_growth(model: BiasModel) -> None:
     if growth is None or is_ours(growth):
         return
     if problem := _numba_error(lambda: first_deposit(model)):
-        raise SettingError(f"The growth of {name} does not compile: {problem}. {_NUMBA_RULES}")
+        raise SettingError(
+            f"The growth of {name} does not compile: {problem}. {_NUMBA_RULES} It reads its values "
+            "with a dot, as in numbers.height, and state.own has only single numbers there."
+        )
     if not (value := first_deposit(model)[0]) < np.inf:
         raise SettingError(f"The growth of {name} is {value} at the start. It must return ln G.")
 

@@ -23,6 +23,8 @@ from metashus.drivers.driver import Driver, engine_of
 from metashus.fields.function import name_of
 from metashus.methods.parallel import in_place_of
 
+#: A deposit counts as matched if ln G is this close to the wanted value.
+_LOG_TOLERANCE = 1e-6
 _Sim = TypeVar("_Sim", bound=Driver)
 #: The settings of a method that all give ΔT, so that only one of them can be swept.
 _SAME_QUANTITY = ("a", "bias_factor", "delta_T")
@@ -177,9 +179,9 @@ def match_first_deposit(sim: _Sim, like: Driver) -> _Sim:
     is returned unchanged.
     """
     own = engine_of(sim).model
-    if not engine_of(like, "like").model.grows_by_deposits:
+    if not engine_of(like, "like").model.has_given_deposits:
         raise SettingError("like has no bias that grows by deposits, so there is none to match.")
-    if not own.grows_by_deposits:
+    if not own.has_given_deposits:
         return sim
     if not (energy := first_deposit_energy(like)) > 0:
         raise SettingError(
@@ -199,10 +201,18 @@ def match_first_deposit(sim: _Sim, like: Driver) -> _Sim:
     engine = engine_of(sim)
     log_factor = wanted - first_deposit(engine.model)[0]
     method = method._with_larger_deposits(engine.model.rule, log_factor)
-    return sim.replace(method=in_place_of(sim.method, method))
+    matched = sim.replace(method=in_place_of(sim.method, method))
+    if not math.isclose(first_deposit(engine_of(matched).model)[0], wanted, abs_tol=_LOG_TOLERANCE):
+        raise SettingError(
+            f"The deposits of {type(method).__name__} are not in proportion to a number named "
+            "height, rate or gamma, so they cannot be matched to others. Match the others to them: "
+            "put this simulation first in match_first_deposits, or give it to match_first_deposit "
+            "as like=."
+        )
+    return matched
 
 
 def match_first_deposits(sims: dict[str, _Sim]) -> dict[str, _Sim]:
     """Return `sims`, with each first deposit matched to the first simulation that has deposits."""
-    like = next((sim for sim in sims.values() if engine_of(sim).model.grows_by_deposits), None)
+    like = next((sim for sim in sims.values() if engine_of(sim).model.has_given_deposits), None)
     return {name: match_first_deposit(sim, like or sim) for name, sim in sims.items()}

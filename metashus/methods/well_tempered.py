@@ -10,7 +10,7 @@ from typing import Any
 
 from metashus import equations
 from metashus.base import checks, units
-from metashus.base.errors import SettingError, shown
+from metashus.base.errors import SettingError, shown, warn
 from metashus.base.grid import Axis, Grid
 from metashus.base.thermostat import Thermostat
 from metashus.bias.deposits import deposit_for
@@ -122,10 +122,6 @@ class WellTempered(Method):
                 changes = dict.fromkeys(pair) | changes
         return super()._with_settings(changes)
 
-    def _with_larger_deposits(self, rule: Rule, log_factor: float) -> Method:
-        name = "rate" if self.height is None else "height"
-        return self._with_settings({name: getattr(self, name) * math.exp(log_factor)})
-
     def _bias_factor(self, thermostat: Thermostat) -> float:
         if self.bias_factor is not None:
             return self.bias_factor
@@ -167,7 +163,7 @@ class WellTempered(Method):
         self,
         kT: Any = None,
         strata: int | None = None,
-        dt: float = 1.0,
+        dt: float | None = None,
         *,
         beta: Any = None,
         temperature: Any = None,
@@ -191,9 +187,12 @@ class WellTempered(Method):
                 "The matched schedule depends on the grid. Give to_shus strata=, or a simulation "
                 "as like=."
             )
+        if dt is None and self.rate is not None:
+            warn("A rate depends on the integrator's dt, and to_shus takes 1. Give dt= or like=.")
+        dt = 1.0 if dt is None else checks.positive("dt", dt)
         cells = 1 if strata is None else checks.count("strata", strata)
         grid, thermostat = Grid((Axis("i", 0, 1, cells),)), Thermostat.given(kT, beta, temperature)
-        return self._as_shus(RunSetup(grid, thermostat, checks.positive("dt", dt)))
+        return self._as_shus(RunSetup(grid, thermostat, dt))
 
     def _as_shus(self, setup: RunSetup) -> SHUS:
         rule = self.rule(setup)

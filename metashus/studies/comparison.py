@@ -211,7 +211,8 @@ class Comparison:
             exits = [math.nan] * 4
             if times := o.exit_times:
                 exits = [times.mean, times.error, times.lower_bound.value, times.censored.sum()]
-            row += [*o.step_sizes[-1], *exits, o.reference, o.times[-1]]
+            step_size = o.step_sizes[-1] if o.step_sizes[-1, 0] else [math.nan] * 2
+            row += [*step_size, *exits, o.reference, o.times[-1]]
             row += [value * o.dt for value in exits[:3]]
             rows.append([*row, o.derived.get("first_deposit", math.nan)])
         columns = dict(zip(header.split(), map(list, zip(*rows, strict=True)), strict=True))
@@ -227,7 +228,7 @@ class Comparison:
         """Write one row per method. If any exit was censored, only the lower bound is filled in."""
         columns = self._columns()
         for name in columns:
-            if name.startswith("exit_") or name in ("censored", "first_deposit"):
+            if name.startswith(("exit_", "step_size")) or name in ("censored", "first_deposit"):
                 columns[name] = ["" if value != value else value for value in columns[name]]
         write_csv(path, list(columns), zip(*columns.values(), strict=True))
 

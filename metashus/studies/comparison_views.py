@@ -96,7 +96,7 @@ class Views:
 
     def _number_label(self, what: str) -> str:
         labels = {"error": "final RMS error (kT)", "efficiency": "efficiency factor"}
-        return labels.get(what, f"mean {self.exit_label}") + ", ±2 errors"
+        return labels.get(what, f"mean {self.exit_label}") + ", ±2\u00a0errors"
 
     def _texts(self, axis: str) -> dict[Any, str]:
         """Return the text for each value on an axis."""

@@ -20,8 +20,8 @@ from metashus.studies.outcome import Outcome
 #: First deposits count as matched within this ratio. Exit times change about in proportion, and a
 #: usual number of replicas cannot resolve 5%.
 _MATCHED_RATIO = 1.05
-#: The settings that size the deposits. Whoever sweeps one of them wants the deposits to differ.
-_DEPOSIT_SIZES = ("height", "rate", "gamma", "log_gamma", "theta0", "log_theta0")
+#: The settings of the deposits. Whoever sweeps one of them wants the deposits to differ.
+_DEPOSIT_SIZES = ("height", "rate", "pace", "gamma", "log_gamma", "theta0", "log_theta0")
 #: Numbers that agree to this share are the same setting, reached by different rounding.
 _ROUNDING = 1e-11
 
@@ -34,10 +34,11 @@ def _exp(logarithm: float) -> float | str:
 def derived_settings(sim: Driver) -> dict[str, Any]:
     """Return `Outcome.derived`. Well-tempered metadynamics has the γ of the equivalent SHUS."""
     model, method = engine_of(sim).model, sim.method
-    if not model.grows_by_deposits:
+    if not model.has_given_deposits:
         return {}
     rule, energy = model.rule, float(first_deposit_energy(sim))
     derived: dict[str, Any] = {"first_deposit": energy, "first_deposit_kT": energy / sim.kT}
+    derived["pace"] = rule.pace
     if model.rho is None:
         derived |= {"a": rule.a, "bias_factor": 1 / (1 - rule.a) if rule.a < 1 else "inf"}
     if isinstance(method, WellTempered) and rule.a < 1:
@@ -58,9 +59,10 @@ def unmatched_deposits(
     derived: Sequence[Mapping[str, Any]],
     positions: Sequence[Mapping[str, Any]],
 ) -> str:
-    """Return a sentence if the first deposits differ, both as energies and in kT, or else nothing.
+    """Return a sentence if the first deposits or the paces differ, or else nothing.
 
-    The arguments have one entry for each simulation. See `Outcome`.
+    Deposits differ if they do both as energies and in kT. The arguments have one entry for each
+    simulation. See `Outcome`.
     """
     groups: dict[tuple[Any, ...], dict[str, Mapping[str, Any]]] = {}
     for name, values, position in zip(names, derived, positions, strict=True):
@@ -81,6 +83,14 @@ def unmatched_deposits(
                 f"and by {sizes[high]:.3g} for {high!r}. That alone changes exit times and errors. "
                 "Compare ms.match_first_deposits(sims), or set match_first_deposit = true in "
                 "[compare]."
+            )
+        paces = {name: values["pace"] for name, values in group.items() if "pace" in values}
+        if len(set(paces.values())) > 1:
+            low, *_, high = sorted(paces, key=paces.__getitem__)
+            return (
+                f"The deposits are not equally frequent: pace is {paces[low]} for {low!r} and "
+                f"{paces[high]} for {high!r}. That alone changes exit times and errors. Give all "
+                "methods the same pace, or sweep over it."
             )
     return ""
 

@@ -46,7 +46,8 @@ class Outcome:
         The time of one step, and "ps" or nothing.
     derived
         Values that follow from the settings: ``first_deposit``, which is the rise of V_bias, and as
-        far as the method has them, ``a``, ``bias_factor``, ``gamma``, ``mu`` and ``theta0``.
+        far as the method has them, ``pace``, ``a``, ``bias_factor``, ``gamma``, ``mu`` and
+        ``theta0``.
     position
         The simulation's value on each axis of the sweep. It is empty if it is from no sweep.
     """

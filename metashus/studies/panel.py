@@ -55,7 +55,7 @@ def _plain_well_tempered(sim: Driver, barrier: float) -> WellTempered:
     method, model = without_parallel(sim.method), engine_of(sim).model
     if isinstance(method, WellTempered) and method.bias_factor != math.inf:
         return replace(method, alpha=1.0, switch_at=None, schedule="matched", update="shus")
-    deposits = model.grows_by_deposits
+    deposits = model.has_given_deposits
     factor = 1 / (1 - model.rule.a) if deposits and model.rule.a < 1 else max(barrier / sim.kT, 2)
     tempered = WellTempered(bias_factor=factor, height=sim.kT, pace=model.rule.pace)
     matched = match_first_deposit(_with_method(sim, tempered), sim).method if deposits else tempered

@@ -135,7 +135,8 @@ def given_references(sims: Mapping[str, Driver], reference: Any) -> Mapping[str,
             listed = " (or a list of one along each CV)" if by_profile else ""
             raise SettingError(
                 f"reference is not a FreeEnergy with the grid and the kT of {name!r}. Give "
-                f"one{listed}, or a dictionary with one for each name."
+                f"one{listed}, such as run.free_energy('reweight') of a long run, or a dictionary "
+                "with one for each name."
             )
     potentials = [engine_of(sim).description.settings.get("potential") for sim in sims.values()]
     if given is not reference and any(each != potentials[0] for each in potentials):

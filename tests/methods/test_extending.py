@@ -238,6 +238,27 @@ def test_a_revision_steers_the_deposits_across_a_resume(tmp_path):
     np.testing.assert_allclose(after.bias, before.bias, atol=1e-100)
 
 
+@dataclasses.dataclass(frozen=True)
+class WithHeight(Steered):
+    height: float = 2.0
+
+    def start(self, state):
+        state.own["height"], state.interval = self.height, self.until
+
+
+@pytest.mark.long
+def test_a_method_with_revisions_is_matched_by_its_height_or_is_told_what_to_do():
+    with pytest.warns(ms.MetashusWarning, match="first deposits are not matched"):
+        ms.compare({"ours": well(), "theirs": well(WithHeight())}, 1000, 2)
+    assert ms.match_first_deposit(well(WithHeight()), well()).method.height == pytest.approx(0.2)
+    tall = well(dataclasses.replace(TEMPERED, height=1))
+    with pytest.raises(ms.MetashusError, match="put this simulation first"):
+        ms.match_first_deposits({"ours": tall, "theirs": well(Steered())})
+    matched = ms.match_first_deposits({"theirs": well(Steered()), "ours": tall})
+    assert matched["ours"].method.height == pytest.approx(0.2)
+    assert "estimator='reweight'" in str(matched["theirs"].run(100_000).verdict())
+
+
 def method_with(**hooks):
     def start(self, state):
         state.interval = 100

@@ -242,3 +242,10 @@ def test_settings_outside_the_theorem_run_with_a_warning(make):
 def test_meaningless_settings_are_refused(kind, options, message):
     with pytest.raises(ms.MetashusError, match=message):
         kind(**options)
+
+
+def test_a_rate_is_not_converted_to_shus_without_a_word_about_dt():
+    method = ms.WellTempered(bias_factor=5, rate=2)
+    with pytest.warns(ms.MetashusWarning, match="Give dt="):
+        assumed = method.to_shus(kT=1)
+    assert method.to_shus(kT=1, dt=0.001).gamma == pytest.approx(assumed.gamma / 1000)

@@ -127,16 +127,19 @@ def test_in_time_each_kernel_runs_equally_long(tmp_path):
 
 
 def test_derived_settings_are_listed_and_unmatched_deposits_are_named():
-    sims = {"tempered": well(), "SHUS": well(ms.SHUS(0.8, 0.75))}
+    sims = {"tempered": well(), "SHUS": well(ms.SHUS(0.8, 0.75, pace=3))}
     with pytest.warns(ms.MetashusWarning, match="first deposits are not matched"):
         result = ms.compare(sims, 1000, 2)
     line = str(result).splitlines()[-1]
     assert all(words in line for words in ("gamma = 64", "bias_factor = 5", "theta0 = 0.015625"))
-    assert result["SHUS"].derived["first_deposit"] == pytest.approx(sims["SHUS"].run(1).bias.max())
+    assert result["SHUS"].derived["first_deposit"] == pytest.approx(sims["SHUS"].run(3).bias.max())
     with warnings.catch_warnings():
         warnings.simplefilter("error", ms.MetashusWarning)
         assert "not matched" not in str(ms.compare(ms.match_first_deposits(sims), 1000, 2))
         ms.compare(ms.sweep(well(), height=[0.1, 1]), 1000, 2)
+        ms.compare(ms.sweep(well(), pace=[3, 30]), 1000, 2)
+    with pytest.warns(ms.MetashusWarning, match="pace is 1 for 'SHUS' and 3 for 'tempered'"):
+        ms.compare(ms.match_first_deposits(sims | {"SHUS": well(ms.SHUS(0.8, 0.75))}), 1000, 2)
 
 
 def test_a_deposit_with_rho_is_matched_by_the_rise_of_the_bias():
