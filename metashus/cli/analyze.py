@@ -14,7 +14,7 @@ import click
 
 from metashus.base.errors import MetashusError, SettingError
 from metashus.base.text import table
-from metashus.cli.options import PATH, output_option
+from metashus.cli.options import PATH, fes_option, output_option, question_options
 from metashus.files.plumed.sum_hills import listed, per_cv
 from metashus.files.plumed.tables import bound_value
 from metashus.importers.files import role_of
@@ -68,7 +68,9 @@ def analyze_files(
     high: str | None,
     bias: str | None,
     transient: float | None,
-    fes: Path | None,
+    fes: Sequence[Path],
+    between: tuple[str, str] | None,
+    tolerance: float | None,
     output: Path,
 ) -> Iterator[str]:
     """Analyse the files, and yield each paragraph to print as soon as it is ready.
@@ -87,7 +89,7 @@ def analyze_files(
         paths[role_of(path)].append(path)
     if len(paths["input_file"]) > 1:
         raise SettingError(f"Give one input, not {' and '.join(map(str, paths['input_file']))}.")
-    for path in filter(None, (output, fes)):
+    for path in (output, *fes):
         if path.resolve() in [given.resolve() for some in paths.values() for given in some]:
             raise SettingError(f"Writing {path} would replace one of the run's files. Rename it.")
     bias_argument: Any = [] if bias == "none" else bias
@@ -106,7 +108,7 @@ def analyze_files(
         raise type(error)(with_flags(str(error))) from None
     run = run if transient is None else run.with_transient(transient)
     yield with_flags("\n".join(["How the files were read:", *(f"- {a}" for a in run.assumptions)]))
-    yield "\n" + with_flags(str(run.verdict()))
+    yield "\n" + with_flags(str(run.verdict(between=between, tolerance=tolerance)))
     if landmarks := findings_on(run).landmarks:
         for header, lines in (states.basin_table(landmarks), states.barrier_table(landmarks)):
             if lines:
@@ -114,9 +116,9 @@ def analyze_files(
     if found := findings_on(run).states:
         yield "\n" + states.states_as_text(found)
     yield f"\nWrote {run.report(output)}"
-    if fes:
-        run.free_energy().save(fes)
-        yield f"Wrote {fes}"
+    for path in fes:
+        run.free_energy().save(path)
+        yield f"Wrote {path}"
 
 
 @click.command()
@@ -140,9 +142,8 @@ def analyze_files(
 @click.option(
     "--transient", type=float, help="The fraction to discard.  [default: the filling phase]"
 )
-@click.option(
-    "--fes", type=PATH, help="Also write the free energy: .dat, .csv, .png, .pdf or .svg."
-)
+@question_options
+@fes_option
 @output_option("The report.", default="report.html")
 def analyze(**options: Any) -> None:
     """Analyse a run of PLUMED or Colvars: error bars, basins, barriers and a verdict.

@@ -22,6 +22,7 @@ from metashus.cli.compare import compare
 from metashus.cli.init import init
 from metashus.cli.options import (
     PATH,
+    fes_option,
     output_option,
     scheduler_option,
     threads_option,
@@ -124,10 +125,17 @@ def export(folder: Path, output: Path, states: bool, **options: Any) -> None:
 @cli.command()
 @click.argument("folder", type=PATH)
 @output_option("The page. The default is report.html in the folder.")
-def report(folder: Path, output: Path | None) -> None:
+@fes_option
+def report(folder: Path, output: Path | None, fes: tuple[Path, ...]) -> None:
     """Write an HTML page on a stored run or comparison."""
-    result = ms.load_comparison(folder) if (folder / comparison.FILE).exists() else ms.load(folder)
+    is_comparison = (folder / comparison.FILE).exists()
+    if is_comparison and fes:
+        raise SettingError(f"{folder} is a comparison, which has no single free energy for --fes.")
+    result: Any = ms.load_comparison(folder) if is_comparison else ms.load(folder)
     click.echo(f"Wrote {result.report(output or folder / 'report.html')}")
+    for path in fes:
+        result.free_energy().save(path)
+        click.echo(f"Wrote {path}")
 
 
 @cli.command()

@@ -13,6 +13,12 @@ overwrite_option = click.option("--overwrite", is_flag=True, help="Replace exist
 threads_option = click.option(
     "--threads", type=int, help="Threads to use. The default is every core."
 )
+fes_option = click.option(
+    "--fes",
+    type=PATH,
+    multiple=True,
+    help="Also write the free energy: .dat, .csv, .png, .pdf or .svg. It may be given again.",
+)
 scheduler_option = click.option("--scheduler", help="A Dask cluster's address, or 'processes'.")
 
 

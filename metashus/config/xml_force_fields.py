@@ -34,8 +34,8 @@ def _explain_unmatched(force_field: app.ForceField, topology: app.Topology, mess
         )
     if not has_hydrogens or "addHydrogens" in message:
         raise SettingError(
-            f"The residue {name} lacks hydrogens. Add them, with OpenMM's Modeller.addHydrogens or "
-            "with PDBFixer, and save the structure again."
+            f"The residue {name} lacks hydrogens. Add them with 'gmx pdb2gmx -ignh', with "
+            "PDBFixer or with OpenMM's Modeller.addHydrogens, and give the new structure."
         )
     if residue.name in WATER_NAMES:
         raise SettingError(
@@ -92,6 +92,11 @@ def system_from_xml(
     files: Sequence[Path | str], topology: app.Topology, options: dict[str, Any]
 ) -> openmm.System:
     """Return the system of the user's force fields, as paths, and of OpenMM's own, as names."""
+    if unknown := [name for name in files if isinstance(name, str) and not name.endswith(".xml")]:
+        raise SettingError(
+            f"The force field {unknown[0]!r} is not an XML file. Give the path of one, or one of "
+            "OpenMM's own, such as amber14-all.xml, amber99sbildn.xml or charmm36.xml."
+        )
     force_field = app.ForceField(*map(str, files))
     try:
         system = force_field.createSystem(topology, **options)

@@ -51,4 +51,8 @@ def write_surface(surface: Surface, path: PathLike) -> None:
             if grid.is_uniform
         }
         table = {"file.free": surface.values, **slopes, "error": surface.error}
-        write_text(path, grid_text(grid.axes, names, table))
+        text = grid_text(grid.axes, names, table)
+        if surface.energy_unit:  # PLUMED's format has no unit, so a comment follows its header.
+            start = text.index("\n ")
+            text = f"{text[:start]}\n# Energies are in {surface.energy_unit}.{text[start:]}"
+        write_text(path, text)

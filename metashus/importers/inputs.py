@@ -115,6 +115,16 @@ def _candidates(paths: Sequence[PathLike]) -> list[Path]:
     ]
 
 
+def _refuse_own_action(stated: RunInput, tracks: Sequence[Track]) -> None:
+    """Refuse a COLVAR that PLUMED printed beside METASHUS, whose own folder holds more."""
+    if "METASHUS" in stated.actions.values() and tracks and not _misfit(stated, [], tracks, True):
+        raise FileError(
+            f"{stated} runs METASHUS, which keeps the whole run in its folder OUTPUT. Use "
+            "'metashus report run' or ms.load('run'), with the name of that folder. If these files "
+            "are from an earlier run of PLUMED, name its input with input_file=."
+        )
+
+
 def _meaning(stated: RunInput) -> tuple[Any, ...]:
     """Return the statements of an input that an analysis depends on."""
     changing = [bias for bias in stated.biases if bias.kind not in (Kind.FIXED, Kind.WALL)]
@@ -136,7 +146,8 @@ def find_input(
     """
     read = read_colvars_input if is_colvars else read_plumed_input
     if given is not None:
-        if reason := _misfit(stated := read(Path(given)), listings, tracks, False):
+        _refuse_own_action(stated := read(Path(given)), tracks)
+        if reason := _misfit(stated, listings, tracks, False):
             raise FileError(
                 f"{given} is not the input of this run: {reason}. Give its own, or none."
             )
@@ -154,7 +165,10 @@ def find_input(
             unused.append(f"{stated} is not used as the run's input: {reason}.")
         else:
             fitting.append(stated)
+    fitting = [stated for stated in fitting if "METASHUS" not in stated.actions.values()]
     if not fitting:
+        for stated in found:
+            _refuse_own_action(stated, tracks)
         notes += unused[:3]
         return None
     if others := [stated for stated in fitting if _meaning(stated) != _meaning(fitting[0])]:

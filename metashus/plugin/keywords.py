@@ -54,18 +54,25 @@ _IN_MESSAGES = {name: name.upper() for name in _NAMES} | {
 }
 
 
-def refuse_unread(complaint: str) -> NoReturn:
-    """Raise the error for PLUMED's `complaint` of words that are left, which it ends with."""
-    words = complaint.rpartition("input line :")[2].split()
-    key = words[0].partition("=")[0].rstrip(",").upper()
+def _fault_of(key: str) -> str:
+    """Return why the action did not take a keyword, and what to do."""
     for pattern, advice in _REFUSED.items():
         if re.fullmatch(pattern, key):
-            raise SettingError(f"{key} is not supported. {advice}")
+            return f"{key} is not supported. {advice}"
     if key in FLAGS:
-        raise SettingError(f"{key} is a flag. Give it once, and without a value.")
+        return f"{key} is a flag. Give it once, and without a value."
     if key in KEYWORDS:
-        raise SettingError(f"Give {key} once, as {key}=value with no space around the sign.")
-    raise SettingError(f"{key} is not a keyword. {suggestion(key, [*KEYWORDS, *FLAGS, 'MONITOR'])}")
+        return f"Give {key} once, as {key}=value with no space around the sign."
+    return f"{key} is not a keyword. {suggestion(key, [*KEYWORDS, *FLAGS, 'MONITOR'])}"
+
+
+def refuse_unread(complaint: str) -> NoReturn:
+    """Raise one error for all the words that are left, which PLUMED's `complaint` ends with."""
+    first, *others = complaint.rpartition("input line :")[2].split()
+    # A later word that does not begin with a capital letter is the value of the one before it.
+    words = [first, *(word for word in others if word[0].isupper())]
+    keys = dict.fromkeys(word.partition("=")[0].rstrip(",").upper() for word in words)
+    raise SettingError("\n".join(map(_fault_of, keys)))
 
 
 def in_plumed_words(message: str) -> str:

@@ -109,7 +109,7 @@ class Session:
                 "checkpoint, or add the line RESTART to PLUMED's input. Or give another OUTPUT."
             )
         if settings.is_restart and not self._is_resumed:
-            warn(f"This is a restart, but {folder} holds no steps. A new run begins there.")
+            warn(f"This is a restart, but the folder {folder} holds no steps. A new run begins.")
         self._open_run()
         if settings.hills_link:
             is_opes = isinstance(self.run.engine.model.deposit, OpesDeposit)

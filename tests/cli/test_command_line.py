@@ -52,8 +52,9 @@ def test_run_resume_export_and_report(command, tmp_path):
     assert "already holds" in command("run c.toml -o out")[0]
     for option, steps in (("", "2,000"), ("--steps 1e3", "3,000"), ("--to 5000", "5,000")):
         assert command(f"resume out {option}")[1].startswith(f"{steps} steps")
-    assert command("export out -o t.xtc --stride 5 --where x<0")[0] == command("report out")[0] == 0
-    assert {"t.xtc", "t.pdb", "t.xtc.csv", "report.html"} <= {
+    assert command("export out -o t.xtc --stride 5 --where x<0")[0] == 0
+    assert command("report out --fes f.png --fes f.csv")[0] == 0
+    assert {"t.xtc", "t.pdb", "t.xtc.csv", "report.html", "f.png", "f.csv"} <= {
         path.name for path in tmp_path.rglob("*")
     }
 

@@ -105,6 +105,7 @@ def test_amber_files_are_found_from_either_one(command, arguments):
         (solvated, "--forcefield amber99sb.xml", "no model for it"),
         (alanine, "--structure drug.sdf", "antechamber"),
         (alanine, "--structure other.pdb", "Give one molecule"),
+        (alanine, "--forcefield amber99sb-ildn", "such as amber14-all.xml, amber99sbildn.xml"),
         (alanine, "--forcefield amber99sb.xml tip3p.xml --overwrite", "once for each file"),
     ],
 )

@@ -252,6 +252,10 @@ def test_the_command_tells_the_files_apart_and_writes_a_report(tmp_path, capsys)
     printed, page = capsys.readouterr().out, report.read_text(encoding="utf-8")
     assert "Converged" in printed and "A → B" in printed and table.stat().st_size > 1000
     assert page.index("Converged") < page.index("transition state at") < page.index("<img")
+    asked = ["--between", "p.x < 0", "p.x > 0", "--tolerance", "0.001"]
+    cli.main(["analyze", *map(str, arguments), *asked], standalone_mode=False)
+    printed = capsys.readouterr().out
+    assert "round trips between them" in printed and "under 0.001 is needed" in printed
     with pytest.raises(ms.MetashusError, match="Give --kt 1,"):
         cli.main(["analyze", str(LONG_HILLS), "--temperature", "300"], standalone_mode=False)
 

@@ -223,3 +223,13 @@ def test_a_limit_on_the_size_of_a_text_applies_after_it_is_unpacked(tmp_path):
     assert read_text(path, 3_000_000) == "a" * 3_000_000
     with pytest.raises(ms.MetashusError, match="larger than the limit"):
         read_text(path, 2**21)
+
+
+def test_a_colvar_that_was_printed_beside_our_own_action_leads_to_its_folder(tmp_path):
+    (tmp_path / "COLVAR").write_text(read_text(METAD / "COLVAR.gz"))
+    stated = (METAD / "plumed.dat").read_text()
+    (tmp_path / "plumed.dat").write_text(stated.replace("METAD", "METASHUS"))
+    with pytest.raises(ms.MetashusError, match=r"runs METASHUS.*metashus report"):
+        ms.load_plumed([], tmp_path / "COLVAR", kT=1)
+    (tmp_path / "earlier.dat").write_text(stated)
+    assert "earlier.dat" in " ".join(ms.load_plumed([], tmp_path / "COLVAR").assumptions)

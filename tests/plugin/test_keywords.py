@@ -85,6 +85,7 @@ def test_a_mistake_is_named_in_plumeds_words(words, options, message):
         ("STATE_WFILE=x", "STATE_WFILE is not supported"),
         ("PACE, =, 5", "Give PACE once"),
         ("PARALLEL=true", "PARALLEL is a flag"),
+        ("GRID_WFILE=x, FMT=y, RCT_USTRIDE=1", "Leave it out.\nRCT_USTRIDE is not supported"),
         ("BARIER=5", "Did you mean 'BARRIER'?"),
     ],
 )

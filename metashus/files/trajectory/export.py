@@ -119,7 +119,10 @@ def export(path: PathLike, frames: Samples, weights: np.ndarray, options: dict[s
     path = Path(path)
     suffix = path.suffix.lower()
     if suffix not in FORMATS:
-        raise SettingError(f"{path} must end in one of {', '.join(FORMATS)} or .gif.")
+        raise SettingError(
+            f"{path} must end in one of {', '.join(FORMATS)} or .gif. For a table, use "
+            "run.to_pandas() or the array run.positions."
+        )
     if path.is_dir():
         raise FileError(f"Cannot write {path}: it is a folder. Give another name.")
     scene, rows, weights = _prepare(frames, weights, options)
