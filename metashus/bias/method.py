@@ -33,8 +33,9 @@ class Rule:
         V_bias/(a·kT).
     growth
         ``growth(numbers, state, deposit)`` returns ln G, where G is the relative increment of θ̃.
-        None means that the method makes no deposits. `state` has the ``steps``, the ``deposits``,
-        ln S as ``log_sum``, and the method's single numbers under ``own``. `deposit` has:
+        None means that the method makes no deposits. `state` is not a `State`: it has the
+        ``steps``, the ``deposits``, ln S as ``log_sum``, and the method's single numbers under
+        ``own``. `deposit` has:
 
         - ``log_theta``, also called ``level``: the table at the walker.
         - ``shift``: the table minus the method's own estimate of −F/kT, if it has one.
@@ -55,11 +56,12 @@ class Rule:
         ln θ̃ at the start: one number, or one for each cell.
     switch
         The value of ``state.switch_at``, after which `growth` should let the deposits shrink. In
-        place of a step, it may be a `Method` that watches the run and sets ``own["switch_at"]``.
+        place of a step, it may be a `Method` whose `revise` sets ``own["switch_at"]`` when it is
+        time. `metashus.methods.switching` has an example.
     review
         A compiled ``review(numbers, state, log_theta, saved, cells)``, which is called after each
-        1024 deposits or more. `saved` is a table for its own use, and starts as a copy of the
-        first.
+        1024 deposits or more. `log_theta` is the table, with `cells` entries. `saved` is a second
+        table for its own use, which starts as a copy of `log_theta`. `WangLandau` has an example.
     """
 
     a: float = 1.0
@@ -132,12 +134,15 @@ class Method:
     """
 
     #: Whether a CV with neither bins nor sigma gets a default sigma.
-    _needs_no_sigma = False
+    _has_default_sigma = False
     #: How the user can make the bias reach higher, as a phrase for the verdict.
     _stronger_bias = ""
 
     def rule(self, arena: RunSetup) -> Rule:
-        """Return how the method deposits in compiled code. By default it makes no deposits."""
+        """Return how the method deposits in compiled code. By default it makes no deposits.
+
+        `arena` is the run's set-up: its grid, kT and time step.
+        """
         return Rule()
 
     def start(self, state: State) -> None:
@@ -199,4 +204,5 @@ class Retargeting(Method):
 
     Its revisions change only the distribution that the bias aims at. So the estimate keeps its
     additive constant from one revision to the next, and its errors are found as for the paper's.
+    The class adds no code. A method inherits from it to declare this property.
     """

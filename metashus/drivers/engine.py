@@ -88,7 +88,7 @@ class CommonArguments:
         seed, stride = self.seed, self.stride
         count = len(self.cvs) if isinstance(self.cvs, list | tuple) else 1
         method = for_cv_count(self.method, count)
-        needs_no_sigma = without_parallel(method)._needs_no_sigma
+        needs_no_sigma = without_parallel(method)._has_default_sigma
         checks.set_fields(
             self,
             method=method,

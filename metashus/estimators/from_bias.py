@@ -1,7 +1,8 @@
 """The free energy that a bias has learned, and its error.
 
-The functions here work with flat tables of ln θ, which is −F/kT. The error is a list of deviations,
-as `Surface` explains. For the time average of a bias that grows by deposits it has three parts:
+The functions here work with flat tables of ln θ, which is −F/kT. The error is a list of deviations:
+independent changes of the table, whose effects add in quadrature. `Surface` explains them. For
+the time average of a bias that grows by deposits it has three parts:
 
 1. Noise, from the slow fluctuations of the bias.
 2. A share of the gap to the reweighted histogram, which shows that the walker lags behind the bias.
@@ -31,7 +32,7 @@ _SMALL_GAP = 0.1
 _LARGE_GAP = 3.0
 #: In kT. A cell gets this error if it has too few visits to check the bias against the histogram.
 UNCHECKED_ERROR = 3.0
-#: Visits are compared over these multiples of σ: more than a hill can resolve, and less.
+#: Visits are compared over these multiples of σ: a finer scale than a hill, and a coarser one.
 _FINE, _COARSE = 1 / 3, 1.5
 
 
@@ -53,15 +54,26 @@ def bias_surface(
     growth = history.log_sums[-1] - history.log_sums[first]
     if not history.form.learning.is_running_sum or growth < FROZEN:
         rows = _distance_from_histogram(history, span, log_theta)
-    elif rows := _noise(history, first, gap := gap_to_histogram(history, span, log_theta)):
-        is_corrected = history.interpolation_correction(span) is not None
-        rows.append(gap * lag_share(gap) if is_corrected else gap)
-        if history.form.sigmas is not None:
-            rows.append(_ripples(history, span, log_theta))
+    else:
+        rows = _errors_of_average(history, first, log_theta)
     if rows and not averaged:
         rows.append(history.last - log_theta)
     values = np.where(history.visited, -kT * (log_theta if averaged else history.last), np.inf)
     return Surface(grid, values, kT, -kT * np.array(rows) if rows else None, unit)
+
+
+def _errors_of_average(history: BiasHistory, first: int, log_theta: np.ndarray) -> list[np.ndarray]:
+    """Return the three parts of the error, or nothing if there are too few blocks."""
+    span = slice(first, None)
+    gap = gap_to_histogram(history, span, log_theta)
+    if not (rows := _noise(history, first, gap)):
+        return []
+    # Without the correction for interpolated strata, the gap is a real error of the bias.
+    is_corrected = history.interpolation_correction(span) is not None
+    rows.append(gap * lag_share(gap) if is_corrected else gap)
+    if history.form.sigmas is not None:
+        rows.append(_ripples(history, span, log_theta))
+    return rows
 
 
 def _noise(history: BiasHistory, first: int, gap: np.ndarray) -> list[np.ndarray]:
@@ -91,6 +103,7 @@ def _noise(history: BiasHistory, first: int, gap: np.ndarray) -> list[np.ndarray
         average >= average[history.visited].max(initial=-np.inf) - RELEVANT_HEIGHT
     )
     keeps_up = 1 / (1 + np.var(gap[low]) / _SMALL_GAP**2) if low.any() else 1.0
+    # A bias that grows little is strongly correlated, so it needs the new parts in any case.
     responds_slowly = RESPONSIVE / (history.log_sums[-1] - history.log_sums[first])
     share = min(max(keeps_up, responds_slowly), 1)
     return list(cosines @ (plain + share * (new - plain))[span])

@@ -49,7 +49,8 @@ def judge_rate(
     exited, exit_bias
         For each replica: whether it exited, and V_bias/kT at its last position if that is known.
     p_value, short
-        The results of `kinetics.p_value` and `kinetics.short_time`.
+        The chance of such exit times under an exponential law, and the mean time that fits the
+        earliest exits. They come from `kinetics.p_value` and `kinetics.short_time`.
     deposits
         Whether the bias grew by hills. The advice is different for a static bias.
     """
@@ -66,8 +67,8 @@ def judge_rate(
         notes.append(f"With under {_AMPLE_EXITS} exits, the test can miss an error of a factor 2.")
     if p_value < _SIGNIFICANCE:
         cause = (
-            "The hills came too fast, or the CVs miss a slow motion. Raise the pace tenfold, or "
-            "lower the height, and check that the mean time stays the same."
+            "The hills came too fast, or the CVs miss a slow motion. Make pace ten times longer, "
+            "or lower the height, and check that the mean time stays the same."
             if deposits
             else "The exit is not a single rare event, or the bias removes most of the barrier."
         )
@@ -80,6 +81,6 @@ def judge_rate(
         reasons.append(
             f"The bias is {bias:.2g} kT where the replicas exit, but it must be zero at and beyond "
             "the barrier. Put the CVs' bounds and the condition until= well past the barrier, and "
-            + ("raise the pace." if deposits else "give a bias that is zero there.")
+            + ("make pace longer." if deposits else "give a bias that is zero there.")
         )
     return RateVerdict(tuple(reasons), tuple(notes))

@@ -47,6 +47,7 @@ def time_step_doubt(description: Description, record: Record) -> str:
 
 def _context(description: Description, record: Record) -> Context:
     settings, of_method = description.settings, description.settings["method"]
+    # A user's class is not stored, so the base class stands in for it.
     method = Method if "python" in of_method else METHODS[of_method["kind"]]
     doubts = [time_step_doubt(description, record)]
     doubts += method._doubts(of_method, description.bias.grid, record)
@@ -90,7 +91,8 @@ def _history(description: Description, record: Record) -> BiasHistory:
     form = description.bias
     # On strata of unequal widths, −F/kT is ln θ̃ minus the logarithm of the width.
     log_sizes, last = form.grid.log_sizes, record.log_theta - record.shift
-    # A last block that is not full is added to the one before it.
+    # Each block has two or three rows: the sum of ln θ̃ over its steps, its weighted histogram, and
+    # `BiasHistory.stepwise_weights`. A last block that is not full joins the one before it.
     count = max(record.summed_steps // record.block_length, 1)
     starts, sums = np.arange(count) * record.block_length, np.zeros((1, 2, form.grid.size))
     if len(record.blocks):

@@ -20,8 +20,9 @@ from metashus.record.description import Description
 class Until:
     """A condition on the coordinates, CVs and monitors by name, or a function of the coordinates.
 
-    A `timed` search also sums exp(V_bias/kT) over each replica's steps. Its array of exits is then
-    three times as long: after the steps come those sums, and then V_bias/kT at each exit.
+    A `timed` search also sums exp(V_bias/kT) over each replica's steps. The array that
+    `Engine.exits` fills is then three times as long: after the steps come those sums, and then
+    V_bias/kT at each exit.
     """
 
     def __init__(

@@ -53,7 +53,7 @@ class OPES(Method):
     explore: bool = False
     sigma_min: Any = None
 
-    _needs_no_sigma = True
+    _has_default_sigma = True
     _stronger_bias = "raise barrier"
 
     def __post_init__(self) -> None:

@@ -42,16 +42,16 @@ def _fresh_state_length() -> int:
     return len(get_state())
 
 
-def set_state(place: bytes) -> None:
+def set_state(state: bytes) -> None:
     """Set the generator to a state that the function `get_state` returned.
 
     OpenMM draws normal variates in pairs and keeps the second for later. The state of a generator
     that has not drawn yet is shorter, and loading it would leave another walker's kept variate in
     place. Seeding first discards that variate.
     """
-    if len(place) == _fresh_state_length():
+    if len(state) == _fresh_state_length():
         seed(1)
-    _idle_context().loadCheckpoint(place)
+    _idle_context().loadCheckpoint(state)
 
 
 def seed(seed: int) -> None:

@@ -21,14 +21,17 @@ class Value:
 
     @classmethod
     def of(cls, name: str, low: str, high: str) -> "Value":
-        """Read the words of a request. A sign that a formula would misread becomes ``_``."""
+        """Read what the action sent. A character that a formula would misread becomes ``_``."""
         if not READABLE.fullmatch(name):
             name = "".join(c if c.isalnum() else "_" for c in f"{'_' * name[0].isdigit()}{name}")
         return cls(name, None if low == high else (float(low), float(high)))
 
 
 def _spread(keywords: Keywords, name: str, *groups: list[Value]) -> dict[Value, str]:
-    """Return a keyword's items, for the first of the `groups` of arguments that has as many."""
+    """Return a keyword's items, for the first of the `groups` of arguments that has as many.
+
+    A single item is for every argument of the last group.
+    """
     if (items := keywords.take_list(name)) is None:
         return {}
     for group in groups:

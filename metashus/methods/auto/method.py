@@ -72,7 +72,7 @@ class Auto(Retargeting):
 
     barrier: Any
     pace: int = 50
-    _needs_no_sigma = True
+    _has_default_sigma = True
     _stronger_bias = "raise barrier"
 
     def __post_init__(self) -> None:
