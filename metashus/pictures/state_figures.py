@@ -48,7 +48,7 @@ def plot_profiles(found: StateList, ax: Axes | None = None) -> Axes:
 
 def add_profiles(page: Page, found: StateList) -> None:
     """Add the figure of all profiles."""
-    caption = "The free energy along each CV alone, with ±2 errors. Dotted lines part its wells."
+    caption = "The free energy along each CV alone, with ±2 errors. Dotted lines separate wells."
     page.figure(partial(plot_profiles, found), caption, _inches(len(found.partition.wells), 2.3))
 
 
