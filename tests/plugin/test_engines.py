@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import resource
+import shutil
 import signal
 import sys
 import time
@@ -277,13 +278,15 @@ def test_a_minimisation_by_gromacs_leaves_no_run_in_the_way(tmp_path):
 @pytest.mark.long
 @pytest.mark.parametrize(("name", "engine"), [("gromacs", "gmx"), ("lammps", "lmp")])
 def test_an_engines_page_leads_from_its_example_to_a_report(tmp_path, monkeypatch, name, engine):
-    shorter = [("2000000", "200000")]
+    shutil.copytree(ROOT / "examples/nacl", tmp_path / "nacl")
+    (tmp_path := tmp_path / name).mkdir()
+    shorter = [("2000000", "200000"), ("250000", "2000")]
     copy_example(name, tmp_path, mdp=shorter, **{"in": shorter})
     plumed = program(engine).with_name("plumed") if name == "lammps" else None
     monkeypatch.chdir(tmp_path)
     (tmp_path / "metashus-plumed.so").unlink()
     for language, code in snippets((ROOT / f"docs/{name}.md").read_text()):
-        if language == "sh":
+        if language == "sh" or code.startswith("gmx"):
             script = f'metashus() {{ {sys.executable} -m metashus "$@"; }}\n{code}'
             finish(start(tmp_path, ["bash", "-ec", script], plumed), tmp_path)
         elif language == "python":
