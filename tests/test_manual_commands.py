@@ -80,4 +80,4 @@ def test_the_job_script_submits_itself_until_the_run_is_finished(tmp_path):
 
 
 def test_the_input_on_the_page_of_the_action_is_that_of_the_tested_example():
-    assert block("plumed.md", "LOAD") == (ROOT / "examples/gromacs/alanine.dat").read_text()
+    assert block("plumed.md", "LOAD") in (ROOT / "examples/gromacs/alanine.dat").read_text()

@@ -139,8 +139,8 @@ def test_a_structure_alone_gives_the_reference_populations(command):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["ala2", "ala-pro"])
-def test_the_examples_comparison_takes_its_reference_from_a_stored_run(command, name):
+def test_the_examples_comparison_takes_its_reference_from_a_stored_run(command):
+    name = "ala-pro"  # The manual's commands run the other example.
     shutil.copytree(ROOT / "examples/peptides", ".", dirs_exist_ok=True)
     assert command(f"run {name}-reference.toml -o {name}-reference --steps 20000")[0] == 0
     arguments = Config(Path(f"{name}.toml")).comparison() | {"replicas": 2, "time": 20}
