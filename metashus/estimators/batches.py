@@ -23,6 +23,9 @@ MIN_WALKERS = 8
 #: One walker has too few frames for single cells, so its histogram is smoothed over this share of
 #: the axis. That is about the width of a well.
 _SMOOTHING = 0.05
+#: Two variances from 10 and 16 groups differ by less than this factor in 85% of runs (Fisher's F).
+#: A smaller excess is likely to be the noise of the frames, which the blocks do not have.
+_CHANCE_RATIO = 2.0
 #: A cell of a histogram with less weight than this holds only weights that underflowed.
 UNDERFLOW = 1e-280
 
@@ -132,7 +135,7 @@ def walker_deviations(
     """Return the deviations of ln(probability) along an axis that only the walkers show.
 
     These are the deviations between the walkers, reduced by the part of their variance that the
-    batches of time show too. The shape is (walkers, cells), or (0, cells) if no variance is left.
+    batches of time can explain. The shape is (walkers, cells), or (0, cells) if nothing is left.
     """
     from scipy import ndimage
 
@@ -145,9 +148,9 @@ def walker_deviations(
             found.append(np.nan_to_num(deviations))
     visits = np.bincount(cells[cells >= 0], minlength=axis.size)
     variances = [np.sum(deviations**2, axis=0) @ visits for deviations in found]
-    if len(found) < 2 or variances[1] <= variances[0]:
+    if len(found) < 2 or variances[1] <= _CHANCE_RATIO * variances[0]:
         return np.zeros((0, axis.size))
-    return found[1] * math.sqrt(1 - variances[0] / variances[1])
+    return found[1] * math.sqrt(1 - _CHANCE_RATIO * variances[0] / variances[1])
 
 
 def from_histograms(
