@@ -5,9 +5,10 @@ from pathlib import Path
 
 import mdtraj
 import numpy as np
+import openmm
 import pytest
 from openmm import app
-from peptides import alanine, simulation
+from peptides import PHI, TEMPERED, alanine, simulation
 from support import DATA, assert_near, assert_same_run
 
 import metashus as ms
@@ -99,8 +100,24 @@ def test_selections_serve_restraints_monitors_and_frames(tmp_path):
     np.testing.assert_array_equal(heavy.positions, whole.positions[:, alanine().masses > 3])
     np.testing.assert_allclose(heavy.values("ends"), heavy.values(ENDS), rtol=1e-12)
     np.testing.assert_allclose(heavy.values("U"), alanine()(whole.positions), atol=1e-3)
-    assert heavy.mean("ends").value < 0.5 < simulation().run(20_000).mean(ENDS).value
     assert heavy.to_mdtraj().n_atoms == 10
+
+
+@pytest.mark.long
+@pytest.mark.statistical
+def test_a_restraint_on_a_selection_acts_as_it_does_on_openmm():
+    options = {"restraints": [ms.Restraint(ENDS, k=5000, upper=0.45)], "stride": 100}
+    options["monitor"] = {"ends": ENDS, "U": cv.energy()}
+    ours = simulation(**options).run(200_000).mean("ends")
+    topology, system, positions = ms.openmm.alanine_dipeptide()
+    integrator = openmm.LangevinMiddleIntegrator(300, 1, 0.002)
+    theirs = ms.openmm.Simulation(
+        topology, system, PHI, TEMPERED, integrator, positions=positions, seed=1, **options
+    )
+    other = theirs.run(200_000).mean("ends")
+    apart = ms.Estimate(ours.value - other.value, np.hypot(ours.error, other.error))
+    assert_near(apart, 0, most=0.005)
+    assert simulation().run(20_000).mean(ENDS).value > ours.value + 0.05
 
 
 @pytest.mark.long

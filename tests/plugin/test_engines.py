@@ -284,9 +284,9 @@ def test_an_engines_page_leads_from_its_example_to_a_report(tmp_path, monkeypatc
     copy_example(name, tmp_path, mdp=shorter, **{"in": shorter})
     plumed = program(engine).with_name("plumed") if name == "lammps" else None
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "metashus-plumed.so").unlink()
     for language, code in snippets((ROOT / f"docs/{name}.md").read_text()):
         if language == "sh" or code.startswith("gmx"):
+            code = code.replace("ln -s", "ln -sf")  # `start` has made that link already.
             script = f'metashus() {{ {sys.executable} -m metashus "$@"; }}\n{code}'
             finish(start(tmp_path, ["bash", "-ec", script], plumed), tmp_path)
         elif language == "python":
