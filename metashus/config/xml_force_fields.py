@@ -92,12 +92,15 @@ def system_from_xml(
     files: Sequence[Path | str], topology: app.Topology, options: dict[str, Any]
 ) -> openmm.System:
     """Return the system of the user's force fields, as paths, and of OpenMM's own, as names."""
-    if unknown := [name for name in files if isinstance(name, str) and not name.endswith(".xml")]:
+    try:
+        force_field = app.ForceField(*map(str, files))
+    except ValueError as error:
+        if "Could not locate" not in str(error):
+            raise
         raise SettingError(
-            f"The force field {unknown[0]!r} is not an XML file. Give the path of one, or one of "
-            "OpenMM's own, such as amber14-all.xml, amber99sbildn.xml or charmm36.xml."
-        )
-    force_field = app.ForceField(*map(str, files))
+            f"{error}. Give the path of a force field's XML file, or the name of one of OpenMM's "
+            "own, such as amber14-all.xml, amber99sbildn.xml or charmm36.xml."
+        ) from None
     try:
         system = force_field.createSystem(topology, **options)
     except ValueError as error:

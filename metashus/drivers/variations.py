@@ -14,7 +14,7 @@ import numpy as np
 
 from metashus import equations
 from metashus.base import checks
-from metashus.base.errors import SettingError, shown
+from metashus.base.errors import SettingError, shown, warn
 from metashus.bias.deposits import HillDeposit, StratumDeposit
 from metashus.bias.external import first_deposit
 from metashus.bias.model import BiasModel
@@ -200,19 +200,21 @@ def match_first_deposit(sim: _Sim, like: Driver) -> _Sim:
         sim = sim.replace(method=in_place_of(sim.method, method))
     engine = engine_of(sim)
     log_factor = wanted - first_deposit(engine.model)[0]
-    method = method._with_larger_deposits(engine.model.rule, log_factor)
-    matched = sim.replace(method=in_place_of(sim.method, method))
-    if not math.isclose(first_deposit(engine_of(matched).model)[0], wanted, abs_tol=_LOG_TOLERANCE):
-        raise SettingError(
-            f"The deposits of {type(method).__name__} are not in proportion to a number named "
-            "height, rate or gamma, so they cannot be matched to others. Match the others to them: "
-            "put this simulation first in match_first_deposits, or give it to match_first_deposit "
-            "as like=."
-        )
-    return matched
+    if math.isfinite(log_factor):
+        method = method._with_larger_deposits(engine.model.rule, log_factor)
+        matched = sim.replace(method=in_place_of(sim.method, method))
+        if abs(first_deposit(engine_of(matched).model)[0] - wanted) < _LOG_TOLERANCE:
+            return matched
+    warn(
+        f"The deposits of {type(method).__name__} are not in proportion to a number named height, "
+        "rate or gamma, so they stay as they are. Match the others to them: put this simulation "
+        "first in match_first_deposits, or give it to match_first_deposit as like=."
+    )
+    return sim
 
 
 def match_first_deposits(sims: dict[str, _Sim]) -> dict[str, _Sim]:
     """Return `sims`, with each first deposit matched to the first simulation that has deposits."""
-    like = next((sim for sim in sims.values() if engine_of(sim).model.has_given_deposits), None)
+    depositing = (sim for sim in sims.values() if engine_of(sim).model.has_given_deposits)
+    like = next((sim for sim in depositing if first_deposit_energy(sim) > 0), None)
     return {name: match_first_deposit(sim, like or sim) for name, sim in sims.items()}

@@ -252,7 +252,7 @@ def test_a_method_with_revisions_is_matched_by_its_height_or_is_told_what_to_do(
         ms.compare({"ours": well(), "theirs": well(WithHeight())}, 1000, 2)
     assert ms.match_first_deposit(well(WithHeight()), well()).method.height == pytest.approx(0.2)
     tall = well(dataclasses.replace(TEMPERED, height=1))
-    with pytest.raises(ms.MetashusError, match="put this simulation first"):
+    with pytest.warns(ms.MetashusWarning, match="put this simulation first"):
         ms.match_first_deposits({"ours": tall, "theirs": well(Steered())})
     matched = ms.match_first_deposits({"theirs": well(Steered()), "ours": tall})
     assert matched["ours"].method.height == pytest.approx(0.2)
