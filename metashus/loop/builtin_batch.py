@@ -149,9 +149,16 @@ class CompiledBatch(Batch):
         for path in self._saved_fields():
             self._set(path, arrays[f"walkers.{path}"].T[..., None])
         self._evaluate_walkers()
-        for path, what in (("here.potential", "potential"), ("here.site.value", "CVs")):
+        # A potential in single precision, such as a molecule's, may be rounded differently now. Its
+        # terms can cancel, so its tolerance is absolute. It is too small to change any result.
+        energy_tolerance = 1e-3 * self._system.model.setup.kT
+        compared = (
+            ("here.potential", "potential", energy_tolerance),
+            ("here.site.value", "CVs", 1e-9),
+        )
+        for path, what, tolerance in compared:
             now, then = self._field(path)[..., 0].T, arrays[f"walkers.{path}"]
-            if not np.allclose(now, then, rtol=1e-6, atol=1e-9):
+            if not np.allclose(now, then, rtol=1e-6, atol=tolerance):
                 raise SimulationError(
                     f"The {what} gave {then.ravel()} where the run stopped, and now {now.ravel()}. "
                     "A run can go on only with the functions that it began with."

@@ -332,3 +332,14 @@ def test_a_run_in_format_version_2_opens_and_resumes(tmp_path):
         np.testing.assert_allclose(stored.positions, fresh.positions, atol=1e-7)
         surfaces = (run.free_energy("average", transient=0).values for run in (stored, fresh))
         np.testing.assert_allclose(*surfaces, atol=1e-6)
+
+
+@pytest.mark.long
+def test_a_resume_allows_for_the_rounding_of_single_precision_but_for_no_more(tmp_path):
+    def potential(offset):
+        return ms.Potential(lambda x: 5 * x[0] ** 2 + (offset if abs(x[0]) < 2.5 else 0.0))
+
+    well().replace(potential=potential(0.0), start=[3.0], output=tmp_path).run(2000)
+    with pytest.raises(ms.MetashusError, match="where the run stopped"):
+        ms.resume(tmp_path, potential=potential(0.01)).run(10)
+    assert ms.resume(tmp_path, potential=potential(1e-4)).run(10).steps == 2010
