@@ -88,11 +88,11 @@ class CommonArguments:
         seed, stride = self.seed, self.stride
         count = len(self.cvs) if isinstance(self.cvs, list | tuple) else 1
         method = for_cv_count(self.method, count)
-        needs_no_sigma = without_parallel(method)._has_default_sigma
+        has_default_sigma = without_parallel(method)._has_default_sigma
         checks.set_fields(
             self,
             method=method,
-            cvs=as_cvs(self.cvs, needs_no_sigma, isinstance(method, Parallel)),
+            cvs=as_cvs(self.cvs, has_default_sigma, isinstance(method, Parallel)),
             seed=secrets.randbits(48) if seed is None else checks.count("seed", seed, 0, 2**128),
             stride=None if stride is None else checks.count("stride", stride),
             walkers=checks.count("walkers", self.walkers, most=MAX_WALKERS),

@@ -36,9 +36,14 @@ def batch_starts(count: int) -> np.ndarray:
     return np.arange(batches) * count // max(batches, 1)
 
 
+def _group_numbers(starts: np.ndarray, count: int) -> np.ndarray:
+    """Return the group of each of `count` items, for consecutive groups with these `starts`."""
+    return np.searchsorted(starts[1:], np.arange(count), "right")
+
+
 def batch_numbers(count: int) -> np.ndarray:
     """Return the batch of each of `count` items."""
-    return np.searchsorted(batch_starts(count)[1:], np.arange(count), "right")
+    return _group_numbers(batch_starts(count), count)
 
 
 def groupings(runs: Sequence[Samples]) -> list[np.ndarray]:
@@ -48,12 +53,14 @@ def groupings(runs: Sequence[Samples]) -> list[np.ndarray]:
     error, so those are cut in halves. A run with many walkers is also grouped by walker. That shows
     a motion that is slower than a batch, while the batches show a drift that all walkers share.
     """
+    if len(runs) == 1:
+        run, by_time = runs[0], batch_numbers(len(runs[0]))
+        return [by_time, run.walker] if run.walkers >= MIN_WALKERS else [by_time]
     lengths = np.array([len(run) for run in runs])
-    starts = batch_starts(lengths[0]) if len(runs) == 1 else lengths.cumsum() - lengths
-    if 1 < len(runs) <= 3:
+    starts = lengths.cumsum() - lengths
+    if len(runs) <= 3:
         starts = np.union1d(starts, starts + lengths // 2)
-    found = [np.searchsorted(starts[1:], np.arange(lengths.sum()), "right")]
-    return [*found, runs[0].walker] if len(runs) == 1 and runs[0].walkers >= MIN_WALKERS else found
+    return [_group_numbers(starts, int(lengths.sum()))]
 
 
 def least_certain(estimates: Iterable[Estimate]) -> Estimate:
