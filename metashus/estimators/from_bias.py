@@ -52,10 +52,10 @@ def bias_surface(
     span, kT = slice(first, None), history.form.kT
     log_theta = averaged_log_theta(history, span)
     growth = history.log_sums[-1] - history.log_sums[first]
-    if not history.form.learning.is_running_sum or growth < FROZEN:
-        rows = _distance_from_histogram(history, span, log_theta)
-    else:
+    if history.form.learning.is_running_sum and history.has_known_limit and growth >= FROZEN:
         rows = _errors_of_average(history, first, log_theta)
+    else:
+        rows = _distance_from_histogram(history, span, log_theta)
     if rows and not averaged:
         rows.append(history.last - log_theta)
     values = np.where(history.visited, -kT * (log_theta if averaged else history.last), np.inf)
@@ -148,7 +148,8 @@ def _distance_from_histogram(
 ) -> list[np.ndarray]:
     """Return the histogram's own deviations, and the distance of the estimate from the histogram.
 
-    No more can be said of an estimate that is frozen, or that its method sets in its own way.
+    No more can be said of an estimate that is frozen, that its method sets in its own way, or whose
+    limit is not known.
     """
     histograms = history.batches(span)
     total = histograms.sum(axis=0)

@@ -40,6 +40,9 @@ class BiasHistory(Blocks):
         The step after which the method goes on as α = 1, and ln γ_n of its last deposit.
     earlier
         The rows of `Record.history`, if the run kept them.
+    has_known_limit
+        Whether the estimate is known to tend to −F/kT. For a user's method it is not, so its whole
+        distance from the histogram counts as an error.
     """
 
     form: BiasForm
@@ -52,6 +55,7 @@ class BiasHistory(Blocks):
     switch_at: float = math.inf
     log_step_size: float = math.nan
     earlier: np.ndarray | None = None
+    has_known_limit: bool = True
 
     @property
     def last_log_theta(self) -> np.ndarray:

@@ -84,11 +84,8 @@ def pooled(runs: Sequence[Analysis], estimator: str | None = None, along: Any = 
         is_unchecked = (np.sum(totals, axis=0) == 0).reshape(1, *grid.shape)
         add_deviations(surface, UNCHECKED_ERROR * runs[0].samples.kT * is_unchecked)
     if surface.deviations is not None:
-        has_bias = along is None and all(run.history is not None for run in runs)
-        has_bias = has_bias and not runs[0].has_misleading_hills
-        if has_bias and estimator == "reweight":  # Wide hills differ from F, which is no error.
-            has_bias = not wide_hills(runs[0].blocks, runs[0].after_transient)
-        _add_shared_errors(surface, _shared_errors(surface, halves, runs if has_bias else ()))
+        share = _share_of_gap(runs, estimator) if along is None else 0
+        _add_shared_errors(surface, _shared_errors(surface, halves, runs, share))
     beyond = [run.beyond for run in runs] if along is None else 1 - np.sum(totals, axis=1)
     surface.beyond = float(np.mean(beyond))
     return surface
@@ -125,16 +122,33 @@ def _mean_bias(runs: Sequence[Analysis], estimator: str, grid: Grid) -> Surface:
     return Surface(grid, values, kT, -kT * deviations, first.unit)
 
 
-def _shared_errors(surface: Surface, halves: np.ndarray, runs: Sequence[Analysis]) -> np.ndarray:
+def _share_of_gap(runs: Sequence[Analysis], estimator: str) -> float:
+    """Return the share of the gap between the bias and the histogram that counts as an error."""
+    first = runs[0]
+    if any(run.history is None for run in runs) or first.has_misleading_hills:
+        return 0
+    assert first.history is not None
+    if estimator != "reweight":
+        return _GAP_SHARE if first.history.has_known_limit else 1
+    # A bias that need not tend to the free energy says nothing against the histogram.
+    can_check = first.history.has_known_limit and not wide_hills(
+        first.blocks, first.after_transient
+    )
+    return _GAP_SHARE if can_check else 0
+
+
+def _shared_errors(
+    surface: Surface, halves: np.ndarray, runs: Sequence[Analysis], share_of_gap: float
+) -> np.ndarray:
     """Return in kT the errors that all replicas may share, as flat rows.
 
-    `halves` are the summed histograms of the two halves of the runs. Without `runs` that have an
-    estimate from the bias, only the histogram can be compared with its own second half.
+    `halves` are the summed histograms of the two halves of the runs. If no share of the gap to the
+    bias counts, only the histogram can be compared with its own second half.
     """
     densities = np.where(halves > UNDERFLOW, halves, np.nan) / surface.grid.volumes.ravel()
     early, late = np.log(densities)
     drift = _centred(surface, late - early)
-    if not runs:
+    if not share_of_gap:
         return np.array([drift / 2])
     whole, first, second = _mean_where_known(
         np.array([[_log_theta(r, span) for span in (r.after_transient, *r.halves)] for r in runs])
@@ -143,7 +157,7 @@ def _shared_errors(surface: Surface, halves: np.ndarray, runs: Sequence[Analysis
     # A drift that only one of the two estimators shows is that one's own slow approach, which the
     # gap between them already covers.
     common_drift = np.where(np.abs(drift_of_bias) < np.abs(drift), drift_of_bias, drift)
-    return np.array([_GAP_SHARE * _centred(surface, whole - late), common_drift])
+    return np.array([share_of_gap * _centred(surface, whole - late), common_drift])
 
 
 def _centred(surface: Surface, change: np.ndarray) -> np.ndarray:

@@ -60,7 +60,8 @@ def _context(description: Description, record: Record) -> Context:
     if method is Method and description.bias.learning.has_deposits:
         notes.append(
             "The estimates from the bias suppose that it tends to −a·F, with the a of your Rule. "
-            "If that is not proved for your method, use estimator='reweight'."
+            "Their errors include their distance from the histogram. If a longer run does not "
+            "shrink those errors, use estimator='reweight'."
         )
     if record.accepted < _LOW_ACCEPTANCE:
         notes.insert(0, f"Only {record.accepted:.1%} of the moves were accepted. Try shorter ones.")
@@ -119,6 +120,7 @@ def _history(description: Description, record: Record) -> BiasHistory:
         stepwise_weights=sums[:, 2] if sums.shape[1] > 2 else None,
         switch_at=record.switch_at,
         log_step_size=record.log_step_size,
+        has_known_limit="python" not in description.settings["method"],
     )
 
 

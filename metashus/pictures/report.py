@@ -119,12 +119,13 @@ def _figures(run: Analysis) -> Mapping[str, str]:
     """Return the run's length and its diagnostics, for the table at the end."""
     if not len(run.samples):
         return {}
-    clock = run.samples.clock
+    clock, acceptance = run.samples.clock, run.context.acceptance
     return {
         "steps": f"{run.blocks.steps:,}",
         "frames": f"{len(run.samples):,}, up to {clock.moment(run.blocks.steps)}",
         "transient": f"up to {clock.moment(run.transient)}",
-        "accepted": f"{run.context.acceptance:.1%}",
+        # Dynamics rejects no step, so the share tells nothing there.
+        **({"accepted": f"{acceptance:.1%}"} if acceptance < 1 else {}),
         "effective sample size": f"{run.effective_sample_size:,.0f}",
         "efficiency factor": f"{run.efficiency_factor:.3f}",
         "out of bounds": f"{run.blocks.out_of_bounds:.1%}",

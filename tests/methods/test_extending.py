@@ -22,6 +22,7 @@ from support import (
     WELL_DELTA_F,
     assert_near,
     assert_same_run,
+    long_unless,
     particle_in_the_well,
     python,
     well,
@@ -228,6 +229,27 @@ class Steered(ms.Method):
 def test_a_users_growth_can_be_a_built_in_one_and_falls_back_from_lanes(growth):
     ours, theirs = (ms.run_ensemble(well(m), 3000, 4)[3] for m in (TEMPERED, Steered(growth)))
     np.testing.assert_allclose(theirs.bias, ours.bias, rtol=1e-9)
+
+
+def strongly_tempered_growth(numbers, state, deposit):
+    return log(0.2) - deposit.log_theta / 3
+
+
+class Misdeclared(ms.Method):
+    """Its bias tends to −0.75·F, although its rule says that a is 1."""
+
+    def rule(self, setup):
+        return Rule(1, strongly_tempered_growth, pace=3)
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("replicas", [1, long_unless(False, 16)])
+def test_a_bias_with_another_limit_than_its_rule_says_has_honest_errors(replicas):
+    runs = ms.run_ensemble(well(Misdeclared()), 10_000_000, replicas)
+    estimate = delta_f(runs, "average")
+    assert estimate.value == pytest.approx(0.75 * WELL_DELTA_F, abs=0.08)
+    assert estimate.error == pytest.approx(0.25 * WELL_DELTA_F, abs=0.08)
+    assert_near(delta_f(runs, "reweight"), WELL_DELTA_F, most=0.05)
 
 
 @pytest.mark.long

@@ -61,7 +61,8 @@ def test_ensembles_exits_comparisons_and_reports_work_on_molecules(tmp_path):
     assert result["alpha=1"].exit_times.mean % 50 == 0
     # Whether the page's text has an energy depends on the path, and so on OpenMM's version.
     run = alanine().run(20_000)
-    assert "20,000" in run.report(tmp_path / "r.html").read_text(encoding="utf-8")
+    page = run.report(tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "20,000" in page and "accepted" not in page
     assert run.free_energy().energy_unit == "kJ/mol"
 
 

@@ -193,6 +193,7 @@ def test_a_runs_report_puts_the_verdict_first_and_holds_all_it_needs(tmp_path, s
     assert re.search(f"{run.verdict().headline}.*Settings.*bias_factor = 10", page.text, re.DOTALL)
     assert all(source.startswith("data:image/png") for source in page.sources)
     assert run.verdict().converged == (len(page.sources) == 5) == (steps > 50)
+    assert steps < 500_000 or f"{run.acceptance:.1%}" in page.text
 
 
 @pytest.mark.long
