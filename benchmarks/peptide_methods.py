@@ -14,6 +14,7 @@ import numpy as np
 from matplotlib import pyplot, ticker
 
 import metashus as ms
+from metashus.config.file import Config
 
 ROOT = Path(__file__).parents[1]
 #: For each molecule: its title, the exit, and the rarer state with its ΔF in kJ/mol. That ΔF is
@@ -44,6 +45,27 @@ def exit_of(outcome):
     exits = outcome.exit_times
     bound = exits.lower_bound
     return bound.value * outcome.dt, bound.error * outcome.dt, bool(exits.censored.any())
+
+
+def explain_opes(folder, name, replicas=16):
+    """Print how much of the error of OPES comes from the points at which its histogram is empty."""
+    arguments = Config(folder / f"{name}.toml").comparison()
+    exact = arguments["reference"].values / arguments["reference"].kT
+    low = exact < 10
+    for method in (each for each in arguments["sims"] if each.startswith("OPES")):
+        found = []
+        for run in ms.run_ensemble(arguments["sims"][method], arguments["time"], replicas):
+            default, from_bias = (
+                (run.free_energy(estimator).values / run.kT - exact)[low]
+                for estimator in (None, "bias")
+            )
+            known = np.isfinite(default), np.isfinite(from_bias)
+            errors = default[known[0]].std(), from_bias[known[1]].std()
+            found.append([1 - known[0].mean(), errors[0], 1 - known[1].mean(), errors[1]])
+        print(
+            "{}: the histogram lacks {:.0%} of the points, and is off by {:.2f} kT on the others. "
+            "For the bias, that is {:.0%} and {:.2f} kT.".format(method, *np.mean(found, axis=0))
+        )
 
 
 def draw(ax, comparison, measure):
@@ -79,6 +101,7 @@ def main(folder, names):
             time, error, censored = exit_of(comparison[method])
             exit_text = ("over " if censored else "") + str(ms.Estimate(time, error))
             print(f"| {method} | {comparison[method].error} | {exit_text} |")
+        explain_opes(folder, name)
         draw(row[0], comparison, error_of)
         draw(row[1], comparison, exit_of)
         length = comparison["Auto"].times[-1] / 1000

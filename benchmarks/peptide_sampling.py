@@ -1,11 +1,12 @@
 """Checks that a molecule in the built-in engine samples the right ensemble at 4 fs.
 
-    python benchmarks/peptide_sampling.py [drift] [torsions]
+    python benchmarks/peptide_sampling.py [drift] [torsions] [time_step]
 
 The molecule is alanine dipeptide in vacuum. The exit status is 1 if a check is missed.
 """
 
 import sys
+import warnings
 
 import mdtraj
 import numpy as np
@@ -111,7 +112,22 @@ def torsions():
     return largest < 4
 
 
+def time_step():
+    """Lengthen the step until the run blows up. The verdict must warn before that."""
+    has_warned = False
+    for femtoseconds in np.arange(4, 8, 0.25):
+        sim = simulation().replace(integrator=ms.integrators.Langevin(femtoseconds / 1e3, FRICTION))
+        try:
+            with warnings.catch_warnings(action="ignore", category=ms.MetashusWarning):
+                has_warned = "time step" in str(sim.run(500_000).verdict())
+        except ms.MetashusError:
+            print(f"{femtoseconds} fs: the run blows up")
+            break
+        print(f"{femtoseconds} fs: {'a' if has_warned else 'no'} warning")
+    return has_warned
+
+
 if __name__ == "__main__":
-    checks = {check.__name__: check for check in (drift, torsions)}
+    checks = {check.__name__: check for check in (drift, torsions, time_step)}
     missed = [name for name in sys.argv[1:] or checks if not checks[name]()]
     sys.exit(f"MISSED: {', '.join(missed)}" if missed else 0)

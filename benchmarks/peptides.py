@@ -1,19 +1,20 @@
 """Molecules in the built-in engine, with a bias on two torsions, beside OpenMM with no bias.
 
-    python benchmarks/peptides.py [speed] [sizes] [threads] [start]
+    python benchmarks/peptides.py [speed] [sizes] [threads] [start] [memory]
 
 With NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES="" our code is compiled for AVX2 only.
 """
 
 import subprocess
 import sys
-import time
+import tempfile
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import openmm
 from openmm import app, unit
+from scaling import process_time
 from timing import Row, in_turns, ratio, timed
 
 import metashus as ms
@@ -110,20 +111,40 @@ def threads():
     yield ratio("42 atoms, two threads over one", *times, *MICRO, least=1.8)
 
 
+def _code(copies, walkers, steps):
+    """Return a script that runs some copies of enkephalin in OBC2."""
+    molecule = f"ms.potentials.Molecule(*build('enkephalin', True, {copies}))"
+    return (
+        f"import sys; sys.path.insert(0, {str(Path(__file__).resolve().parent)!r})\n"
+        f"from peptides import *; simulation({molecule}, {walkers}).run({steps})"
+    )
+
+
 def start_up():
     """Time a new process from its start to the end of its first step. The first fills the cache."""
-    code = "from peptides import *; simulation(ms.potentials.Molecule(*build('enkephalin', True)))"
-    for _ in range(2):
-        started = time.perf_counter()
-        subprocess.run(
-            [sys.executable, "-c", f"{code}.run(1)"], cwd=Path(__file__).parent, check=True
-        )
-        seconds = time.perf_counter() - started
-    yield Row("Time to a molecule's first step, over 5 s", seconds / 5, f"{seconds:.1f} s", most=1)
+    for copies in 1, 23:
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (process_time(_code(copies, 1, 1), cache=cache) for _ in range(2))
+        name = f"{84 * copies} atoms: time to the first step, over 5 s"
+        detail = f"{warm:.1f} s, or {cold:.1f} s with an empty cache"
+        yield Row(name, warm / 5, detail, most=1 if copies == 1 else None)
+
+
+def memory():
+    """Measure the peak memory of a whole process with 16 walkers. The first run fills the cache."""
+    peaks = {}
+    for copies in 1, 12, 23:
+        code = _code(copies, LANES, 10) + "; print(open('/proc/self/status').read())"
+        for _ in range(2):
+            status = subprocess.check_output([sys.executable, "-c", code], text=True)
+        peaks[copies] = int(status.partition("VmHWM:")[2].split()[0]) / 1000
+        name = f"{84 * copies} atoms: peak memory over that for 84"
+        yield Row(name, peaks[copies] / peaks[1], f"{peaks[copies]:.0f} MB")
 
 
 if __name__ == "__main__":
     groups = {"speed": against_openmm, "sizes": sizes, "threads": threads, "start": start_up}
+    groups["memory"] = memory
     for group in sys.argv[1:] or groups:
         for row in groups[group]():
             print(row, flush=True)

@@ -13,6 +13,7 @@ import sys
 from importlib.metadata import version
 
 import files
+import fixed_costs
 import lattice
 import models
 import molecules
@@ -39,12 +40,15 @@ GROUPS = PEERS | {
     "functions": models.python_functions,
     "solvent": particles.growth,
     "scaling": scaling.costs,
+    "events": fixed_costs.events,
+    "compilation": fixed_costs.compilation,
     "strata": strata.costs,
     "lattice": lattice.against_numba,
     "peptides": peptides.against_openmm,
     "peptide-sizes": peptides.sizes,
     "peptide-threads": peptides.threads,
     "peptide-start": peptides.start_up,
+    "peptide-memory": peptides.memory,
     "output": files.output,
 }
 

@@ -57,11 +57,12 @@ def costs():
     )
 
 
-def _process(code, package, bytecode, cache=None):
-    """Python's `bytecode` is kept, as that of an installed package is."""
+def process_time(code, package=HERE.parent, cache=None):
+    """Return the seconds that a new process takes for `code`. With no `cache`, it compiles anew."""
     with tempfile.TemporaryDirectory() as empty:
         environment = os.environ | {"METASHUS_CACHE": cache or empty, "PYTHONPATH": str(package)}
-        environment |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": bytecode}
+        # Python's bytecode is kept, as that of an installed package is.
+        environment |= {"PYTHONDONTWRITEBYTECODE": ""}
         command = [sys.executable, "-c", code]
         return timed(partial(subprocess.run, command, env=environment, cwd=empty, check=True))()
 
@@ -73,8 +74,6 @@ def start_up():
             ("A first step with a warm cache", FIRST_STEP, warm, 7),
             ("A first step with a cold cache", FIRST_STEP, None, 3),
         ):
-            both = (
-                partial(_process, code, folder, warm, cache) for folder in (HERE.parent, earlier)
-            )
+            both = (partial(process_time, code, folder, cache) for folder in (HERE.parent, earlier))
             times = in_turns(*both, rounds=rounds)
             yield ratio(f"{name}, time over {RELEASE}'s", *times, 1, "s", most=1.2)
