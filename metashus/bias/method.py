@@ -53,7 +53,8 @@ class Rule:
     rho
         On strata, a formula of ``t`` or a function in place of that ρ. Then `a` must be 1.
     log_theta0
-        ln θ̃ at the start: one number, or one for each cell.
+        ln θ̃ at the start: one number, or one for each cell. Its smallest value is subtracted from
+        the table, and so from what `growth` reads as ``log_theta`` and ``log_sum``.
     switch
         The value of ``state.switch_at``, after which `growth` should let the deposits shrink. In
         place of a step, it may be a `Method` whose `revise` sets ``own["switch_at"]`` when it is

@@ -4,7 +4,7 @@ The walker samples π/ρ(θ). Unless ρ is a power, each deposit changes the bia
 because it changes S. So the table keeps ln θ̃, and ρ is applied whenever the bias is read:
 V_bias = kT·ln(ρ(θ)·S). The factor S is the same for all strata. With it, ρ(t) = t gives the usual
 bias kT·ln θ̃, and the biased sum is Σ θ/ρ(θ). That sum tends to a constant, so it is enough to
-compute it at each review.
+compute it at each review. Here θ̃ is in units of its smallest starting value, as in the table.
 """
 
 import math

@@ -77,7 +77,7 @@ def _kT_of_lone_walker(
     """Return kT and its scatter from a walker that ended before the others began, or None.
 
     Such a walker's times may overlap those of the others, so the merged hills give a large
-    `scatter`. Its deposits hills alone then follow the law much better.
+    `scatter`. Its own hills alone then follow the law much better.
     """
     if not (len(parts) > 1 and scatter > _EXACT_SCATTER):
         return None

@@ -19,13 +19,8 @@ from metashus.pictures.style import Axes, axes_or_new, colour, literal, panels
 
 #: The most curves of the bias, and the most strata whose θ_n is drawn. More would be hard to read.
 _CURVES, _STRATA = 6, 5
-#: Each legend lies below its panel, where it hides no data.
-_LEGEND: dict[str, Any] = {
-    "loc": "upper center",
-    "bbox_to_anchor": (0.5, -0.2),
-    "ncols": 2,
-    "frameon": False,
-}
+#: Each legend lies beside its panel, where it hides no data.
+_LEGEND: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
 _LIMIT: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.2}
 
 
@@ -104,10 +99,10 @@ def plot_history(run: Analysis, exact: Surface | None, ax: Axes | None) -> Axes:
         raise SettingError("exact= is on another grid. Compute it with the simulation's own CVs.")
     if ax is None:
         ax = axes_or_new(None)
-        ax.figure.set_size_inches(13, 4.6)  # type: ignore[union-attr]
+        ax.figure.set_size_inches(6.4, 8)  # type: ignore[union-attr]
     limit = log_theta_limit(surface)
     draws = (_plot_bias, _plot_weights, _plot_step_size)
-    for draw, panel in zip(draws, panels(ax, 3, columns=3), strict=True):
+    for draw, panel in zip(draws, panels(ax, 3), strict=True):
         draw(run, history, limit, panel)
         if panel.get_legend_handles_labels()[1]:
             panel.legend(fontsize="small", **_LEGEND)

@@ -84,19 +84,19 @@ def demo(path: PathLike) -> str:
     """Run the demo, save its figure to `path`, and return the text to print."""
     comparison = compare(_simulations(_WARM_BETA), _STEPS, _REPLICAS)
     exits = _exit_times()
-    figure, (left, middle, right) = new_figure(1, 3)
-    figure.set_size_inches(12.5, 4.2)
-    comparison.plot("free_energy", left).set_title(f"Three-hole potential, β = {_WARM_BETA:g}")
-    comparison.plot("error", middle).set_title(f"Error of one run, β = {_WARM_BETA:g}")
-    _plot_exit_times(exits, right)
+    figure, (profiles, errors, exit_times, key) = new_figure(2, 2)
+    figure.set_size_inches(7.2, 6.2)
+    comparison.plot("free_energy", profiles).set_title(f"Three-hole potential, β = {_WARM_BETA:g}")
+    comparison.plot("error", errors).set_title(f"Error of one run, β = {_WARM_BETA:g}")
+    _plot_exit_times(exits, exit_times)
     # The methods look the same in all three panels, so one legend serves them all.
-    handles, labels = middle.get_legend_handles_labels()
-    exact = left.lines[0]
-    for legend in (left.get_legend(), middle.get_legend()):
+    handles, labels = errors.get_legend_handles_labels()
+    for legend in (profiles.get_legend(), errors.get_legend()):
         if legend:
             legend.remove()
-    place: dict[str, Any] = {"loc": "outside lower center", "ncols": 5, "frameon": False}
-    figure.legend([exact, *handles], ["exact", *labels], handlelength=3, **place)
+    key.set_axis_off()
+    style: dict[str, Any] = {"loc": "center", "frameon": False, "fontsize": "large"}
+    key.legend([profiles.lines[0], *handles], ["exact", *labels], handlelength=3, **style)
     save_figure(figure, path)
     rows = [[n, str(comparison[n].error), str(times[_COLD_BETA])] for n, times in exits.items()]
     header = ["method", f"error in kT, beta={_WARM_BETA:g}", f"steps to exit, beta={_COLD_BETA:g}"]
