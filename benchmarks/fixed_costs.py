@@ -55,7 +55,7 @@ def opes_on_three_cvs(pace, steps):
     potential = ms.Potential("3*(x^2 - 1)^2 + y^2 + z^2")
     cvs = [ms.CV(name, (-2.5, 2.5), sigma=0.3) for name in "xyz"]
     parts = potential, cvs, ms.OPES(10, pace), ms.integrators.Langevin(0.005, 10)
-    return timed(lambda: ms.Simulation(*parts, kT=1, seed=1).run(steps))
+    return timed(lambda: ms.Simulation(*parts, kT=1, start=[-1, 0, 0], seed=1).run(steps))
 
 
 def events():
