@@ -70,7 +70,7 @@ def events():
 
 def compilation():
     """Each process starts with an empty cache, and takes one step."""
-    terms = (f"sin({k}.5*x + y)*exp(-(x - 0.{k})^2 - y^2)" for k in range(230))
+    terms = (f"sin({k}.5*x + y)*exp(-(x - 0.{k})^2 - y^2)" for k in range(225))
     formula = " + ".join(terms)
     long = FIRST_STEP.replace("ms.potentials.ThreeHole()", f"ms.Potential({formula!r})")
     times = in_turns(*(partial(process_time, code) for code in (long, FIRST_STEP)), rounds=1)

@@ -16,7 +16,8 @@ import metashus as ms
 FIRST_STEP = """
 import metashus as ms
 cv, method = ms.CV("x", (-1.2, 1.2), 24), ms.WellTempered(bias_factor=5, height=0.1)
-ms.Simulation(ms.potentials.ThreeHole(), cv, method, ms.integrators.Metropolis(0.1), beta=4).run(1)
+kernel = ms.integrators.Metropolis(0.1)
+ms.Simulation(ms.potentials.ThreeHole(), cv, method, kernel, beta=4, start=[-1, 0]).run(1)
 """
 
 

@@ -118,8 +118,8 @@ def _notes(evidence: SurfaceEvidence) -> Iterator[str]:
             yield f"{evidence.unseen:.0%} of the CVs' range was never visited."
     elif evidence.is_along_biased_cvs and not evidence.unseen:
         yield (
-            "The surface has one basin only, so the run crossed no barrier. If you expect "
-            "another state, these CVs did not lead to it: add one that tells the two apart."
+            "The surface has one basin only. If you expect another state, these CVs did not lead "
+            "to it: add one that tells the two apart."
         )
     for name, (sampling, grid) in evidence.barrier_errors.items():
         if grid > max(evidence.tolerance * evidence.kT, 2 * sampling):
