@@ -128,12 +128,11 @@ def _share_of_gap(runs: Sequence[Analysis], estimator: str) -> float:
     if any(run.history is None for run in runs) or first.has_misleading_hills:
         return 0
     assert first.history is not None
+    has_known_limit = first.history.has_known_limit
     if estimator != "reweight":
-        return _GAP_SHARE if first.history.has_known_limit else 1
-    # A bias that need not tend to the free energy says nothing against the histogram.
-    can_check = first.history.has_known_limit and not wide_hills(
-        first.blocks, first.after_transient
-    )
+        return _GAP_SHARE if has_known_limit else 1
+    # A bias that need not tend to F, or whose wide hills differ from F, cannot check the histogram.
+    can_check = has_known_limit and not wide_hills(first.blocks, first.after_transient)
     return _GAP_SHARE if can_check else 0
 
 
