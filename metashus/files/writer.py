@@ -3,8 +3,8 @@
 The driver passes the new frames and hills to a `Writer` after each chunk of steps, and asks for a
 checkpoint at regular times. The frames, COLVAR, and HILLS or KERNELS are streams: data is only
 appended to them. A checkpoint records the length of each stream, so truncating the streams to those
-lengths undoes everything after the checkpoint. Only the rows that a killed run wrote after its last
-checkpoint are discarded: all else is set aside. `metashus.files.store` reads the folder.
+lengths undoes everything after the checkpoint. `metashus.files.stream_contents` makes the bytes of
+the streams, `metashus.files.repair` prepares a resume, and `metashus.files.store` reads the folder.
 """
 
 import contextlib
@@ -14,9 +14,8 @@ import os
 import platform
 import shutil
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import IO, Any
 
 import numba
@@ -27,30 +26,20 @@ from metashus.base.errors import FileError, SettingError, reason, warn
 from metashus.base.grid import MAX_AXES
 from metashus.base.text import PathLike, replacing, retry_if_denied, write_text
 from metashus.base.version import VERSION
-from metashus.bias.deposits import HillDeposit, OpesDeposit
 from metashus.bias.record import Record
 from metashus.estimators.stopping import Goal
-from metashus.files import store, streams
-from metashus.files.clearing import clear_for_new_run, remove_leftovers, set_aside
+from metashus.files import repair, store, streams
+from metashus.files.clearing import clear_for_new_run, remove_leftovers
 from metashus.files.locking import only_writer
-from metashus.files.plumed.opes_writing import OpesFormat
-from metashus.files.plumed.writing import ColvarFormat, HillsFormat, length_up_to
 from metashus.files.speed import write_speed
 from metashus.files.store import Phase
+from metashus.files.stream_contents import StreamContents
 from metashus.files.streaming import Streaming
 from metashus.files.streams import Extent, size_of
 from metashus.record.description import Description
-from metashus.record.samples import Samples
 
 #: The files that say which run a folder holds, and how far it is.
 _STATE_FILES = (store.MANIFEST, *store.CHECKPOINTS)
-#: A lost COLVAR file is rebuilt from this many frames at a time, to limit the memory used.
-_FRAMES_PER_PIECE = 100_000
-
-
-def _write_whole(path: Path, data: bytes) -> None:
-    with replacing(path, is_own=True) as scratch:
-        scratch.write_bytes(data)
 
 
 class Writer:
@@ -82,7 +71,6 @@ class Writer:
         self.goal, self.is_new, self.due = Goal(), True, 0.0
         self._inputs: dict[str, Any] = {}
         self.describe(description)
-        self._streams = (store.FRAMES, store.COLVAR, *self._formats)
         self._fixed_entries = store.fixed_entries(description, streaming)
         # What the streams hold now, and what they held at the last checkpoint, if there is one.
         self._extents = dict.fromkeys(store.STREAMS, Extent())
@@ -91,32 +79,12 @@ class Writer:
         self._files: dict[str, IO[bytes]] = {}
         self._pending: Future[None] | None = None
         self._holds_lock: Callable[[], bool] = lambda: False
-        # A file whose entry here still holds need not be read again to check it.
-        self._failure, self._known_stats = "", self._file_stats((*_STATE_FILES, store.FRAMES))
+        self._failure, self._known = "", repair.KnownFiles(self.folder)
+        self._known.remember((*_STATE_FILES, store.FRAMES))
 
     def describe(self, description: Description) -> None:
         """Write the next rows by this description. Only its clock may differ from the last one."""
-        self._description, self._colvar = description, ColvarFormat(description)
-        # The format of the file that lists the deposits, by its name, if the method has one.
-        self._formats: dict[str, HillsFormat | OpesFormat] = {}
-        if isinstance(description.listed_deposit, HillDeposit):
-            self._formats[store.HILLS] = HillsFormat(description)
-        elif isinstance(description.listed_deposit, OpesDeposit):
-            self._formats[store.KERNELS] = OpesFormat(description, description.listed_deposit)
-
-    def _file_stats(self, names: Iterable[str]) -> dict[str, Any]:
-        """Return the inode, time and size of each named file, or None if there is no such file."""
-        stats: dict[str, Any] = dict.fromkeys(names)
-        for name in stats:
-            with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-                stat = (self.folder / name).stat()
-                stats[name] = (stat.st_ino, stat.st_mtime_ns, stat.st_size)
-        return stats
-
-    def _touched(self, names: Iterable[str]) -> list[str]:
-        """Return those of the files that may have changed since this writer wrote or read them."""
-        stats = self._file_stats(names)
-        return [name for name in stats if stats[name] != self._known_stats.get(name, "unknown")]
+        self._description, self._contents = description, StreamContents(description, self.streaming)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -133,7 +101,8 @@ class Writer:
         with self.locked():
             clear_for_new_run(self.folder, attachments, overwrite)
             for name, data in attachments.items():
-                _write_whole(self.folder / name, data)
+                with replacing(self.folder / name, is_own=True) as scratch:
+                    scratch.write_bytes(data)
             self._write_manifest()
 
     def adopt(self, manifest: store.Manifest, checkpoint: store.Checkpoint | None) -> None:
@@ -160,11 +129,11 @@ class Writer:
             **self._fixed_entries,
         }
         write_text(self.folder / store.MANIFEST, json.dumps(table, indent=1) + "\n", is_own=True)
-        self._known_stats |= self._file_stats(_STATE_FILES)
+        self._known.remember(_STATE_FILES)
 
     def _refuse_to_start(self, goal: Goal | None) -> None:
         """Raise an error if a run to `goal` cannot start in the folder as it is now."""
-        if self._touched(_STATE_FILES):
+        if self._known.touched(_STATE_FILES):
             raise FileError(f"{self.folder} has changed since this simulation wrote it. Resume it.")
         is_changed = goal is None or goal.steps != self.goal.steps
         if self._went_back and self._saved_extents is None and is_changed:
@@ -173,34 +142,17 @@ class Writer:
                 f"Nothing was changed. Put {store.CHECKPOINTS[0]} back. Or resume it with no "
                 "number of steps, which sets its files aside and repeats the run from its start."
             )
-        store.require_streams(self.folder, self._extents, self._touched(store.NEEDED_STREAMS))
+        store.require_streams(self.folder, self._extents, self._known.touched(store.NEEDED_STREAMS))
 
-    def _repair_text_streams(self) -> None:
-        """Undo a conversion of line ends or encoding, and give up a COLVAR that has changed."""
-        for name in self._touched((store.COLVAR, *self._formats)):
-            path, extent = self.folder / name, self._extents[name]
-            if streams.is_intact(path, extent, is_text=True):
-                continue
-            if (data := streams.unconverted(path, extent)) is not None:
-                _write_whole(path, data)
-                warn(f"{path} had other line ends or another encoding. It was converted back.")
-                continue
-            self._extents[name] = Extent()  # This is COLVAR, which is rebuilt from the frames.
-            if path.exists():
-                set_aside(self.folder, {name: 0}, f"{path} has changed, so it is written again.")
-
-    def _set_aside_surplus(self) -> None:
-        """Keep what follows the checkpoint, unless it is the last rows of a run that was killed."""
-        if self._phase != Phase.STOPPED and not self._went_back:
-            return
-        lengths = {name: self._extents[name].length for name in self._streams}
-        starts = {name: end for name, end in lengths.items() if size_of(self.folder / name) > end}
-        if self._went_back:
-            later = (store.CHECKPOINTS[0], *store.RESULT_FILES)
-            starts |= {name: 0 for name in later if (self.folder / name).exists()}
-        usual = f"{self.folder} holds data from after the step at which the run goes on."
-        set_aside(self.folder, starts, self._surplus_cause or usual)
-        self._went_back, self._surplus_cause = False, ""
+    def _repair(self) -> None:
+        """Bring the folder back to the checkpoint, except for the last rows of a killed run."""
+        remove_leftovers(self.folder)
+        for name in self._known.touched(self._contents.text_names):
+            self._extents[name] = repair.repair_text_stream(self.folder, name, self._extents[name])
+        if self._phase == Phase.STOPPED or self._went_back:
+            extents = {name: self._extents[name] for name in self._contents.names}
+            repair.set_aside_surplus(self.folder, extents, self._went_back, self._surplus_cause)
+            self._went_back, self._surplus_cause = False, ""
 
     def _open_streams(self, stack: contextlib.ExitStack) -> None:
         """Open each stream at the end of its extent, until `stack` is closed."""
@@ -208,7 +160,7 @@ class Writer:
         for name, extent in self._extents.items():
             if extent.checksum is None:
                 self._extents[name] = streams.measured(self.folder / name, extent.length)
-        for name in self._streams:
+        for name in self._contents.names:
             file = stack.enter_context(open(self.folder / name, "ab", buffering=0))  # noqa: SIM115
             # Truncate only if needed, because Windows cannot resize a memory-mapped file.
             if file.tell() > self._extents[name].length:
@@ -227,9 +179,7 @@ class Writer:
         with self.locked(), contextlib.ExitStack() as stack:
             self._refuse_to_start(goal)
             with self._writing():
-                remove_leftovers(self.folder)
-                self._repair_text_streams()
-                self._set_aside_surplus()
+                self._repair()
                 self.goal = goal or self.goal
                 self._phase = Phase.RUNNING if self._saved_extents else Phase.STARTING
                 self._write_manifest()
@@ -294,34 +244,23 @@ class Writer:
 
     def _start_text_files(self) -> None:
         """Write the header of each empty text stream, and rebuild a lost COLVAR from the frames."""
-        for name, file_format in self._formats.items():
+        lacks_colvar = not self._extents[store.COLVAR].length
+        for name in self._contents.text_names:
             if not self._extents[name].length:
-                self._write(name, file_format.header().encode())
-        if not self._extents[store.COLVAR].length:
-            self._write(store.COLVAR, self._colvar.header().encode())
-            stride = self.streaming.stride
-            frames = self._description.samples(self._stored_frames(), stride)
-            for first in range(0, len(frames), _FRAMES_PER_PIECE):
-                self._write_colvar(frames[first : first + _FRAMES_PER_PIECE])
+                self._write(name, self._contents.header(name))
+        if lacks_colvar:
+            frames, stride = self._stored_frames(), self.streaming.stride
+            for piece in self._contents.rebuilt_colvar(frames):
+                self._write(store.COLVAR, piece)
             if len(frames) and self.streaming.colvar_stride < stride:
                 warn(
                     f"{self.folder / store.COLVAR} was lost or cut. It is written again from the "
                     f"frames, so up to here it has a row only every {stride:,} steps."
                 )
 
-    def _write_colvar(self, frames: Samples) -> None:
-        rows = frames[np.flatnonzero(frames.steps % self.streaming.colvar_stride == 0)]
-        self._write(store.COLVAR, self._colvar.rows(rows).encode())
-
-    def _append(self, step: int, rows: np.ndarray, hills: np.ndarray) -> None:
-        """Do the work of `append`. `rows` are the frames up to `step`."""
-        first = step // self.streaming.interval * self._description.walkers - len(rows)
-        frames = self._description.samples(rows, self.streaming.interval, first)
-        kept = rows[frames.steps % self.streaming.stride == 0]
-        self._write(store.FRAMES, kept.astype("<f8").tobytes())
-        self._write_colvar(frames)
-        for name, file_format in self._formats.items():
-            self._write(name, file_format.rows(hills).encode())
+    def _append(self, step: int, frames: np.ndarray, hills: np.ndarray) -> None:
+        for name, data in self._contents.additions(step, frames, hills):
+            self._write(name, data)
 
     def _wait_for_append(self) -> None:
         """Wait until the second thread has finished, and raise its error if it failed."""
@@ -347,14 +286,10 @@ class Writer:
         and warns with the sentences in `cause`.
         """
         self._surplus_cause = cause
-        description, frames = self._description, self.folder / store.FRAMES
-        rows = step // self.streaming.stride * description.walkers
-        lengths = {
-            store.FRAMES: 8 * rows * description.columns,
-            store.COLVAR: length_up_to(
-                self.folder / store.COLVAR, description.clock.time(step + 0.5)
-            ),
-        }
+        frames, lengths = (
+            self.folder / store.FRAMES,
+            self._contents.lengths_up_to(self.folder, step),
+        )
         with self._writing():
             # A `Run` may have mapped the frames. It keeps the old file, and the copy is cut.
             self._files.pop(store.FRAMES).close()
@@ -387,13 +322,12 @@ class Writer:
                 if newest.exists():
                     retry_if_denied(os.replace, newest, previous)
             self._saved_extents = dict(self._extents)
-            self._known_stats |= self._file_stats((*_STATE_FILES, *store.STREAMS))
+            self._known.remember((*_STATE_FILES, *store.STREAMS))
             if self._phase == Phase.STARTING:
                 self._phase = Phase.RUNNING
                 self._write_manifest()
-            opes = self._formats.get(store.KERNELS)
-            if isinstance(opes, OpesFormat) and arrays["method.listed"]:
-                _write_whole(self.folder / store.STATE, opes.state(record.steps, arrays).encode())
+            if state := self._contents.opes_state(record.steps, arrays):
+                write_text(self.folder / store.STATE, state, is_own=True)
             if speed:
                 write_speed(self.folder, speed)
             frames = self._stored_frames()

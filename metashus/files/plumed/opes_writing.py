@@ -2,7 +2,7 @@
 
 OPES estimates the probability of the CVs as a sum of Gaussians, which PLUMED calls kernels. KERNELS
 lists each Gaussian as it was deposited. STATE lists the Gaussians that remain after close ones were
-merged. `metashus.files.writer` appends to KERNELS during a run, and writes STATE at a checkpoint.
+merged. KERNELS grows during a run, and STATE is written at each checkpoint.
 """
 
 import numpy as np

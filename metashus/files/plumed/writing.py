@@ -1,7 +1,7 @@
 """Formats a run's data as the text of PLUMED's COLVAR, HILLS and grid files.
 
-With these files, PLUMED's tools can read a run that metashus made. `metashus.files.writer` uses the
-COLVAR and HILLS formats during a run. Grid files hold free energies and sums of hills.
+With these files, PLUMED's tools can read a run that metashus made. COLVAR and HILLS grow during a
+run. Grid files hold free energies and sums of hills.
 """
 
 import itertools
