@@ -1,4 +1,4 @@
-"""One OpenMM walker: a context whose system includes the bias force.
+"""One OpenMM walker: a context of a `BiasedSystem`.
 
 A `Walker` builds its context from a `Blueprint`, runs the dynamics between two deposits, reads the
 CVs, and saves and restores its state. It never changes the bias itself. The pools in
@@ -15,20 +15,17 @@ import numpy as np
 import openmm
 from openmm import app, unit
 
-from metashus.base import units
 from metashus.base.errors import FileError, SettingError, SimulationError
-from metashus.openmm import generator, rmsd_guard
-from metashus.openmm.agreement import CheckedVariable, FrameCheck, ImageCheck
-from metashus.openmm.bias_force import BiasForce
+from metashus.openmm import generator
+from metashus.openmm.agreement import ImageCheck
+from metashus.openmm.biased_system import BiasedSystem
 from metashus.openmm.blueprint import Blueprint
 from metashus.openmm.integrator import own_temperatures
-from metashus.openmm.platforms import ON_THE_HOST
-from metashus.openmm.serial import pickles, require_loadable, stored_pickles, translated_errors
+from metashus.openmm.serial import stored_pickles, translated_errors
 from metashus.openmm.states import box_in, positions_in
 from metashus.openmm.step_probe import StepProbe, is_probed, state_for_probe
 from metashus.openmm.target import MOLECULES_PER_JOIN
 from metashus.openmm.unbiased_energy import energy_gauge
-from metashus.openmm.variables import pair_forces, tie_bonds
 
 _XML = openmm.XmlSerializer
 #: When the box has become too small for the cut-off of pair sums, the new cut-off is this fraction
@@ -65,8 +62,6 @@ class Walker:
     ----------
     simulation
         The ``openmm.app.Simulation`` that holds the context.
-    reach
-        The cut-off of the CVs' sums over pairs of atoms, in nm, or None if there are no such sums.
     warnings
         The text of each warning for the user, by its kind. The batch shows them, because a walker
         may be in another process.
@@ -81,34 +76,15 @@ class Walker:
             self._monitor_functions = blueprint.frame_layout.monitor_functions(
                 lambda: energy_gauge(blueprint, index, lambda: self._context)
             )
-            self._make_system(reach)
+            self._biased = BiasedSystem(blueprint, reach)
             self._make_context(step)
-            self._frame_check = self._new_frame_check()
+            self._frame_check = self._biased.new_frame_check()
         self._settings = self._fixed_settings()
 
-    def _make_system(self, reach: float | None) -> None:
-        """Copy the system and add the bias force. A given `reach` is the cut-off of pair sums."""
-        blueprint = self._blueprint
-        require_loadable(function for xml in blueprint.variables for function in pickles(xml))
-        variables = [_XML.deserialize(xml) for xml in blueprint.variables]
-        self._force = BiasForce(blueprint.model, variables, blueprint.restraints)
-        bias, self._pair_forces = self._force.force, pair_forces(self._force.force)
-        self.reach = reach
-        for force in self._pair_forces:
-            self.reach = self.reach or units.plain("reach", force.getCutoffDistance(), "length")
-            force.setCutoffDistance(self.reach)
-        self._system = system = blueprint.system.make()
-        bias.setForceGroup(blueprint.group)
-        self._needs_guard = blueprint.platform in ON_THE_HOST and rmsd_guard.has_rmsd(bias)
-        if blueprint.platform in ON_THE_HOST:
-            rmsd_guard.guard_own_forces(system)
-        if self._needs_guard:
-            rmsd_guard.add_guard(system, bias)
-        system.addForce(bias)
-        if blueprint.periodic and blueprint.platform not in ON_THE_HOST:
-            bonds = tie_bonds(bias, system.getNumParticles(), blueprint.tied)
-            if bonds.getNumBonds():
-                system.addForce(bonds)
+    @property
+    def reach(self) -> float | None:
+        """The cut-off of pair sums, as in `BiasedSystem`."""
+        return self._biased.reach
 
     def _make_context(self, step: int) -> None:
         """Create and seed the context, and set its starting box, positions and velocities."""
@@ -120,7 +96,7 @@ class Walker:
         untouched = generator.get_state()
         platform = openmm.Platform.getPlatformByName(blueprint.platform)
         self.simulation = app.Simulation(
-            blueprint.topology, self._system, integrator, platform, blueprint.properties[w]
+            blueprint.topology, self._biased.system, integrator, platform, blueprint.properties[w]
         )
         self._context = context = self.simulation.context
         if start.boxes is not None:
@@ -141,7 +117,7 @@ class Walker:
         The seeds depend on `step`, so a context that is created later never repeats earlier noise.
         """
         rng = np.random.default_rng([self._blueprint.seed, self._replica, self._index, step])
-        for part in (integrator, *self._system.getForces()):
+        for part in (integrator, *self._biased.system.getForces()):
             if hasattr(part, "setRandomNumberSeed"):
                 part.setRandomNumberSeed(int(rng.integers(1, 2**31)))
         return rng
@@ -160,25 +136,6 @@ class Walker:
             yield
             self._random_state = generator.get_state()
 
-    def _new_frame_check(self) -> FrameCheck | None:
-        """Return a check of the CVs against the positions, or None if no check is needed.
-
-        Platforms other than Reference and CPU move molecules into the box internally. That can
-        change the value of a CV.
-        """
-        if self._blueprint.platform in ON_THE_HOST:
-            return None
-        setup, restraints = self._blueprint.model.setup, self._blueprint.restraints
-        widths = setup.sigmas or [float(np.median(axis.widths)) for axis in setup.grid.axes]
-        checked = {}
-        for k, (axis, width) in enumerate(zip(setup.grid.axes, widths, strict=True)):
-            period = axis.high - axis.low if axis.periodic else 0.0
-            checked[k] = CheckedVariable(f"the CV {axis.name!r}", period, width)
-        for index, (k, well) in enumerate(restraints):
-            name, width = f"the quantity of restraint {index}", math.sqrt(setup.kT / well.stiffness)
-            checked.setdefault(k, CheckedVariable(name, well.period, width))
-        return FrameCheck(self._force, self._system, list(checked.values()))
-
     def check_frame(self, step: int, closing: bool = False) -> None:
         """Check that the CVs match the walker's positions, if such a check is due."""
         if self._frame_check is not None and self._frame_check.is_due(closing):
@@ -189,7 +146,9 @@ class Walker:
         """Return the step size and the temperatures, which must not change during a run."""
         integrator, parameters = self.simulation.integrator, dict(self._context.getParameters())
         # Each thermostat and barostat gives the name of the parameter that holds its temperature.
-        forces = (force for force in self._system.getForces() if hasattr(force, "Temperature"))
+        forces = (
+            force for force in self._biased.system.getForces() if hasattr(force, "Temperature")
+        )
         temperatures = [parameters.get(force.Temperature()) for force in forces]
         return [integrator.getStepSize(), own_temperatures(integrator), temperatures]
 
@@ -225,20 +184,18 @@ class Walker:
     def set_bias(self, log_theta: np.ndarray) -> None:
         """Update the context's bias from the values of ln θ on the grid."""
         with translated_errors("the bias"):
-            self._force.update(log_theta, self._context)
+            self._biased.bias.update(log_theta, self._context)
 
     def set_reach(self, reach: float | None, step: int) -> None:
         """Set the cut-off of pair sums, in nm. After a change, the context is reinitialised."""
         if reach is None or reach == self.reach:
             return
-        self.reach = reach
-        for force in self._pair_forces:
-            force.setCutoffDistance(reach)
+        self._biased.set_reach(reach)
         with generator.LOCK, self._using_generator():
             # No run begins at a step as high as 2^53, so this seed differs from any initial one.
             self._seed(self.simulation.integrator, step + 2**53)
             self._context.reinitialize(preserveState=True)
-            self._frame_check = self._new_frame_check()
+            self._frame_check = self._biased.new_frame_check()
 
     def _step(self, first: int, last: int) -> None:
         """Run the dynamics from step `first` to step `last`.
@@ -310,9 +267,7 @@ class Walker:
 
     def variables(self) -> Sequence[float]:
         """Return the values of the CVs, followed by those of the other restrained quantities."""
-        if self._needs_guard:
-            rmsd_guard.require_finite(self._context.getState(getPositions=True))
-        return self._force.values(self._context)
+        return self._biased.variables(self._context)
 
     def _finite_cv_values(self) -> Sequence[float]:
         """Return the CVs. Raise OpenMM's error if a CV or a restrained quantity is not finite."""
