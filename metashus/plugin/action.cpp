@@ -1,36 +1,10 @@
 // The PLUMED action METASHUS. It interpolates tables of the bias, and gathers the values of its
 // arguments at the steps that a Python helper process asks for. The methods, the meaning of the
-// keywords and the run's folder are all in that process. messages.py describes what the two exchange.
-//
-// build.py writes settings.h, and compiles this file twice: as the action, and with METASHUS_LOADER
-// as the library that LOAD names. Under another build of PLUMED the action would fail to load with
-// an undefined symbol. The loader needs next to nothing of PLUMED, so it can name the cause.
+// keywords and the run's folder are all in that process. build.py writes settings.h.
 
+#include "helper.h"
 #include "settings.h"
-
-#ifdef METASHUS_LOADER
-
-#include "config/Config.h"
-
-#include <dlfcn.h>
-#include <cstdio>
-#include <cstdlib>
-
-__attribute__((constructor)) static void loadAction() {
-  const bool hasMpi = PLMD::config::getMakefile().find("-D__PLUMED_HAS_MPI") != std::string::npos;
-  const std::string found = PLMD::config::getVersionLong() + (hasMpi ? " with MPI" : " without MPI");
-  if (found == METASHUS_PLUMED && dlopen(METASHUS_ACTION, RTLD_NOW | RTLD_LOCAL)) return;
-  std::fprintf(stderr,
-               "\nMETASHUS: The library in LOAD was built for PLUMED %s, and cannot be loaded by the "
-               "engine's PLUMED %s, in %s. %s\nRun 'metashus plugin --plumed PATH' with the engine's "
-               "PLUMED, and give LOAD the file that it prints.\n",
-               METASHUS_PLUMED, found.c_str(), PLMD::config::getPlumedRoot().c_str(),
-               found == METASHUS_PLUMED ? dlerror() : "");
-  std::fflush(nullptr);
-  std::_Exit(1);
-}
-
-#else
+#include "table.h"
 
 #include "bias/Bias.h"
 #include "config/version.h"
@@ -43,169 +17,13 @@ __attribute__((constructor)) static void loadAction() {
 #include "core/Atoms.h"
 #endif
 
-#include <fcntl.h>
-#include <poll.h>
-#include <sched.h>
-#include <spawn.h>
-#include <sys/socket.h>
-#include <sys/wait.h>
-#include <unistd.h>
 #include <algorithm>
-#include <cerrno>
 #include <cmath>
-#include <cstdint>
-#include <cstring>
 #include <iostream>
 #include <set>
 #include <sstream>
 
-extern char** environ;
-
 namespace PLMD {
-namespace {
-
-using Numbers = std::vector<double>;
-
-// An answer without numbers is an error, and its text says why.
-struct Message {
-  std::string text;
-  Numbers numbers;
-};
-
-// The helper process. It ends when its socket is closed, also if the engine is killed.
-class Helper {
-  pid_t pid = 0;
-  int channel = -1;
-
-  bool transfer(bool sending, const void* data, size_t bytes) {
-    char* place = static_cast<char*>(const_cast<void*>(data));
-    while (bytes) {
-      const ssize_t done = sending ? send(channel, place, bytes, MSG_NOSIGNAL) : read(channel, place, bytes);
-      if (done < 0 && errno == EINTR) continue;
-      if (done <= 0) return false;
-      place += done;
-      bytes -= done;
-    }
-    return true;
-  }
-
- public:
-  ~Helper() { stop(); }
-
-  void start() {
-    int ends[2];
-    if (socketpair(AF_UNIX, SOCK_STREAM, 0, ends)) return;
-    for (int end : ends) fcntl(end, F_SETFD, FD_CLOEXEC);
-    posix_spawn_file_actions_t actions;
-    posix_spawn_file_actions_init(&actions);
-    posix_spawn_file_actions_adddup2(&actions, ends[1], STDIN_FILENO);
-    const char* words[] = {"/bin/sh", "-c", METASHUS_HELPER, nullptr};
-    if (posix_spawn(&pid, words[0], &actions, nullptr, const_cast<char**>(words), environ)) pid = 0;
-    posix_spawn_file_actions_destroy(&actions);
-    close(ends[1]);
-    channel = ends[0];
-  }
-
-  // Wait for the process to end, and say how it did.
-  std::string stop() {
-    if (channel >= 0) close(channel);
-    channel = -1;
-    if (!pid) return "could not be started";
-    int status = 0;
-    while (waitpid(pid, &status, 0) < 0 && errno == EINTR) {}
-    pid = 0;
-    if (WIFSIGNALED(status)) return "was killed by signal " + std::to_string(WTERMSIG(status));
-    return "ended with status " + std::to_string(WEXITSTATUS(status));
-  }
-
-  // A failure to send shows when the next answer is read.
-  void tell(const std::string& text, const Numbers& numbers) {
-    std::uint64_t sizes[] = {text.size(), numbers.size()};
-    std::string request(reinterpret_cast<const char*>(sizes), sizeof sizes);
-    request.append(text).append(reinterpret_cast<const char*>(numbers.data()), 8 * numbers.size());
-    transfer(true, request.data(), request.size());
-  }
-
-  void ask(const std::string& text, const Numbers& numbers, Message& answer) {
-    tell(text, numbers);
-    // Most answers come within a millisecond. After a sleep, the engine's next steps would be slow.
-    pollfd answered{channel, POLLIN, 0};
-    for (int tries = 0; tries < 2000 && poll(&answered, 1, 0) == 0; ++tries) sched_yield();
-    std::uint64_t sizes[2];
-    if (transfer(false, sizes, sizeof sizes)) {
-      answer.text.resize(sizes[0]);
-      answer.numbers.resize(sizes[1]);
-      if (transfer(false, answer.text.data(), sizes[0]) && transfer(false, answer.numbers.data(), 8 * sizes[1])) return;
-    }
-    answer.numbers.clear();
-    answer.text = "The helper process of metashus " + stop() + ". Its own message, if any, is in the "
-                  "engine's error output. The last checkpoint is intact, so restart the engine. If that "
-                  "Python was moved or removed, run 'metashus plugin' again.";
-  }
-};
-
-// Takes one number or one list after another from a message. A list starts with its length.
-struct Reader {
-  const double* next;
-  double number() { return *next++; }
-  void list(Numbers& out) {
-    const size_t length = number();
-    out.assign(next, next + length);
-    next += length;
-  }
-};
-
-// One axis of a table. A value between knots i and i + 1 reads the entries at `offsets` i and up.
-struct Axis {
-  unsigned argument;
-  double low, high, period;
-  Numbers knots, offsets;
-};
-
-// A table over up to three arguments. It is read from `order` points along each axis: one for a
-// bias that is constant on strata, two for a line, and four for the cubic of Catmull and Rom.
-struct Table {
-  unsigned order;
-  std::vector<Axis> axes;
-  double energy, slopes[3];
-
-  void evaluate(const double* arguments, const Numbers& entries) {
-    double weights[3][4] = {{1}, {1}, {1}}, rates[3][4] = {};
-    size_t offsets[3][4] = {};
-    unsigned counts[] = {1, 1, 1};
-    for (unsigned k = 0; k < axes.size(); ++k) {
-      const Axis& axis = axes[k];
-      double x = arguments[axis.argument];
-      if (axis.period) x -= axis.period * std::floor((x - axis.low) / axis.period);
-      x = std::min(std::max(x, axis.low), axis.high);
-      const auto above = std::upper_bound(axis.knots.begin() + 1, axis.knots.end() - 1, x);
-      const double scale = 1 / (above[0] - above[-1]), t = (x - above[-1]) * scale, s = 1 - t;
-      const double line[2][4] = {{s, t}, {-1, 1}}, constant[2][4] = {{1}};
-      const double cubic[2][4] = {
-          {-0.5 * t * s * s, s * (1 + t * (1 - 1.5 * t)), t * (1 + s * (1 - 1.5 * s)), -0.5 * s * t * t},
-          {s * (1.5 * t - 0.5), t * (4.5 * t - 5), s * (5 - 4.5 * s), t * (0.5 - 1.5 * s)}};
-      const auto chosen = order == 4 ? cubic : order == 2 ? line : constant;
-      counts[k] = order;
-      for (unsigned i = 0; i < order; ++i) {
-        weights[k][i] = chosen[0][i];
-        rates[k][i] = chosen[1][i] * scale;
-        offsets[k][i] = axis.offsets[above - axis.knots.begin() - 1 + i];
-      }
-    }
-    energy = slopes[0] = slopes[1] = slopes[2] = 0;
-    for (unsigned a = 0; a < counts[0]; ++a)
-      for (unsigned b = 0; b < counts[1]; ++b)
-        for (unsigned c = 0; c < counts[2]; ++c) {
-          const double entry = entries[offsets[0][a] + offsets[1][b] + offsets[2][c]];
-          energy += entry * weights[0][a] * weights[1][b] * weights[2][c];
-          slopes[0] += entry * rates[0][a] * weights[1][b] * weights[2][c];
-          slopes[1] += entry * weights[0][a] * rates[1][b] * weights[2][c];
-          slopes[2] += entry * weights[0][a] * weights[1][b] * rates[2][c];
-        }
-  }
-};
-
-}  // namespace
 
 class Metashus : public bias::Bias {
   Helper helper;
@@ -469,5 +287,3 @@ void Metashus::runFinalJobs() {
 }
 
 }  // namespace PLMD
-
-#endif

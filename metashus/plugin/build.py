@@ -19,13 +19,15 @@ from metashus.jit.cache import cache_folder
 from metashus.plugin.installation import Installation
 from metashus.plugin.keywords import FLAGS, KEYWORDS
 
-_SOURCE = Path(__file__).with_name("action.cpp")
+_HERE = Path(__file__).parent
+_SOURCES = ("action.cpp", "helper.h", "table.h", "loader.cpp")
 _PACKAGES = str(Path(__file__).parents[2])
 
 
 def version() -> str:
     """Return a hash of all that the action and the helper process must agree on."""
-    return digest(_SOURCE.read_bytes() + repr((KEYWORDS, FLAGS)).encode())
+    code = b"".join((_HERE / name).read_bytes() for name in _SOURCES)
+    return digest(code + repr((KEYWORDS, FLAGS)).encode())
 
 
 def _helper_command() -> str:
@@ -75,7 +77,7 @@ def _compilers(plumed: Installation) -> Iterator[list[str]]:
             yield command
 
 
-def _flags(plumed: Installation, scratch: Path) -> list[str]:
+def _flags(plumed: Installation, scratch: Path, source: str) -> list[str]:
     """Return the flags. PLUMED's definitions are needed, since they change its classes."""
     standard = [word for word in plumed.words("CXXFLAGS") if word.startswith("-std=")][-1:]
     return [
@@ -83,16 +85,21 @@ def _flags(plumed: Installation, scratch: Path) -> list[str]:
         *("-DOMPI_SKIP_MPICXX", "-DMPICH_SKIP_MPICXX"),
         *("-isystem", str(plumed.headers), "-isystem", str(plumed.headers.parent), f"-I{scratch}"),
         *shlex.split(os.environ.get("CXXFLAGS", "")),
-        *(str(_SOURCE), str(plumed.kernel), f"-Wl,-rpath,{plumed.kernel.parent}", "-ldl"),
+        *(str(_HERE / source), str(plumed.kernel), f"-Wl,-rpath,{plumed.kernel.parent}", "-ldl"),
     ]
 
 
-def _compile(plumed: Installation, scratch: Path, outputs: dict[Path, list[str]]) -> None:
-    """Make each of the `outputs` with its further flags, by the first compiler that works."""
+def _compile(plumed: Installation, scratch: Path, outputs: dict[Path, str]) -> None:
+    """Make each of the `outputs` from its source file, by the first compiler that works."""
     failure = ""
     for compiler in _compilers(plumed):
-        for output, more in outputs.items():
-            command = [*compiler, *more, *_flags(plumed, scratch), "-o", str(scratch / output.name)]
+        for output, source in outputs.items():
+            command = [
+                *compiler,
+                *_flags(plumed, scratch, source),
+                "-o",
+                str(scratch / output.name),
+            ]
             done = subprocess.run(command, capture_output=True, text=True, errors="replace")
             if done.returncode:
                 failure = f"{compiler[0]} said:\n{done.stderr.strip()[:2000]}"
@@ -133,7 +140,7 @@ def library(given: Path | None = None) -> Path:
             folder.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=folder) as scratch:
                 Path(scratch, "settings.h").write_text(_header(plumed, action))
-                _compile(plumed, Path(scratch), {action: [], loader: ["-DMETASHUS_LOADER"]})
+                _compile(plumed, Path(scratch), {action: "action.cpp", loader: "loader.cpp"})
             stamp.write_text(build)
     except OSError as error:
         raise FileError(
