@@ -14,6 +14,7 @@ from metashus.bias.setup import cells_per_deposit
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.history import BiasHistory
 from metashus.estimators.surface import Surface, require_kT
+from metashus.record.context import has_users_method
 
 
 def log_theta_limit(surface: Surface) -> np.ndarray:
@@ -43,7 +44,8 @@ def step_size_law(
     """
     method, form = run.context.settings["method"], history.form
     alpha, mu = method.get("alpha", 1.0), method.get("mu", 1 - form.a)
-    if method["kind"] not in ("well-tempered", "shus") or "python" in method or not mu:
+    has_law = method["kind"] in ("well-tempered", "shus") and mu
+    if not has_law or has_users_method(run.context.settings):
         return None
     known = np.isfinite(log_theta)
     ratios = np.exp(log_theta[known] - log_rho_of(history, log_theta[known]))

@@ -14,7 +14,7 @@ from metashus.estimators.batches import UNDERFLOW
 from metashus.estimators.blocks import Blocks
 from metashus.estimators.history import BiasHistory
 from metashus.methods import METHODS, Method
-from metashus.record.context import Context
+from metashus.record.context import Context, has_users_method
 from metashus.record.description import Description
 
 #: The limits of the two measures of `metashus.loop.step_errors`. In a harmonic well, the schemes of
@@ -48,7 +48,7 @@ def time_step_doubt(description: Description, record: Record) -> str:
 def _context(description: Description, record: Record) -> Context:
     settings, of_method = description.settings, description.settings["method"]
     # A user's class is not stored, so the base class stands in for it.
-    method = Method if "python" in of_method else METHODS[of_method["kind"]]
+    method = Method if has_users_method(settings) else METHODS[of_method["kind"]]
     doubts = [time_step_doubt(description, record)]
     doubts += method._doubts(of_method, description.bias.grid, record)
     if 0 < len(record.frames) < record.steps // record.stride * description.walkers:
@@ -120,7 +120,7 @@ def _history(description: Description, record: Record) -> BiasHistory:
         stepwise_weights=sums[:, 2] if sums.shape[1] > 2 else None,
         switch_at=record.switch_at,
         log_step_size=record.log_step_size,
-        has_known_limit="python" not in description.settings["method"],
+        has_known_limit=not has_users_method(description.settings),
     )
 
 

@@ -157,7 +157,7 @@ def _what_is_known(evidence: StateEvidence) -> str:
     main, is_known = found.main, _errors_in_kT(found) <= evidence.tolerance
     share = sum(state.population.value for state in main)
     if len(found.states) == 1:
-        return "Each CV has one well, so there is one state, and the run crossed no barrier."
+        return "Each CV has one well, so the run found only one state."
     if main[0].population.value < MAIN_POPULATION:
         return f"No state holds {MAIN_POPULATION:.0%} of the population, so only S1 was judged."
     text = f"{len(main)} state(s) lie above {MAIN_POPULATION:.0%}, and hold {share:.1%} together."

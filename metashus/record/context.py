@@ -8,6 +8,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 
+def has_users_method(settings: dict[str, Any]) -> bool:
+    """Tell whether a run's `settings` name a method that its user wrote."""
+    return "python" in settings["method"]
+
+
 @dataclass(frozen=True)
 class Context:
     """Facts about a run, and the words with which to give advice on it.
