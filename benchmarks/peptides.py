@@ -143,8 +143,13 @@ def memory():
 
 
 if __name__ == "__main__":
-    groups = {"speed": against_openmm, "sizes": sizes, "threads": threads, "start": start_up}
-    groups["memory"] = memory
+    groups = {
+        "speed": against_openmm,
+        "sizes": sizes,
+        "threads": threads,
+        "start": start_up,
+        "memory": memory,
+    }
     for group in sys.argv[1:] or groups:
         for row in groups[group]():
             print(row, flush=True)

@@ -74,17 +74,18 @@ def test_the_bias_of_a_users_loop_opens_whole_and_goes_on(tmp_path):
     )
 
 
-def test_a_comparison_of_version_2_keeps_every_number_and_its_swept_axis(tmp_path):
-    stored = json.loads((DATA / "version-3/comparison/comparison.json").read_text())
-    comparison = ms.load_comparison(DATA / "version-3/comparison")
-    assert [outcome.position for outcome in comparison.outcomes.values()] == [
-        {"alpha": 1},
-        {"alpha": 0.7},
-    ]
-    comparison.save(tmp_path)
+@pytest.mark.parametrize("folder", ["version-1/comparison", "version-3/comparison"])
+def test_a_stored_comparison_keeps_every_number(tmp_path, folder):
+    stored = json.loads((DATA / folder / "comparison.json").read_text())
+    ms.load_comparison(DATA / folder).in_units("time").save(tmp_path)
     again = json.loads((tmp_path / "comparison.json").read_text())
     for name, fields in stored["outcomes"].items():
         np.testing.assert_equal({key: again["outcomes"][name][key] for key in fields}, fields)
+
+
+def test_a_comparison_of_version_2_keeps_its_swept_axis():
+    outcomes = ms.load_comparison(DATA / "version-3/comparison").outcomes.values()
+    assert [outcome.position for outcome in outcomes] == [{"alpha": 1}, {"alpha": 0.7}]
 
 
 def test_a_log_of_exits_of_version_0_2_is_used_and_no_replica_runs_again(tmp_path, monkeypatch):

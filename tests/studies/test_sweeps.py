@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import json
 import math
 import warnings
 
@@ -169,14 +168,6 @@ def test_a_configuration_sweeps_every_part(tmp_path):
     assert arguments["time"] == 50 and "steps" not in arguments
     expected = {"potential.barrier": [2, 3], "bins": [8, 16], "integrator": ["metropolis", "mala"]}
     assert axes(arguments["sims"]) == expected
-
-
-def test_version_1_keeps_every_number(tmp_path):
-    stored = json.loads((DATA / "version-1/comparison/comparison.json").read_text())
-    ms.load_comparison(DATA / "version-1/comparison").in_units("time").save(tmp_path)
-    again = json.loads((tmp_path / "comparison.json").read_text())
-    for name, fields in stored["outcomes"].items():
-        np.testing.assert_equal({key: again["outcomes"][name][key] for key in fields}, fields)
 
 
 @pytest.mark.long_except("16-False")
