@@ -34,7 +34,7 @@ method = ms.SHUS(alpha=0.6, switch_at="auto")
 sim = ms.Simulation(posterior, gap, method, kernel, kT=1, start=[-1, 1, 0.3], seed=1)
 runs = {"Plain Metropolis": sim.replace(method=ms.Unbiased()).run(steps), "SHUS": sim.run(steps)}
 
-figure, axes = pyplot.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
+figure, axes = pyplot.subplots(3, 1, figsize=(5.5, 7.5), layout="constrained")
 for ax, (name, run) in zip(axes, runs.items(), strict=False):
     print(f"{name}: P(mu1 < mu2) = {run.mean('mu1 < mu2')}, and exactly 0.5")
     ax.plot(run.frame_steps[::20], run.values("gap")[::20], ".", markersize=2)

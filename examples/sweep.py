@@ -22,7 +22,7 @@ sims |= ms.sweep(sim.replace(method=ms.SHUS()), alpha=[0.9, 0.8, 0.7, 0.6], a=[0
 result = ms.compare(ms.match_first_deposits(sims), steps, replicas=16, until="x > 1")
 print(result)
 
-_, (left, right) = plt.subplots(1, 2, figsize=(12, 4), layout="constrained")
-result.plot("exit_time", left, against="alpha")
-result.plot("error", right, against="alpha")
+_, (top, bottom) = plt.subplots(2, 1, figsize=(6, 8), layout="constrained")
+result.plot("exit_time", top, against="alpha")
+result.plot("error", bottom, against="alpha")
 plt.savefig("sweep.png")
