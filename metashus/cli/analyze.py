@@ -14,7 +14,7 @@ import click
 
 from metashus.base.errors import MetashusError, SettingError
 from metashus.base.text import table
-from metashus.cli.options import PATH, fes_option, output_option, question_options
+from metashus.cli.options import PATH, fes_option, output_option, question_options, save_free_energy
 from metashus.files.plumed.sum_hills import listed, per_cv
 from metashus.files.plumed.tables import bound_value
 from metashus.importers.files import role_of
@@ -117,8 +117,7 @@ def analyze_files(
         yield "\n" + states.states_as_text(found)
     yield f"\nWrote {run.report(output)}"
     for path in fes:
-        run.free_energy().save(path)
-        yield f"Wrote {path}"
+        yield save_free_energy(run, path)
 
 
 @click.command()

@@ -24,6 +24,7 @@ from metashus.cli.options import (
     PATH,
     fes_option,
     output_option,
+    save_free_energy,
     scheduler_option,
     threads_option,
 )
@@ -134,8 +135,7 @@ def report(folder: Path, output: Path | None, fes: tuple[Path, ...]) -> None:
     result: Any = ms.load_comparison(folder) if is_comparison else ms.load(folder)
     click.echo(f"Wrote {result.report(output or folder / 'report.html')}")
     for path in fes:
-        result.free_energy().save(path)
-        click.echo(f"Wrote {path}")
+        click.echo(save_free_energy(result, path))
 
 
 @cli.command()

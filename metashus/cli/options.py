@@ -22,6 +22,13 @@ fes_option = click.option(
 scheduler_option = click.option("--scheduler", help="A Dask cluster's address, or 'processes'.")
 
 
+def save_free_energy(run: Any, path: Path) -> str:
+    """Write a run's free energy for ``--fes``. Return a line that names the file and its unit."""
+    surface = run.free_energy()
+    surface.save(path)
+    return f"Wrote {path}" + (f", in {surface.energy_unit}" if surface.energy_unit else "")
+
+
 def output_option(what: str, **options: Any) -> Any:
     """Return the option ``-o``/``--output``, with the help text `what`."""
     return click.option("-o", "--output", type=PATH, help=what, show_default=True, **options)

@@ -13,6 +13,7 @@ from metashus.base.text import PathLike, write_csv, write_text
 from metashus.base.uneven_axes import EdgeAxis
 from metashus.estimators.regions import derivatives
 from metashus.estimators.surface import Surface
+from metashus.files.plumed.grids import UNIT_COMMENT
 from metashus.files.plumed.writing import field_names, grid_text
 
 
@@ -52,7 +53,7 @@ def write_surface(surface: Surface, path: PathLike) -> None:
         }
         table = {"file.free": surface.values, **slopes, "error": surface.error}
         text = grid_text(grid.axes, names, table)
-        if surface.energy_unit:  # PLUMED's format has no unit, so a comment follows its header.
+        if surface.energy_unit:
             start = text.index("\n ")
-            text = f"{text[:start]}\n# Energies are in {surface.energy_unit}.{text[start:]}"
+            text = f"{text[:start]}\n{UNIT_COMMENT} {surface.energy_unit}.{text[start:]}"
         write_text(path, text)

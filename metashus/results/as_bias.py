@@ -10,7 +10,7 @@ from metashus.base.errors import SettingError
 from metashus.base.grid import Grid, is_same_period
 from metashus.base.parallel_grid import ParallelGrid
 from metashus.bias.given import Tabulated, bias_on, flattening_bias, matching_axes
-from metashus.files.plumed.grids import GridFile
+from metashus.files.plumed.grids import UNIT_COMMENT, GridFile
 from metashus.files.plumed.hills import Hills
 from metashus.files.plumed.hills_on_grid import deposited_bias
 from metashus.results.free_energy import FreeEnergy
@@ -54,6 +54,12 @@ def _of_free_energy(source: FreeEnergy, grid: Grid, share: float = 1.0) -> np.nd
 
 @bias_on.register
 def _of_grid_file(source: GridFile, grid: Grid, share: float = 1.0) -> np.ndarray:
+    if source.energy_unit not in _OWN_UNITS:
+        raise SettingError(
+            f"This grid is in {source.energy_unit}, and a bias is in the simulation's units. Save "
+            "the free energy as it was before in_units. If the two units are the same, delete the "
+            f"file's line '{UNIT_COMMENT} {source.energy_unit}.'"
+        )
     name = next(iter(source.columns))
     if name in _FREE_ENERGIES:
         values = flattening_bias(source.values, share)

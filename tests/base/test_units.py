@@ -66,7 +66,7 @@ def test_any_text_is_converted_passed_or_refused_in_our_words(text):
     assert result == "1" + text or result >= 0
 
 
-def test_a_free_energy_and_its_errors_come_in_any_unit_and_are_no_bias_then():
+def test_a_free_energy_and_its_errors_come_in_any_unit_and_are_no_bias_then(tmp_path):
     surface = well(kT=None, temperature=300).run(100_000).free_energy()
     gap = surface.difference("x < 0", "x > 0")
     for name, size in (("kcal/mol", 4.184), ("eV", 96.48533), ("kT", ROOM_KT), ("kJ/mol", 1)):
@@ -80,6 +80,14 @@ def test_a_free_energy_and_its_errors_come_in_any_unit_and_are_no_bias_then():
     assert len(surface.in_units("eV").basins("1.5 kcal/mol")) == 2
     with pytest.raises(ms.MetashusError, match="before in_units"):
         well(ms.Static(surface.in_units("eV")))
+    surface.in_units("kcal/mol").save(path := tmp_path / "fes.dat")
+    with pytest.raises(ms.MetashusError, match="This grid is in kcal/mol"):
+        well(ms.Static(ms.read_grid(path)))
+    surface.save(path)
+    from_file, from_surface = (
+        well(ms.Static(each)).run(0).bias for each in (ms.read_grid(path), surface)
+    )
+    assert from_file == pytest.approx(from_surface, abs=1e-4)
     with pytest.raises(ms.MetashusError, match="Only 'kT'"):
         well().run(1000).free_energy().in_units("eV")
 

@@ -5,14 +5,18 @@ PLUMED's actions differ in what the number of bins means, so the rows' coordinat
 decide. `read_grid` is public, and is also used to start a run from a stored bias.
 """
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 
 from metashus.base.errors import FileError
 from metashus.base.grid import Axis, Grid
-from metashus.base.text import PathLike
+from metashus.base.text import PathLike, read_start
 from metashus.files.plumed.tables import Block, read_blocks
+
+#: PLUMED's format has no unit, so metashus writes it after these words, below the header.
+UNIT_COMMENT = "# Energies are in"
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +29,15 @@ class GridFile:
         For each CV: its name, the coordinates of its points, and whether it is periodic.
     columns
         The value and its derivatives, by column name. Points that a sparse grid omits hold zero.
+    energy_unit
+        The unit that metashus has written in a comment of the file, or else an empty string.
     """
 
     names: tuple[str, ...]
     axes: tuple[np.ndarray, ...]
     periodic: tuple[bool, ...]
     columns: dict[str, np.ndarray]
+    energy_unit: str = ""
 
     @property
     def values(self) -> np.ndarray:
@@ -105,6 +112,6 @@ def read_grid(path: PathLike, index: int = -1) -> GridFile:
     columns = {name: np.zeros(grid.shape) for name in block.fields if name not in names}
     for name, column in columns.items():
         column[indices] = block.values[:, block.fields.index(name)]
-    return GridFile(
-        grid.names, tuple(a.points for a in axes), tuple(a.periodic for a in axes), columns
-    )
+    unit = re.search(rf"^{UNIT_COMMENT} (\S+)\.\s*$", read_start(path), re.MULTILINE)
+    points, periodic = tuple(a.points for a in axes), tuple(a.periodic for a in axes)
+    return GridFile(grid.names, points, periodic, columns, unit[1] if unit else "")
