@@ -18,14 +18,17 @@ from metashus.base import checks
 from metashus.base.errors import CallError, SettingError, SimulationError, shown, warn
 from metashus.base.progress import Counter
 from metashus.base.text import PathLike
+from metashus.bias.given import bias_on
 from metashus.drivers.driver import Driver, engine_of
 from metashus.drivers.parallel import Task, execute, thread_count
 from metashus.drivers.replicas import MAX_TASKS, exit_tasks
 from metashus.drivers.settings import Table
+from metashus.estimators.rate_verdict import judge_static_bias
 from metashus.fields.function import name_of
 from metashus.files.exit_log import ExitLog
 from metashus.files.locking import only_writer
 from metashus.importers.exit_times import RescaledExits, read_exits
+from metashus.methods import Static
 from metashus.record.lengths import steps_of
 from metashus.results.rate import Rate
 
@@ -134,6 +137,10 @@ def _simulated_rate(
         )
     description, steps = engine.description, np.abs(exits).astype(np.int64)
     found = RescaledExits(description.dt * rescaled_steps, exits < 0, description.dt * steps)
+    if isinstance(sim.method, Static):
+        form = description.bias
+        own = judge_static_bias(form.grid, bias_on(sim.method.bias, form.grid) / form.kT)
+        found = replace(found, doubts=own.reasons, notes=own.notes)
     deposits = description.bias.learning.has_deposits
     result = Rate(found, steps, exit_bias, deposits, description.clock.unit)
     if result.censored.all():

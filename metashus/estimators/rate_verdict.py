@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from metashus.base.grid import Grid
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.verdict import Verdict
 
@@ -18,9 +19,9 @@ _MIN_EXITS, _AMPLE_EXITS = 20, 50
 #: Below this p-value the times are not accepted as exponential. It is the conventional level, at
 #: which one correct set of exits in twenty fails by chance.
 _SIGNIFICANCE = 0.05
-#: The limit on the mean of |V_bias|/kT where the replicas exit. A bias V at the barrier changes the
+#: The limit on |V_bias|/kT at and beyond the barrier. A bias V at the barrier changes the
 #: rescaled time by about exp(V/kT), which is 28% at this limit.
-_MAX_BIAS_AT_EXIT = 0.25
+_MAX_BIAS_AT_BARRIER = 0.25
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,6 +34,30 @@ class RateVerdict(Verdict):
         if self.converged:
             return "The rate is sound, as far as these exits can tell."
         return "Do not trust this rate."
+
+
+def judge_static_bias(grid: Grid, bias: np.ndarray) -> Verdict:
+    """Return what a static `bias`, in kT, shows by itself. Exit times cannot locate the barrier."""
+    reasons, notes = [], []
+    if bias.min() < -_MAX_BIAS_AT_BARRIER:
+        place = grid.place(np.argwhere(bias == bias.min())[0])
+        reasons.append(
+            f"The bias is {bias.min():.2g} kT at {place}. A negative bias can lower the barrier, "
+            "and rescaling does not undo that. Give a bias that only raises the starting basin."
+        )
+    raised = np.nonzero(bias > _MAX_BIAS_AT_BARRIER)
+    if len(raised[0]):
+        values = (axis.typical_values[cells] for axis, cells in zip(grid.axes, raised, strict=True))
+        spans = (
+            f"{n} from {x.min():.3g} to {x.max():.3g}"
+            for n, x in zip(grid.names, values, strict=True)
+        )
+        notes.append(
+            f"The bias is above {_MAX_BIAS_AT_BARRIER} kT for {', '.join(spans)}. Check that the "
+            "barrier lies where it is lower, because the exits cannot show that. A bias V on the "
+            "barrier makes the mean time about exp(V/kT) times too long."
+        )
+    return Verdict(tuple(reasons), tuple(notes))
 
 
 def judge_rate(
@@ -77,7 +102,7 @@ def judge_rate(
             notes.append(f"The earliest exits are disturbed least. Their fit gives {short:.3g}.")
     if exit_bias is None:
         notes.append("These times do not show whether the barrier was free of bias. Check that.")
-    elif exits and (bias := float(np.abs(exit_bias[exited]).mean())) > _MAX_BIAS_AT_EXIT:
+    elif exits and (bias := float(np.abs(exit_bias[exited]).mean())) > _MAX_BIAS_AT_BARRIER:
         reasons.append(
             f"The bias is {bias:.2g} kT where the replicas exit, but it must be zero at and beyond "
             "the barrier. Put the CVs' bounds and the condition until= well past the barrier, and "

@@ -55,6 +55,17 @@ def test_rare_hills_give_the_exact_time_of_a_15_kt_well_and_fast_ones_are_distru
     assert "Do not trust" in str(fast.verdict()) and "too fast" in str(fast.verdict())
 
 
+@pytest.mark.statistical
+def test_a_static_bias_in_the_well_gives_the_exact_time_and_a_negative_one_is_distrusted():
+    flooded = ms.rate(overdamped(ms.Static("4*exp(-(x + 1)^2/0.1)"), barrier=7), EXIT, 64)
+    assert_near(flooded.mean_time, exact_time(7), most=0.25 * exact_time(7))
+    # The bias is 0.25 kT at 0.527 from its centre, and the grid's spacing is 0.02.
+    assert "above 0.25 kT for x from -1.52 to -0.48" in str(flooded.verdict())
+    lowered = ms.rate(overdamped(ms.Static("-3*exp(-x^2/0.1)"), barrier=7), EXIT, 64)
+    assert lowered.mean_time.value < 0.3 * exact_time(7)
+    assert not lowered.verdict() and "The bias is -3 kT at x = 0." in str(lowered.verdict())
+
+
 def test_a_rescaled_time_is_the_sum_over_the_frames_of_the_same_run_however_it_is_spread():
     sim = overdamped(hills(20), stride=1)
     found = ms.rate(sim, EXIT, 20, threads=1)
