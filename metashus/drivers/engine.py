@@ -35,7 +35,7 @@ from metashus.cv.restraint import Restraint, as_restraints, restrained_quantity
 from metashus.cv.variable import CV, as_cvs, grid_of
 from metashus.drivers.periodicity import period_warnings
 from metashus.drivers.settings import Table, describe_bias, describe_cv, describe_extras
-from metashus.estimators.recorded import time_step_doubt
+from metashus.estimators.dynamics_checks import dynamics_doubts
 from metashus.fields.space import Space
 from metashus.loop.batch import Batch
 from metashus.loop.until import Until
@@ -150,7 +150,7 @@ class BaseEngine:
         self.model = BiasModel(method, setup, walls, needs_forces, common.initial_bias)
         self.common, self.thermostat = common, thermostat
         self.attachments: dict[str, bytes] = {}
-        self._warned_of_time_step = False
+        self._warned_of: set[str] = set()
         self._next_period_check = 0.0
 
     def _describe(self, space: Space, own: Table, potential: Any = None) -> None:
@@ -246,11 +246,11 @@ class BaseEngine:
             )
 
     def warn_of(self, record: Record) -> None:
-        """Warn, once for each, if a run shows that the time step or a CV's period is wrong."""
-        doubt = time_step_doubt(self.description, record)
-        if doubt and not self._warned_of_time_step:
-            self._warned_of_time_step = True
-            warn(doubt)
+        """Warn, once for each, if a run shows that its dynamics or a CV's period is wrong."""
+        for cause, doubt in dynamics_doubts(self.description, record).items():
+            if cause not in self._warned_of:
+                self._warned_of.add(cause)
+                warn(doubt)
         # This check reads many frames, so it is repeated only after the run has grown by 10%.
         if record.steps >= self._next_period_check:
             self._next_period_check = 1.1 * record.steps

@@ -12,44 +12,21 @@ from metashus.bias.record import Record
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.batches import UNDERFLOW
 from metashus.estimators.blocks import Blocks
+from metashus.estimators.dynamics_checks import dynamics_doubts
 from metashus.estimators.history import BiasHistory
 from metashus.methods import METHODS, Method
 from metashus.record.context import Context, has_users_method
 from metashus.record.description import Description
 
-#: The limits of the two measures of `metashus.loop.step_errors`. In a harmonic well, the schemes of
-#: Euler and of Verlet get the variance wrong by about half of the first, so it allows 15%. The
-#: second, in kT, was set with benchmarks/time_step.py.
-_MAX_DT_CURVATURE, _MAX_ENERGY_ERROR = 0.3, 0.12
-#: The suggested time step is this many times shorter than one that would just meet the limits. The
-#: measures grow only about in proportion to dt, and a step at the limit still has a visible error.
-_MARGIN = 3
 #: The best acceptance of a random-walk Metropolis move is 23% or more, so this is far too low.
 _LOW_ACCEPTANCE = 0.05
-
-
-def time_step_doubt(description: Description, record: Record) -> str:
-    """Return a sentence if the run shows that its time step is too long, or else nothing."""
-    curvature, error = record.dt_curvature, record.energy_error
-    excess = max(curvature / _MAX_DT_CURVATURE, error / _MAX_ENERGY_ERROR)
-    if excess <= 1:
-        return ""
-    if curvature > _MAX_DT_CURVATURE:
-        finding = f"variances may be off by {min(curvature / 2, 1):.0%} or more"
-    else:
-        finding = f"a typical step has an energy error of {error:.2g} kT"
-    exact = "" if description.molecular else ", or use MALA, which is exact"
-    return (
-        f"The time step is too long: dt={description.dt:g} does not resolve the potential or the "
-        f"bias, and {finding}. Take dt={description.dt / excess / _MARGIN:.1g}{exact}."
-    )
 
 
 def _context(description: Description, record: Record) -> Context:
     settings, of_method = description.settings, description.settings["method"]
     # A user's class is not stored, so the base class stands in for it.
     method = Method if has_users_method(settings) else METHODS[of_method["kind"]]
-    doubts = [time_step_doubt(description, record)]
+    doubts = list(dynamics_doubts(description, record).values())
     doubts += method._doubts(of_method, description.bias.grid, record)
     if 0 < len(record.frames) < record.steps // record.stride * description.walkers:
         doubts.append(
