@@ -23,6 +23,7 @@ from metashus.drivers.engine import Engine
 from metashus.drivers.parallel import Task, Tick, execute_logged, thread_count
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.recorded import analyse
+from metashus.estimators.seams import warn_if_past_seam_of_grid
 from metashus.estimators.transitions import transitions_in_words
 from metashus.files.task_log import TaskLog
 from metashus.loop.until import Until
@@ -166,6 +167,8 @@ def exit_tasks(
     engine, count = engine_of(sim), checks.count("replicas", replicas, most=MAX_REPLICAS)
     limit = math.inf if max_steps is None else steps_of("max_steps", max_steps, engine.description)
     condition = Until(until, engine.space, engine.description, timed)
+    if isinstance(until, str):
+        warn_if_past_seam_of_grid(until, engine.description.bias.grid)
     points, values = engine.start_values()
     condition.prepare(points[0])
     if condition.holds(points, values).any():

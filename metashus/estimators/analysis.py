@@ -188,18 +188,19 @@ class Analysis:
         return self.effective_sample_size / max(len(self.kept), 1)
 
     @cached_property
-    def beyond(self) -> float:
-        """The share of the unbiased probability that lies beyond bounds that have no wall."""
+    def beyond(self) -> np.ndarray:
+        """The `Surface.beyond` of the run's own grid. What is behind a CV's wall does not count."""
         kept, walkers = self.kept, self.samples.walkers
         # A stride of one more than a multiple of the walkers takes each of them in turn.
         kept = kept[:: math.ceil(len(kept) // _ENOUGH_SAMPLES / walkers) * walkers + 1]
         if not (self.blocks.out_of_bounds and len(kept)):
-            return 0.0
+            return np.zeros(self.grid.size)
         beyond = np.zeros(len(kept), dtype=bool)
         for axis in self.grid.axes:
             if axis.name not in self.context.walled_cvs:
                 beyond |= axis.index(kept.columns[axis.name]) < 0
-        return float(np.exp(log_normalised(kept.log_weights)[0]) @ beyond)
+        values, weights = kept.values(self.grid.names), np.exp(log_normalised(kept.log_weights)[0])
+        return batches.histogram_at_bounds(self.grid, values[beyond], weights[beyond])
 
     @cached_property
     def _default_estimator(self) -> str:
@@ -235,12 +236,13 @@ class Analysis:
         """Return the free energy on the run's grid, or `along` some other CVs."""
         estimator, kT, unit = self.estimator(estimator, along), self.samples.kT, self.unit
         if self.history is None or estimator == "reweight":
-            grid, histograms = self.histograms(along)
+            grid, histograms, beyond = self.histograms(along)
             surface = batches.from_histograms(grid, histograms, kT, unit)
+            surface.beyond = beyond
         else:
             first = self.after_transient.start
             surface = bias_surface(self.history, first, estimator == "average", self.grid, unit)
-        surface.beyond = self.beyond if along is None else 1 - histograms.sum()
+            surface.beyond = self.beyond
         if self.samples.walkers >= batches.MIN_WALKERS and len(self.samples):
             self._add_walker_errors(surface, self.grid if along is None else along)
         return surface
@@ -265,31 +267,37 @@ class Analysis:
         """The unit of energies, or an empty string if it is not known."""
         return self.samples.energy_unit
 
-    def histograms(self, along: Any) -> tuple[Grid, np.ndarray]:
-        """Return a grid, and on it the weighted histogram of each batch after the transient.
+    def histograms(self, along: Any) -> tuple[Grid, np.ndarray, np.ndarray]:
+        """Return a grid, the weighted histogram of each batch on it, and its `Surface.beyond`.
 
-        `along` is None for the run's own grid, some `CV`, or a grid over some of the columns.
+        `along` is None for the run's own grid, some `CV`, or a grid over some of the columns. The
+        transient is left out.
         """
         if along is None:
             if not self.blocks.steps:
                 self.require_samples()
             span = self.after_transient
             steps = max(self.blocks.steps - self.blocks.edges[span.start], 1)
-            return self.grid, self.blocks.batches(span) / steps
+            return self.grid, self.blocks.batches(span) / steps, self.beyond
         for table in () if self.has_joint_grid else self.blocks.grid.tables:
             if along == table.grid:  # The table's own histogram holds more steps than the frames.
                 blocks = self.blocks.of_table(table)
                 alone = Analysis(self.samples, blocks, self.context, None, self.transient)
-                grid, histograms = alone.histograms(None)
-                return grid, histograms * (1 - alone.beyond) / (histograms.sum() or 1.0)
+                grid, histograms, beyond = alone.histograms(None)
+                return grid, histograms * (1 - beyond.sum()) / (histograms.sum() or 1.0), beyond
         grid, columns = self._grid_and_columns(along)
         grid = with_labels(grid, columns, self.kept)
-        cells = grid.index(np.column_stack(columns))
+        values = np.column_stack(columns)
+        cells = grid.index(values)
         groups, weights = batches.batch_numbers(len(cells)), self.weights[self.first_kept :]
         histograms = batches.histograms_by_group(grid, cells, weights, groups, groups[-1] + 1)
         if not set(self.samples.cvs) <= set(grid.names):
             histograms = histograms * is_resolved(cells, weights, grid.size)
-        return grid, histograms
+        return (
+            grid,
+            histograms,
+            batches.histogram_at_bounds(grid, values[cells < 0], weights[cells < 0]),
+        )
 
     def require_samples(self) -> None:
         """Refuse an estimate from the samples of a run that has none."""

@@ -122,6 +122,13 @@ def histograms_by_group(
     return np.bincount(places, weights[cells >= 0], count * grid.size).reshape(count, -1)
 
 
+def histogram_at_bounds(grid: Grid, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return a flat histogram of points beyond the grid. Each counts in its nearest cell."""
+    nearest = [np.clip(a.wrap(x), a.low, a.high) for a, x in zip(grid.axes, values.T, strict=True)]
+    cells = grid.index(np.column_stack(nearest))
+    return np.bincount(cells[cells >= 0], weights[cells >= 0], grid.size).astype(float)
+
+
 def histogram_deviations(histograms: np.ndarray, independent: bool = False) -> np.ndarray | None:
     """Return the `Surface.deviations` of the logarithm of the sum of some flat histograms.
 

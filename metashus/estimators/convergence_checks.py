@@ -29,7 +29,8 @@ def judge(evidence: SurfaceEvidence) -> Verdict:
         reasons += tuple(_stability(evidence))
     elif len(evidence.basins) > 1:
         reasons += tuple(general.replicas_that_seldom_cross(evidence, evidence.entries.min(axis=1)))
-    reasons = general.with_general_checks(evidence, reasons)
+    basins = {f"the basin at {basin.place}": basin.cells for basin in evidence.basins}
+    reasons = general.with_general_checks(evidence, reasons, basins)
     return Verdict(reasons, (*_notes(evidence), *evidence.context.notes))
 
 

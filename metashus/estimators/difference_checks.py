@@ -39,6 +39,15 @@ class _Pair:
         return [[kept_in(run, state) for state in self.states] for run in self.evidence.runs]
 
     @cached_property
+    def regions(self) -> dict[str, np.ndarray]:
+        """The flat cells of each state by its name in words, if both are parts of the grid."""
+        evidence = self.evidence
+        are_regions = all(is_region_of_grid(state, evidence.runs[0]) for state in self.states)
+        if not (are_regions and isinstance(evidence, SurfaceEvidence)):
+            return {}
+        return {_in_words(s): np.flatnonzero(cells_in(evidence.surface, s)) for s in self.states}
+
+    @cached_property
     def round_trips(self) -> np.ndarray:
         """How often each run went from one state to the other and back."""
         pairs = zip(self.evidence.runs, self.members, strict=True)
@@ -70,7 +79,7 @@ def judge_difference(evidence: Evidence, between: tuple[Any, Any]) -> Verdict:
     if reasons := tuple(_empty_states(pair)):
         return Verdict(doubts + reasons)
     reasons = (*_transitions(pair), *_unexplored_states(pair), *_precision(pair), *_gap(pair))
-    reasons = general.with_general_checks(evidence, reasons)
+    reasons = general.with_general_checks(evidence, reasons, pair.regions)
     first, second = map(_in_words, states)
     answer = f"{pair.difference} {evidence.runs[0].unit}".strip()
     note = (
@@ -141,6 +150,8 @@ def _precision(pair: _Pair) -> Iterator[str]:
 def _gap(pair: _Pair) -> Iterator[str]:
     """Compare the answer with that of the reweighted frames, which differs if the bias gave it."""
     evidence = pair.evidence
+    if general.cut_by_bounds(evidence, pair.regions):  # Only the frames hold what lies beyond.
+        return
     reweighted = reweighted_difference(evidence.runs, *pair.states)
     gap = abs(reweighted.value - pair.difference.value) / evidence.kT
     yield from general.gap_to_histogram(evidence, gap, 2 * reweighted.error / evidence.kT)

@@ -55,10 +55,13 @@ def hidden_in(runs: Sequence[Analysis], features: Any = None) -> HiddenMotion:
 
 
 def check_states(question: Question, samples: Samples) -> None:
-    """Refuse a condition that cannot be read, or that names what these samples do not have."""
+    """Refuse a condition that cannot be read, or that names what these samples do not have.
+
+    This also gives the warnings about a condition, which the verdict would suppress.
+    """
     for state in question.between or ():
         if isinstance(state, str) and not (is_basin_name(state) or is_state_name(state)):
-            samples_in(samples[:0], state)
+            samples_in(samples, state)
 
 
 def findings_of(runs: Sequence[Analysis], question: Question = WHOLE_SURFACE) -> Findings:

@@ -6,13 +6,13 @@ nearly every run with an error under 0.1 kT is called converged.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.evidence import THERMAL_RANGE, Evidence, SurfaceEvidence
-from metashus.estimators.surface import MAX_BEYOND
+from metashus.estimators.surface import MAX_BEYOND, share_beyond
 from metashus.estimators.transitions import kept_cells
 from metashus.estimators.verdict import Verdict
 
@@ -38,12 +38,16 @@ MAX_OUT_OF_BOUNDS, NOTEWORTHY = 0.1, 0.005
 _MAX_ABSENCE, _MAX_ABSENCE_RATIO, _FEW_SAMPLES = 0.1, 5, 20
 
 
-def with_general_checks(evidence: Evidence, own: tuple[str, ...]) -> tuple[str, ...]:
+def with_general_checks(
+    evidence: Evidence, own: tuple[str, ...], regions: Mapping[str, np.ndarray]
+) -> tuple[str, ...]:
     """Return all reasons against convergence, given those from a question's `own` checks.
 
-    The run's `doubts` are reasons that were known before any check.
+    `regions` are the flat cells of the parts of the free energy that the question is about, by
+    their names in words. The run's `doubts` are reasons that were known before any check.
     """
-    reasons = (*_hidden_motion(evidence), *own, *_trapping(evidence), *_sampling(evidence))
+    reasons = (*_hidden_motion(evidence), *own, *_trapping(evidence))
+    reasons += (*_bounds(evidence, regions), *_sample_size(evidence))
     if reasons:  # These explain why a check failed. If none did, they did no harm.
         reasons = (*_causes(evidence), *reasons)
     return evidence.context.doubts + reasons
@@ -68,8 +72,8 @@ def _walls_that_matter(evidence: SurfaceEvidence) -> Iterator[str]:
         if name in evidence.context.walled_cvs and height < THERMAL_RANGE:
             yield (
                 f"The wall of {name} stands where the free energy is only {height:.1f} kT above "
-                "its minimum. All results are for the system with that wall. If it is not meant to "
-                "change them, widen the bounds."
+                "its minimum. All results are for the system with that wall, and free energies "
+                "leave out what lies beyond the bounds. If that is not meant, widen the bounds."
             )
 
 
@@ -191,22 +195,35 @@ def _trapping(evidence: Evidence) -> Iterator[str]:
         )
 
 
-def _sampling(evidence: Evidence) -> Iterator[str]:
-    # A state, unlike a basin, goes on beyond the bounds.
-    beyond = evidence.surface.beyond if isinstance(evidence, SurfaceEvidence) else 0.0
-    runs = evidence.runs
-    if beyond > MAX_BEYOND:  # A wall would be wrong here, since it would cut that probability off.
-        yield f"{beyond:.0%} of the probability lies beyond the CVs' bounds. Widen them."
+def cut_by_bounds(evidence: Evidence, regions: Mapping[str, np.ndarray]) -> str:
+    """Return a reason if much of one of the `regions`, or of the whole, lies beyond the bounds."""
+    if not isinstance(evidence, SurfaceEvidence):  # A state, unlike a basin, goes on beyond them.
+        return ""
+    parts = {"": slice(None)} | {f" of {words}": cells for words, cells in regions.items()}
+    for words, cells in parts.items():
+        if (share := share_beyond(evidence.surface, cells)) > MAX_BEYOND:
+            # A wall would be wrong here, since it would cut that probability off.
+            return f"{share:.0%} of the probability{words} lies beyond the CVs' bounds. Widen them."
+    return ""
+
+
+def _bounds(evidence: Evidence, regions: Mapping[str, np.ndarray]) -> Iterator[str]:
+    if reason := cut_by_bounds(evidence, regions):
+        yield reason
     elif evidence.out_of_bounds > MAX_OUT_OF_BOUNDS:
         yield (
             f"The walker spent {evidence.out_of_bounds:.0%} of its time beyond the CVs' bounds. "
             f"{evidence.context.wider_range}."
         )
+
+
+def _sample_size(evidence: Evidence) -> Iterator[str]:
     if (size := evidence.independent_samples) < MIN_SAMPLES:
+        frames = sum(len(run.samples) for run in evidence.runs)
+        advice = _advice_on_sample_size(evidence, size)
         yield (
-            f"The effective sample size is low: {size:.0f} of "
-            f"{sum(len(run.samples) for run in runs):,} frames, allowing for their weights and "
-            f"their correlation in time. {_advice_on_sample_size(evidence, size)}."
+            f"The effective sample size is low: {size:.0f} of {frames:,} frames, allowing for "
+            f"their weights and their correlation in time. {advice}."
         )
 
 

@@ -10,6 +10,7 @@ from metashus.cv.builtin import Builtin
 from metashus.cv.potential_energy import energy
 from metashus.cv.variable import CV
 from metashus.estimators.basins import Basin
+from metashus.estimators.seams import warn_if_past_seam
 from metashus.estimators.state import State
 from metashus.fields.field import Evaluator
 from metashus.fields.function import FunctionField
@@ -20,6 +21,9 @@ from metashus.formula.expression import Formula, condition
 from metashus.jit.callbacks import value_of
 from metashus.potentials.potential import Landscape, Potential
 from metashus.record.samples import Coordinates, Samples
+
+#: This many samples are enough to see that a condition goes past the bounds of a periodic CV.
+_ENOUGH_FOR_SEAMS = 10_000
 
 
 def named_columns(samples: Samples) -> dict[str, Any]:
@@ -51,7 +55,12 @@ def observe(samples: Samples, observable: Any) -> np.ndarray:
     if isinstance(observable, str):
         refuse_arrays(observable, _array_names(samples))
         columns = named_columns(samples)
-        return np.broadcast_to(Formula(observable, columns)(columns), len(samples))
+        formula = Formula(observable, columns)
+        values = np.broadcast_to(formula(columns), len(samples))
+        if formula.graph.is_condition(formula.root):
+            some = samples[:: len(samples) // _ENOUGH_FOR_SEAMS + 1]
+            warn_if_past_seam(formula, named_columns(some), samples.domains)
+        return values
     is_force, coordinates = hasattr(observable, "getForceGroup"), samples.configurations
     if coordinates.space.kept is not None and (callable(observable) or is_force):
         raise SettingError(

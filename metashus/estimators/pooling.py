@@ -68,9 +68,10 @@ def pooled(runs: Sequence[Analysis], estimator: str | None = None, along: Any = 
     if len(runs) == 1:
         return runs[0].surface(estimator, along)
     estimator = usual_estimator(runs, estimator, along)
-    grids, totals, halves = [], [], np.zeros(1)
+    grids, totals, halves, beyond = [], [], np.zeros(1), np.zeros(1)
     for run in runs:
-        grid, batches = run.histograms(along)
+        grid, batches, own_beyond = run.histograms(along)
+        beyond = beyond + own_beyond / len(runs)
         grids.append(grid)
         totals.append(batches.sum(axis=0))
         halves = halves + [half.sum(axis=0) for half in np.split(batches, [len(batches) // 2])]
@@ -86,8 +87,7 @@ def pooled(runs: Sequence[Analysis], estimator: str | None = None, along: Any = 
     if surface.deviations is not None:
         share = _share_of_gap(runs, estimator) if along is None else 0
         _add_shared_errors(surface, _shared_errors(surface, halves, runs, share))
-    beyond = [run.beyond for run in runs] if along is None else 1 - np.sum(totals, axis=1)
-    surface.beyond = float(np.mean(beyond))
+    surface.beyond = beyond
     return surface
 
 

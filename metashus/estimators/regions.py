@@ -18,8 +18,15 @@ from metashus.base.errors import SettingError, shown, warn
 from metashus.base.grid import Axis
 from metashus.estimators.basins import Basin
 from metashus.estimators.estimate import Estimate
+from metashus.estimators.seams import warn_if_past_seam_of_grid
 from metashus.estimators.state import State
-from metashus.estimators.surface import MAX_BEYOND, Surface, region_free_energy, require_kT
+from metashus.estimators.surface import (
+    MAX_BEYOND,
+    Surface,
+    region_free_energy,
+    require_kT,
+    share_beyond,
+)
 from metashus.formula.expression import condition
 
 #: A condition on the CVs' names, a function of them in CV order, a mask, a basin or a state.
@@ -134,17 +141,23 @@ def is_resolved(surface: Surface, region: Region) -> bool:
 
 
 def _warn_about_region(surface: Surface, region: Region, tables: np.ndarray) -> None:
-    """Warn if a region with these `_cell_fractions` was never visited, or cuts important strata."""
+    """Warn of each doubt about a region that has these `_cell_fractions`."""
     fractions, _, least, most = tables
+    if isinstance(region, str):
+        warn_if_past_seam_of_grid(region, surface.grid)
+    if (share := share_beyond(surface, np.flatnonzero(fractions > 0.5))) > MAX_BEYOND:
+        warn(
+            f"{share:.0%} of the probability of {shown(region)} lies beyond the CVs' bounds, and "
+            "is left out. Widen the bounds."
+        )
     mass, on_strata = surface.probabilities * fractions, not surface.grid.axes[0].nodes
     if not fractions[np.isfinite(surface.values)].any():
         warn(f"The region {shown(region)} was never visited. Run for longer.")
     elif np.sum(surface.probabilities * (most - least)) > _MAX_CUT_FRACTION * mass.sum():
         warn(
             f"The border of {shown(region)} cuts strata that this free energy cannot divide, so "
-            "the "
-            "error is large. Put the border between two strata, or use the run's own difference(), "
-            "which reads the frames."
+            "the error is large. Put the border between two strata, or use the run's own "
+            "difference(), which reads the frames."
         )
     elif on_strata and mass[fractions < 1].sum() > _MAX_CUT_FRACTION * mass.sum():
         warn(
@@ -163,11 +176,6 @@ def difference(surface: Surface, a: Region, b: Region, warnings: bool = False) -
     if warnings:
         _warn_about_region(surface, a, of_a)
         _warn_about_region(surface, b, of_b)
-        if surface.beyond > MAX_BEYOND:
-            warn(
-                f"{surface.beyond:.0%} of the probability lies beyond the CVs' bounds, and is "
-                "in neither region. Widen the bounds."
-            )
     f_a, deviations_a = region_free_energy(surface, of_a[0])
     f_b, deviations_b = region_free_energy(surface, of_b[0])
     if deviations_a is None or deviations_b is None:

@@ -47,7 +47,7 @@ def judge_states(evidence: StateEvidence) -> Verdict:
     if math.isnan(evidence.found.states[0].population.error):
         return general.verdict_without_errors(evidence)
     reasons = (*_unseen_ranges(evidence), *_precision(evidence), *_rare_states(evidence))
-    reasons = general.with_general_checks(evidence, (*reasons, *_entries(evidence)))
+    reasons = general.with_general_checks(evidence, (*reasons, *_entries(evidence)), {})
     notes = (_what_is_known(evidence), *general.notes(evidence), *context.notes)
     return Verdict(reasons, notes)
 

@@ -15,8 +15,8 @@ from metashus.base.errors import SettingError, suggestion
 from metashus.base.grid import Grid
 from metashus.base.logs import log_normalised
 
-#: A warning is given if more than this fraction of the probability lies beyond the CVs' bounds.
-#: Leaving out 2% changes the total free energy by 0.02 kT, a tenth of the error that is accepted.
+#: A warning is given if more than this fraction of a state lies beyond the CVs' bounds.
+#: Leaving out 2% changes its free energy by 0.02 kT, a tenth of the error that is accepted.
 MAX_BEYOND = 0.02
 #: Checks of single grid points look only at those within this many kT of the minimum. Higher points
 #: are at least e⁸ ≈ 3000 times less probable, and are often poorly sampled.
@@ -35,7 +35,8 @@ class Surface:
         of F. To find the variance of any quantity that is linear in F, compute its change under
         each perturbation, and sum the squares. This accounts for correlations between grid points.
     beyond
-        The fraction of the probability that lies beyond the grid, if the run measured it, or 0.
+        The probability that lies beyond the grid, listed at the nearest cell by its flat index.
+        It is zero if no run has measured it.
     """
 
     def __init__(
@@ -62,7 +63,7 @@ class Surface:
         if deviations is not None:
             deviations = np.where(self.visited, deviations.reshape(-1, *grid.shape), 0.0)
         self.deviations = deviations
-        self.beyond = 0.0
+        self.beyond = np.zeros(grid.size)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -91,6 +92,15 @@ def add_deviations(surface: Surface, rows: np.ndarray) -> None:
     if surface.deviations is not None:
         rows = np.where(surface.visited, rows, 0.0)
         surface.deviations = np.concatenate([surface.deviations, rows])
+
+
+def share_beyond(surface: Surface, cells: np.ndarray | slice) -> float:
+    """Return the share of a state that lies beyond the grid. `cells` are its flat indices."""
+    beyond = surface.beyond[cells].sum()
+    if not beyond:
+        return 0.0
+    within = (1 - surface.beyond.sum()) * surface.probabilities.ravel()[cells].sum()
+    return float(beyond / (beyond + within))
 
 
 def require_kT(surface: Surface) -> float:
@@ -170,7 +180,8 @@ def marginal(surface: Surface, names: Sequence[str]) -> Surface:
     values = -require_kT(surface) * (totals - np.log(grid.volumes).ravel())
     visited = surface.visited.transpose(order).reshape(*grid.shape, -1).any(axis=-1)
     result = Surface(grid, values, surface.kT, deviations, surface.energy_unit, visited)
-    result.beyond = surface.beyond
+    beyond = surface.beyond.reshape(surface.grid.shape).transpose(order)
+    result.beyond = beyond.reshape(grid.size, -1).sum(axis=1)
     return result
 
 
