@@ -189,7 +189,7 @@ class Analysis:
 
     @cached_property
     def beyond(self) -> np.ndarray:
-        """The `Surface.beyond` of the run's own grid. What is behind a CV's wall does not count."""
+        """The `Surface.beyond_by_cell` of the run's grid, apart from what is behind a CV's wall."""
         kept, walkers = self.kept, self.samples.walkers
         # A stride of one more than a multiple of the walkers takes each of them in turn.
         kept = kept[:: math.ceil(len(kept) // _ENOUGH_SAMPLES / walkers) * walkers + 1]
@@ -238,11 +238,11 @@ class Analysis:
         if self.history is None or estimator == "reweight":
             grid, histograms, beyond = self.histograms(along)
             surface = batches.from_histograms(grid, histograms, kT, unit)
-            surface.beyond = beyond
+            surface.beyond_by_cell = beyond
         else:
             first = self.after_transient.start
             surface = bias_surface(self.history, first, estimator == "average", self.grid, unit)
-            surface.beyond = self.beyond
+            surface.beyond_by_cell = self.beyond
         if self.samples.walkers >= batches.MIN_WALKERS and len(self.samples):
             self._add_walker_errors(surface, self.grid if along is None else along)
         return surface
@@ -268,7 +268,7 @@ class Analysis:
         return self.samples.energy_unit
 
     def histograms(self, along: Any) -> tuple[Grid, np.ndarray, np.ndarray]:
-        """Return a grid, the weighted histogram of each batch on it, and its `Surface.beyond`.
+        """Return a grid, each batch's weighted histogram on it, and its `Surface.beyond_by_cell`.
 
         `along` is None for the run's own grid, some `CV`, or a grid over some of the columns. The
         transient is left out.
@@ -293,11 +293,8 @@ class Analysis:
         histograms = batches.histograms_by_group(grid, cells, weights, groups, groups[-1] + 1)
         if not set(self.samples.cvs) <= set(grid.names):
             histograms = histograms * is_resolved(cells, weights, grid.size)
-        return (
-            grid,
-            histograms,
-            batches.histogram_at_bounds(grid, values[cells < 0], weights[cells < 0]),
-        )
+        beyond = batches.histogram_at_bounds(grid, values[cells < 0], weights[cells < 0])
+        return grid, histograms, beyond
 
     def require_samples(self) -> None:
         """Refuse an estimate from the samples of a run that has none."""

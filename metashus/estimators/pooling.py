@@ -87,7 +87,7 @@ def pooled(runs: Sequence[Analysis], estimator: str | None = None, along: Any = 
     if surface.deviations is not None:
         share = _share_of_gap(runs, estimator) if along is None else 0
         _add_shared_errors(surface, _shared_errors(surface, halves, runs, share))
-    surface.beyond = beyond
+    surface.beyond_by_cell = beyond
     return surface
 
 

@@ -34,7 +34,7 @@ class Surface:
         Shape (m, *grid), or None if the errors are not known. These are m independent perturbations
         of F. To find the variance of any quantity that is linear in F, compute its change under
         each perturbation, and sum the squares. This accounts for correlations between grid points.
-    beyond
+    beyond_by_cell
         The probability that lies beyond the grid, listed at the nearest cell by its flat index.
         It is zero if no run has measured it.
     """
@@ -63,7 +63,12 @@ class Surface:
         if deviations is not None:
             deviations = np.where(self.visited, deviations.reshape(-1, *grid.shape), 0.0)
         self.deviations = deviations
-        self.beyond = np.zeros(grid.size)
+        self.beyond_by_cell = np.zeros(grid.size)
+
+    @property
+    def beyond(self) -> float:
+        """The fraction of the probability that lies beyond the grid, if a run measured it, or 0."""
+        return float(self.beyond_by_cell.sum())
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -96,10 +101,10 @@ def add_deviations(surface: Surface, rows: np.ndarray) -> None:
 
 def share_beyond(surface: Surface, cells: np.ndarray | slice) -> float:
     """Return the share of a state that lies beyond the grid. `cells` are its flat indices."""
-    beyond = surface.beyond[cells].sum()
+    beyond = surface.beyond_by_cell[cells].sum()
     if not beyond:
         return 0.0
-    within = (1 - surface.beyond.sum()) * surface.probabilities.ravel()[cells].sum()
+    within = (1 - surface.beyond) * surface.probabilities.ravel()[cells].sum()
     return float(beyond / (beyond + within))
 
 
@@ -180,8 +185,8 @@ def marginal(surface: Surface, names: Sequence[str]) -> Surface:
     values = -require_kT(surface) * (totals - np.log(grid.volumes).ravel())
     visited = surface.visited.transpose(order).reshape(*grid.shape, -1).any(axis=-1)
     result = Surface(grid, values, surface.kT, deviations, surface.energy_unit, visited)
-    beyond = surface.beyond.reshape(surface.grid.shape).transpose(order)
-    result.beyond = beyond.reshape(grid.size, -1).sum(axis=1)
+    beyond = surface.beyond_by_cell.reshape(surface.grid.shape).transpose(order)
+    result.beyond_by_cell = beyond.reshape(grid.size, -1).sum(axis=1)
     return result
 
 

@@ -35,6 +35,9 @@ def test_a_bound_that_cuts_a_rare_state_is_noticed_and_wider_bounds_are_right():
             result.difference(*SIDES)
         percent = int(str(notices.pop(ms.MetashusWarning).message).partition("%")[0])
         assert percent / 100 == pytest.approx(weights[x > 1.05].sum() / rare, abs=0.04)
+    assert run.free_energy().beyond == pytest.approx(
+        weights[x > 1.05].sum() / weights.sum(), rel=0.3
+    )
     assert any("of the basin at x = 0.9" in reason for reason in run.verdict().reasons)
     reasons = run.verdict(between=SIDES).reasons
     assert any("of 'x > 0' lies beyond" in reason for reason in reasons)

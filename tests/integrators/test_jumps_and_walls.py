@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import HILLS, WELL_DELTA_F, assert_near, well, well_integral
+from support import HILLS, WELL_DELTA_F, assert_near, well, well_integral, with_error_of_spread
 
 import metashus as ms
 from metashus.estimators.jumps import jumps_between
@@ -16,6 +16,9 @@ from metashus.integrators import MALA, OverdampedLangevin
 SIDES = "x < 0", "x > 0"
 METHOD, DYNAMICS = ms.WellTempered(bias_factor=10, height=0.2, pace=10), OverdampedLangevin(2e-4)
 WALLS = -1.05, 1.15
+WALLED_DELTA_F = math.log(
+    well_integral(np.ones_like, WALLS[0], 0) / well_integral(np.ones_like, 0, WALLS[1])
+)
 WELL = ms.potentials.DoubleWell(10, 1)
 
 
@@ -52,18 +55,17 @@ def test_a_hard_wall_inside_the_bounds_is_noticed_and_bounds_at_the_walls_are_ri
     assert any(
         "End the bounds at the walls" in text for text in ms.load(tmp_path).verdict().reasons
     )
-    run = without_warnings(walled(WALLS), 10_000_000)
-    left, right = well_integral(np.ones_like, WALLS[0], 0), well_integral(np.ones_like, 0, WALLS[1])
-    assert run.verdict().converged
-    assert_near(run.difference(*SIDES), math.log(left / right), most=0.15)
+    runs = ms.run_ensemble(walled(WALLS), 3_000_000, replicas=16, threads=1)
+    assert runs.verdict().converged
+    assert_near(with_error_of_spread(runs), WALLED_DELTA_F, most=0.08)
 
 
 @pytest.mark.long
 @pytest.mark.statistical
 def test_mala_is_right_with_a_hard_wall_inside_the_bounds():
-    run = without_warnings(walled((-1.6, 1.6), MALA(1e-3)), 10_000_000)
-    left, right = well_integral(np.ones_like, WALLS[0], 0), well_integral(np.ones_like, 0, WALLS[1])
-    assert_near(run.difference(*SIDES), math.log(left / right), most=0.3)
+    runs = ms.run_ensemble(walled((-1.6, 1.6), MALA(1e-3)), 3_000_000, replicas=16, threads=1)
+    assert not any("hard wall" in reason for reason in runs.verdict().reasons)
+    assert_near(with_error_of_spread(runs), WALLED_DELTA_F, most=0.1)
 
 
 def stepped(size, kernel):
