@@ -35,7 +35,7 @@ from metashus.importers.parallel import read_parallel
 from metashus.importers.ranges import parse_cvs
 from metashus.importers.reading import Reading
 from metashus.importers.reweighted import read_reweighted
-from metashus.importers.timeline import require_usable_times
+from metashus.importers.timeline import doubt_of_gaps, require_usable_times
 from metashus.importers.tracks import read_tracks
 
 #: A header lies within this many characters of the start of a file.
@@ -162,6 +162,8 @@ def read_run(
         reading.notes.append(
             "Energies are taken to be in kJ/mol and times in ps, PLUMED's defaults."
         )
+    for doubt in filter(None, map(doubt_of_gaps, tracks)):
+        reading.doubt(doubt)
     reading.biases = identify(reading, listings, tracks)
     reading.own = [
         b for b in reading.biases if b.action and any(each.is_from(b) for each in listings)

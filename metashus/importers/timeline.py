@@ -22,6 +22,9 @@ _MAX_OVERLAP = 0.25
 #: The largest fraction of a file's rows that may go back in time where the other files do not. It
 #: is empirical, and allows for a restart that a rarely written file does not show.
 _MAX_UNMATCHED = 0.1
+#: Restarts leave a few gaps in a file, which do no harm. With this many gaps, which hold more than
+#: this share of the rows, some condition has probably chosen the rows.
+_MANY_GAPS, _MAX_MISSING = 20, 0.02
 
 
 def typical_interval(times: np.ndarray) -> float:
@@ -37,6 +40,25 @@ def time_tolerance(*series: np.ndarray) -> float:
     """
     finest = min(map(typical_interval, series))
     return min(1e-3 * finest + 1e-6, 0.4 * finest)
+
+
+def doubt_of_gaps(track: Track) -> str:
+    """Return a sentence if rows are missing at many places in a track, or else nothing."""
+    rises = np.diff(track.times)
+    rises = rises[rises > 0]
+    if not len(rises):
+        return ""
+    missing = np.maximum(np.rint(rises / np.quantile(rises, 0.25)) - 1, 0)
+    # Successive long intervals count as one gap, since a restart may have changed the stride.
+    gaps = np.count_nonzero(np.diff(np.sign(missing)) > 0)
+    share = missing.sum() / (missing.sum() + len(rises))
+    if gaps < _MANY_GAPS or share <= _MAX_MISSING:
+        return ""
+    return (
+        f"{track.source} lacks {share:.0%} of its rows, in {gaps:,} gaps. If a condition such as "
+        "UPDATE_IF chose the rows, the free energy is wrong. Give a file with every row, or only "
+        "the hills."
+    )
 
 
 def _group_files(series: Sequence[np.ndarray]) -> list[list[int]]:

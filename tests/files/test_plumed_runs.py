@@ -37,6 +37,21 @@ def table(path, columns, constants=""):
     return path
 
 
+def test_rows_that_a_condition_chose_are_doubted_and_a_few_gaps_or_a_new_stride_are_not(tmp_path):
+    rows = ms.read_colvar(LONG_COLVAR)
+    number = np.arange(len(rows["time"]))
+
+    def doubts_with(kept):
+        path = table(tmp_path / "COLVAR", {name: rows[name][kept] for name in ("time", "p.x")})
+        return [r for r in ms.load_plumed(LONG_HILLS, path, kT=1).verdict().reasons if "gaps" in r]
+
+    with pytest.warns(ms.MetashusWarning, match="UPDATE_IF"):
+        (doubt,) = doubts_with(rows["p.x"] < 1)
+    assert f"lacks {np.mean(rows['p.x'] >= 1):.0%} of its rows" in doubt
+    assert not doubts_with(number * 100 // len(number) % 10 != 5)
+    assert not doubts_with((number < len(number) / 2) | (number % 3 == 0))
+
+
 def hills_table(path, hills, times):
     columns = {"time": times, "p.x": hills.centres[:, 0], "sigma_p.x": hills.widths[:, 0]}
     columns |= {"height": hills.heights, "biasf": hills.bias_factors}
