@@ -20,7 +20,7 @@ from metashus.base.logs import log_normalised
 from metashus.base.parallel_grid import ParallelGrid
 from metashus.cv.variable import as_cvs, grid_of
 from metashus.estimators import batches
-from metashus.estimators.binning import histogram_axis
+from metashus.estimators.binning import histogram_axis, shifted_into
 from metashus.estimators.blocks import Blocks
 from metashus.estimators.choice import ESTIMATORS, default_estimator
 from metashus.estimators.estimate import Estimate
@@ -260,7 +260,15 @@ class Analysis:
         if isinstance(along, Grid):
             return along, [self.observed(name) for name in along.names]
         cvs = as_cvs(along)
-        return grid_of(cvs, self.samples.length_unit), list(map(self.observed, cvs))
+        grid, columns = grid_of(cvs, self.samples.length_unit), []
+        for cv, axis in zip(cvs, grid.axes, strict=True):
+            values = self.observed(cv)
+            if isinstance(cv.definition, str) and (
+                domain := self.samples.domains.get(cv.definition)
+            ):
+                values = shifted_into(axis, values, domain[1] - domain[0])
+            columns.append(values)
+        return grid, columns
 
     @property
     def unit(self) -> str:

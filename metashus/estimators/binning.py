@@ -1,4 +1,4 @@
-"""Chooses the bounds and the bins of a histogram, for a quantity that the user gave none for."""
+"""Chooses the bounds and the bins of a histogram, and puts periodic values into them."""
 
 import math
 
@@ -16,6 +16,14 @@ def periodic_axis(name: str, domain: tuple[float, float], bins: int) -> Axis:
     """Return the strata of one period. A period of 2π is taken for an angle's."""
     is_angle = is_full_turn(domain[1] - domain[0])
     return Axis(name, *domain, bins, periodic=True, unit="rad" * is_angle)
+
+
+def shifted_into(axis: Axis, values: np.ndarray, period: float) -> np.ndarray:
+    """Return periodic `values`, moved by whole periods where that brings them into the bounds."""
+    if not math.isfinite(axis.low):
+        return values
+    shifted = axis.low + np.mod(values - axis.low, period)
+    return np.where((axis.index(values) < 0) & (axis.index(shifted) >= 0), shifted, values)
 
 
 def histogram_axis(

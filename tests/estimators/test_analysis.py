@@ -291,6 +291,10 @@ def test_a_monitored_angle_is_periodic_along_its_name():
     run = ms.Simulation(gas, cv, ms.Unbiased(), kernel, kT=1, seed=1, **options).run(20_000)
     (axis,) = run.free_energy(along="t").grid.axes
     assert (axis.low, axis.high, axis.periodic) == (-math.pi, math.pi, True)
+    own, moved = (
+        run.free_energy(along=ms.CV("t", (low, low + 2 * math.pi), 12)) for low in (-math.pi, 0)
+    )
+    np.testing.assert_allclose(moved.values, np.roll(own.values, 6), atol=1e-9)
 
 
 def test_a_run_in_another_unit_is_refused_as_a_bias(tmp_path):
