@@ -15,13 +15,19 @@ import numpy as np
 from metashus.base.errors import SettingError, shown
 from metashus.estimators import general_checks as general
 from metashus.estimators.basins import Basin, basins_and_saddles
-from metashus.estimators.differences import difference_of, is_region_of_grid, reweighted_difference
+from metashus.estimators.differences import (
+    difference_from,
+    is_region_of_grid,
+    reweighted_difference,
+    surface_for,
+)
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.evidence import Evidence, SurfaceEvidence
 from metashus.estimators.landmarks import SHALLOW_DEPTH, is_basin_name
 from metashus.estimators.names import resolve_names
 from metashus.estimators.regions import cells_in
 from metashus.estimators.state import State
+from metashus.estimators.surface import Surface
 from metashus.estimators.transitions import kept_in, round_trips
 from metashus.estimators.verdict import Verdict
 
@@ -31,7 +37,7 @@ class _Pair:
     """Two `states`, and what the runs of the `evidence` show about them."""
 
     evidence: Evidence
-    states: tuple[Any, ...]
+    states: tuple[Any, Any]
 
     @cached_property
     def members(self) -> list[list[np.ndarray]]:
@@ -39,13 +45,16 @@ class _Pair:
         return [[kept_in(run, state) for state in self.states] for run in self.evidence.runs]
 
     @cached_property
+    def surface(self) -> Surface | None:
+        """The free energy that gives the difference, or None if the frames give it."""
+        return surface_for(self.evidence.runs, *self.states)
+
+    @property
     def regions(self) -> dict[str, np.ndarray]:
-        """The flat cells of each state by its name in words, if both are parts of the grid."""
-        evidence = self.evidence
-        are_regions = all(is_region_of_grid(state, evidence.runs[0]) for state in self.states)
-        if not (are_regions and isinstance(evidence, SurfaceEvidence)):
+        """The flat cells of each state on the `surface`, by its name in words."""
+        if self.surface is None:
             return {}
-        return {_in_words(s): np.flatnonzero(cells_in(evidence.surface, s)) for s in self.states}
+        return {_in_words(s): np.flatnonzero(cells_in(self.surface, s)) for s in self.states}
 
     @cached_property
     def round_trips(self) -> np.ndarray:
@@ -56,7 +65,7 @@ class _Pair:
     @cached_property
     def difference(self) -> Estimate:
         """F of the second state minus F of the first, as `Run.difference` gives it."""
-        return difference_of(self.evidence.runs, *self.states)
+        return difference_from(self.surface, self.evidence.runs, *self.states)
 
 
 def _in_words(state: Any) -> str:
@@ -75,7 +84,7 @@ def judge_difference(evidence: Evidence, between: tuple[Any, Any]) -> Verdict:
         return Verdict((*doubts, f"{error} If there is such a {kind}, run for longer to find it."))
     if not len(evidence.runs[0].samples):
         return general.verdict_without_errors(evidence)
-    pair = _Pair(evidence, tuple(states))
+    pair = _Pair(evidence, (states[0], states[1]))
     if reasons := tuple(_empty_states(pair)):
         return Verdict(doubts + reasons)
     reasons = (*_transitions(pair), *_unexplored_states(pair), *_precision(pair), *_gap(pair))
@@ -86,7 +95,11 @@ def judge_difference(evidence: Evidence, between: tuple[Any, Any]) -> Verdict:
         f"ΔF from {first} to {second} is {answer}, from {int(pair.round_trips.sum()):,} round "
         "trips between them. The rest of the free energy was not judged."
     )
-    return Verdict(reasons, (note, *evidence.context.notes), pair.difference)
+    return Verdict(
+        reasons,
+        (note, *general.walls_that_matter(evidence), *evidence.context.notes),
+        pair.difference,
+    )
 
 
 def _empty_states(pair: _Pair) -> Iterator[str]:
@@ -150,8 +163,8 @@ def _precision(pair: _Pair) -> Iterator[str]:
 def _gap(pair: _Pair) -> Iterator[str]:
     """Compare the answer with that of the reweighted frames, which differs if the bias gave it."""
     evidence = pair.evidence
-    if general.cut_by_bounds(evidence, pair.regions):  # Only the frames hold what lies beyond.
+    if pair.surface is None:
         return
-    reweighted = reweighted_difference(evidence.runs, *pair.states)
+    reweighted = reweighted_difference(evidence.runs, *pair.states, within_bounds=True)
     gap = abs(reweighted.value - pair.difference.value) / evidence.kT
     yield from general.gap_to_histogram(evidence, gap, 2 * reweighted.error / evidence.kT)

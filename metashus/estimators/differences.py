@@ -21,7 +21,8 @@ from metashus.estimators.estimate import Estimate
 from metashus.estimators.names import resolve_names
 from metashus.estimators.pooling import pooled
 from metashus.estimators.state import State
-from metashus.estimators.transitions import kept_in
+from metashus.estimators.surface import Surface
+from metashus.estimators.transitions import kept_cells, kept_in
 from metashus.formula.expression import condition
 
 
@@ -39,16 +40,23 @@ def is_region_of_grid(state: Any, run: Analysis) -> bool:
     return callable(state) or np.shape(state) == run.grid.shape
 
 
-def _log_weights_in(state: Any, run: Analysis) -> np.ndarray:
+def _log_weights_in(state: Any, run: Analysis, within_bounds: bool) -> np.ndarray:
     """Return the normalised log-weights after the transient, which are −∞ outside `state`."""
     run.require_samples()
     inside = kept_in(run, state)
+    if within_bounds:
+        inside = inside & (kept_cells(run) >= 0)
     return np.where(inside, log_normalised(run.kept.log_weights)[0], -np.inf)
 
 
-def reweighted_difference(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
-    """Return F(b) − F(a). Its error is the larger of those that the `groupings` give."""
-    logs = [[_log_weights_in(state, run) for run in runs] for state in (a, b)]
+def reweighted_difference(
+    runs: Sequence[Analysis], a: Any, b: Any, within_bounds: bool = False
+) -> Estimate:
+    """Return F(b) − F(a). Its error is the larger of those that the `groupings` give.
+
+    With `within_bounds`, the states end at the CVs' bounds, as the regions of a free energy do.
+    """
+    logs = [[_log_weights_in(state, run, within_bounds) for run in runs] for state in (a, b)]
     tops = [max(each.max() for each in of_state) for of_state in logs]
     if max(tops) == -math.inf:
         raise SettingError(
@@ -69,12 +77,25 @@ def reweighted_difference(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
     return estimate_from_sums(weights, difference, groupings([run.kept for run in runs]))
 
 
+def surface_for(runs: Sequence[Analysis], a: Any, b: Any) -> Surface | None:
+    """Return the free energy that gives the difference of two states, or None if the frames do."""
+    if not all(is_region_of_grid(state, runs[0]) for state in (a, b)):
+        return None
+    surface = pooled(runs)
+    has_frames = all(isinstance(each, str | Basin | State) for each in (a, b)) and runs[0].kept
+    if has_frames and not all(regions.is_resolved(surface, state) for state in (a, b)):
+        return None
+    return surface
+
+
+def difference_from(surface: Surface | None, runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
+    """Return F(b) − F(a) from the result of `surface_for`."""
+    if surface is None:
+        return reweighted_difference(runs, a, b)
+    return regions.difference(surface, a, b, warnings=True)
+
+
 def difference_of(runs: Sequence[Analysis], a: Any, b: Any) -> Estimate:
     """Return F(b) − F(a) of one run, or of pooled replicas, as `Run.difference` describes."""
     a, b = resolve_names(runs, a, b)
-    if all(is_region_of_grid(state, runs[0]) for state in (a, b)):
-        surface = pooled(runs)
-        has_frames = all(isinstance(each, str | Basin | State) for each in (a, b)) and runs[0].kept
-        if not has_frames or all(regions.is_resolved(surface, state) for state in (a, b)):
-            return regions.difference(surface, a, b, warnings=True)
-    return reweighted_difference(runs, a, b)
+    return difference_from(surface_for(runs, a, b), runs, a, b)

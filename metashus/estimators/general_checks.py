@@ -62,11 +62,13 @@ def notes(evidence: Evidence) -> Iterator[str]:
         yield f"{hidden.finding} Biasing it would save time. {hidden.advice}"
     if NOTEWORTHY < evidence.out_of_bounds <= MAX_OUT_OF_BOUNDS:
         yield f"The walker spent {evidence.out_of_bounds:.0%} of its time beyond the CVs' bounds."
-    if isinstance(evidence, SurfaceEvidence):
-        yield from _walls_that_matter(evidence)
+    yield from walls_that_matter(evidence)
 
 
-def _walls_that_matter(evidence: SurfaceEvidence) -> Iterator[str]:
+def walls_that_matter(evidence: Evidence) -> Iterator[str]:
+    """Yield a note for each CV whose wall stands where the free energy is low."""
+    if not isinstance(evidence, SurfaceEvidence):
+        return
     for k, name in enumerate(evidence.surface.names):
         height = evidence.surface.values.take([0, -1], axis=k).min() / evidence.kT
         if name in evidence.context.walled_cvs and height < THERMAL_RANGE:
@@ -195,7 +197,7 @@ def _trapping(evidence: Evidence) -> Iterator[str]:
         )
 
 
-def cut_by_bounds(evidence: Evidence, regions: Mapping[str, np.ndarray]) -> str:
+def _cut_by_bounds(evidence: Evidence, regions: Mapping[str, np.ndarray]) -> str:
     """Return a reason if much of one of the `regions`, or of the whole, lies beyond the bounds."""
     if not isinstance(evidence, SurfaceEvidence):  # A state, unlike a basin, goes on beyond them.
         return ""
@@ -208,7 +210,7 @@ def cut_by_bounds(evidence: Evidence, regions: Mapping[str, np.ndarray]) -> str:
 
 
 def _bounds(evidence: Evidence, regions: Mapping[str, np.ndarray]) -> Iterator[str]:
-    if reason := cut_by_bounds(evidence, regions):
+    if reason := _cut_by_bounds(evidence, regions):
         yield reason
     elif evidence.out_of_bounds > MAX_OUT_OF_BOUNDS:
         yield (

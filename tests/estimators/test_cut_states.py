@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from support import METROPOLIS, TEMPERED, assert_near, well
+from support import METROPOLIS, TEMPERED, assert_near, well, well_integral
 
 import metashus as ms
 from metashus.base.grid import Axis, Grid
@@ -45,6 +45,15 @@ def test_a_bound_that_cuts_a_rare_state_is_noticed_and_wider_bounds_are_right():
     wider = rare_well(1.6).run(1_000_000)
     assert wider.verdict().converged
     assert_near(wider.difference(*SIDES), math.log(weights[x < 0].sum() / rare), most=0.1)
+
+
+@pytest.mark.statistical
+def test_a_state_ends_at_a_wall_and_the_verdict_says_so_without_blaming_the_deposits():
+    run = well(cv=ms.CV("x", (-1.6, 0.9), bins=50, wall=200)).run(1_000_000)
+    verdict = run.verdict(between=SIDES)
+    assert verdict.converged and "leave out what lies beyond the bounds" in str(verdict)
+    left, right = well_integral(np.ones_like, high=0), well_integral(np.ones_like, 0, 0.9)
+    assert_near(verdict.difference, math.log(left / right), most=0.1)
 
 
 @pytest.mark.parametrize("text", ["2 < phi < 4", "-4 < psi < -2 and phi > 0", "abs(phi - 3) < 0.5"])
