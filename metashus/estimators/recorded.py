@@ -14,6 +14,7 @@ from metashus.estimators.batches import UNDERFLOW
 from metashus.estimators.blocks import Blocks
 from metashus.estimators.dynamics_checks import dynamics_doubts
 from metashus.estimators.history import BiasHistory
+from metashus.estimators.plugin_checks import plugin_doubts, plugin_notes
 from metashus.methods import METHODS, Method
 from metashus.record.context import Context, has_users_method
 from metashus.record.description import Description
@@ -26,14 +27,14 @@ def _context(description: Description, record: Record) -> Context:
     settings, of_method = description.settings, description.settings["method"]
     # A user's class is not stored, so the base class stands in for it.
     method = Method if has_users_method(settings) else METHODS[of_method["kind"]]
-    doubts = list(dynamics_doubts(description, record).values())
+    doubts = [*dynamics_doubts(description, record).values(), *plugin_doubts(settings)]
     doubts += method._doubts(of_method, description.bias.grid, record)
     if 0 < len(record.frames) < record.steps // record.stride * description.walkers:
         doubts.append(
             "The program is repeating steps after a restart, so the frames end early. Judge the "
             "run when it has caught up."
         )
-    notes = list(method._notes(of_method, record))
+    notes = [*plugin_notes(settings), *method._notes(of_method, record)]
     if method is Method and description.bias.learning.has_deposits:
         notes.append(
             "The estimates from the bias suppose that it tends to −a·F, with the a of your Rule. "
@@ -42,15 +43,16 @@ def _context(description: Description, record: Record) -> Context:
         )
     if record.accepted < _LOW_ACCEPTANCE:
         notes.insert(0, f"Only {record.accepted:.1%} of the moves were accepted. Try shorter ones.")
+    walled_cvs = tuple(cv["name"] for cv in settings["cv"] if "wall" in cv)
     return Context(
         settings,
         description.seed,
         record.accepted,
-        walled_cvs=tuple(cv["name"] for cv in settings["cv"] if "wall" in cv),
+        walled_cvs=walled_cvs,
         doubts=tuple(filter(None, doubts)),
         notes=tuple(notes),
         stronger_bias=method._stronger_bias,
-        wider_range="Widen them, or set wall=",
+        wider_range=f"Widen them, or set {'a stiffer ' if walled_cvs else ''}wall=",
     )
 
 

@@ -61,7 +61,7 @@ def _fault_of(key: str) -> str:
             return f"{key} is not supported. {advice}"
     if key in FLAGS:
         return f"{key} is a flag. Give it once, and without a value."
-    if key in KEYWORDS:
+    if key in (*KEYWORDS, "ARG", "MONITOR"):
         return f"Give {key} once, as {key}=value with no space around the sign."
     return f"{key} is not a keyword. {suggestion(key, [*KEYWORDS, *FLAGS, 'MONITOR'])}"
 

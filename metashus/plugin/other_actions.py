@@ -7,17 +7,26 @@ Those are read from the input file, which PLUMED has open when it starts the hel
 import contextlib
 import os
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from metashus.base.errors import FileError, warn
+from metashus.base.errors import FileError
 from metashus.base.text import read_text
 from metashus.drivers.settings import digest
 from metashus.importers.plumed_input import MAX_BYTES, actions_in
 from metashus.plugin.messages import Request
 
 #: The biases that do not change with time. PLUMED 2.10 adds endings such as _SCALAR to these names.
-_FIXED = ("RESTRAINT", "UPPER_WALLS", "LOWER_WALLS", "EXTERNAL", "BIASVALUE", "FUNNEL")
+_FIXED = (
+    "RESTRAINT",
+    "UPPER_WALLS",
+    "LOWER_WALLS",
+    "EXTERNAL",
+    "BIASVALUE",
+    "FUNNEL",
+    "EXTENDED_LAGRANGIAN",
+)
 #: A longer list of atoms, in characters, is stored as a digest.
 _LONGEST_LIST = 60
 Statement = tuple[str, dict[str, str]]
@@ -54,11 +63,19 @@ def describe(request: Request, statements: list[Statement]) -> dict[str, Any]:
     return described
 
 
-def warn_of_changing_biases(request: Request) -> None:
-    """Warn of each other bias that the weights would have to undo."""
-    for label, kind, _ in request.all("bias"):
-        if not kind.startswith(_FIXED):
-            warn(
-                f"{kind} {label} also biases the system. The weights do not undo it, so the free "
-                "energy is wrong if that bias changes with time."
-            )
+def facts_for_verdict(request: Request, monitors: Collection[str]) -> dict[str, Any]:
+    """Return the settings that `metashus.estimators.plugin_checks` reads, if they apply."""
+    actions = [(label, kind) for label, kind, _ in request.all("action")]
+    changing = [
+        (label, kind) for label, kind, _ in request.all("bias") if not kind.startswith(_FIXED)
+    ]
+    changing += [
+        (label, kind) for label, kind in actions if kind == "TIME" and label not in monitors
+    ]
+    facts = {
+        "changing_actions": [
+            kind if label.startswith("@") else f"{kind} {label}" for label, kind in changing
+        ],
+        "reads_energy": any(kind == "ENERGY" for _, kind in actions),
+    }
+    return {name: fact for name, fact in facts.items() if fact}

@@ -18,6 +18,7 @@ from metashus.bias.deposits import OpesDeposit
 from metashus.drivers.chunks import chunk_lengths
 from metashus.drivers.external_run import ExternalRun
 from metashus.drivers.output import PlannedOutput
+from metashus.estimators.plugin_checks import plugin_doubts, plugin_notes
 from metashus.files import store
 from metashus.files.locking import only_writer
 from metashus.plugin import other_actions, tables
@@ -89,8 +90,8 @@ class Session:
         model, axes = engine.model, engine.model.grid.axes
         # This compiles the bias, before the engine starts its clock and before a folder is locked.
         trial, values = ExternalRun(engine), np.array([[axis.points[0] for axis in axes]])
-        self._cvs, self._monitors = len(axes), len(request.all("monitor"))
-        trial.take(np.array(trial.due()[:1]), values, np.zeros((1, self._monitors)))
+        self._cvs, self._monitors = len(axes), list(engine.description.monitored)
+        trial.take(np.array(trial.due()[:1]), values, np.zeros((1, len(self._monitors))))
         if settings.hills_link and not model.listed_deposit:
             raise SettingError("This bias is no plain sum of hills, so leave FILE out.")
         self.notes.append(f"{model.method!r}. The run is in the folder {settings.folder}.")
@@ -101,7 +102,7 @@ class Session:
         settings, folder = self._settings, self._settings.folder
         actions = other_actions.describe(request, self._statements)
         self._output = PlannedOutput(folder, inputs={"UNITS": settings.units, **actions})
-        other_actions.warn_of_changing_biases(request)
+        self._facts = other_actions.facts_for_verdict(request, self._monitors)
         self._is_resumed = self._has_earlier_steps()
         if self._is_resumed and not settings.is_restart:
             raise FileError(
@@ -111,6 +112,9 @@ class Session:
         if settings.is_restart and not self._is_resumed:
             warn(f"This is a restart, but the folder {folder} holds no steps. A new run begins.")
         self._open_run()
+        stored = self.run.engine.description.settings
+        for sentence in (*plugin_doubts(stored), *plugin_notes(stored)):
+            warn(sentence)
         if settings.hills_link:
             is_opes = isinstance(self.run.engine.model.deposit, OpesDeposit)
             name = store.KERNELS if is_opes else store.HILLS
@@ -131,7 +135,7 @@ class Session:
     def _open_run(self) -> None:
         settings, resume = self._settings, self._is_resumed
         overwrite = not resume and (settings.folder / store.MANIFEST).exists()
-        engine = settings.make_engine()
+        engine = settings.make_engine(own=self._facts)
         self.run = ExternalRun(engine, self._output, overwrite, resume, **settings.options)
         self._sent_table = None
 
@@ -155,7 +159,7 @@ class Session:
     def rows(self, request: Request) -> list[Any]:
         """Record some steps, and deposit if that is due."""
         cvs = self._cvs
-        rows = request.numbers.reshape(-1, 1 + cvs + self._monitors)
+        rows = request.numbers.reshape(-1, 1 + cvs + len(self._monitors))
         if len(rows) and self._last_row is not None and rows[-1, 0] > self._last_row[0]:
             self._jumps_in_a_row, self._last_row = 0, rows[-1]
             if self._paused_until < 0:

@@ -95,6 +95,24 @@ def compare_with_plumeds_own(tmp_path, theirs, ours, units=""):
     return path, our_energies
 
 
+@pytest.mark.long_except("metad")
+@pytest.mark.parametrize(
+    ("other", "named"),
+    [
+        ("m: METAD ARG=q.x TEMP=300 SIGMA=0.1 HEIGHT=0.3 PACE=10", "METAD m"),
+        ("t: TIME\nc: CUSTOM ARG=t,q.x FUNC=x*y PERIODIC=NO\nBIASVALUE ARG=c", "TIME t"),
+        ("RESTRAINT ARG=q.x AT=0 KAPPA=1\nt: TIME\nPRINT ARG=t FILE=times", ""),
+    ],
+    ids=["metad", "time", "fixed"],
+)
+def test_another_bias_that_changes_with_time_is_named_in_the_log_and_the_verdict(
+    tmp_path, other, named
+):
+    log = drive(tmp_path, f"{POSITIONS}b: METASHUS {ONE_CV}\n{other}", walk(300))
+    for text in log, str(ms.load(tmp_path / "run").verdict()):
+        assert (f"{named} may bias the system" in text) == bool(named)
+
+
 def test_the_bias_and_the_forces_are_those_of_metad(tmp_path):
     theirs = "METAD ARG=p.x TEMP=300 SIGMA=0.1 HEIGHT=0.3 BIASFACTOR=8 PACE=10"
     path, energies = compare_with_plumeds_own(tmp_path, theirs, f"METASHUS {ONE_CV} FILE=HILLS")
@@ -138,6 +156,7 @@ def test_every_kind_of_axis_is_read_as_bias_reads_it(tmp_path, case):
     np.testing.assert_allclose(printed(tmp_path), energies, atol=1e-7)
     np.testing.assert_allclose(driven_forces(tmp_path)[:, columns], -slopes, atol=1e-6)
     run, expected = ms.load(tmp_path / "run"), bias.result()
+    assert ("gives no force" in str(run.verdict())) == (case == "stepwise")
     np.testing.assert_allclose(run.log_weights, expected.log_weights, atol=1e-7)
     assert np.ptp(printed(tmp_path, "rbias")[10::10] / run.kT - run.log_weights) < 1e-7
 

@@ -89,6 +89,18 @@ def test_steps_that_lammps_numbers_anew_are_all_recorded(tmp_path):
     assert "went back from 1,000 to 0" in (tmp_path / "plumed.log").read_text()
 
 
+@pytest.mark.long
+def test_the_energy_of_lammps_has_a_note_whose_advice_gives_the_unbiased_energy(tmp_path):
+    dat = [*TEMPERED, ("b: ", "e: ENERGY\nb: "), ("MONITOR=d.x", "MONITOR=e")]
+    script = [("run ${steps}", "fix_modify bias energy no\nrun 20000")]
+    copy_example("lammps", tmp_path, dat=dat, **{"in": script})
+    finish(start_lammps(tmp_path), tmp_path)
+    run = ms.load(tmp_path / "run")
+    assert "fix_modify ID energy no" in str(run.verdict()) and run.frame_bias.max() > 1
+    r = run.values("r")
+    np.testing.assert_allclose(run.values("e"), dimer_energy(r) + 2 * np.log(r), atol=1e-6)
+
+
 def start_long_dimer(folder, **options):
     copy_example("lammps", folder, dat=TEMPERED)
     return start_lammps(folder, "-var", "steps", "1000000000", **options)

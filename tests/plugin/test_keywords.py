@@ -87,6 +87,7 @@ def test_a_mistake_is_named_in_plumeds_words(words, options, message):
         ("PARALLEL=true", "PARALLEL is a flag"),
         ("GRID_WFILE=x, FMT=y, RCT_USTRIDE=1", "Leave it out.\nRCT_USTRIDE is not supported"),
         ("BARIER=5", "Did you mean 'BARRIER'?"),
+        ("MONITOR=e", "Give MONITOR once"),
     ],
 )
 def test_a_word_that_is_left_is_refused_by_name(left, message):
