@@ -1,8 +1,8 @@
 """Looks in a run of dynamics for signs that it does not sample the biased distribution.
 
 Without a Metropolis test, a walker follows only the forces. That goes wrong if the time step is too
-long, if the energy has a jump, or if the bias pulls the walker into a hard wall. A longer run does
-not reduce these errors, and no error bar shows them.
+long, if the energy has a jump, or if the bias pulls the walker against an end of a CV's range. A
+longer run does not reduce these errors, and no error bar shows them.
 """
 
 from collections.abc import Iterator, Mapping
@@ -31,19 +31,22 @@ _MAX_JUMP = 0.1
 #: A hard wall ends a CV's range if this many frames at that end are all near the wall. Near means
 #: within this share of the visited range of the wall's coordinate.
 _FRAMES_AT_END, _NEAR_WALL = 5, 0.01
-#: In kT. The bias may fall by this much from the cell at a hard wall to the cell behind it.
+#: In kT. The bias may fall by this much from the cell in which a CV's values end to the next one.
 _MAX_DROP = 1.0
+#: If it falls by more, the energy errors arise at that one place, and smaller ones do harm. This
+#: limit is empirical.
+_MAX_ENERGY_ERROR_AT_END = _MAX_ENERGY_ERROR / 2
 
 
 def dynamics_doubts(description: Description, record: Record) -> dict[str, str]:
     """Return a sentence for each sign of wrong sampling, by the name of its cause."""
     doubts = {"time step": _time_step(description, record)}
-    # A Metropolis test would have rejected some move at a wall or at a jump.
-    if record.accepted == 1 and len(record.frames) and "potential" in description.settings:
+    if record.accepted == 1 and len(record.frames):  # A Metropolis test rejects some moves.
         frames = record.frames[:: len(record.frames) // _MAX_FRAMES + 1]
         samples = description.samples(frames, record.stride)
-        doubts["jump"] = next(_jumps(description, record, samples), "")
-        doubts["wall"] = next(_walls_inside_bounds(description, record, samples), "")
+        if "potential" in description.settings:
+            doubts["jump"] = next(_jumps(description, record, samples), "")
+        doubts["end"] = next(_ends_inside_bounds(description, record, samples), "")
     return {cause: doubt for cause, doubt in doubts.items() if doubt}
 
 
@@ -92,25 +95,49 @@ def _jumps(description: Description, record: Record, samples: Samples) -> Iterat
                 yield f"The CV {axis.name!r} has a jump of {size:.2g}. {advice}"
 
 
-def _walls_inside_bounds(
+def _ends_inside_bounds(
     description: Description, record: Record, samples: Samples
 ) -> Iterator[str]:
-    """Look for a hard wall that ends a CV's range, at a place where the bias falls steeply."""
-    given = description.settings["potential"].get("bounds", {})
+    """Look for a place inside a CV's bounds where its values end, and the bias falls steeply.
+
+    At a hard wall, the energy error does not show that this does harm. At a natural end of the CV
+    it does, and it tells a kink, as in |x|, from a harmless smooth end, as in x².
+    """
+    given = description.settings.get("potential", {}).get("bounds", {})
     walls = getattr(description.potential, "bounds", given)
-    if not (walls and description.bias.learning.is_adaptive):
+    is_rough = record.energy_error > _MAX_ENERGY_ERROR_AT_END
+    if not ((walls or is_rough) and description.bias.learning.is_adaptive):
         return
+    effect = (
+        "The bias does not grow beyond that place, so it pulls the walker there with a force that "
+        "dynamics cannot follow."
+    )
     for axis, outward, drops in _drops_of_bias(description.bias, record.bias):
         values = samples.columns[axis.name]
-        at_end = np.argsort(-outward * values)[:_FRAMES_AT_END]
-        if (cell := int(axis.index(values[at_end[0]]))) < 0 or drops[cell] <= _MAX_DROP:
+        from_end = np.argsort(-outward * values)
+        if (cell := int(axis.index(values[from_end[0]]))) < 0 or drops[cell] <= _MAX_DROP:
             continue
-        for wall in _walls_near(samples, at_end, walls):
+        for wall in _walls_near(samples, from_end[:_FRAMES_AT_END], walls):
             yield (
-                f"The hard wall at {wall} lies inside the bounds of the CV {axis.name!r}. The bias "
-                "does not grow behind the wall, so it pulls the walker into the wall with a force "
-                "that dynamics cannot follow. End the bounds at the walls, or use MALA."
+                f"The hard wall at {wall} lies inside the bounds of the CV {axis.name!r}. {effect} "
+                "End the bounds at the walls, or use Metropolis."
             )
+        if is_rough and _ends_abruptly(values[from_end]):
+            end = round(axis.typical_values[cell], 12) + 0.0  # Zero is printed as 0.
+            yield (
+                f"The values of the CV {axis.name!r} end near {end:.3g}, inside its bounds. "
+                f"{effect} End the bounds where the CV's values end."
+            )
+
+
+def _ends_abruptly(ordered: np.ndarray) -> bool:
+    """Tell whether sorted values begin with a finite density, and not with a tail.
+
+    The first 10 values then span about 5% of what the first 200 span. In a tail it is 30% or more.
+    """
+    return len(ordered) > 200 and abs(ordered[10] - ordered[0]) < 0.1 * abs(
+        ordered[200] - ordered[0]
+    )
 
 
 def _drops_of_bias(form: BiasForm, bias: np.ndarray) -> Iterator[tuple[Axis, int, np.ndarray]]:

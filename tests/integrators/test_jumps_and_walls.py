@@ -1,4 +1,4 @@
-"""Dynamics is wrong at a jump, and at a hard wall inside a CV's bounds. A run must say so."""
+"""Dynamics is wrong at a jump, and where a CV ends inside its bounds. A run must say so."""
 
 import math
 import warnings
@@ -7,11 +7,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import HILLS, WELL_DELTA_F, assert_near, well, well_integral, with_error_of_spread
+from support import (
+    HILLS,
+    METROPOLIS,
+    WELL_DELTA_F,
+    assert_near,
+    well,
+    well_integral,
+    with_error_of_spread,
+)
 
 import metashus as ms
 from metashus.estimators.jumps import jumps_between
-from metashus.integrators import MALA, OverdampedLangevin
+from metashus.integrators import MALA, Langevin, OverdampedLangevin
 
 SIDES = "x < 0", "x > 0"
 METHOD, DYNAMICS = ms.WellTempered(bias_factor=10, height=0.2, pace=10), OverdampedLangevin(2e-4)
@@ -60,12 +68,34 @@ def test_a_hard_wall_inside_the_bounds_is_noticed_and_bounds_at_the_walls_are_ri
     assert_near(with_error_of_spread(runs), WALLED_DELTA_F, most=0.08)
 
 
+@pytest.mark.statistical
+def test_metropolis_is_right_with_a_hard_wall_inside_the_bounds():
+    runs = ms.run_ensemble(walled((-1.6, 1.6), METROPOLIS), 3_000_000, replicas=16, threads=1)
+    assert not any("hard wall" in reason for reason in runs.verdict().reasons)
+    assert_near(with_error_of_spread(runs), WALLED_DELTA_F, most=0.02)
+
+
+def folded(formula, bounds):
+    """A well at 0 and two at ±√2. The CV cannot be negative."""
+    potential, cv = (
+        ms.Potential("3*x^2*(x^2 - 2)^2 + 0.5*x^2"),
+        ms.CV(formula, bounds, sigma=0.1, name="s"),
+    )
+    method = ms.WellTempered(bias_factor=6, height=0.2, pace=50)
+    return ms.Simulation(potential, cv, method, Langevin(0.01, 2), kT=1, start=[0.1], seed=1)
+
+
 @pytest.mark.long
 @pytest.mark.statistical
-def test_mala_is_right_with_a_hard_wall_inside_the_bounds():
-    runs = ms.run_ensemble(walled((-1.6, 1.6), MALA(1e-3)), 3_000_000, replicas=16, threads=1)
-    assert not any("hard wall" in reason for reason in runs.verdict().reasons)
-    assert_near(with_error_of_spread(runs), WALLED_DELTA_F, most=0.1)
+def test_a_kink_inside_the_bounds_is_noticed_and_a_smooth_end_or_bounds_at_the_kink_are_right():
+    with pytest.warns(ms.MetashusWarning, match="The values of the CV 's' end near 0, inside"):
+        assert not folded("abs(x)", (-0.3, 2)).run(4_000_000).verdict().converged
+    x = np.linspace(0, 3, 30_000)
+    weights = np.exp(-3 * x**2 * (x**2 - 2) ** 2 - 0.5 * x**2)
+    exact = math.log(weights[x < 0.8].sum() / weights[x > 0.8].sum())
+    for formula, bounds, border in ("abs(x)", (0, 2), 0.8), ("x^2", (-0.5, 4), 0.64):
+        run = without_warnings(folded(formula, bounds), 10_000_000)
+        assert_near(run.difference(f"s < {border}", f"s > {border}"), exact, most=0.08)
 
 
 def stepped(size, kernel):
