@@ -23,7 +23,6 @@ from metashus.estimators import batches
 from metashus.estimators.binning import histogram_axis, shifted_into
 from metashus.estimators.blocks import Blocks
 from metashus.estimators.choice import ESTIMATORS, default_estimator
-from metashus.estimators.estimate import Estimate
 from metashus.estimators.from_bias import averaged_log_theta, bias_surface, gap_to_histogram
 from metashus.estimators.history import BiasHistory
 from metashus.estimators.observables import column_or_observed
@@ -319,11 +318,6 @@ class Analysis:
                 f"The observable is not finite on {np.sum(~np.isfinite(values))} frames."
             )
         return values
-
-    def mean(self, observable: Any) -> Estimate:
-        """Return an observable's mean in the unbiased ensemble."""
-        values, weights = self.observed(observable), self.weights[self.first_kept :]
-        return batches.weighted_mean(values, weights, batches.groupings([self.kept]))
 
     def partial_surface(self, span: slice) -> Surface:
         """Return the default free energy from some blocks alone, with no errors."""

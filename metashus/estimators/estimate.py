@@ -38,7 +38,7 @@ class Estimate:
         if not (math.isfinite(self.value) and 0 < self.error < math.inf):
             return f"{self.value:.6g}" + ("" if math.isfinite(self.error) else " ± ?")
         digits = 1 - math.floor(math.log10(self.error))
-        if digits > 8:  # So many decimals would be hard to read.
+        if abs(digits) > 8:  # So many digits would be hard to read.
             return f"{self.value:.6g} ± {self.error:.2g}"
         value, error = round(self.value, digits), round(self.error, digits)
         return f"{value:,.{max(digits, 0)}f} ± {error:,.{max(digits, 0)}f}"

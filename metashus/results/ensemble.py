@@ -3,16 +3,15 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, overload
 
-import numpy as np
-
 from metashus.base import checks
 from metashus.base.errors import SettingError
 from metashus.estimators.along import with_bounds
 from metashus.estimators.analysis import Analysis
 from metashus.estimators.differences import difference_of
-from metashus.estimators.estimate import Estimate, sample_mean
+from metashus.estimators.estimate import Estimate
 from metashus.estimators.findings import findings_of, hidden_in
 from metashus.estimators.hidden import HiddenMotion
+from metashus.estimators.means import mean_of
 from metashus.estimators.pooling import pooled, require_replicas
 from metashus.estimators.question import Question
 from metashus.estimators.states import find_states
@@ -106,5 +105,4 @@ class Ensemble(Sequence[Run]):
 
     def mean(self, observable: Any, *, transient: float | None = None) -> Estimate:
         """Return the mean over the runs of `Run.mean`. Its error is that of their spread alone."""
-        means = [Run(run).mean(observable) for run in self._replicas(transient)]
-        return means[0] if len(self) == 1 else sample_mean(np.array([m.value for m in means]))
+        return mean_of(self._replicas(transient), observable)

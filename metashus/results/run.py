@@ -18,6 +18,7 @@ from metashus.estimators.differences import difference_of
 from metashus.estimators.estimate import Estimate
 from metashus.estimators.findings import Findings, findings_of, hidden_in
 from metashus.estimators.hidden import HiddenMotion
+from metashus.estimators.means import mean_of
 from metashus.estimators.names import resolve_names
 from metashus.estimators.observables import observe, samples_in
 from metashus.estimators.progress import differences_by_block, surfaces_so_far
@@ -145,7 +146,7 @@ class Run(RunData):
         `observable` is a formula or condition of the coordinates and CVs, a function of one frame's
         flat coordinates, a built-in of `metashus.cv`, an OpenMM ``Force``, or one value per frame.
         """
-        return self._analysis.with_transient(transient).mean(observable)
+        return mean_of([self._analysis.with_transient(transient)], observable)
 
     @cached_property
     def _findings(self) -> Findings:
