@@ -63,14 +63,18 @@ class Evidence(ABC):
         return {}
 
     @property
-    def is_frozen(self) -> bool:
-        """Whether the free energy is read from a sum of deposits that hardly grows."""
+    def hardly_grows(self) -> bool:
+        """Whether the bias is a sum of deposits that hardly grows."""
         run = self.runs[0]
         if run.history is None or not run.history.form.learning.is_running_sum:
             return False
         log_sums = run.history.log_sums[run.after_transient]
-        is_long = len(log_sums) >= BATCHES
-        return is_long and np.ptp(log_sums) < FROZEN and run.estimator() != "reweight"
+        return len(log_sums) >= BATCHES and np.ptp(log_sums) < FROZEN
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether the free energy is read from a bias that hardly grows."""
+        return self.hardly_grows and self.runs[0].estimator() != "reweight"
 
     @property
     def has_unfilled_basins(self) -> bool:

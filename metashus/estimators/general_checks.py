@@ -54,7 +54,13 @@ def with_general_checks(
 
 
 def notes(evidence: Evidence) -> Iterator[str]:
-    """Yield the remarks on a hidden motion and on the bounds, which any verdict may have."""
+    """Yield the remarks on the bias, a hidden motion and the bounds, which any verdict may have."""
+    if evidence.hardly_grows and not evidence.is_frozen:
+        yield (
+            "The bias hardly grows, so neither it nor θ gives the free energy. The results come "
+            "from the reweighted samples. To make the bias learn, take larger deposits. For SHUS "
+            "with an initial_bias, lower log_theta0."
+        )
     hidden = evidence.hidden
     if hidden.found and not hidden.coupled:
         yield f"{hidden.finding} The CVs hardly move with it."
@@ -105,7 +111,7 @@ def gap_to_histogram(evidence: Evidence, gap: float, noise: float) -> Iterator[s
     if not (math.isfinite(gap) and gap > MAX_GAP + noise):
         return
     cause, change = "the deposits are too fast for the walker", "smaller"
-    if evidence.has_unfilled_basins:
+    if evidence.has_unfilled_basins or evidence.is_frozen:
         cause, change = "the bias filled the basins too slowly", "larger"
     yield (
         f"The bias and the reweighted histogram disagree by {gap:.2f} kT: {cause}. "

@@ -98,8 +98,10 @@ def quadrature(landscape: Landscape, cvs: Sequence[CV], thermostat: Thermostat) 
     grid = with_all_labels(grids)
     values = -kT * (totals - np.log(grid.volumes).ravel())
     surface = Surface(grid, values, kT, -kT * deviations, "kJ/mol" if thermostat.kelvin else "")
-    # Cells above 10 kT have almost no probability, so their errors do not count.
-    error = math.sqrt(np.mean(surface.error[surface.values < 10 * kT] ** 2)) / kT
+    # Cells above 10 kT have almost no probability, so their errors do not count. An error that all
+    # cells share does count here, because it shows that the points do not resolve the potential.
+    is_low = surface.values.ravel() < 10 * kT
+    error = math.sqrt(np.mean(np.sum(deviations[:, is_low] ** 2, axis=0)))
     if error > _TOLERANCE:
         warn(
             f"The quadrature is itself uncertain by {error:.2g} kT. Give the potential tighter "
@@ -198,7 +200,8 @@ def _integration_box(
     if unconfined.any():
         raise SettingError(
             f"The potential does not confine {energy.space.names[np.argmax(unconfined)]} to within "
-            f"{half_width:g} of the origin, so the integral has no finite range. Give it bounds=."
+            f"{half_width:g} of the origin, so the integral has no finite range. Give it "
+            "bounds= within that distance."
         )
     return found
 

@@ -41,6 +41,11 @@ def _context(description: Description, record: Record) -> Context:
             "Their errors include their distance from the histogram. If a longer run does not "
             "shrink those errors, use estimator='reweight'."
         )
+    if of_method.get("tempering") == "pointwise":
+        notes.append(
+            "With pointwise tempering, the bias tends to a free energy that is smoothed over the "
+            "width of a hill. If a longer run does not shrink the errors, use estimator='reweight'."
+        )
     if record.accepted < _LOW_ACCEPTANCE:
         notes.insert(0, f"Only {record.accepted:.1%} of the moves were accepted. Try shorter ones.")
     walled_cvs = tuple(cv["name"] for cv in settings["cv"] if "wall" in cv)

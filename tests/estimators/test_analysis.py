@@ -281,6 +281,43 @@ def test_probability_beyond_the_bounds_is_pointed_out():
             surface.difference(*SIDES)
 
 
+@pytest.mark.statistical
+def test_a_mean_that_rests_on_few_frames_gets_a_warning_and_an_ordinary_one_does_not(recwarn):
+    run = well().run(200_000)
+    assert_near(run.mean("x"), WELL_MEAN_X, most=0.1)
+    assert not recwarn
+    with pytest.warns(ms.MetashusWarning, match="rests on about .* frames"):
+        huge = run.mean("exp(200*x)")
+    assert re.fullmatch(r"[\d.]+e\+\d+ ± [\d.]+e\+\d+", str(huge))
+    with pytest.warns(ms.MetashusWarning, match="zero in every frame"):
+        run.mean("x > 3")
+
+
+@pytest.mark.statistical
+def test_shus_that_a_high_initial_bias_freezes_gets_a_note_whose_advice_makes_it_learn():
+    def from_high_bias(method):
+        return well(method, initial_bias="60 - 5*(x^2 - 1)^2*(abs(x) < 1.4)").run(1_000_000)
+
+    assert "lower log_theta0" in str(from_high_bias(ms.SHUS()).verdict())
+    run = from_high_bias(ms.SHUS(log_theta0=-60))
+    assert "hardly grows" not in str(run.verdict())
+    left, right = np.reshape(run.theta, (2, -1)).sum(axis=1)
+    assert math.log(left / right) == pytest.approx(WELL_DELTA_F, abs=0.3)
+
+
+def test_quadrature_warns_of_a_well_that_its_points_miss_and_is_right_within_bounds():
+    def exact(**bounds):
+        potential = ms.Potential("x^2 + (1e9*y)^2*exp(2*x)", bounds=bounds)
+        return ms.exact_free_energy(potential, ms.CV("x", (-1, 1), bins=10), kT=1)
+
+    with pytest.warns(ms.MetashusWarning, match="tighter bounds"):
+        exact()
+    # Integrating over y leaves exp(−x² − x), whose integral is an error function.
+    low, middle, high = special.erf([-0.5, 0.5, 1.5])
+    expected = math.log((middle - low) / (high - middle))
+    assert exact(y=(-2e-8, 2e-8)).difference(*SIDES).value == pytest.approx(expected, abs=1e-6)
+
+
 @pytest.mark.long
 def test_a_monitored_angle_is_periodic_along_its_name():
     angle, kernel = ms.cv.dihedral(0, 1, 2, 3), ms.integrators.Metropolis(0.5)
