@@ -64,7 +64,8 @@ def _given_bias(text: str, energy_unit: float) -> Any:
         with open(text, "rb") as file:
             form = "hills" if b" sigma_" in file.readline() else "grid"
         source = read_bias({form: text}, lambda _, name: Path(name))
-        if Path(text).resolve().with_name(MANIFEST).exists():  # Our own files are in our units.
+        # A file that states its unit, or that lies in a run's folder, is not in PLUMED's units.
+        if getattr(source, "energy_unit", "") or Path(text).resolve().with_name(MANIFEST).exists():
             return source
     elif re.fullmatch(r"[\w/.-]*(HILLS[\w.-]*|\.[A-Za-z]{3,})", text):
         raise SettingError(f"The bias {text} is not a file or a folder. Check its path.")

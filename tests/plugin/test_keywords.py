@@ -95,6 +95,16 @@ def test_a_word_that_is_left_is_refused_by_name(left, message):
         refuse_unread(f"cannot understand the following words from the input line : {left} ")
 
 
+def test_a_grid_that_states_its_unit_is_not_taken_to_be_in_plumeds(tmp_path):
+    cv = ms.CV("phi", ("-pi", "pi"), sigma=0.3, periodic=True)
+    surface = ms.exact_free_energy(ms.Potential("5*cos(phi)"), cv, temperature=300)
+    surface.save(path := tmp_path / "copy.dat")
+    engine = settings(
+        f"METHOD=static SIGMA=0.3 BIAS={path}", units="4.184 1 1", kT=2.494339 / 4.184
+    ).make_engine()
+    assert np.ptp(engine.model.bias(engine.model.first.log_theta)) == pytest.approx(10, abs=0.02)
+
+
 @pytest.mark.filterwarnings("ignore::metashus.MetashusWarning")
 @given(
     st.dictionaries(
