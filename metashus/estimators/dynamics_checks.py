@@ -135,9 +135,8 @@ def _ends_abruptly(ordered: np.ndarray) -> bool:
 
     The first 10 values then span about 5% of what the first 200 span. In a tail it is 30% or more.
     """
-    return len(ordered) > 200 and abs(ordered[10] - ordered[0]) < 0.1 * abs(
-        ordered[200] - ordered[0]
-    )
+    spans = np.abs(ordered - ordered[0])
+    return len(spans) > 200 and spans[10] < 0.1 * spans[200]
 
 
 def _drops_of_bias(form: BiasForm, bias: np.ndarray) -> Iterator[tuple[Axis, int, np.ndarray]]:

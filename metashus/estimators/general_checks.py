@@ -57,9 +57,9 @@ def notes(evidence: Evidence) -> Iterator[str]:
     """Yield the remarks on the bias, a hidden motion and the bounds, which any verdict may have."""
     if evidence.hardly_grows and not evidence.is_frozen:
         yield (
-            "The bias hardly grows, so neither it nor θ gives the free energy. The results come "
-            "from the reweighted samples. To make the bias learn, take larger deposits. For SHUS "
-            "with an initial_bias, lower log_theta0."
+            "The bias hardly grows, so it and θ may be far from the free energy. The results "
+            "come from the reweighted samples. To make the bias learn, take larger deposits. For "
+            "SHUS with an initial_bias, lower log_theta0."
         )
     hidden = evidence.hidden
     if hidden.found and not hidden.coupled:

@@ -21,10 +21,12 @@ _MAX_LINES, _HALVINGS = 64, 40
 def _parsed(text: str) -> tuple[Formula, list[int]]:
     """Return a formula, and the nodes of its piecewise constant operations."""
     formula = Formula(text)
-    nodes = {k: formula.graph.nodes[k] for k in formula.graph.needed([formula.root])}
-    return formula, [
-        k for k, node in nodes.items() if node.args and not any(OPERATIONS[node.op].pullbacks)
-    ]
+    switches = []
+    for number in formula.graph.needed([formula.root]):
+        node = formula.graph.nodes[number]
+        if node.args and not any(OPERATIONS[node.op].pullbacks):  # Its derivative is always zero.
+            switches.append(number)
+    return formula, switches
 
 
 def jumps_between(text: str, points: Mapping[str, Any]) -> np.ndarray:

@@ -286,10 +286,8 @@ class Writer:
         and warns with the sentences in `cause`.
         """
         self._surplus_cause = cause
-        frames, lengths = (
-            self.folder / store.FRAMES,
-            self._contents.lengths_up_to(self.folder, step),
-        )
+        frames = self.folder / store.FRAMES
+        lengths = self._contents.lengths_up_to(self.folder, step)
         with self._writing():
             # A `Run` may have mapped the frames. It keeps the old file, and the copy is cut.
             self._files.pop(store.FRAMES).close()

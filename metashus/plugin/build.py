@@ -94,12 +94,8 @@ def _compile(plumed: Installation, scratch: Path, outputs: dict[Path, str]) -> N
     failure = ""
     for compiler in _compilers(plumed):
         for output, source in outputs.items():
-            command = [
-                *compiler,
-                *_flags(plumed, scratch, source),
-                "-o",
-                str(scratch / output.name),
-            ]
+            built = str(scratch / output.name)
+            command = [*compiler, *_flags(plumed, scratch, source), "-o", built]
             done = subprocess.run(command, capture_output=True, text=True, errors="replace")
             if done.returncode:
                 failure = f"{compiler[0]} said:\n{done.stderr.strip()[:2000]}"

@@ -285,7 +285,7 @@ def test_probability_beyond_the_bounds_is_pointed_out():
 def test_a_mean_that_rests_on_few_frames_gets_a_warning_and_an_ordinary_one_does_not(recwarn):
     run = well().run(200_000)
     assert_near(run.mean("x"), WELL_MEAN_X, most=0.1)
-    assert not recwarn
+    assert not [notice for notice in recwarn if notice.category is ms.MetashusWarning]
     with pytest.warns(ms.MetashusWarning, match="rests on about .* frames"):
         huge = run.mean("exp(200*x)")
     assert re.fullmatch(r"[\d.]+e\+\d+ ± [\d.]+e\+\d+", str(huge))

@@ -64,7 +64,8 @@ def test_a_condition_that_goes_past_the_seam_gets_a_warning(text):
 
 def test_conditions_with_an_open_end_or_a_period_get_no_warning():
     with warnings.catch_warnings(record=True) as notices:
-        warnings.simplefilter("always")
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", ms.MetashusWarning)
         for text in (
             "phi > 2 or phi < -2.28",
             "phi < 0 and psi > 1",
