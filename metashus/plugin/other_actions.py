@@ -18,15 +18,7 @@ from metashus.importers.plumed_input import MAX_BYTES, actions_in
 from metashus.plugin.messages import Request
 
 #: The biases that do not change with time. PLUMED 2.10 adds endings such as _SCALAR to these names.
-_FIXED = (
-    "RESTRAINT",
-    "UPPER_WALLS",
-    "LOWER_WALLS",
-    "EXTERNAL",
-    "BIASVALUE",
-    "FUNNEL",
-    "EXTENDED_LAGRANGIAN",
-)
+_FIXED = ("RESTRAINT", "UPPER_WALLS", "LOWER_WALLS", "EXTERNAL", "BIASVALUE", "FUNNEL")
 #: A longer list of atoms, in characters, is stored as a digest.
 _LONGEST_LIST = 60
 Statement = tuple[str, dict[str, str]]
