@@ -18,7 +18,6 @@ from metashus.base import checks
 from metashus.base.errors import CallError, SettingError, SimulationError, shown, warn
 from metashus.base.progress import Counter
 from metashus.base.text import PathLike
-from metashus.bias.given import bias_on
 from metashus.drivers.driver import Driver, engine_of
 from metashus.drivers.parallel import Task, execute, thread_count
 from metashus.drivers.replicas import MAX_TASKS, exit_tasks
@@ -138,8 +137,8 @@ def _simulated_rate(
     description, steps = engine.description, np.abs(exits).astype(np.int64)
     found = RescaledExits(description.dt * rescaled_steps, exits < 0, description.dt * steps)
     if isinstance(sim.method, Static):
-        form = description.bias
-        own = judge_static_bias(form.grid, bias_on(sim.method.bias, form.grid) / form.kT)
+        model = engine.model
+        own = judge_static_bias(model.grid, model.bias(model.first.log_theta) / model.setup.kT)
         found = replace(found, doubts=own.reasons, notes=own.notes)
     deposits = description.bias.learning.has_deposits
     result = Rate(found, steps, exit_bias, deposits, description.clock.unit)
