@@ -187,7 +187,7 @@ class Analysis:
         return self.effective_sample_size / max(len(self.kept), 1)
 
     @cached_property
-    def beyond(self) -> np.ndarray:
+    def beyond_by_cell(self) -> np.ndarray:
         """The `Surface.beyond_by_cell` of the run's grid, apart from what is behind a CV's wall."""
         kept, walkers = self.kept, self.samples.walkers
         # A stride of one more than a multiple of the walkers takes each of them in turn.
@@ -241,7 +241,7 @@ class Analysis:
         else:
             first = self.after_transient.start
             surface = bias_surface(self.history, first, estimator == "average", self.grid, unit)
-            surface.beyond_by_cell = self.beyond
+            surface.beyond_by_cell = self.beyond_by_cell
         if self.samples.walkers >= batches.MIN_WALKERS and len(self.samples):
             self._add_walker_errors(surface, self.grid if along is None else along)
         return surface
@@ -285,7 +285,7 @@ class Analysis:
                 self.require_samples()
             span = self.after_transient
             steps = max(self.blocks.steps - self.blocks.edges[span.start], 1)
-            return self.grid, self.blocks.batches(span) / steps, self.beyond
+            return self.grid, self.blocks.batches(span) / steps, self.beyond_by_cell
         for table in () if self.has_joint_grid else self.blocks.grid.tables:
             if along == table.grid:  # The table's own histogram holds more steps than the frames.
                 blocks = self.blocks.of_table(table)
