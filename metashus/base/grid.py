@@ -27,6 +27,11 @@ def is_same_period(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=1e-3)
 
 
+def nearest_image(offsets: np.ndarray, period: float) -> np.ndarray:
+    """Return differences of a periodic quantity, moved by whole periods to lie nearest to zero."""
+    return offsets - period * np.round(offsets / period)
+
+
 def is_full_turn(period: float) -> bool:
     """Tell whether a period is 2π."""
     return is_same_period(period, 2 * math.pi)
@@ -198,6 +203,11 @@ class Grid:
     def names(self) -> tuple[str, ...]:
         """The names of the axes."""
         return tuple(axis.name for axis in self.axes)
+
+    @property
+    def domains(self) -> dict[str, tuple[float, float]]:
+        """The bounds of each periodic axis, by its name."""
+        return {axis.name: (axis.low, axis.high) for axis in self.axes if axis.periodic}
 
     @property
     def shape(self) -> tuple[int, ...]:

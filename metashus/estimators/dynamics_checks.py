@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from metashus.base.grid import Axis
+from metashus.base.grid import Axis, nearest_image
 from metashus.bias.form import BiasForm
 from metashus.bias.record import Record
 from metashus.estimators.jumps import jumps_between
@@ -89,8 +89,7 @@ def _jumps(description: Description, record: Record, samples: Samples) -> Iterat
         for axis, table in zip(form.grid.axes, description.settings["cv"], strict=True):
             sizes = jumps_of(table)
             if axis.periodic:
-                period = axis.high - axis.low
-                sizes -= period * np.round(sizes / period)
+                sizes = nearest_image(sizes, axis.high - axis.low)
             if (size := np.abs(sizes).max(initial=0)) > axis.widths.min():
                 yield f"The CV {axis.name!r} has a jump of {size:.2g}. {advice}"
 

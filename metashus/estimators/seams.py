@@ -49,4 +49,4 @@ def warn_if_past_seam_of_grid(text: str, grid: Grid) -> None:
     if len(axes) == len(condition.names) <= MAX_AXES:
         meshes = np.ix_(*(axis.points for axis in axes))
         points = {axis.name: mesh for axis, mesh in zip(axes, meshes, strict=True)}
-        warn_if_past_seam(condition, points, {a.name: (a.low, a.high) for a in axes if a.periodic})
+        warn_if_past_seam(condition, points, grid.domains)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from metashus import equations
-from metashus.base.grid import Grid
+from metashus.base.grid import Grid, nearest_image
 from metashus.files.plumed.hills import Files, cv_names
 from metashus.files.plumed.tables import Block
 
@@ -58,8 +58,7 @@ class State:
             for k, name in enumerate(self.names):
                 offsets = coordinates[k] - self.centres[row, k]
                 if name in domains:
-                    period = np.ptp(domains[name])
-                    offsets -= period * np.round(offsets / period)
+                    offsets = nearest_image(offsets, np.ptp(domains[name]))
                 gaussian = gaussian * np.exp(-0.5 * (offsets / self.widths[row, k]) ** 2)
             total += height * np.maximum(gaussian - at_cutoff, 0)
         norm = block.constant("counter" if self._explores else "sum_weights")

@@ -17,6 +17,7 @@ import openmm
 from openmm import unit
 
 from metashus.base.errors import SimulationError
+from metashus.base.grid import nearest_image
 from metashus.estimators.force_values import BareForces
 from metashus.openmm.bias_force import BiasForce
 from metashus.openmm.states import box_in, positions_in
@@ -103,7 +104,7 @@ class FrameCheck:
         """Return the largest |first − second| for variable `k`, allowing for its period."""
         differences = np.abs(first - np.float64(second))
         if period := self._watched[k].period:
-            differences = np.abs(differences - period * np.round(differences / period))
+            differences = np.abs(nearest_image(differences, period))
         return float(differences.max())
 
     def _check(self, context: openmm.Context, where: str) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from metashus.base.errors import SettingError, SimulationError, warn
+from metashus.base.grid import nearest_image
 from metashus.bias.external import ExternalBias
 from metashus.bias.record import Record
 from metashus.bias.schedule import OutputSchedule
@@ -191,8 +192,7 @@ class MolecularBatch(Batch):
         shifts = after - before
         for k, axis in enumerate(model.grid.axes):
             if axis.periodic:
-                period = axis.high - axis.low
-                shifts[:, k] -= period * np.round(shifts[:, k] / period)
+                shifts[:, k] = nearest_image(shifts[:, k], axis.high - axis.low)
         (first, first_slopes), (last, last_slopes) = map(self.bias.evaluate, (before, after))
         slopes = (np.sum(each * shifts, axis=1) for each in (first_slopes, last_slopes))
         errors_of_bias = energy_error(last - first, *slopes)

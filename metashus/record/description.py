@@ -70,8 +70,8 @@ class Description:
     @property
     def domains(self) -> dict[str, tuple[float, float]]:
         """The bounds of each CV and each monitor that is periodic."""
-        cvs = {axis.name: (axis.low, axis.high) for axis in self.bias.grid.axes if axis.periodic}
-        return cvs | {name: (-p / 2, p / 2) for name, p in self.monitored.items() if p}
+        monitors = {name: (-p / 2, p / 2) for name, p in self.monitored.items() if p}
+        return self.bias.grid.domains | monitors
 
     def samples(self, frames: np.ndarray, stride: int, first: int = 0) -> Samples:
         """Return rows of `Record.frames` as samples. They start at row `first` of the run."""

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from metashus.base.errors import SettingError
-from metashus.base.grid import Axis, Grid
+from metashus.base.grid import Axis, Grid, nearest_image
 from metashus.base.watershed import neighbours
 
 #: For one, two and three CVs: the points per σ, and the most points along an axis. These keep a
@@ -24,7 +24,7 @@ def _gaussian_rows(axis: Axis, to: np.ndarray, of: np.ndarray, width: float) -> 
     """Return the matrix that averages values at the points `of` around each of the points `to`."""
     offsets, period = np.subtract.outer(to, of), axis.high - axis.low
     if axis.periodic:
-        offsets -= period * np.round(offsets / period)
+        offsets = nearest_image(offsets, period)
     weights = np.exp(-np.minimum(0.5 * (offsets / width) ** 2, 200.0))
     return weights / weights.sum(axis=1, keepdims=True)
 
